@@ -1,0 +1,16 @@
+"""The scikit-learn face of the training loop."""
+
+from pathlib import Path
+
+from mssr_torch.estimators import checkpoint
+from mssr_torch.estimators.base import SurfaceEstimator
+from mssr_torch.estimators.classifier import SurfaceClassifier
+from mssr_torch.estimators.imputer import SurfaceImputer
+from mssr_torch.estimators.mixture import SurfaceMixture
+
+__all__ = ["SurfaceClassifier", "SurfaceEstimator", "SurfaceImputer", "SurfaceMixture", "load"]
+
+
+def load(path: str | Path) -> SurfaceEstimator:
+    """The fitted estimator in a checkpoint. Its torch module is ``model_``. Loading runs no stored code."""
+    return checkpoint.read(path, (SurfaceClassifier, SurfaceImputer, SurfaceMixture))

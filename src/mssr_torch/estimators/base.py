@@ -1,0 +1,222 @@
+"""What the three estimators share: their parameters, fitting, scoring and saving."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.estimators import checkpoint, fitting, inputs
+from mssr_torch.estimators.labels import encode
+from mssr_torch.training import outliers, recipe
+from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
+from mssr_torch.training.settings import Settings, is_auto, parse_bytes
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SurfaceEstimator(BaseEstimator):
+    """The parameters of every estimator. ``docs/reference.md`` describes each.
+
+    X is an array (n, height, width) with NaN where missing, or (n, width) curves or (n, depth, height,
+    width) volumes; or a masked array, tensor, memory map, xarray variable, long pandas table (with
+    ``columns``), torch Dataset or ``Surfaces``.
+
+    Attributes:
+        model_: the fitted ``MixtureSSR``.
+        choices_: what each ``"auto"`` became.
+        n_iter_, converged_, history_: the last run of EM, and its objective per surface at each iteration.
+        log_likelihood_: the training surfaces' mean log density, with their labels where they have any.
+        searches_: for each search over the number of components, the (number, criterion) pairs tried.
+    """
+
+    covariance: str = "learned"
+    basis: Any = "grid"
+    degree: Any = "auto"
+    nodes: Any = "auto"
+    bounds: Any = None
+    n_components: Any = "auto"
+    max_components: int = 40
+    criterion: str = "bic"
+    init: str = "auto"
+    n_init: int = 1
+    kernel_range: Any = "auto"
+    noise: Any = "auto"
+    shrinkage: Any = "auto"
+    shared_noise: bool = True
+    max_iter: int = 200
+    tol: Any = "auto"
+    accelerate: bool = True
+    stepwise: bool = False
+    image_shape: Any = None
+    columns: Any = None
+    mask: Any = None
+    batch_size: Any = "auto"
+    memory_budget: Any = "768MB"
+    dtype: str = "auto"
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    checkpoint_dir: Any = None
+    callbacks: Any = None
+    verbose: bool = False
+    random_state: Any = 0
+
+    _goal: ClassVar[Literal["cluster", "impute", "classify"]]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
+    def _settings(self, **changes: Any) -> Settings:
+        """The parameters, checked."""
+        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)} | changes)
+
+    def _seed(self) -> int:
+        state = self.random_state
+        if isinstance(state, Integral) and 0 <= int(state) < 2**63:
+            return int(state)
+        if state is None or isinstance(state, np.random.RandomState):
+            return int(check_random_state(state).randint(2**31 - 1))
+        raise SettingError("random_state", state, "a whole number from 0")
+
+    def _read(self, X: Any, fitted: bool = True) -> inputs.Input:
+        if fitted:
+            check_is_fitted(self, "model_")
+        else:
+            vars(self).pop("feature_names_in_", None)
+        if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
+            validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
+        layout = self.layout_ if fitted else None
+        return inputs.resolve(X, layout, self.image_shape, self.columns, self.mask, type(self).__name__)
+
+    def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
+        """The classes to fit a mixture each for, if any."""
+        return None
+
+    def _n_clusters(self, n: int) -> int | None:
+        return None
+
+    def _labels(self, given: inputs.Input, y: Any) -> Tensor:
+        """(n,) class numbers of new surfaces."""
+        if y is None:
+            return torch.full((len(given.source),), UNLABELLED)
+        if not hasattr(self, "classes_"):
+            raise InputError("this model was fitted without classes, so it cannot use labels")
+        return encode(given.labels(y), len(given.source), self.classes_)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the ``"auto"`` settings on X alone, and run EM."""
+        settings, seed, given = self._settings(), self._seed(), self._read(X, fitted=False)
+        source, n = given.source, len(given.source)
+        y = None if self._goal == "cluster" else given.labels(y)
+        classes = self._classes_of(y, n)
+        labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
+        names = [] if classes is None else [str(name) for name in classes]
+        problem = recipe.Problem(source, labels, names, self._goal, self._n_clusters(n))
+        mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters)
+        job = fitting.Job(partial(recipe.solve, problem=problem), settings, seed, mark, self.callbacks or ())
+        result: recipe.Result = fitting.run(job, self.verbose)
+
+        vars(self).pop("classes_", None)
+        if classes is not None:
+            self.classes_ = classes
+        if result.clusters is not None:
+            self.labels_ = result.clusters.numpy()
+        self.model_, self.layout_, self.n_seen_ = result.model, given.layout, n
+        self.choices_, self.searches_, self.calibration_ = result.choices, result.searches, result.calibration
+        self.n_iter_, self.converged_ = result.progress.n_iter, result.progress.converged
+        self.history_ = [objective / n for objective in result.progress.objectives]
+        self.log_likelihood_ = result.log_likelihood
+        self.metadata_: dict[str, Any] = {}
+        if not self.converged_ and (is_auto(self.tol) or self.tol > 0):
+            message = f"EM had not converged after max_iter={self.max_iter} iterations; raise max_iter or tol"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if self.verbose:
+            print("Chose", ", ".join(f"{name}={describe_value(value)}" for name, value in self.choices_.items()))
+        return self
+
+    def _partial_fit(self, X: Any, y: Any) -> Self:
+        if not hasattr(self, "model_"):
+            return self.fit(X, y)
+        given = self._read(X)
+        labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
+        work = partial(recipe.update, model=self.model_, source=given.source, labels=labels, n_seen=self.n_seen_)
+        settings = replace(self._settings(basis=self.model_.basis), checkpoint_dir=None)
+        fit = fitting.run(fitting.Job(work, settings, self._seed(), "", self.callbacks or ()), False)
+        self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
+        self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
+        return self
+
+    def _map(self, given: inputs.Input, compute: Callable[[Block], Tensor], y: Any = None) -> Tensor:
+        """(n, ...) a result for every surface, a minibatch at a time."""
+        size = None if is_auto(self.batch_size) else int(self.batch_size)
+        cache = Cache(parse_bytes(self.memory_budget), keep=False)
+        return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute)
+
+    def _joint(self, block: Block) -> Tensor:
+        return self.model_.joint_log_prob(block.design, block.label, exact=False)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """(n,) log densities. They grow with the number of points; ``outlier_score`` does not."""
+        return self._map(self._read(X), lambda block: self._joint(block).logsumexp(1)).numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log density. Higher is better."""
+        return float(self.score_samples(X).mean())
+
+    def outlier_score(self, X: Any) -> np.ndarray:
+        """(n,) −log₁₀ of the chance that an ordinary surface with as many points fits as badly."""
+        misfits = self._map(self._read(X), lambda block: outliers.misfit(self.model_, block.design))
+        return outliers.score(misfits, *self.calibration_["outliers"])
+
+    def save(self, path: str | Path) -> None:
+        """Write a checkpoint that ``mssr_torch.load`` opens."""
+        check_is_fitted(self, "model_")
+        checkpoint.write(path, self)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of entries in a training array."""
+        if self.layout_.grid is None:
+            raise AttributeError("a model of scattered points has no fixed number of features")
+        return len(self.layout_.grid.points)
+
+    @property
+    def n_components_(self) -> int:
+        """The number of components in all."""
+        return self.model_.n_components
+
+    @property
+    def weights_(self) -> np.ndarray:
+        """π, (g,)."""
+        return self.model_.weights.numpy().copy()
+
+    @property
+    def means_(self) -> np.ndarray:
+        """β in the user's units, (g, d)."""
+        return self.model_.to_units(self.model_.means.double()).numpy()
+
+    @property
+    def noise_variance_(self) -> np.ndarray:
+        """σ² in the user's units, (g,)."""
+        return (self.model_.noise_variance.double() * self.model_.scale.double() ** 2).numpy()
+
+
+def describe_value(value: Any) -> str:
+    """A setting or metric, short enough for a table."""
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(describe_value, value)) + "]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,118 @@
+"""The checkpoint format: plain values and tensors, which ``torch.load(weights_only=True)`` opens."""
+
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from mssr_torch.basis import Basis
+from mssr_torch.errors import InputError
+from mssr_torch.estimators.inputs import Layout
+from mssr_torch.files import write_tensors
+from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
+from mssr_torch.models import MixtureSSR
+from mssr_torch.surfaces import Grid
+
+if TYPE_CHECKING:
+    from mssr_torch.estimators.base import SurfaceEstimator
+
+FORMAT, FORMAT_VERSION = "mssr-torch", 1
+_PLAIN = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", "choices_", "calibration_", "n_seen_", "metadata_")
+
+
+def plain(value: Any) -> Any:
+    """Lists, arrays, paths and config nodes as built-in values."""
+    if value is None or isinstance(value, torch.Tensor):
+        return value
+    if hasattr(value, "dtype"):
+        return np.asarray(value).tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return (tuple if isinstance(value, tuple) else list)(plain(item) for item in value)
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
+    if array is None:
+        return None
+    return {"values": plain((array.astype(str) if array.dtype.kind in "MmS" else array).tolist()), "dtype": array.dtype.str}
+
+
+def write(path: str | Path, estimator: "SurfaceEstimator") -> None:
+    parameters = estimator.get_params(deep=False) | {"callbacks": None, "mask": None}
+    if isinstance(parameters["basis"], Basis):
+        parameters["basis"] = None  # the model holds it
+    if isinstance(parameters["random_state"], np.random.RandomState):
+        parameters["random_state"] = None
+    layout, stored_grid = estimator.layout_, None
+    if (grid := layout.grid) is not None:
+        domain = None if grid.domain is None else torch.tensor(grid.domain)
+        stored_grid = {"axes": [torch.tensor(axis) for axis in grid.axes], "domain": domain}
+    content = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "estimator": next(c.__name__ for c in type(estimator).__mro__ if c.__module__.startswith("mssr_torch.")),
+        "parameters": plain(parameters),
+        "model": estimator.model_.spec(),
+        "layout": {"grid": stored_grid, "has_coords": layout.has_coords, "dims": plain(layout.dims)},
+        "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
+        "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
+    }
+    write_tensors(path, content)
+
+
+def _open(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"the checkpoint {path} does not exist")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+            check_count(size, MAX_DECOMPRESSED_BYTES, f"bytes in {path}", "it is no checkpoint of this package")
+            damaged = archive.testzip()  # torch.load does not verify checksums
+    except (zipfile.BadZipFile, EOFError, NotImplementedError) as error:
+        raise InputError(f"{path} is truncated, or is not a checkpoint") from error
+    if damaged:
+        raise InputError(f"{path} is damaged: the checksum of {damaged} is wrong")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not an mssr-torch checkpoint")
+    if (version := content.get("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}); "
+            "upgrade mssr-torch"
+        )
+    return content
+
+
+def read(path: str | Path, kinds: Sequence[type["SurfaceEstimator"]]) -> "SurfaceEstimator":
+    content = _open(Path(path))
+    try:
+        estimator = {kind.__name__: kind for kind in kinds}[content["estimator"]](**content["parameters"])
+        estimator.model_ = MixtureSSR.from_spec(content["model"])
+        if estimator.basis is None:
+            estimator.basis = estimator.model_.basis
+        layout, grid = content["layout"], None
+        if (stored := layout["grid"]) is not None:
+            estimator.mask = None if stored["domain"] is None else stored["domain"].numpy()
+            grid = Grid(tuple(axis.numpy() for axis in stored["axes"]), estimator.mask)
+        estimator.layout_ = Layout(grid, layout["has_coords"], layout["dims"])
+        for name in _PLAIN:
+            setattr(estimator, name, content["fitted"][name])
+        for name in ("classes_", "feature_names_in_"):
+            if (array := content["arrays"][name]) is not None:
+                setattr(estimator, name, np.array(array["values"], dtype=array["dtype"]))
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: it lacks part of a model ({error!r})") from error
+    return estimator

@@ -1,0 +1,51 @@
+"""The user's labels as class numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.utils.validation import column_or_1d
+from torch import Tensor
+
+from mssr_torch.errors import InputError
+
+
+def _checked(y: Any, n: int) -> np.ndarray:
+    if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
+        y = np.array(y, dtype=object)  # or NumPy would turn -1 into "-1"
+    labels = column_or_1d(y, warn=True)
+    if len(labels) != n:
+        raise InputError(f"there are {n} surfaces but {len(labels)} labels")
+    return labels
+
+
+def _unlabelled(y: np.ndarray) -> np.ndarray:
+    return np.asarray(pd.isna(y)) | (pd.Series(y) == -1).to_numpy(bool, na_value=False)
+
+
+def find_classes(y: Any, n: int) -> np.ndarray:
+    """The sorted classes. -1 and None mark unlabelled surfaces, unless -1 is one of only two labels."""
+    labels = _checked(y, n)
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        raise InputError("Input y contains NaN or infinity; mark unlabelled surfaces with -1")
+    known = labels[~_unlabelled(labels)]
+    if len(set(known.tolist())) == 1 and labels.dtype.kind in "if":
+        known = labels
+    if not len(known):
+        raise InputError("no surface has a label")
+    if len({isinstance(label, str) for label in known.tolist()}) > 1:
+        raise InputError("Unknown label type: the labels mix text and numbers")
+    classes = np.unique(known)
+    if any(isinstance(label, float) and not label.is_integer() for label in classes.tolist()):
+        raise InputError("Unknown label type: continuous. Labels must name classes")
+    return classes
+
+
+def encode(y: Any, n: int, classes: np.ndarray) -> Tensor:
+    """(n,) each label's position among ``classes``, or -1 for an unlabelled surface."""
+    labels = _checked(y, n)
+    codes = pd.Index(classes).get_indexer(labels)
+    for j in np.flatnonzero((codes < 0) & ~_unlabelled(labels))[:1]:
+        raise InputError(f"surface {j} has the label {labels.tolist()[j]!r}, but the classes are {classes.tolist()}")
+    return torch.from_numpy(codes).long()

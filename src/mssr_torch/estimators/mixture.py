@@ -1,0 +1,75 @@
+"""Clustering."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.estimators.base import SurfaceEstimator
+from mssr_torch.training.settings import check_number, is_auto
+
+
+@dataclass(eq=False, repr=False)
+class SurfaceMixture(ClusterMixin, SurfaceEstimator):
+    """Clusters surfaces (section 3.2 of the paper). See ``SurfaceEstimator`` for the shared parameters.
+
+    Args:
+        n_clusters: groups the components into this many clusters. Left out, each component is a cluster.
+
+    Attributes:
+        labels_: (n,) the cluster of each training surface.
+    """
+
+    n_clusters: int | None = None
+
+    _goal = "cluster"
+
+    def _check_sizes(self) -> None:
+        if self.n_clusters is not None:
+            check_number("n_clusters", self.n_clusters, whole=True, least=1)
+            if not is_auto(self.n_components) and self.n_components < self.n_clusters:
+                raise SettingError("n_components", self.n_components, f"auto, or at least n_clusters ({self.n_clusters})")
+
+    def _n_clusters(self, n: int) -> int | None:
+        self._check_sizes()
+        for name in ("n_clusters", "n_components"):
+            if (wanted := getattr(self, name)) is not None and not is_auto(wanted) and wanted > n:
+                raise InputError(f"{name}={wanted} is more than the number of surfaces (n_samples={n})")
+        return None if self.n_clusters is None else int(self.n_clusters)
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
+        return self._partial_fit(X, None)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(n, clusters) the probability of each cluster."""
+        return self._map(self._read(X), lambda block: self.model_.by_group(self._joint(block)).softmax(1)).numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        """(n,) the most probable cluster (eq. 33)."""
+        return self.predict_proba(X).argmax(1)
+
+    def bic(self, X: Any) -> float:
+        """The Bayesian information criterion. It overcounts a learned covariance's shrunk parameters."""
+        scores = self.score_samples(X)
+        return float(-2 * scores.sum() + self.model_.n_parameters * math.log(len(scores)))
+
+    def icl(self, X: Any) -> float:
+        """BIC plus twice the entropy of the responsibilities (eq. 34)."""
+        entropy = self._map(self._read(X), lambda block: torch.special.entr(self._joint(block).softmax(1)).sum(1))
+        return self.bic(X) + 2 * float(entropy.sum())
+
+    def sample(self, n_samples: int = 1, points: Any = None) -> np.ndarray:
+        """New surfaces, shaped like the training arrays; or (n_samples, q) at (q, dim) ``points``."""
+        check_is_fitted(self, "model_")
+        grid, generator = self.layout_.grid, torch.Generator().manual_seed(self._seed())
+        if points is not None:
+            return self.model_.sample(n_samples, points, generator).numpy()
+        if grid is None:
+            raise InputError("this model was fitted on scattered points: say where to sample with points=")
+        return grid.arrange(self.model_.sample(n_samples, grid.sites, generator)).numpy()

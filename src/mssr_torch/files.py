@@ -1,0 +1,46 @@
+"""Atomic file writing: a reader sees the old file or the whole new one."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, and move it into place if the block succeeds."""
+    path = Path(path)
+    # The name keeps its ending, from which libraries choose the format.
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        reason = f"could not write {path} ({error.strerror or error}); any earlier version is intact"
+        raise OSError(error.errno, reason) from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def write_text(path: str | Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_tensors(path: str | Path, content: object) -> None:
+    """``torch.save`` atomically."""
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        try:
+            torch.save(content, file)
+        except RuntimeError as error:
+            # torch's zip writer hides a full disk behind an assertion of its own.
+            cause = error.__context__
+            raise (cause if isinstance(cause, OSError) else OSError(str(error))) from error

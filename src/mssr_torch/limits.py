@@ -1,0 +1,39 @@
+"""Size limits, checked before anything large is allocated."""
+
+import os
+from pathlib import Path
+
+from mssr_torch.errors import InputError
+
+MAX_NODES = 250_000
+MAX_ISOTROPIC_NODES = 4096
+MAX_POINTS_PER_SURFACE = 20_000_000
+MAX_DECOMPRESSED_BYTES = 8 * 2**30
+
+
+def physical_memory() -> int:
+    """Bytes of memory that this process may use: the machine's, or its container's if lower."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        total = 64 * 2**30
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def check_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse an allocation that the machine cannot hold."""
+    available = physical_memory()
+    if n_bytes > 0.8 * available:
+        raise InputError(
+            f"{what} would need about {n_bytes / 2**30:,.1f} GB and this machine has "
+            f"{available / 2**30:.1f} GB: {remedy}"
+        )
+
+
+def check_count(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse a count above a stated limit."""
+    if count > limit:
+        raise InputError(f"{count:,} {what} is above the limit of {limit:,}: {remedy}")

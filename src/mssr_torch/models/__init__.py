@@ -1,0 +1,7 @@
+"""The models: torch modules whose buffers are the EM state."""
+
+from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.models.mixture import MixedSSR, MixtureSSR
+from mssr_torch.models.regression import SplineRegression
+
+__all__ = ["DiscriminantSSR", "MixedSSR", "MixtureSSR", "SplineRegression"]

@@ -1,0 +1,201 @@
+"""The paper's covariance, ξ²I. In the coordinates of a ``Spectrum`` every step is elementwise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, Rows
+from mssr_torch.limits import MAX_ISOTROPIC_NODES, check_count
+from mssr_torch.models.covariance.base import Components, Covariance, standard_normal
+from mssr_torch.models.design import Design
+from mssr_torch.models.linalg import CHUNK, cholesky, chunks, times
+from mssr_torch.models.spectrum import Spectrum, banded_grams, spectrum
+from mssr_torch.models.statistics import Statistics, Weigher
+
+# Keeps the likelihood bounded when surfaces are identical.
+MIN_VARIANCE = 1e-6
+
+
+class IsotropicCovariance(Covariance):
+    """b ~ N(0, ξ_i² I). With R = z − Aβ, V = ξ²λ + σ² and Q = R / V:
+
+        −2 log f = Σ RQ + Σ log V + (m − r) log σ² + ρ/σ² + m log 2π
+        E[b] = ξ² AᵀQ
+        E[bᵀb] = ξ⁴ Σ λQ² + dξ² − ξ⁴ Σ λ/V
+        E[eᵀe] = ρ + σ⁴ Σ Q² + σ²ξ² Σ λ/V
+
+    Args:
+        shared_noise: one σ² for all groups, not one each.
+        mean_shrinkage: the precision of a normal prior on β, which settles nodes that no surface sees.
+
+    Attributes:
+        effect_variance: ξ², (g,).
+    """
+
+    kind = "isotropic"
+    per_component = ("effect_variance",)
+    effect_variance: Tensor
+
+    def __init__(self, basis: Basis, n_components: int, shared_noise: bool = True, mean_shrinkage: float = 0.5) -> None:
+        super().__init__(basis, n_components)
+        check_count(basis.n_nodes, MAX_ISOTROPIC_NODES, "nodes", "lower nodes, or use the learned covariance")
+        self.shared_noise, self.mean_shrinkage = shared_noise, mean_shrinkage
+        self.register_buffer("effect_variance", torch.ones(n_components))
+
+    def spec(self) -> dict[str, Any]:
+        return {"kind": self.kind, "shared_noise": self.shared_noise, "mean_shrinkage": self.mean_shrinkage}
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.effect_variance)
+
+    def matrix(self, i: int) -> Tensor:
+        return torch.diag(self.effect_variance[i].expand(self.basis.n_nodes))
+
+    def mean_variance(self, i: int) -> float:
+        return float(self.effect_variance[i])
+
+    def footprint(self, width: int) -> int:
+        d = self.basis.n_nodes
+        return (min(width, d) + 12) * d + 4 * width
+
+    def _residuals(self, part: Spectrum, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
+        """R (b, c, r) and V (b or 1, c, r)."""
+        means = components.means[chosen].expand(len(part.directions), -1, -1)
+        variance = torch.addcmul(
+            components.noise[chosen, None], self.effect_variance[chosen, None], part.eigenvalues[:, None]
+        )
+        return part.values[:, None] - means @ part.directions.mT, variance
+
+    @staticmethod
+    def _complete(distance: Tensor, variance: Tensor, part: Spectrum, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Add the directions that the basis cannot reach."""
+        noise, beyond = noise.double(), counts[:, None] - variance.shape[-1]
+        return distance + part.remainder[:, None] / noise, variance.log().sum(-1) + beyond * noise.log()
+
+    def _shared(self, whole: Spectrum, components: Components, chosen: slice) -> tuple[Tensor, ...]:
+        """For one design for all: z (b, r), Aβ (c, r), V (c, r) and Σ RQ (b, c), by expanding the square."""
+        z, centre = whole.values.double(), components.means[chosen].double() @ whole.directions[0].double().T
+        variance = self.effect_variance[chosen, None].double() * whole.eigenvalues + components.noise[chosen, None]
+        distance = z.square() @ (1 / variance).T - z @ (2 * centre / variance).T + (centre.square() / variance).sum(1)
+        return z, centre, variance, distance
+
+    def _chunks(self, whole: Spectrum, chosen: slice) -> list[slice]:
+        _, r, d = whole.directions.shape
+        return list(chunks(len(whole.values), r * (d + 4 * (chosen.stop - chosen.start)), 2 * CHUNK))
+
+    def distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
+        whole, noise = spectrum(design), components.noise[chosen]
+        if design.shared:
+            *_, variance, distance = self._shared(whole, components, chosen)
+            return self._complete(distance, variance, whole, design.counts, noise)
+        results = []
+        for which in self._chunks(whole, chosen):
+            part = whole.take(which)
+            residual, variance = self._residuals(part, components, chosen)
+            distance = (residual.square() / variance).sum(2)
+            results.append(self._complete(distance, variance, part, design.counts[which], noise))
+        return torch.cat([r[0] for r in results]), torch.cat([r[1] for r in results])
+
+    def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
+        part = spectrum(design).take(which if len(which) < len(design) else slice(None))
+        residual, variance = self._residuals(part, components, slice(i, i + 1))
+        return self.effect_variance[i] * times(part.directions.mT, (residual / variance)[:, 0])
+
+    def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
+        whole, effect, pieces = spectrum(design), self.effect_variance[i], []
+        surfaces = which[:1] if design.shared else which
+        for piece in chunks(len(surfaces), whole.values.shape[1] * len(at.nodes)):
+            part = whole.take(surfaces[piece])
+            gain = effect**2 / (effect * part.eigenvalues + components.noise[i])
+            pieces.append((at.apply(part.directions).square() * gain[..., None]).sum(1))
+        return (effect * at.weights.square().sum(1) - torch.cat(pieces)).expand(len(which), -1)
+
+    def draw(self, i: int, n: int, generator: torch.Generator | None) -> Tensor:
+        return self.effect_variance[i].sqrt() * standard_normal((n, self.basis.n_nodes), self.effect_variance, generator)
+
+    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
+        d = self.basis.n_nodes
+        # Sums, weighted by τ, of SᵀS (upper triangle), AᵀQ, E[bᵀb] and E[eᵀe].
+        return {"gram": (d * d,), "score": (d,), "effects": (), "errors": ()}
+
+    def expect(self, design: Design, components: Components, chosen: slice, weigh: Weigher, into: Statistics) -> None:
+        sweep = self._sweep_shared if design.shared else self._sweep
+        share, score, squares, weighted_squares, trace = sweep(design, components, chosen, weigh)
+        effect, noise = self.effect_variance[chosen].double(), components.noise[chosen].double()
+        grams, positions = banded_grams(design)
+        count, remainder = share.sum(0), spectrum(design).remainder @ share
+        into["gram"].index_add_(1, positions, count[:, None] * grams if design.shared else share.T @ grams)
+        into["score"].add_(score)
+        into["effects"].add_(effect**2 * (weighted_squares - trace) + design.n_nodes * effect * count)
+        into["errors"].add_(remainder + noise**2 * squares + noise * effect * trace)
+
+    def _sweep(self, design: Design, components: Components, chosen: slice, weigh: Weigher) -> tuple[Tensor, ...]:
+        """τ (b, c), and the τ-weighted sums of AᵀQ, Σ Q², Σ λQ² and Σ λ/V. Each chunk of A is read once."""
+        whole, noise = spectrum(design), components.noise[chosen]
+        shares, scores, sums = [], [], []
+        for which in self._chunks(whole, chosen):
+            part = whole.take(which)
+            residual, variance = self._residuals(part, components, chosen)
+            ratio = residual / variance
+            distance = residual.mul_(ratio).sum(2)
+            share = weigh(*self._complete(distance, variance, part, design.counts[which], noise), which)
+            shares.append(share)
+            scores.append(((ratio @ part.directions) * share.to(ratio.dtype)[..., None]).sum(0))
+            eigenvalues = part.eigenvalues[:, None]
+            squares = ratio.square_().sum(2)
+            terms = [squares, ratio.mul_(eigenvalues).sum(2), torch.div(eigenvalues, variance, out=variance).sum(2)]
+            sums.append((torch.stack(terms) * share).sum(1))
+        return torch.cat(shares), torch.stack(scores).double().sum(0), *torch.stack(sums).sum(0)
+
+    def _sweep_shared(self, design: Design, components: Components, chosen: slice, weigh: Weigher) -> tuple[Tensor, ...]:
+        whole = spectrum(design)
+        z, centre, variance, distance = self._shared(whole, components, chosen)
+        share = weigh(*self._complete(distance, variance, whole, design.counts, components.noise[chosen]))
+        count, first, eigenvalues = share.sum(0)[:, None], share.T @ z, whole.eigenvalues.double()
+        squares = (share.T @ z.square() - 2 * centre * first + count * centre.square()) / variance.square()
+        score = ((first - count * centre) / variance) @ whole.directions[0].double()
+        return share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1)
+
+    def maximise(
+        self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool
+    ) -> None:
+        d, count = self.basis.n_nodes, statistics["count"]
+        old_effect, old_noise = self.effect_variance.double(), components.noise.double()
+        groups = torch.zeros_like(components.groups) if self.shared_noise else components.groups
+        together = (groups[:, None] == groups).double()
+        points = together @ statistics["points"]
+        noise = (together @ statistics["errors"] / points + damping * old_noise) / (1 + damping)
+        noise = noise.where(points > 0, old_noise).clamp(min=MIN_VARIANCE)
+
+        upper = statistics["gram"].view(-1, d, d)
+        gram = upper + upper.triu(1).mT
+        if damping:
+            gram = gram + (damping * expected / count.sum())[:, None, None] * gram.sum(0)
+        seen = count + damping * expected + 1e-12
+        effect = (statistics["effects"] / d + (seen - count) * old_effect) / seen
+        # Parameter expansion lets b have a mean, then moves it into β. Both steps share β's prior.
+        expand = expand and not damping
+        drift = expand * statistics["score"] * (old_effect / seen)[:, None]
+        precision = self.mean_shrinkage / (1 + expand * self.mean_shrinkage * old_effect / seen)
+        away = components.means - components.prior_means + drift
+        gram.diagonal(dim1=1, dim2=2).add_((noise * precision)[:, None])
+        pull = statistics["score"] * old_noise[:, None] - (noise * precision)[:, None] * away
+        step = torch.cholesky_solve(pull[..., None], cholesky(gram))[..., 0]
+        shift = drift - expand * (precision * old_effect / seen)[:, None] * (away + step)
+        effect -= (shift * (2 * drift - shift)).sum(1) / d
+
+        components.means.copy_(components.means + step + shift)
+        components.noise.copy_(noise)
+        self.effect_variance.copy_(effect.clamp(min=MIN_VARIANCE))
+
+    def log_prior(self, components: Components) -> float:
+        return -0.5 * self.mean_shrinkage * float((components.means - components.prior_means).double().square().sum())
+
+    def pack(self) -> Tensor:
+        return self.effect_variance.log()
+
+    def unpack(self, vector: Tensor, noise: Tensor, components: Components) -> None:
+        self.effect_variance.copy_(vector.exp().clamp(MIN_VARIANCE, 1 / MIN_VARIANCE))
+        components.noise.copy_(noise.clamp(MIN_VARIANCE, 1 / MIN_VARIANCE))

@@ -1,0 +1,104 @@
+"""A batch of surfaces as a model sees it: standardised, padded, and with its basis rows."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, Rows
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.arrays import describe_point
+
+T = TypeVar("T")
+
+
+@dataclass
+class Design:
+    """b surfaces padded to m readings, at u sites.
+
+    ``rows`` has one further row of zeros, and padding points to it.
+    """
+
+    values: Tensor  # (b, m), zero where padded
+    site: Tensor  # (b, m), or (1, m) if all surfaces have the same points
+    counts: Tensor  # (b,)
+    rows: Rows  # (u + 1, k)
+    n_nodes: int
+    _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, surfaces: Surfaces, basis: Basis, values: Tensor, names: Tensor | None = None) -> "Design":
+        """The design of ``surfaces`` with (p,) ``values``. ``names`` numbers the surfaces in errors."""
+        used = torch.bincount(surfaces.site, minlength=len(surfaces.sites)) > 0
+        site = (used.cumsum(0) - 1)[surfaces.site]
+        rows, inside = basis.locate(basis.as_points(surfaces.sites[used]))
+        if not inside.all():
+            k = (~inside[site]).nonzero()[0, 0]
+            j = surfaces.index[k] if names is None else names[surfaces.index[k]]
+            raise InputError(
+                f"surface {j} has the point {describe_point(surfaces.points[k])}, "
+                f"which is outside {basis.describe_domain()}"
+            )
+        rows = Rows(*(torch.cat([part, part.new_zeros(1, part.shape[1])]) for part in rows.pruned()))
+        counts = surfaces.counts
+        present = torch.arange(int(counts.max()) if len(site) else 1, device=site.device) < counts[:, None]
+        site = torch.full_like(present, len(inside), dtype=torch.long).masked_scatter(present, site)
+        padded = values.new_zeros(present.shape).masked_scatter(present, values)
+        return cls(padded, site[:1].clone() if (site == site[:1]).all() else site, counts, rows, basis.n_nodes)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.rows.nodes) - 1
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def shared(self) -> bool:
+        return len(self.site) == 1
+
+    def pick(self, which: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """``values`` and ``site`` of some surfaces, without the padding that none of them needs."""
+        width = max(1, int(self.counts[which].max()))
+        return self.values[which, :width], pick(self.site, which)[:, :width]
+
+    def matrix(self, site: Tensor) -> Tensor:
+        """(b, m, d) the dense S of (b, m) sites."""
+        return self.rows.take(site).dense(self.n_nodes)
+
+    def per_site(self, values: Tensor, site: Tensor) -> Tensor:
+        """(b, m) values summed at their sites: (b, u + 1)."""
+        return values.new_zeros(len(values), self.n_sites + 1).scatter_add(1, site.expand_as(values), values)
+
+    def between_sites(self, covariance: Tensor) -> Tensor:
+        """S Σ Sᵀ over all rows: (u + 1, u + 1)."""
+        return self.rows.apply(self.rows.apply(covariance).T.contiguous())
+
+    def memo(self, name: str, build: Callable[[], T], key: Hashable = None) -> T:
+        """What ``build`` returns, kept with the design until ``key`` changes."""
+        if name not in self._memos or self._memos[name][0] != key:
+            self._memos.pop(name, None)
+            self._memos[name] = key, build()
+        return self._memos[name][1]
+
+    @property
+    def nbytes(self) -> int:
+        return _nbytes([self.values, self.site, self.rows, *(value for _, value in self._memos.values())])
+
+
+def pick(tensor: Tensor, which: Tensor | slice) -> Tensor:
+    """Rows of a tensor that has one row per surface, or one for all."""
+    return tensor if len(tensor) == 1 else tensor[which]
+
+
+def _nbytes(item: Any) -> int:
+    if isinstance(item, tuple | list):
+        return sum(map(_nbytes, item))
+    return getattr(item, "nbytes", 0)

@@ -1,0 +1,70 @@
+"""Discriminant analysis with a mixture for each class (section 4 of the paper)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.errors import InputError
+from mssr_torch.models.design import Design
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.surfaces import Surfaces
+
+# The numbers of points at which a temperature is kept: 1, 2, 4, …
+N_TEMPERATURES = 21
+
+
+class DiscriminantSSR(nn.Module):
+    """Class probabilities from a mixture whose groups are the classes (eq. 35 to 38).
+
+    As built it is the paper's rule. Two buffers, set on held-out surfaces, make its probabilities honest:
+
+    Attributes:
+        degrees_of_freedom: scores each component by a Student t density; infinite for the Gaussian.
+        temperatures: divide the class scores of surfaces with 1, 2, 4, … points.
+    """
+
+    degrees_of_freedom: Tensor
+    temperatures: Tensor
+
+    def __init__(self, mixture: MixtureSSR) -> None:
+        super().__init__()
+        self.mixture = mixture
+        self.register_buffer("degrees_of_freedom", mixture.means.new_tensor(torch.inf))
+        self.register_buffer("temperatures", mixture.means.new_ones(N_TEMPERATURES))
+
+    @classmethod
+    def from_classes(cls, mixtures: Sequence[MixtureSSR], priors: Sequence[float]) -> "DiscriminantSSR":
+        """From one mixture per class and the class priors ν (eq. 36)."""
+        if len({(float(m.offset), float(m.scale), m.basis.n_nodes) for m in mixtures}) > 1:
+            raise InputError("the classes' mixtures must share their basis, offset and scale")
+        parts = [m.select(torch.arange(m.n_components), torch.full_like(m.groups, h)) for h, m in enumerate(mixtures)]
+        return cls(MixtureSSR.join(parts, priors))
+
+    def scores(self, distance: Tensor, log_det: Tensor, counts: Tensor) -> Tensor:
+        """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances``."""
+        dof, mixture = self.degrees_of_freedom.double(), self.mixture
+        if dof.isfinite():
+            distance = (dof + counts[:, None]) * torch.log1p(distance.clamp(min=0) / dof)
+        return mixture.by_group(mixture.weights.double().log() - 0.5 * (distance + log_det))
+
+    def temperature(self, counts: Tensor) -> Tensor:
+        """(n,) the temperature for each number of points. With no points it is 1, which leaves the prior."""
+        position = counts.clamp(min=1).double().log2().clamp(max=N_TEMPERATURES - 1.001)
+        below, table = position.long(), self.temperatures.double()
+        return torch.lerp(table[below], table[below + 1], position - below).where(counts > 0, 1)
+
+    def forward(self, surfaces: Surfaces | Design, exact: bool = True) -> Tensor:
+        """(n, classes) log ω: the log probability of each class (eq. 37)."""
+        design = self.mixture.design(surfaces)
+        scores = self.scores(*self.mixture.distances(design, exact=exact), design.counts)
+        return (scores / self.temperature(design.counts)[:, None]).log_softmax(1).to(self.temperatures.dtype)
+
+    def predict(self, surfaces: Surfaces | Design) -> Tensor:
+        """(n,) the most probable class (eq. 38)."""
+        return self(surfaces).argmax(1)
+
+    def calibration(self) -> dict[str, Any]:
+        """The two buffers, without the mixture."""
+        return {name: value.cpu() for name, value in self.named_buffers(recurse=False)}

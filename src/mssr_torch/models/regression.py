@@ -1,0 +1,35 @@
+"""Spatial spline regression of each surface on its own."""
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.basis import Basis
+from mssr_torch.models.design import Design
+from mssr_torch.models.linalg import times
+from mssr_torch.models.spectrum import spectrum
+from mssr_torch.surfaces import Surfaces
+
+
+class SplineRegression(nn.Module):
+    """Least squares in a basis (eq. 9, 10). It has no state, and is differentiable in the values.
+
+    Where the points are too few to fix every coefficient, it takes the best fit nearest to the flat
+    surface at the mean of the readings.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.basis = basis
+
+    def forward(self, surfaces: Surfaces) -> tuple[Tensor, Tensor]:
+        """The coefficients β̂ (n, d) and noise variances σ̂² (n,). A surface with no points gets zeros."""
+        values, counts = surfaces.values.double(), surfaces.counts.clamp(min=1)
+        level = values.new_zeros(len(surfaces)).index_add(0, surfaces.index, values) / counts
+        design = Design.of(surfaces, self.basis, values - level[surfaces.index])
+        directions, eigenvalues, z, remainder = spectrum(design)
+        coefficients = times(directions.mT, z / eigenvalues.where(eigenvalues > 0, torch.inf))
+        return (coefficients + level[:, None]).to(surfaces.dtype), (remainder / counts).to(surfaces.dtype)
+
+    def predict(self, surfaces: Surfaces, points: Tensor) -> Tensor:
+        """(n, q) each fitted surface at (q, dim) points (eq. 39)."""
+        return self.basis.rows(points).apply(self(surfaces)[0])

@@ -1,0 +1,199 @@
+"""The one batch type for ragged observations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError
+from mssr_torch.limits import check_memory
+from mssr_torch.surfaces.arrays import as_floats, describe_point
+from mssr_torch.surfaces.grid import Grid, reading_order
+
+
+class Surfaces:
+    """n surfaces, each observed at its own points.
+
+    Args:
+        points: (p, dim) coordinates of all readings, in any order.
+        values: (p,) the readings. NaN marks a point that was not observed.
+        index: (p,) the surface of each reading, from 0. Left out, all belong to one surface.
+        n_surfaces: n, where the last surfaces have no reading.
+
+    Each distinct point is stored once in ``sites`` (u, dim), so images and stations share their basis
+    rows. Reading k lies at ``sites[site[k]]``, and surface j has ``counts[j]`` consecutive readings.
+    """
+
+    sites: Tensor
+    site: Tensor
+    values: Tensor
+    counts: Tensor
+    grid: Grid | None
+
+    def __init__(self, points: Any, values: Any, index: Any = None, n_surfaces: int | None = None) -> None:
+        points, values = as_floats(points).double(), as_floats(values)
+        points = points[:, None] if points.ndim == 1 else points
+        index = torch.zeros(len(points)) if index is None else as_floats(index)
+        if points.ndim != 2 or not values.shape == index.shape == points.shape[:1]:
+            raise InputError(
+                "points, values and index must have shapes (p, dim), (p,) and (p,), not "
+                f"{tuple(points.shape)}, {tuple(values.shape)} and {tuple(index.shape)}"
+            )
+        if ((index < 0) | (index != index.round())).any():
+            raise InputError("index must hold whole numbers from 0")
+        points, index = points.to(values.device), index.to(values.device).long()
+        needed = int(index.max()) + 1 if len(index) else 0
+        if n_surfaces is not None and n_surfaces < needed:
+            raise InputError(f"index names surface {needed - 1}, but n_surfaces is {n_surfaces}")
+        for k in (~points.isfinite().all(1)).nonzero()[:1, 0]:
+            raise InputError(f"surface {index[k]} has a point at {describe_point(points[k])}")
+        sites, site = _distinct(points)
+        order = (index * len(sites) + site).argsort(stable=True)
+        order = order[~values[order].isnan()]
+        self.sites, self.site, self.values, self.grid = sites, site[order], values[order], None
+        self.counts = torch.bincount(index[order], minlength=n_surfaces or needed)
+        self._check_finite()
+
+    @classmethod
+    def from_images(cls, images: Any, mask: Any = None, coords: Sequence[Any] | None = None) -> "Surfaces":
+        """Surfaces from curves (n, width), images (n, height, width) or volumes (n, depth, height, width).
+
+        Args:
+            images: NaN or masked where missing.
+            mask: True where observed; broadcast against ``images``.
+            coords: one array of coordinates per axis. Left out, the pixel in row r and column c (from 0)
+                is the point (c + 1, height - r): the image as it is displayed.
+        """
+        images = as_floats(images)
+        if mask is not None:
+            observed = as_floats(mask).to(images.device) != 0
+            if observed.shape != images.shape[-observed.ndim :]:
+                raise InputError(f"a mask of shape {tuple(observed.shape)} does not fit {tuple(images.shape)}")
+            images = images.masked_fill(~observed, torch.nan)
+        return cls.on_grid(images, Grid.of(images.shape[1:], coords))
+
+    @classmethod
+    def from_list(cls, surfaces: Sequence[tuple[Any, Any]]) -> "Surfaces":
+        """Surfaces from one ``(points (m, dim), values (m,))`` pair each."""
+        points, values = ([as_floats(pair[side]) for pair in surfaces] for side in (0, 1))
+        index = torch.repeat_interleave(torch.tensor([len(v) for v in values]))
+        return cls(torch.cat([p.double() for p in points]), torch.cat(values), index, len(surfaces))
+
+    @classmethod
+    def on_grid(cls, arrays: Tensor, grid: Grid, rows: Tensor | None = None) -> "Surfaces":
+        """Surfaces from (n, *grid.shape) arrays. ``rows`` numbers them in error messages."""
+        flat = arrays.flatten(1)[:, grid.entries.to(arrays.device)]
+        surfaces = cls.at_sites(flat, grid.sites.to(arrays.device), grid)
+        surfaces._check_finite(rows)
+        return surfaces
+
+    @classmethod
+    def at_sites(cls, values: Tensor, sites: Tensor, grid: Grid | None = None) -> "Surfaces":
+        """Surfaces from (n, u) values, NaN where missing, at (u, dim) shared sites."""
+        present = ~values.isnan()
+        site = torch.arange(len(sites), device=values.device).expand_as(values)[present]
+        return cls._assemble(sites, site, values[present], present.sum(1), grid)
+
+    @classmethod
+    def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
+        """The surfaces of all parts, in order."""
+        values, counts = torch.cat([p.values for p in parts]), torch.cat([p.counts for p in parts])
+        first = parts[0]
+        if all(p.sites is first.sites for p in parts):
+            return cls._assemble(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
+        return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
+
+    @classmethod
+    def _assemble(
+        cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None
+    ) -> "Surfaces":
+        self = cls.__new__(cls)
+        self.sites, self.site, self.values, self.counts, self.grid = sites, site, values, counts, grid
+        return self
+
+    def _check_finite(self, rows: Tensor | None = None) -> None:
+        for k in self.values.isinf().nonzero()[:1, 0]:
+            j = self.index[k] if rows is None else rows[self.index[k]]
+            raise InputError(
+                f"surface {j} has an infinite value at {describe_point(self.sites[self.site[k]])}; "
+                "mark missing values with NaN"
+            )
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __repr__(self) -> str:
+        return f"Surfaces(n={len(self)}, readings={len(self.values)}, dim={self.sites.shape[1]})"
+
+    def __getitem__(self, rows: Any) -> "Surfaces":
+        """The chosen surfaces: by position, slice, list of positions or boolean mask."""
+        rows = rows[0] if isinstance(rows, tuple) else rows  # scikit-learn splits with X[rows, ...]
+        rows = torch.from_numpy(rows.copy()) if isinstance(rows, np.ndarray) else rows
+        return self.take(torch.arange(len(self))[rows].reshape(-1))
+
+    @property
+    def shape(self) -> tuple[int]:
+        """(n,), so that scikit-learn can split a batch for cross-validation."""
+        return (len(self),)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    @property
+    def points(self) -> Tensor:
+        """(p, dim) the point of each reading."""
+        return self.sites[self.site]
+
+    @property
+    def index(self) -> Tensor:
+        """(p,) the surface of each reading."""
+        return torch.repeat_interleave(self.counts)
+
+    def take(self, rows: Tensor) -> "Surfaces":
+        """The surfaces at (k,) positions."""
+        rows = rows.to(self.counts.device)
+        counts = self.counts[rows]
+        shift = (self.counts.cumsum(0)[rows] - counts.cumsum(0)).repeat_interleave(counts)
+        readings = shift + torch.arange(len(shift), device=shift.device)
+        return self._assemble(self.sites, self.site[readings], self.values[readings], counts, self.grid)
+
+    def where(self, keep: Tensor) -> "Surfaces":
+        """The same surfaces with only the readings where (p,) ``keep`` is True."""
+        counts = torch.bincount(self.index[keep], minlength=len(self))
+        return self._assemble(self.sites, self.site[keep], self.values[keep], counts, self.grid)
+
+    def with_values(self, values: Tensor) -> "Surfaces":
+        """The same points with other (p,) values."""
+        return self._assemble(self.sites, self.site, values, self.counts, self.grid)
+
+    def to(self, device: torch.device | str) -> "Surfaces":
+        """The batch on another device."""
+        sites, site, values, counts = (t.to(device) for t in (self.sites, self.site, self.values, self.counts))
+        return self._assemble(sites, site, values, counts, self.grid)
+
+    def dense(self) -> Tensor:
+        """(n, u) values at ``sites``: NaN where missing, the mean where a site was read twice."""
+        shape = (len(self), len(self.sites))
+        check_memory(8 * shape[0] * shape[1], "a table of every surface at every site", "use fewer surfaces")
+        flat = self.values.new_full((shape[0] * shape[1],), torch.nan)
+        position = self.index * shape[1] + self.site
+        return flat.scatter_reduce(0, position, self.values, "mean", include_self=False).view(shape)
+
+    def to_images(self) -> Tensor:
+        """(n, *shape) arrays with NaN where missing, for surfaces that came from arrays."""
+        if self.grid is None:
+            raise InputError("these surfaces were given as points, so they have no image shape")
+        return self.grid.arrange(self.dense())
+
+
+def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct points in reading order, and the position of each point among them."""
+    if points.requires_grad or not len(points):  # each point keeps a gradient of its own
+        return points, torch.arange(len(points), device=points.device)
+    order = torch.from_numpy(reading_order(points.cpu().numpy())).to(points.device)
+    ordered = points[order]
+    new = torch.cat([order.new_ones(1, dtype=torch.bool), (ordered[1:] != ordered[:-1]).any(1)])
+    return ordered[new], torch.empty_like(order).scatter_(0, order, new.cumsum(0) - 1)

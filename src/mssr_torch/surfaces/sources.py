@@ -1,0 +1,140 @@
+"""Collections of surfaces that are read a batch at a time, so they need not fit in memory."""
+
+import mmap
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces.arrays import as_floats, float_type
+from mssr_torch.surfaces.batch import Surfaces
+from mssr_torch.surfaces.grid import Grid
+
+
+class Source(Protocol):
+    """What training reads from. ``Surfaces`` is the one that lives in memory."""
+
+    @property
+    def grid(self) -> Grid | None: ...
+
+    @property
+    def sites(self) -> Tensor: ...
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: Tensor) -> Surfaces: ...
+
+
+class ArraySource:
+    """An (n, ...) array, tensor, memory map or lazy xarray variable, with NaN where missing.
+
+    ``edit(values, rows)``, if given, changes each batch as it is read.
+    """
+
+    def __init__(self, array: Any, grid: Grid, edit: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
+        self.array, self.grid, self.edit = array, grid, edit
+        self.sites, self.dtype = grid.sites, float_type(array.dtype)
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def read(self, rows: Tensor) -> Tensor:
+        """(k, *grid.shape) values."""
+        # Files are read in order, which NetCDF needs and disks like.
+        wanted, back = np.unique(rows.numpy(), return_inverse=True)
+        if isinstance(self.array, np.memmap):
+            pieces = np.array_split(wanted, 1 + len(wanted) // 1024)
+            values = torch.cat([self._read_mapped(piece) for piece in pieces])
+        else:
+            values = as_floats(self.array[wanted]).detach().cpu()
+        values = values[back].reshape(len(rows), *self.grid.shape)
+        return self.edit(values, rows) if self.edit else values
+
+    def read_all(self) -> Tensor:
+        return self.read(torch.arange(len(self)))
+
+    def _read_mapped(self, rows: np.ndarray) -> Tensor:
+        values = as_floats(self.array[rows])
+        mapping = self._mapping()
+        if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
+            mapping.madvise(mmap.MADV_DONTNEED)  # or the whole file counts as this process's memory
+        return values
+
+    def _mapping(self) -> mmap.mmap | None:
+        """The shared file mapping behind the array. A copy-on-write one holds the user's edits."""
+        base = self.array if getattr(self.array, "mode", "c") != "c" else None
+        while base is not None and not isinstance(base, mmap.mmap):
+            base = getattr(base, "base", None)
+        return base
+
+    def take(self, rows: Tensor) -> Surfaces:
+        return Surfaces.on_grid(self.read(rows), self.grid, rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Other processes open a memory map again; pickle would copy it."""
+        array, mapping = self.array, self._mapping()
+        if mapping is None or not array.flags.c_contiguous:
+            return self.__dict__
+        start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
+        offset = start + array.ctypes.data - np.frombuffer(mapping, np.uint8).ctypes.data
+        return {**self.__dict__, "array": (array.filename, array.dtype, "r", offset, array.shape)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(self.array, tuple):
+            self.array = np.memmap(*self.array)
+
+
+class DatasetSource:
+    """A map-style torch Dataset of arrays, images or ``Surfaces``, each alone or paired with a label."""
+
+    def __init__(self, dataset: Any, shape: tuple[int, ...] | None = None) -> None:
+        if isinstance(dataset, torch.utils.data.IterableDataset):
+            raise InputError("an IterableDataset cannot be read twice alike: feed its batches to partial_fit")
+        if not len(dataset):
+            raise InputError("the Dataset is empty")
+        self.dataset = dataset
+        first = self._surface(0)
+        self.dtype = first.dtype
+        self.grid: Grid | None = None
+        if isinstance(first, Surfaces):
+            corners = torch.cat([self._corners(j) for j in range(len(self))])
+            self.sites = corners.unique(dim=0)
+        else:
+            self.grid = Grid.of(shape or [size for size in first.shape if size > 1] or [1])
+            self.sites = self.grid.sites
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def _surface(self, j: int) -> Any:
+        item = self.dataset[j]
+        item = item[0] if isinstance(item, tuple | list) else item
+        return item if isinstance(item, Surfaces) else as_floats(item)
+
+    def _corners(self, j: int) -> Tensor:
+        """Enough of a scattered surface's sites to tell the extent of the data."""
+        sites = self._surface(j).sites
+        return sites[torch.cat([sites.argmin(0), sites.argmax(0)])] if len(sites) else sites
+
+    def labels(self) -> np.ndarray | None:
+        """(n,) labels, if the items carry them."""
+        first = self.dataset[0]
+        if not isinstance(first, tuple | list) or len(first) < 2:
+            return None
+        return np.array([np.asarray(self.dataset[j][1]).item() for j in range(len(self))])
+
+    def take(self, rows: Tensor) -> Surfaces:
+        items = [self._surface(j) for j in rows.tolist()]
+        if self.grid is None:
+            return Surfaces.cat(items)
+        for j, item in zip(rows.tolist(), items, strict=True):
+            if item.squeeze().shape != self.grid.shape and item.shape != (len(self.grid.points),):
+                raise InputError(f"item {j} has shape {tuple(item.shape)}, not {self.grid.shape}")
+        return Surfaces.on_grid(torch.stack([item.reshape(self.grid.shape) for item in items]), self.grid, rows)

@@ -1,0 +1,156 @@
+"""Cutting a source into minibatches of prepared designs, sharded over processes and cached."""
+
+import copy
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.limits import check_memory
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.design import Design
+from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.training.world import World
+
+UNLABELLED = -1
+MAX_BATCH = 8192
+
+
+class Block(NamedTuple):
+    """Surfaces of one label, so that an E-step visits only that class's components."""
+
+    design: Design
+    label: int
+    positions: Tensor  # (b,) among the surfaces of the ``Batches``
+
+
+class Cache:
+    """Designs kept between passes. Past its budget it keeps the earliest, which suits repeated sweeps."""
+
+    def __init__(self, budget: int, keep: bool = True) -> None:
+        self.budget, self.keep, self.designs = budget, keep, dict[Hashable, Design]()
+        self._sizes: dict[Hashable, int] = {}
+        self._lent: list[Hashable] = []
+
+    @property
+    def nbytes(self) -> int:
+        return sum(self._sizes.values())
+
+    def get(self, key: Hashable, build: Callable[[], Design]) -> Design:
+        if key not in self.designs:
+            self.designs[key] = build()
+        self._lent.append(key)
+        return self.designs[key]
+
+    def settle(self) -> None:
+        """Weigh the designs just used, which have grown by what a model stored in them."""
+        self._sizes |= {key: self.designs[key].nbytes for key in self._lent}
+        self._lent.clear()
+        while self.nbytes > self.keep * self.budget:
+            del self.designs[self._sizes.popitem()[0]]
+
+    def clear(self) -> None:
+        for store in (self.designs, self._sizes, self._lent):
+            store.clear()
+
+
+class Batches(torch.utils.data.Dataset[list[Block]]):
+    """A map-style Dataset whose items are minibatches.
+
+    Each process takes every ``world.size``-th surface of each minibatch. So none is repeated as padding,
+    and all processes take the same number of steps even if a class is absent from a shard.
+
+    Args:
+        source: the surfaces.
+        labels: (n,) class of each, or ``UNLABELLED``.
+        model: gives the basis, the standardisation and the memory that a surface takes.
+        batch_size: surfaces a minibatch; by default as many as fit in a quarter of the budget.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        labels: Tensor,
+        model: MixtureSSR,
+        cache: Cache,
+        batch_size: int | None = None,
+        world: World | None = None,
+    ) -> None:
+        self.source, self.labels, self.cache, self.world = source, labels, cache, world or World()
+        self.model = model.select(torch.tensor([0]))
+        self._rows, self._identity = torch.arange(len(source)), object()
+        in_memory = isinstance(source, Surfaces)
+        self._counts = source.counts.cpu() if isinstance(source, Surfaces) else torch.zeros_like(labels)
+        counts = self._counts if in_memory else source.take(self._rows[:: 1 + len(source) // 32]).counts
+        each = model.covariance.footprint(max(1, int(counts.max()))) * model.means.element_size()
+        each += 0 if in_memory else 24 * len(source.sites)
+        roomy = min(MAX_BATCH, max(1, max(cache.budget, 2**26) // 4 // each)) * self.world.size
+        self.batch_size = batch_size or roomy
+        check_memory(each * min(self.batch_size, len(source)) / self.world.size, "a minibatch", "lower batch_size or nodes")
+        self._plan = self._by_label()
+
+    def _by_label(self) -> list[Tensor]:
+        """Minibatches of one label each, with surfaces of like size together so that little is padding."""
+        order = self._counts[self._rows].argsort(stable=True)
+        order = order[self.labels[order].argsort(stable=True)]
+        runs = order.split(self.labels[order].unique_consecutive(return_counts=True)[1].tolist())
+        return [batch for run in runs for batch in run.split(self.batch_size)]
+
+    @property
+    def n_surfaces(self) -> int:
+        return len(self.labels)
+
+    def only(self, keep: Tensor) -> "Batches":
+        """The surfaces where (n,) ``keep`` is True. Whole classes reuse their cached designs."""
+        other = copy.copy(self)
+        other._rows, other.labels = self._rows[keep], self.labels[keep]
+        other._plan = other._by_label()
+        return other
+
+    def relabelled(self, labels: Tensor) -> "Batches":
+        """The same surfaces under other (n,) labels."""
+        other = copy.copy(self)
+        other.labels = labels
+        other._plan = other._by_label()
+        return other
+
+    def without_classes(self) -> "Batches":
+        return self.relabelled(torch.full_like(self.labels, UNLABELLED))
+
+    def shuffled(self, batch_size: int, generator: torch.Generator) -> "Batches":
+        """Minibatches that are each a random sample, as stepwise EM needs."""
+        other = copy.copy(self)
+        order = torch.randperm(self.n_surfaces, generator=generator)
+        other._plan = [batch.sort().values for batch in order.tensor_split(-(-len(order) // batch_size))]
+        return other
+
+    def __len__(self) -> int:
+        return len(self._plan)
+
+    def __getitem__(self, k: int) -> list[Block]:
+        self.cache.settle()
+        mine = self._plan[k][self.world.rank :: self.world.size]
+        labels = self.labels[mine]
+        return [self._block(mine[labels == label], label) for label in labels.unique().tolist()]
+
+    def _block(self, positions: Tensor, label: int) -> Block:
+        rows = self._rows[positions]
+        key = (self._identity, rows.numpy().tobytes())
+        return Block(self.cache.get(key, lambda: self.model.design(self.source.take(rows), rows)), label, positions)
+
+    def blocks(self) -> Iterator[Block]:
+        """This process's blocks, one pass."""
+        for k in range(len(self)):
+            yield from self[k]
+        self.cache.settle()
+
+    @torch.no_grad()
+    def map(self, compute: Callable[[Block], Tensor]) -> Tensor:
+        """(n, ...) a result for every surface, in order, on every process."""
+        parts = self.world.gather([(block.positions, compute(block).cpu()) for block in self.blocks()])
+        result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
+        while parts:
+            positions, values = parts.pop()
+            result[positions] = values
+        return result

@@ -1,0 +1,52 @@
+"""Showing a fit as it runs. One instance follows every stage of a recipe."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from tqdm.auto import tqdm
+
+from mssr_torch.training.loop import EMLoop
+
+
+class ProgressBar(Callback):
+    """A single line for the whole fit. It has no end to show, since searches stop when they stop gaining."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def on_train_epoch_end(self, trainer: Trainer, loop: LightningModule) -> None:
+        assert isinstance(loop, EMLoop)
+        if self._bar is None:
+            # disable=None keeps redrawn lines out of log files.
+            self._bar = tqdm(bar_format="{elapsed}  {n} passes  {desc}", leave=False, disable=None)
+        score = loop.progress.log_likelihoods[-1] / loop.data.n_surfaces
+        self._bar.set_description_str(f"{loop.stage.name}  log-likelihood {score:.3f}", refresh=False)
+        self._bar.update()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class TensorBoardCurves(Callback):
+    """Writes each pass to a ``SummaryWriter``: under ``em/`` for the last stage, ``search/`` before it."""
+
+    MAX_CURVES = 12
+
+    def __init__(self, writer: Any) -> None:
+        self.writer, self._steps = writer, {"em": 0, "search": 0}
+
+    def on_train_epoch_end(self, trainer: Trainer, loop: LightningModule) -> None:
+        assert isinstance(loop, EMLoop)
+        model, progress, section = loop.model, loop.progress, "em" if loop.stage.final else "search"
+        values = {"log_likelihood": progress.log_likelihoods[-1] / loop.data.n_surfaces}
+        values["objective"] = progress.objectives[-1] / loop.data.n_surfaces
+        if loop.stage.final:
+            units = float(model.scale) ** 2
+            values["noise_variance"] = float(model.weights @ model.noise_variance) * units
+            for i in range(0, model.n_components, -(-model.n_components // self.MAX_CURVES)):
+                values[f"weight/{i}"] = float(model.weights[i])
+                values[f"effect_variance/{i}"] = model.covariance.mean_variance(i) * units
+        for name, value in values.items():
+            self.writer.add_scalar(f"{section}_{name}" if "/" in name else f"{section}/{name}", value, self._steps[section])
+        self._steps[section] += 1

@@ -1,0 +1,99 @@
+"""Choosing the basis from the training points."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, BSplineBasis, MeshBasis, NodalBasisLayer, meshing
+from mssr_torch.basis.box import checked_bounds
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.models.covariance import MAX_DENSE_NODES
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.settings import Settings, is_auto
+
+# Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
+MAX_BANDED_WORK = 8e8
+MAX_AUTO_ISOTROPIC_NODES = 400
+# New scattered points may fall a little outside the training points.
+MARGIN = 0.05
+
+
+def choose_basis(settings: Settings, sites: Tensor, sample: Surfaces) -> Basis:
+    """The basis for surfaces that may be read at (u, dim) ``sites``."""
+    dim, kind = sites.shape[1], settings.basis
+    degree = (3 if kind == "bspline" else 1) if is_auto(settings.degree) else int(settings.degree)
+    if isinstance(kind, Basis) or kind not in ("grid", "bspline", "mesh"):
+        basis = kind if isinstance(kind, Basis) else MeshBasis.from_file(kind, degree)
+        if basis.dim != dim:
+            raise InputError(f"the basis has {basis.dim} dimensions, but the points have {dim}")
+        return basis
+    if kind == "grid" and degree != 1:
+        raise SettingError("degree", degree, "only 1 with basis=grid; use basis=bspline or basis=mesh")
+    if kind == "mesh" and dim == 1:
+        raise SettingError("basis", kind, "grid or bspline for curves")
+    lattice = _lattice(sites, sample)
+    if kind == "mesh" and lattice is None and is_auto(settings.nodes) and len(sites) <= MAX_DENSE_NODES:
+        return MeshBasis.from_points(sites, degree)
+    bounds = _bounds(sites, 0 if lattice else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
+    if not is_auto(settings.nodes):
+        nodes = np.ravel(settings.nodes).tolist() * (dim if np.ndim(settings.nodes) == 0 else 1)
+        if len(nodes) != dim:
+            raise SettingError("nodes", settings.nodes, f"{dim} numbers for these {dim}-dimensional surfaces")
+    else:
+        nodes = _lattice_nodes(lattice, settings, degree) if lattice else _scattered_nodes(sample, bounds, settings)
+        nodes = [max(degree + 1, n) if kind != "mesh" else max(2, (n - 1) // degree + 1) for n in nodes]
+    if kind == "bspline":
+        return BSplineBasis(nodes, bounds, degree)
+    grid = NodalBasisLayer(nodes, bounds)
+    return grid if kind == "grid" else MeshBasis(*meshing.cover(sites, grid), degree)
+
+
+def _lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
+    """The size along each coordinate of the grid that the sites lie on, if they do."""
+    sizes = []
+    for axis in sites.T:
+        gaps = axis.unique().diff()
+        steps = gaps / gaps.min() if len(gaps) else gaps
+        even = (steps - steps.round()).abs().le(0.01).all() and steps.sum() <= 2 * len(gaps)
+        sizes.append(1 + (round(float(steps.sum())) if even else len(gaps)))
+    if sample.grid is not None:
+        return sizes
+    revisited = len(sample.values) >= 1.5 * len(sites) or sites.shape[1] > 1
+    return sizes if revisited and math.prod(sizes) <= 8 * len(sites) else None
+
+
+def _bounds(sites: Tensor, margin: float) -> list[list[float]]:
+    low, high = sites.aminmax(dim=0)
+    room = torch.where(high > low, margin * (high - low), 0.5)
+    return torch.stack([low - room, high + room], 1).tolist()
+
+
+def _lattice_nodes(sizes: list[int], settings: Settings, degree: int) -> list[int]:
+    """A node a pixel for the learned covariance and one for two in the paper's, or fewer if that is too slow."""
+    isotropic = settings.covariance == "isotropic"
+    for step in range(2 if isotropic else 1, max(sizes) + 2):
+        nodes = [max(2, -(-size // step)) for size in sizes]
+        d = math.prod(nodes)
+        work = d * (max(2, degree) * d / max(nodes)) ** 2
+        if d <= MAX_AUTO_ISOTROPIC_NODES if isotropic else work <= MAX_BANDED_WORK and d <= 50_000:
+            break
+    return nodes
+
+
+def _scattered_nodes(sample: Surfaces, bounds: Any, settings: Settings) -> list[int]:
+    """Square cells, a few for each station or for each point of a typical surface."""
+    sides = np.diff(np.array(bounds))[:, 0]
+    if sides.max() > 20 * sides.min():  # the axes have different units, such as space and time
+        sides = np.ones_like(sides)
+    width, n_sites = float(sample.counts.double().mean()), len(sample.site.unique())
+    if settings.covariance == "isotropic":
+        wanted = np.clip(width / 2, 16, MAX_AUTO_ISOTROPIC_NODES / 2)
+    else:
+        wanted = np.clip(6 * min(n_sites, 2 * width), 36, 900)
+    if len(sides) == 1:
+        wanted = min(wanted / 2, 100)
+    spacing = (sides.prod() / wanted) ** (1 / len(sides))
+    return [max(2, int(side / spacing)) for side in sides]

@@ -1,0 +1,66 @@
+"""Saved progress, from which an interrupted fit resumes.
+
+A recipe is deterministic, so resuming is running it again: each stage finds its saved state here, and
+either is done at once or carries on from its last saved pass.
+"""
+
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from mssr_torch.errors import InputError
+from mssr_torch.files import write_tensors
+from mssr_torch.models import MixtureSSR
+from mssr_torch.training.progress import Progress
+from mssr_torch.training.world import World
+
+SAVE_EVERY_SECONDS = 5.0
+
+
+class Journal:
+    """One file a stage, in a folder named by a fingerprint of the data and settings. Rank 0 alone uses it."""
+
+    def __init__(self, folder: str | Path | None, fingerprint: str, world: World) -> None:
+        self.folder = None if folder is None else Path(folder) / fingerprint
+        self.world, self.stage, self._saved_at = world, 0, time.monotonic()
+
+    def _path(self) -> Path | None:
+        return self.folder / f"stage-{self.stage:04d}.ckpt" if self.folder and self.world.rank == 0 else None
+
+    def open_stage(self, model: MixtureSSR) -> Progress:
+        """Move to the next stage, and put ``model`` where that stage had got to."""
+        self.stage += 1
+        saved = self.world.once(self._read)
+        if saved is None:
+            return Progress()
+        model.load_state_dict(saved["model"])
+        progress = Progress(**saved["progress"])
+        progress.path = [vector.to(model.means.device) for vector in progress.path]
+        return progress
+
+    def _read(self) -> dict | None:
+        path = self._path()
+        if path is None or not path.exists():
+            return None
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise InputError(f"the saved progress {path} is damaged; delete it to redo that stage") from error
+
+    def save(self, model: MixtureSSR, progress: Progress) -> None:
+        """Save a finished stage, or a running one if it is time."""
+        path = self._path()
+        if path and (progress.done or time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS):
+            state = vars(progress) | ({"path": []} if progress.done else {})
+            write_tensors(path, {"model": model.state_dict(), "progress": state})
+            self._saved_at = time.monotonic()
+
+
+def discard(folder: str | Path, fingerprint: str) -> None:
+    """Remove a finished fit's progress, and leave other fits' alone."""
+    shutil.rmtree(Path(folder) / fingerprint, ignore_errors=True)
+    with suppress(OSError):
+        Path(folder).rmdir()

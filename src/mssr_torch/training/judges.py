@@ -1,0 +1,129 @@
+"""Scoring a model on held-out training data, and calibrating its uncertainty there."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.models import DiscriminantSSR, MixtureSSR, posterior
+from mssr_torch.models.discriminant import N_TEMPERATURES
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import Batches, Block
+from mssr_torch.training.engine import Engine
+
+DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
+TEMPERATURES = 2 ** torch.arange(0, 8, 0.125, dtype=torch.float64)
+
+
+class Judge(Protocol):
+    #: What the losses are, for plots.
+    name: str
+    #: The held-out surfaces, as far as a model is shown them.
+    data: Batches
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        """(n,) each held-out surface's loss."""
+
+    def calibrate(self, model: MixtureSSR) -> dict[str, Any]:
+        """What an estimator needs to state this model's uncertainty honestly."""
+
+
+def clearly_lower(new: Tensor, old: Tensor) -> bool:
+    """Whether paired losses fell by more than chance and rounding explain, so that defaults win ties."""
+    gain = old - new
+    error = float(gain.std()) / math.sqrt(len(gain)) if len(gain) > 1 else 0.0
+    return float(gain.mean()) > max(0.5 * error, 1e-3 * abs(float(old.mean())), 1e-6)
+
+
+class ClassJudge:
+    """The log loss of held-out labels, after the best calibration."""
+
+    name = "held-out log loss"
+
+    def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, model: MixtureSSR) -> None:
+        self.engine, self.surfaces, self.labels = engine, surfaces, labels
+        self.data = engine.batches(surfaces, labels, model).without_classes()
+
+    def _scores(self, rule: DiscriminantSSR, data: Batches, counts: Tensor, choices: tuple[float, ...]) -> list[Tensor]:
+        """(n, classes) scores for each of the degrees of freedom."""
+        both = data.map(lambda block: torch.stack(rule.mixture.distances(block.design, exact=False), 2))
+        both, counts, scores = both.to(self.engine.device), counts.to(self.engine.device), []
+        for dof in choices:
+            rule.degrees_of_freedom.fill_(dof)
+            scores.append(rule.scores(both[..., 0], both[..., 1], counts).cpu())
+        return scores
+
+    def _temper(self, scores: Tensor) -> tuple[Tensor, float]:
+        """The losses at the best temperature, and that temperature."""
+        losses = -(scores / TEMPERATURES[:, None, None]).log_softmax(2)[:, torch.arange(len(scores)), self.labels]
+        best = int(losses.mean(1).argmin())
+        return losses[best], float(TEMPERATURES[best])
+
+    def _best(self, model: MixtureSSR) -> tuple[Tensor, float, float]:
+        scores = self._scores(DiscriminantSSR(model), self.data, self.surfaces.counts, DEGREES_OF_FREEDOM)
+        options = [(*self._temper(s), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
+        return min(options, key=lambda option: round(float(option[0].mean()), 5))
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        return self._best(model)[0]
+
+    def calibrate(self, model: MixtureSSR) -> dict[str, Any]:
+        """Find the temperature at the surfaces' own size and at thinner ones, since new ones may differ."""
+        _, temperature, dof = self._best(model)
+        rule, surfaces = DiscriminantSSR(model), self.surfaces
+        width = max(1.0, float(surfaces.counts.double().mean()))
+        widths, temperatures = [width], [temperature]
+        for target in (t for t in (48, 12) if t < width / 1.9):
+            thin = surfaces.where(torch.rand(len(surfaces.values), generator=self.engine.generator) < target / width)
+            data = self.engine.batches(thin, self.labels, model).without_classes()
+            widths.append(target)
+            temperatures.append(self._temper(self._scores(rule, data, thin.counts, (dof,))[0])[1])
+        rule.degrees_of_freedom.fill_(dof)
+        rule.temperatures.copy_(_temperature_table(widths, temperatures))
+        return rule.calibration()
+
+
+def _temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:
+    """Log-linear between the measured sizes, down to 1 at one point, and as their square root beyond."""
+    grid = np.arange(N_TEMPERATURES)
+    sizes, logs = np.log2([1, *widths[::-1]]), np.log2([1, *temperatures[::-1]])
+    return torch.from_numpy(2 ** (np.interp(grid, sizes, logs) + 0.5 * (grid - sizes[-1]).clip(0)))
+
+
+class FillJudge:
+    """The squared error at hidden points, in standardised units."""
+
+    name = "held-out squared error"
+
+    def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, hidden: Tensor, model: MixtureSSR) -> None:
+        self.data, self.hidden = engine.batches(surfaces.where(~hidden), labels, model), surfaces.where(hidden)
+        self.typical = max(1.0, float(self.hidden.counts.double().mean()))
+
+    def _errors(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:
+        """(b, most hidden points) errors, in standard deviations if asked, and NaN as padding."""
+        share = posterior.shortlist(model.joint_log_prob(block.design, block.label, exact=False))
+        truth = model.design(self.hidden.take(block.positions))
+        site = truth.site.expand_as(truth.values)
+        if with_variance:
+            mean, variance = posterior.moments(model, block.design, share, truth.rows, noise=True)
+        else:
+            mean = truth.rows.apply(posterior.coefficients(model, block.design, share))
+            variance = torch.ones_like(mean)
+        errors = ((truth.values - mean.gather(1, site)) / variance.gather(1, site).sqrt()).double()
+        padding = (0, max(1, int(self.hidden.counts.max())) - truth.width)
+        return torch.nn.functional.pad(errors.where(site < truth.n_sites, torch.nan), padding, value=torch.nan)
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        return self.data.map(lambda block: self._errors(model, block, False).square().nansum(1)) / self.typical
+
+    def calibrate(self, model: MixtureSSR) -> dict[str, Any]:
+        """The factor on the standard deviations that makes 90% intervals cover 90% of the hidden values."""
+        step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
+        data = self.data.only(torch.arange(self.data.n_surfaces) % step == 0)
+        errors = data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True)).abs()
+        errors = errors[errors.isfinite()].sort().values
+        if len(errors) < 50:
+            return {}
+        return {"spread": min(5.0, max(0.2, float(errors[int(0.9 * len(errors))]) / 1.6449))}

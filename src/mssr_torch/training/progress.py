@@ -1,0 +1,61 @@
+"""What one run of EM remembers between passes: its history, when to stop, and its acceleration."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+
+# Extrapolation keeps three copies of the parameters, which is not worth it past this many.
+MAX_EXTRAPOLATED = 10_000_000
+
+
+@dataclass
+class Progress:
+    """Plain values and tensors, so that it can be saved and a run resumed from it."""
+
+    objectives: list[float] = field(default_factory=list)  # before each iteration, and after the last
+    log_likelihoods: list[float] = field(default_factory=list)
+    entropy: float = 0.0
+    n_iter: int = 0
+    n_updates: int = 0  # of stepwise EM
+    converged: bool = False
+    done: bool = False
+    # SQUAREM (Varadhan and Roland 2008)
+    path: list[Tensor] = field(default_factory=list)
+    fallback: dict[str, Tensor] | None = None
+    reach: float = 4.0
+
+    def accepts(self, objective: float, model: MixtureSSR) -> bool:
+        """Whether the pass just made stands. An extrapolation that lost is undone."""
+        fallback, self.fallback = self.fallback, None
+        if fallback is not None and not objective >= self.objectives[-1]:
+            model.load_state_dict(fallback)
+            self.reach = max(2.0, self.reach / 4)
+            return False
+        if not math.isfinite(objective):
+            raise FloatingPointError("the likelihood is no longer finite; try dtype='float64'")
+        return True
+
+    def extrapolate(self, model: MixtureSSR) -> None:
+        """After every two plain steps, leap along their path. The next pass judges the leap."""
+        size = sum(buffer.numel() for buffer in model.buffers())
+        if size > MAX_EXTRAPOLATED:
+            return
+        self.path.append(model.pack())
+        if len(self.path) < 3:
+            return
+        (start, middle, end), self.path = self.path, []
+        first, second = middle - start, end - 2 * middle + start
+        length = float(torch.linalg.vector_norm(first, dtype=torch.float64) / second.double().norm())
+        if not length > 1.2:
+            self.path = [end]
+            return
+        if length >= self.reach:
+            length, self.reach = self.reach, min(2 * self.reach, 64.0)
+        # A coarse length keeps rounding differences, such as between batch sizes, from growing.
+        length = 2 ** (math.floor(4 * math.log2(length)) / 4)
+        self.fallback = {name: value.clone() for name, value in model.state_dict().items()}
+        model.unpack(start + 2 * length * first + length**2 * second)
