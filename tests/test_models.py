@@ -175,8 +175,6 @@ def test_batched_factorisations_equal_lapack(batch, size):
     assert_close(linalg.whitener(matrix) @ factor, torch.eye(size).double().expand_as(matrix))
     distance = (vector * torch.cholesky_solve(vector[..., None], factor)[..., 0]).sum(1)
     assert_close(linalg.mahalanobis(matrix, vector), (distance, linalg.log_determinant(factor)))
-    eigenvalues, vectors = linalg.eigh(matrix)
-    assert_close(vectors * eigenvalues[:, None] @ vectors.mT, matrix)
 
 
 def test_convolution_product_equals_the_plain_one():

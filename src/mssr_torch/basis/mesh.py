@@ -12,7 +12,7 @@ from torch import Tensor
 from mssr_torch.basis import meshing
 from mssr_torch.basis.base import Basis, Rows, matern_precision
 from mssr_torch.basis.nodal import NodalBasisLayer
-from mssr_torch.errors import InputError, check_choice, require
+from mssr_torch.errors import InputError, check_choice
 from mssr_torch.limits import MAX_NODES, check_count
 from mssr_torch.surfaces import Grid
 
@@ -67,7 +67,8 @@ class MeshBasis(Basis):
 
     @cached_property
     def _fem(self) -> Any:
-        skfem = require("skfem", "mesh")
+        import skfem
+
         shape = "Tri" if self.dim == 2 else "Tet"
         mesh = getattr(skfem, f"Mesh{shape}")(self.vertices.T.copy(), self.cells.T.copy())
         return skfem.Basis(mesh, getattr(skfem, f"Element{shape}P{self.degree}")())
@@ -137,8 +138,9 @@ class MeshBasis(Basis):
 
     def _assemble(self, form: Any) -> "csr_array":
         from scipy.sparse import csr_array
+        from skfem import BilinearForm
 
-        return csr_array(require("skfem", "mesh").BilinearForm(form).assemble(self._fem))
+        return csr_array(BilinearForm(form).assemble(self._fem))
 
     def _lumped_mass(self) -> np.ndarray:
         # Row sums vanish at the vertices of quadratic elements, so scale the diagonal instead.

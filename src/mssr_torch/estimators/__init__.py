@@ -1,6 +1,7 @@
 """The scikit-learn face of the training loop."""
 
 from pathlib import Path
+from typing import Any
 
 from mssr_torch.estimators import checkpoint
 from mssr_torch.estimators.base import SurfaceEstimator
@@ -11,6 +12,9 @@ from mssr_torch.estimators.mixture import SurfaceMixture
 __all__ = ["SurfaceClassifier", "SurfaceEstimator", "SurfaceImputer", "SurfaceMixture", "load"]
 
 
-def load(path: str | Path) -> SurfaceEstimator:
-    """The fitted estimator in a checkpoint. Its torch module is ``model_``. Loading runs no stored code."""
+def load(path: str | Path) -> Any:
+    """The fitted estimator in a checkpoint, whose torch module is ``model_``. Loading runs no stored code.
+
+    The checkpoint of ``task=compress`` gives a ``SplineRegression``.
+    """
     return checkpoint.read(path, (SurfaceClassifier, SurfaceImputer, SurfaceMixture))

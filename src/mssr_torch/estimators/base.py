@@ -42,7 +42,7 @@ class SurfaceEstimator(BaseEstimator):
     """
 
     covariance: str = "learned"
-    basis: Any = "grid"
+    basis: Any = "auto"
     degree: Any = "auto"
     nodes: Any = "auto"
     bounds: Any = None
@@ -80,8 +80,8 @@ class SurfaceEstimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
-    def _settings(self, **changes: Any) -> Settings:
-        """The parameters, checked."""
+    def check_parameters(self, **changes: Any) -> Settings:
+        """Raise if a parameter has a value that it does not accept. ``fit`` calls this."""
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)} | changes)
 
     def _seed(self) -> int:
@@ -119,7 +119,7 @@ class SurfaceEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the ``"auto"`` settings on X alone, and run EM."""
-        settings, seed, given = self._settings(), self._seed(), self._read(X, fitted=False)
+        settings, seed, given = self.check_parameters(), self._seed(), self._read(X, fitted=False)
         source, n = given.source, len(given.source)
         y = None if self._goal == "cluster" else given.labels(y)
         classes = self._classes_of(y, n)
@@ -154,7 +154,7 @@ class SurfaceEstimator(BaseEstimator):
         given = self._read(X)
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
         work = partial(recipe.update, model=self.model_, source=given.source, labels=labels, n_seen=self.n_seen_)
-        settings = replace(self._settings(basis=self.model_.basis), checkpoint_dir=None)
+        settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
         fit = fitting.run(fitting.Job(work, settings, self._seed(), "", self.callbacks or ()), False)
         self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)

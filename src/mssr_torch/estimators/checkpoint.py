@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from mssr_torch.basis import Basis
+from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Layout
 from mssr_torch.files import write_tensors
 from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import MixtureSSR, SplineRegression
 from mssr_torch.surfaces import Grid
 
 if TYPE_CHECKING:
     from mssr_torch.estimators.base import SurfaceEstimator
 
 FORMAT, FORMAT_VERSION = "mssr-torch", 1
+_HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
 _PLAIN = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", "choices_", "calibration_", "n_seen_", "metadata_")
 
 
@@ -56,8 +57,6 @@ def write(path: str | Path, estimator: "SurfaceEstimator") -> None:
         domain = None if grid.domain is None else torch.tensor(grid.domain)
         stored_grid = {"axes": [torch.tensor(axis) for axis in grid.axes], "domain": domain}
     content = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "estimator": next(c.__name__ for c in type(estimator).__mro__ if c.__module__.startswith("mssr_torch.")),
         "parameters": plain(parameters),
         "model": estimator.model_.spec(),
@@ -65,7 +64,11 @@ def write(path: str | Path, estimator: "SurfaceEstimator") -> None:
         "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
         "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
     }
-    write_tensors(path, content)
+    write_tensors(path, _HEADER | content)
+
+
+def write_regression(path: str | Path, regression: SplineRegression) -> None:
+    write_tensors(path, _HEADER | {"estimator": "SplineRegression", "basis": regression.basis.spec()})
 
 
 def _open(path: Path) -> dict[str, Any]:
@@ -94,9 +97,11 @@ def _open(path: Path) -> dict[str, Any]:
     return content
 
 
-def read(path: str | Path, kinds: Sequence[type["SurfaceEstimator"]]) -> "SurfaceEstimator":
-    content = _open(Path(path))
+def read(path: str | Path, kinds: Sequence[type["SurfaceEstimator"]]) -> Any:
+    content = _open(Path(path).expanduser())
     try:
+        if content["estimator"] == "SplineRegression":
+            return SplineRegression(basis_from_spec(content["basis"]))
         estimator = {kind.__name__: kind for kind in kinds}[content["estimator"]](**content["parameters"])
         estimator.model_ = MixtureSSR.from_spec(content["model"])
         if estimator.basis is None:

@@ -42,10 +42,10 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _settings(self, **changes: Any) -> Settings:
+    def check_parameters(self, **changes: Any) -> Settings:
         check_choice("assignment", self.assignment, ("soft", "hard"))
         check_choice("clip", self.clip, (True, False))
-        return super()._settings(**changes)
+        return super().check_parameters(**changes)
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """A Pipeline passes its target on whatever that is, so ignore one that is not a class."""

@@ -52,7 +52,7 @@ class Input:
         source, original = self.source, self.original
         if self.table is not None:
             return self.table.long(source.sites.numpy(), {self.table.columns["value"]: values.numpy()})
-        if isinstance(original, Surfaces) or source.grid is None:
+        if isinstance(original, Source) or source.grid is None:
             return Surfaces.at_sites(values, source.sites.cpu(), source.grid)
         arrays = source.grid.arrange(values)
         if source.grid.domain is not None and self.shape:  # outside the domain, nothing changes
@@ -68,7 +68,7 @@ class Input:
 
 def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask: Any, owner: str) -> Input:
     """Read X for training, or against the ``fitted`` layout. ``owner`` names the estimator in messages."""
-    if isinstance(X, Surfaces | ArraySource):
+    if isinstance(X, Source):
         result = _from_surfaces(X, fitted)
     elif isinstance(X, pd.DataFrame) and columns is not None:
         table = Table.of(X, columns)
@@ -88,7 +88,7 @@ def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask:
     return result
 
 
-def _from_surfaces(X: Surfaces | ArraySource, fitted: Layout | None) -> Input:
+def _from_surfaces(X: Source, fitted: Layout | None) -> Input:
     pixels = X.grid is not None and torch.equal(X.grid.points, Grid.of(X.grid.shape).points)
     if pixels and X.grid is not None and fitted is not None and not fitted.has_coords:
         _grid_for(_squeezed(X.grid.shape), fitted, None)
@@ -145,7 +145,7 @@ def _grid_for(shape: tuple[int, ...], fitted: Layout | None, mask: Any) -> Grid:
     return fitted.grid
 
 
-def _settled(source: ArraySource) -> Source:
+def _settled(source: Source) -> Source:
     """Small arrays become ``Surfaces`` at once, which lets batches be sorted by size."""
-    small = 0 < len(source) * len(source.grid.points) <= MAX_CONVERTED_VALUES
+    small = 0 < len(source) * len(source.sites) <= MAX_CONVERTED_VALUES
     return source.take(torch.arange(len(source))) if small else source

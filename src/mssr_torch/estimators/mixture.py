@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators.base import SurfaceEstimator
-from mssr_torch.training.settings import check_number, is_auto
+from mssr_torch.training.settings import Settings, check_number, is_auto
 
 
 @dataclass(eq=False, repr=False)
@@ -29,14 +29,15 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
 
     _goal = "cluster"
 
-    def _check_sizes(self) -> None:
+    def check_parameters(self, **changes: Any) -> Settings:
+        settings = super().check_parameters(**changes)
         if self.n_clusters is not None:
             check_number("n_clusters", self.n_clusters, whole=True, least=1)
             if not is_auto(self.n_components) and self.n_components < self.n_clusters:
                 raise SettingError("n_components", self.n_components, f"auto, or at least n_clusters ({self.n_clusters})")
+        return settings
 
     def _n_clusters(self, n: int) -> int | None:
-        self._check_sizes()
         for name in ("n_clusters", "n_components"):
             if (wanted := getattr(self, name)) is not None and not is_auto(wanted) and wanted > n:
                 raise InputError(f"{name}={wanted} is more than the number of surfaces (n_samples={n})")

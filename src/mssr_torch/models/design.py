@@ -1,5 +1,6 @@
 """A batch of surfaces as a model sees it: standardised, padded, and with its basis rows."""
 
+import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -28,6 +29,7 @@ class Design:
     rows: Rows  # (u + 1, k)
     n_nodes: int
     _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
+    _lock: Any = field(default_factory=threading.RLock)
 
     @classmethod
     def of(cls, surfaces: Surfaces, basis: Basis, values: Tensor, names: Tensor | None = None) -> "Design":
@@ -83,10 +85,11 @@ class Design:
 
     def memo(self, name: str, build: Callable[[], T], key: Hashable = None) -> T:
         """What ``build`` returns, kept with the design until ``key`` changes."""
-        if name not in self._memos or self._memos[name][0] != key:
-            self._memos.pop(name, None)
-            self._memos[name] = key, build()
-        return self._memos[name][1]
+        with self._lock:
+            if name not in self._memos or self._memos[name][0] != key:
+                self._memos.pop(name, None)
+                self._memos[name] = key, build()
+            return self._memos[name][1]
 
     @property
     def nbytes(self) -> int:

@@ -1,14 +1,13 @@
 """Batched linear algebra, arranged for many small matrices."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
 # Numbers in one working array: small enough to stay in the processor's cache.
-CHUNK = 2**21
+CHUNK = 2**20
 
 
 def chunks(count: int, numbers_each: int, budget: int = CHUNK) -> Iterator[slice]:
@@ -83,16 +82,6 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     if len(matrix) == 1:
         return project(vector, matrix[0])
     return (vector[:, None] @ matrix.mT)[:, 0]
-
-
-def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """``torch.linalg.eigh``, with a large batch shared among the threads that it would leave idle."""
-    threads = torch.get_num_threads()
-    if threads == 1 or len(matrix) < 64 or matrix.shape[1] > 32 or not matrix.is_cpu:
-        return torch.linalg.eigh(matrix)
-    with ThreadPoolExecutor(threads) as pool:
-        values, vectors = zip(*pool.map(torch.linalg.eigh, matrix.chunk(threads)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
 
 
 def submatrices(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:

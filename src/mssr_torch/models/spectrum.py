@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mssr_torch.models import threads
 from mssr_torch.models.design import Design, pick
-from mssr_torch.models.linalg import chunks, eigh, times
+from mssr_torch.models.linalg import chunks, times
 
 
 class Spectrum(NamedTuple):
@@ -36,9 +37,12 @@ def _decompose_all(design: Design) -> Spectrum:
     r, like = min(design.width, design.n_nodes), design.values
     shapes = [(r, design.n_nodes), (r,), (r,)]
     whole = Spectrum._make([*(like.new_empty(len(like), *s) for s in shapes), like.new_empty(len(like)).double()])
-    for part in chunks(len(design), design.width * design.n_nodes):
+
+    def fill(part: slice) -> None:
         for into, piece in zip(whole, _decompose(design, design.values[part], design.site[part]), strict=True):
             into[part] = piece
+
+    threads.each(fill, chunks(len(design), design.width * design.n_nodes), like)
     return whole
 
 
@@ -50,7 +54,7 @@ def _decompose(design: Design, values: Tensor, site: Tensor) -> Spectrum:
         gram = matrix @ matrix.mT
     else:
         gram, projected = _normal_equations(design, y, site)
-    eigenvalues, vectors = eigh(gram)
+    eigenvalues, vectors = torch.linalg.eigh(gram)
     kept = eigenvalues > 1e-11 * eigenvalues[:, -1:]
     eigenvalues, vectors = eigenvalues * kept, (vectors * kept[:, None]).mT
     if wide:

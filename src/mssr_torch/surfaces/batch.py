@@ -101,7 +101,7 @@ class Surfaces:
         """The surfaces of all parts, in order."""
         values, counts = torch.cat([p.values for p in parts]), torch.cat([p.counts for p in parts])
         first = parts[0]
-        if all(p.sites is first.sites for p in parts):
+        if all(torch.equal(p.sites, first.sites) for p in parts):
             return cls._assemble(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
         return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
 

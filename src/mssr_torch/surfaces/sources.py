@@ -1,8 +1,7 @@
 """Collections of surfaces that are read a batch at a time, so they need not fit in memory."""
 
 import mmap
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
 
 
+@runtime_checkable
 class Source(Protocol):
     """What training reads from. ``Surfaces`` is the one that lives in memory."""
 
@@ -32,13 +32,10 @@ class Source(Protocol):
 
 
 class ArraySource:
-    """An (n, ...) array, tensor, memory map or lazy xarray variable, with NaN where missing.
+    """An (n, ...) array, tensor, memory map or lazy xarray variable, with NaN where missing."""
 
-    ``edit(values, rows)``, if given, changes each batch as it is read.
-    """
-
-    def __init__(self, array: Any, grid: Grid, edit: Callable[[Tensor, Tensor], Tensor] | None = None) -> None:
-        self.array, self.grid, self.edit = array, grid, edit
+    def __init__(self, array: Any, grid: Grid) -> None:
+        self.array, self.grid = array, grid
         self.sites, self.dtype = grid.sites, float_type(array.dtype)
 
     def __len__(self) -> int:
@@ -53,8 +50,7 @@ class ArraySource:
             values = torch.cat([self._read_mapped(piece) for piece in pieces])
         else:
             values = as_floats(self.array[wanted]).detach().cpu()
-        values = values[back].reshape(len(rows), *self.grid.shape)
-        return self.edit(values, rows) if self.edit else values
+        return values[back].reshape(len(rows), *self.grid.shape)
 
     def read_all(self) -> Tensor:
         return self.read(torch.arange(len(self)))

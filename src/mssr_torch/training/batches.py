@@ -82,6 +82,7 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         self._rows, self._identity = torch.arange(len(source)), object()
         in_memory = isinstance(source, Surfaces)
         self._counts = source.counts.cpu() if isinstance(source, Surfaces) else torch.zeros_like(labels)
+        self._n_sites = int(torch.bincount(source.site).count_nonzero()) if isinstance(source, Surfaces) else 0
         counts = self._counts if in_memory else source.take(self._rows[:: 1 + len(source) // 32]).counts
         each = model.covariance.footprint(max(1, int(counts.max()))) * model.means.element_size()
         each += 0 if in_memory else 24 * len(source.sites)
@@ -92,9 +93,13 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
 
     def _by_label(self) -> list[Tensor]:
         """Minibatches of one label each, with surfaces of like size together so that little is padding."""
-        order = self._counts[self._rows].argsort(stable=True)
-        order = order[self.labels[order].argsort(stable=True)]
-        runs = order.split(self.labels[order].unique_consecutive(return_counts=True)[1].tolist())
+        counts = self._counts[self._rows]
+        order = counts.argsort(stable=True)
+        # Complete surfaces share one design, which a single gappy one among them would spoil.
+        complete = (counts == self._n_sites) & (counts > 0)
+        kind = 2 * self.labels + complete * (int(complete.sum()) >= 32)
+        order = order[kind[order].argsort(stable=True)]
+        runs = order.split(kind[order].unique_consecutive(return_counts=True)[1].tolist())
         return [batch for run in runs for batch in run.split(self.batch_size)]
 
     @property

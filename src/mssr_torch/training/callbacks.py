@@ -1,5 +1,6 @@
 """Showing a fit as it runs. One instance follows every stage of a recipe."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -33,7 +34,8 @@ class TensorBoardCurves(Callback):
 
     MAX_CURVES = 12
 
-    def __init__(self, writer: Any) -> None:
+    def __init__(self, writer: Callable[[], Any]) -> None:
+        """``writer`` is called when there is something to write, so a refused fit leaves no folder."""
         self.writer, self._steps = writer, {"em": 0, "search": 0}
 
     def on_train_epoch_end(self, trainer: Trainer, loop: LightningModule) -> None:
@@ -48,5 +50,5 @@ class TensorBoardCurves(Callback):
                 values[f"weight/{i}"] = float(model.weights[i])
                 values[f"effect_variance/{i}"] = model.covariance.mean_variance(i) * units
         for name, value in values.items():
-            self.writer.add_scalar(f"{section}_{name}" if "/" in name else f"{section}/{name}", value, self._steps[section])
+            self.writer().add_scalar(f"{section}_{name}" if "/" in name else f"{section}/{name}", value, self._steps[section])
         self._steps[section] += 1

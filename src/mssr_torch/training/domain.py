@@ -10,13 +10,13 @@ from torch import Tensor
 from mssr_torch.basis import Basis, BSplineBasis, MeshBasis, NodalBasisLayer, meshing
 from mssr_torch.basis.box import checked_bounds
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.models.covariance import MAX_DENSE_NODES
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.settings import Settings, is_auto
 
 # Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
 MAX_BANDED_WORK = 8e8
 MAX_AUTO_ISOTROPIC_NODES = 400
+MAX_STATIONS = 900
 # New scattered points may fall a little outside the training points.
 MARGIN = 0.05
 
@@ -24,6 +24,12 @@ MARGIN = 0.05
 def choose_basis(settings: Settings, sites: Tensor, sample: Surfaces) -> Basis:
     """The basis for surfaces that may be read at (u, dim) ``sites``."""
     dim, kind = sites.shape[1], settings.basis
+    lattice = _lattice(sites, sample)
+    stations = lattice is None and is_auto(settings.nodes) and dim > 1 and len(sites) <= MAX_STATIONS
+    if is_auto(kind):
+        # A node at each station can learn that station's own ways, which a grid would blur with its neighbours'.
+        revisited = len(sample.values) >= 3 * len(sites) and settings.covariance == "learned"
+        kind = "mesh" if stations and revisited and is_auto(settings.degree) else "grid"
     degree = (3 if kind == "bspline" else 1) if is_auto(settings.degree) else int(settings.degree)
     if isinstance(kind, Basis) or kind not in ("grid", "bspline", "mesh"):
         basis = kind if isinstance(kind, Basis) else MeshBasis.from_file(kind, degree)
@@ -34,10 +40,9 @@ def choose_basis(settings: Settings, sites: Tensor, sample: Surfaces) -> Basis:
         raise SettingError("degree", degree, "only 1 with basis=grid; use basis=bspline or basis=mesh")
     if kind == "mesh" and dim == 1:
         raise SettingError("basis", kind, "grid or bspline for curves")
-    lattice = _lattice(sites, sample)
-    if kind == "mesh" and lattice is None and is_auto(settings.nodes) and len(sites) <= MAX_DENSE_NODES:
-        return MeshBasis.from_points(sites, degree)
     bounds = _bounds(sites, 0 if lattice else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
+    if kind == "mesh" and stations:
+        return MeshBasis.from_points(_with_frame(sites, bounds), degree)
     if not is_auto(settings.nodes):
         nodes = np.ravel(settings.nodes).tolist() * (dim if np.ndim(settings.nodes) == 0 else 1)
         if len(nodes) != dim:
@@ -49,6 +54,16 @@ def choose_basis(settings: Settings, sites: Tensor, sample: Surfaces) -> Basis:
         return BSplineBasis(nodes, bounds, degree)
     grid = NodalBasisLayer(nodes, bounds)
     return grid if kind == "grid" else MeshBasis(*meshing.cover(sites, grid), degree)
+
+
+def _with_frame(stations: Tensor, bounds: Any) -> Tensor:
+    """The stations, and a coarse grid wherever they leave the box empty, so the mesh covers all of it."""
+    side = round(float(np.clip(len(stations), 16, 120)) ** (1 / stations.shape[1]))
+    frame = NodalBasisLayer([side] * stations.shape[1], bounds).positions()
+    low, high = frame.aminmax(dim=0)
+    apart = torch.cdist(frame / (high - low), stations / (high - low)).amin(1) * (side - 1)
+    on_edge = ((frame == low) | (frame == high)).any(1)
+    return torch.cat([stations, frame[(apart > 0.7) | (on_edge & (apart > 1e-3))]])
 
 
 def _lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:

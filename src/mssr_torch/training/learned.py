@@ -25,7 +25,7 @@ from mssr_torch.training.loop import Stage
 TOL = 1e-3
 MAX_FACTORS = 64
 # Seconds, as ``LearnedCovariance.cost`` estimates them, that a pass over all components may take.
-FREE_PASS = 0.6
+FREE_PASS = 0.7
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,10 @@ class Levels:
         assert isinstance(part, LearnedCovariance)
         solves = self.data.n_surfaces * (components_each + 0.8) * part.cost(self.width, self.n_sites)
         return 1e-6 * (solves + model.n_components * part.overhead())
+
+    def affordable(self, model: MixtureSSR, components_each: float) -> bool:
+        """Whether EM should revisit assignments. With many points a surface they hardly move anyway."""
+        return self.width <= 100 and self.pass_cost(model, components_each) - self.pass_cost(model) <= FREE_PASS
 
     def tolerance(self, model: MixtureSSR, components_each: float = 1.0) -> float:
         """Looser where passes are dear, since late iterations change predictions little."""
@@ -138,8 +142,7 @@ class Levels:
         assert isinstance(part, LearnedCovariance)
         part.tied.fill_(True)
         model = self.engine.step(model, self.data, f"trying g={g}", assignment, 2)
-        affordable = self.pass_cost(model, g) <= FREE_PASS
-        return self.engine.step(model, self.data, f"trying g={g}", None, 3) if affordable else model
+        return self.engine.step(model, self.data, f"trying g={g}", None, 3) if self.affordable(model, g) else model
 
     def components(self, base: MixtureSSR, sizes: list[int]) -> tuple[MixtureSSR, Tensor | None]:
         """The start of level 3, and the k-means assignment if EM cannot afford to revisit it."""
@@ -148,8 +151,7 @@ class Levels:
         self.spent += 2 * self.pass_cost(model)
         unlabelled = float((self.data.labels < 0).double().mean())
         each = model.n_components * (unlabelled + (1 - unlabelled) / len(sizes))
-        # With many points a surface, responsibilities hardly move anyway.
-        return model, None if self.pass_cost(model, each) <= FREE_PASS and self.width <= 100 else assignment
+        return model, None if self.affordable(model, each) else assignment
 
     def trial_components(self, base: MixtureSSR, sizes: list[int]) -> MixtureSSR:
         """Level 3 with only as many iterations as a comparison needs."""

@@ -14,6 +14,10 @@ from mssr_torch.training.settings import is_auto
 
 TOL = 1e-5
 SEARCH_TOL = 1e-4
+# With far fewer points than nodes, BIC keeps adding narrow components for surfaces that happen to show only
+# background. They drag σ² down and mislead on fuller surfaces, so a class's components must each have
+# this many readings a node, beyond the first few.
+READINGS_PER_NODE, ALWAYS_ALLOWED = 50, 3
 
 
 def criterion(fit: Fit, n_surfaces: int, name: str) -> float:
@@ -32,11 +36,11 @@ def _one_family(engine: Engine, blank: MixtureSSR, data: Batches, name: str) -> 
     return fit
 
 
-def _forward_selection(engine: Engine, fit: Fit, data: Batches, name: str) -> Fit:
+def _forward_selection(engine: Engine, fit: Fit, data: Batches, name: str, most: float = math.inf) -> Fit:
     """Add components until the criterion stops falling. Each size starts from the last with one split."""
     settings, n = engine.settings, data.n_surfaces
     tried = engine.searches[f"{name}{settings.criterion.upper()}"] = [(1, criterion(fit, n, settings.criterion))]
-    for g in range(2, min(settings.max_components, n) + 1):
+    for g in range(2, int(min(settings.max_components, n, most)) + 1):
         stage = _search_stage(engine, f"{name}g={g}")
         starts = (split_widest(engine, fit.model, data, rank=rank) for rank in range(settings.n_init))
         larger = min((engine.run(start, data, stage) for start in starts), key=lambda f: criterion(f, n, settings.criterion))
@@ -62,7 +66,9 @@ def fit_paper(engine: Engine, blank: MixtureSSR, data: Batches, names: list[str]
         members = data.only(data.labels == label).without_classes()
         fit = _one_family(engine, blank, members, f"class {name}: ")
         if is_auto(wanted):
-            fit = _forward_selection(engine, fit, members, f"class {name}: ")
+            per_node = float(members.map(lambda block: block.design.counts).sum()) / blank.basis.n_nodes
+            most = max(ALWAYS_ALLOWED, per_node / READINGS_PER_NODE) if per_node < members.n_surfaces else math.inf
+            fit = _forward_selection(engine, fit, members, f"class {name}: ", most)
         else:
             stage = _search_stage(engine, f"class {name}")
             fit = fit_components(engine, fit.model, members, [min(wanted, members.n_surfaces)], stage)

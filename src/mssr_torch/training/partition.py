@@ -4,15 +4,17 @@ import warnings
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import eigsh
+from scipy.spatial.distance import pdist, squareform
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.manifold import spectral_embedding
 from sklearn.neighbors import NearestNeighbors
 from torch import Tensor
 
-NEIGHBOURS = 8
+NEIGHBOURS = 10
 
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
@@ -26,17 +28,42 @@ def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) 
     points = features.double().numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about duplicate surfaces
-        warnings.filterwarnings("ignore", "Graph is not fully connected")
         if method == "graph" and n >= 4 * NEIGHBOURS * k and points.std(0).any():
             return torch.from_numpy(_follow_neighbours(points, k, seed)).long()
         return torch.from_numpy(KMeans(k, n_init=tries, random_state=seed).fit_predict(points)).long()
 
 
 def _follow_neighbours(points: np.ndarray, k: int, seed: int) -> np.ndarray:
-    """Spectral clustering of the nearest-neighbour graph, which keeps a long or bent cluster whole."""
-    if points.shape[1] > 50:
-        points = PCA(50, random_state=seed).fit_transform(points)
-    graph = csr_array(NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points).kneighbors_graph())
-    embedding = spectral_embedding((graph + graph.T) / 2, n_components=k, drop_first=False, random_state=seed)
+    """Cut the nearest-neighbour graph into small pieces, then join the best-connected until k remain.
+
+    Spectral clustering straight into k would halve a long cluster before parting two that touch.
+    """
+    if points.shape[1] > 40:
+        points = PCA(40, random_state=seed).fit_transform(points)
+    nearest = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points).kneighbors_graph()
+    graph = (nearest.multiply(nearest.T) + 0.05 * (nearest + nearest.T)).tocsr()  # mutual neighbours count most
+    scale = diags_array(np.asarray(graph.sum(1)).ravel() ** -0.5)
+    start = np.random.default_rng(seed).normal(size=len(points))
+    embedding = eigsh(scale @ graph @ scale, 3 * k, which="LA", v0=start, tol=1e-8)[1]
     embedding /= np.linalg.norm(embedding, axis=1, keepdims=True) + 1e-300
-    return KMeans(k, n_init=10, random_state=seed).fit_predict(embedding)
+    piece = KMeans(4 * k, n_init=2, random_state=seed).fit_predict(embedding)
+    piece = np.unique(piece + 4 * k * connected_components(graph)[1], return_inverse=True)[1]
+    members = csr_array((np.ones(len(piece)), (piece, np.arange(len(piece)))))
+    return _merge((members @ graph @ members.T).toarray(), members @ points, members.sum(1), k)[piece]
+
+
+def _merge(links: np.ndarray, sums: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:
+    """Average linkage on the edges between pieces; where none are left, Ward's rule on their centres."""
+    cluster = np.arange(len(links))
+    while len(alive := np.unique(cluster)) > k:
+        volume, size = links[alive].sum(1), sizes[alive]
+        closeness = np.triu(links[np.ix_(alive, alive)] / np.outer(volume, volume), 1)
+        if not closeness.any():
+            cost = squareform(pdist(sums[alive] / size[:, None], "sqeuclidean")) / np.add.outer(1 / size, 1 / size)
+            closeness = np.triu(1 / (cost + 1e-300), 1)
+        keep, drop = alive[list(np.unravel_index(closeness.argmax(), closeness.shape))]
+        for array in (links, links.T, sums, sizes):
+            array[keep] += array[drop]
+            array[drop] = 0
+        cluster[cluster == drop] = keep
+    return np.unique(cluster, return_inverse=True)[1]

@@ -18,7 +18,7 @@ from mssr_torch.training.clusters import fit_clusters, fit_components
 from mssr_torch.training.domain import choose_basis
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.holdout import draw_rows
-from mssr_torch.training.learned import FREE_PASS, Levels, describe_plan, widen
+from mssr_torch.training.learned import Levels, describe_plan, widen
 from mssr_torch.training.loop import Stage
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.settings import is_auto
@@ -182,11 +182,12 @@ def _ensemble(engine: Engine, levels: Levels, base: MixtureSSR, sizes: list[int]
     if max(sizes) == 1 or not is_auto(engine.settings.n_components):
         stage = engine.final_stage(levels.tolerance(base, max(sizes)))
         return [fit_components(engine, base, levels.data, sizes, stage, levels.component_strength(sizes))]
+    several = several and base.covariance.kind == "dense"
     room = MAX_COVARIANCE_NUMBERS // (sum(sizes) * covariance_size(base))
     fits: list[Fit] = []
     while not fits or (several and len(fits) < min(MAX_ENSEMBLE, room, 2.5 / levels.pass_cost(fits[0].model))):
         model, assignment = levels.components(base, sizes)
-        fits.append(engine.run(model, levels.data, replace(engine.final_stage(0.03, assignment), accelerate=False)))
+        fits.append(engine.run(model, levels.data, replace(engine.final_stage(0.015 if assignment is None else 0.1, assignment), accelerate=False)))
     return fits
 
 
@@ -202,6 +203,6 @@ def _cluster(engine: Engine, levels: Levels, base: MixtureSSR, n_clusters: int |
     if n_clusters in (None, g):
         return fit_components(engine, base, data, [g], engine.final_stage(levels.tolerance(base, g)), strength)
     assert n_clusters is not None
-    free = levels.pass_cost(base, g) <= FREE_PASS
+    free = levels.affordable(base, g)
     stage = engine.final_stage(levels.tolerance(base, g if free else g / n_clusters))
     return fit_clusters(engine, base, data, n_clusters, g, stage, strength, free)

@@ -12,7 +12,7 @@ import numpy as np
 from mssr_torch.basis import Basis
 from mssr_torch.errors import SettingError, check_choice
 
-BASES = ("grid", "bspline", "mesh")
+BASES = ("auto", "grid", "bspline", "mesh")
 _CHOICES: dict[str, tuple[object, ...]] = {
     "covariance": ("learned", "isotropic"),
     "criterion": ("bic", "icl"),

@@ -20,7 +20,7 @@ from mssr_torch.training.search import walk
 from mssr_torch.training.settings import is_auto
 
 # Estimated seconds (see ``LearnedCovariance.cost``) for one pass of each kind, and for all of level 2.
-KERNEL_PASS, TUNING_PASS, LEVEL_TWO = 0.05, 0.6, 16.0
+KERNEL_PASS, TUNING_PASS, LEVEL_TWO = 0.05, 0.6, 8.0
 # Numbers in all the components' covariances together.
 MAX_COVARIANCE_NUMBERS = 25_000_000
 # With fewer surfaces than this, points are held out so that every surface can still teach.
@@ -68,8 +68,10 @@ class Tuner:
         kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
         if not is_auto(settings.noise):
             kernel = kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
+        else:  # flat backgrounds drive the likelihood's noise to zero; the walk can still take it there
+            kernel = kernel._replace(noise=max(kernel.noise, 0.03 * self.dense * float(kernel.deviation.square().mean())))
         self.levels = Levels(engine, blank, kernel, surfaces, labels)
-        self.plan = Plan() if self.dense else Plan(strength=10.0, amplitude=0.5, class_strength=math.inf)
+        self.plan = Plan() if self.dense else Plan(strength=100.0, amplitude=1.0, class_strength=math.inf)
         if not is_auto(settings.shrinkage):
             self.plan = replace(self.plan, strength=float(settings.shrinkage))
         self._models: dict[Plan, MixtureSSR] = {}
@@ -126,6 +128,8 @@ class Tuner:
         steps += [("stretch", STRETCHES)] * is_auto(settings.kernel_range)
         steps += [("noise", NOISES)] * is_auto(settings.noise)
         budget = LEVEL_TWO * (1 if self.dense else 3)
+        if isinstance(self.judge, ClassJudge):  # the other settings would otherwise stand in for it
+            self._walk_blur()
         if n_classes > 1 and self.dense and self.n_labelled < 2 * n_classes * self.blank.basis.n_nodes:
             own, pooled = self.plan, replace(self.plan, class_strength=math.inf)
             self.losses(own)
@@ -158,6 +162,9 @@ class Tuner:
     def _widen(self) -> None:
         if self.dense:
             self._walk("warp", WARPS)
+        self._walk_blur()
+
+    def _walk_blur(self) -> None:
         if is_auto(self.engine.settings.noise):
             self._walk("blur", BLURS if self.dense else BLURS[:3])
 

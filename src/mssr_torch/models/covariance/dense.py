@@ -1,5 +1,6 @@
 """A full d×d covariance for each component, for up to about a thousand nodes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,10 +8,10 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.limits import check_memory
-from mssr_torch.models import linalg
+from mssr_torch.models import linalg, threads
 from mssr_torch.models.covariance import screen
 from mssr_torch.models.covariance.base import Components, standard_normal
-from mssr_torch.models.covariance.learned import MEAN_STRENGTH, LearnedCovariance
+from mssr_torch.models.covariance.learned import MEAN_STRENGTH, LearnedCovariance, R, columns
 from mssr_torch.models.covariance.solvers import MAX_SITES, LatentSolver, Solver, solver_for
 from mssr_torch.models.design import Design
 from mssr_torch.models.statistics import Statistics
@@ -102,6 +103,17 @@ class DenseCovariance(LearnedCovariance):
     def _solver(self, design: Design, components: Components, i: int) -> Solver:
         return solver_for(design)(design, components.means[i], self.matrices[i], components.noise[i])
 
+    def _each(self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor) -> list[tuple[int, Tensor, R]]:
+        jobs = columns(wanted)
+        work = int(wanted.sum()) * self.cost(design.width, design.n_sites) + len(jobs) * self.overhead() / 5
+        if 0 < len(jobs) < (n_threads := threads.available(wanted, work)) and not design.shared:
+            jobs = [(c, part) for c, which in jobs for part in which.chunk(n_threads)]
+        return threads.each(lambda job: (*job, function(*job)), jobs, wanted, work)
+
+    def _each_set(self, function: Callable[[list[int]], R]) -> list[R]:
+        sets = self.sharing()
+        return threads.each(function, sets, self.matrices, len(sets) * (self.overhead() - 500))
+
     def measure(self, design: Design, components: Components, i: int, which: Tensor) -> tuple[Tensor, Tensor]:
         return self._solver(design, components, i).measure(which)
 
@@ -118,17 +130,16 @@ class DenseCovariance(LearnedCovariance):
         counts = design.counts[:, None]
         rough = (counts + 8) * torch.log1p(distance.clamp(min=0) / 8) + log_det - 2 * components.weights[chosen].log()
         exact = (rough.argsort(1).argsort(1) < affordable[:, None]) | ~screened[:, None]
-        solved, solved_log_det = distance.clone(), log_det.clone()
-        for c in exact.any(0).nonzero()[:, 0].tolist():
-            which = exact[:, c].nonzero()[:, 0]
-            solved[which, c], solved_log_det[which, c] = self.measure(design, components, chosen.start + c, which)
+        solved, solved_log_det = self._measure_where(design, components, chosen, exact)
         # The rest take on the sketch's average error among the solved ones.
         ratio = (solved * exact).sum(1, keepdim=True) / (distance * exact).sum(1, keepdim=True).clamp(min=1e-30)
-        shift = (solved_log_det - log_det).sum(1, keepdim=True) / exact.sum(1, keepdim=True)
+        shift = ((solved_log_det - log_det) * exact).sum(1, keepdim=True) / exact.sum(1, keepdim=True)
         return solved.where(exact, distance * ratio), solved_log_det.where(exact, log_det + shift)
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
-        score = self._solver(design, components, i).solve(which).score
+        solver, work = self._solver(design, components, i), len(which) * self.cost(design.width, design.n_sites)
+        parts = which.chunk(threads.available(which, work))
+        score = torch.cat(threads.each(lambda part: solver.solve(part).score, parts, which))
         return linalg.project(score, self.matrices[i].to(score.dtype)).to(self.matrices.dtype)
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
@@ -146,20 +157,20 @@ class DenseCovariance(LearnedCovariance):
         return {"score": (d,), "curvature": (d, d)}
 
     def accumulate(
-        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor, into: Statistics
-    ) -> tuple[Tensor, Tensor]:
+        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         distance, log_det, score, information = self._solver(design, components, i).solve(which, share)
         assert information is not None
         weighted = score * share.to(score.dtype)[:, None]
-        into["score"][i - into.first] += weighted.sum(0, dtype=torch.float64)
-        into["curvature"][i - into.first] += torch.addmm(information, weighted.T, score, beta=-1)
-        return distance, log_det
+        curvature = torch.addmm(information, weighted.T, score, beta=-1)
+        return distance, log_det, {"score": weighted.sum(0, dtype=torch.float64), "curvature": curvature}
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool
     ) -> None:
         count, strength = statistics["count"], self.strength.double()
-        for members in self.sharing():
+
+        def update(members: list[int]) -> None:
             old, seen = self.matrices[members[0]].double(), count[members].sum()
             inertia = damping * (expected[members].sum() + strength)
             scatter = (seen + inertia) * old + old @ statistics["curvature"][members].sum(0) @ old
@@ -172,15 +183,17 @@ class DenseCovariance(LearnedCovariance):
             self.matrices[members] = ((scatter + scatter.T) / (2 * (seen + inertia + strength))).to(self.matrices.dtype)
             components.means[members] += step.to(components.means.dtype)
 
+        self._each_set(update)
+
     def log_prior(self, components: Components) -> float:
-        total = 0.0
-        for members in self.sharing():
+        def penalty(members: list[int]) -> float:
             factor = linalg.cholesky(self.matrices[members[0]].double())
             precision = torch.cholesky_inverse(factor)
             away = (components.means[members] - components.prior_means[members]).double()
             misfit = linalg.log_determinant(factor) + (precision * self.targets[self.family[members[0]]]).sum()
-            total -= 0.5 * float(self.strength * misfit + MEAN_STRENGTH * (away @ precision * away).sum())
-        return total
+            return float(self.strength * misfit + MEAN_STRENGTH * (away @ precision * away).sum())
+
+        return -0.5 * sum(self._each_set(penalty))
 
     def pack(self) -> Tensor:
         return linalg.cholesky(self.matrices.double()).to(self.matrices.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.limits import check_memory
-from mssr_torch.models import linalg
+from mssr_torch.models import linalg, threads
 from mssr_torch.models.covariance.banded import Band
 from mssr_torch.models.covariance.base import Components, Covariance, standard_normal
 from mssr_torch.models.covariance.field import Field, PointSolver, solver_maker
@@ -122,14 +122,14 @@ class FactorCovariance(LearnedCovariance):
 
     def cost(self, width: int, n_sites: int) -> float:
         q, d = self.factors.shape[1:]
-        solving = 0 if width == n_sites else 4e-5 * (q + 8) * self._solver_size(width)
+        solving = 0 if width == n_sites else 3e-5 * (q + 40) * self._solver_size(width)
         return 50 + solving + 2e-3 * q * (width + d)
 
     def _solvers(self, design: Design, noise: float) -> list[tuple[slice, PointSolver]]:
         def build() -> list[tuple[slice, PointSolver]]:
             make = solver_maker(self.field, design, noise)
             size = 0 if design.shared else self._solver_size(design.width) // 2
-            return [(part, make(part)) for part in linalg.chunks(len(design), size, 2 * linalg.CHUNK)]
+            return threads.each(lambda part: (part, make(part)), linalg.chunks(len(design), size), design.values)
 
         return design.memo("field", build, (self._field_key(), noise))
 
@@ -180,20 +180,23 @@ class FactorCovariance(LearnedCovariance):
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
         """The field's posterior variance, plus that of the factors as far as the field cannot stand in."""
-        noise, factors, parts = float(components.noise[i]), self.factors[i].double(), []
+        noise, factors, field = float(components.noise[i]), self.factors[i].double(), self.field
         at_sites = design.rows.apply(factors)
         surfaces = which[:1] if design.shared else which
         size = self.band.blocks * self.band.size**2 + len(factors) * (len(at.nodes) + design.n_nodes)
-        for part in linalg.chunks(len(surfaces), size, 4 * linalg.CHUNK):
+
+        def compute(part: slice) -> Tensor:
             site = design.pick(surfaces[part])[1]
-            posterior = self.field.posterior(design.rows.take(site), noise)
+            posterior = field.posterior(design.rows.take(site), noise)
             seen = design.per_site(torch.ones_like(site, dtype=torch.float64), site)
             pulled = design.rows.spread((seen[:, None] * at_sites).flatten(0, 1), design.n_nodes) / noise
             pulled = pulled.view(len(site), len(factors), -1)
             free = factors - posterior.solve(pulled)
             inner = free @ pulled.mT + torch.eye(len(factors), device=free.device)
             spread = at.apply(linalg.whitener(inner) @ free).square().sum(1)
-            parts.append(self.band.quadratic(posterior.inverse_blocks(), at) + spread)
+            return field.band.quadratic(posterior.inverse_blocks(), at) + spread
+
+        parts = threads.each(compute, linalg.chunks(len(surfaces), size, 4 * linalg.CHUNK), factors)
         return torch.cat(parts).expand(len(which), -1)
 
     def draw(self, i: int, n: int, generator: torch.Generator | None) -> Tensor:
@@ -207,9 +210,9 @@ class FactorCovariance(LearnedCovariance):
         return {"gradient": (q + 1, d), "moments": (q + 1, q + 1)}
 
     def accumulate(
-        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor, into: Statistics
-    ) -> tuple[Tensor, Tensor]:
-        moments, parts = into["moments"][i - into.first], []
+        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        moments, parts = share.new_zeros(self.statistic_shapes()["moments"]), []
         gradient = design.values.new_zeros(len(moments), design.n_sites + 1)
         for c in self._condition(design, components, i, which):
             weight = share[c.taken].to(gradient.dtype)
@@ -222,9 +225,8 @@ class FactorCovariance(LearnedCovariance):
             moments += weighted.T @ extended
             moments[:-1, :-1] += uncertainty.sum(0)
             parts.append((c.taken, torch.stack([c.distance, c.log_det], 1)))
-        into["gradient"][i - into.first] += design.rows.spread(gradient, design.n_nodes)
         both = self._collect(parts)
-        return both[:, 0], both[:, 1]
+        return both[:, 0], both[:, 1], {"gradient": design.rows.spread(gradient, design.n_nodes), "moments": moments}
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool

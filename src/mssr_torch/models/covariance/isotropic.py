@@ -83,7 +83,7 @@ class IsotropicCovariance(Covariance):
 
     def _chunks(self, whole: Spectrum, chosen: slice) -> list[slice]:
         _, r, d = whole.directions.shape
-        return list(chunks(len(whole.values), r * (d + 4 * (chosen.stop - chosen.start)), 2 * CHUNK))
+        return list(chunks(len(whole.values), r * (d + 4 * (chosen.stop - chosen.start)), 4 * CHUNK))
 
     def distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
         whole, noise = spectrum(design), components.noise[chosen]

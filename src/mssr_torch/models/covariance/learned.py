@@ -1,7 +1,8 @@
 """What the dense and the structured learned covariance share."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,13 @@ from mssr_torch.models.statistics import Statistics, Weigher
 
 # How many surfaces the prior of a mean is worth.
 MEAN_STRENGTH = 1.0
+
+R = TypeVar("R")
+
+
+def columns(wanted: Tensor) -> list[tuple[int, Tensor]]:
+    """Each column of (b, c) ``wanted`` that marks any row, with those rows."""
+    return [(c, wanted[:, c].nonzero()[:, 0]) for c in wanted.any(0).nonzero()[:, 0].tolist()]
 
 
 class LearnedCovariance(Covariance):
@@ -64,9 +72,21 @@ class LearnedCovariance(Covariance):
 
     @abstractmethod
     def accumulate(
-        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor, into: Statistics
-    ) -> tuple[Tensor, Tensor]:
-        """``measure``, while adding those surfaces' sums with (k,) weights."""
+        self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """``measure``, and those surfaces' sums under (k,) weights."""
+
+    def _each(self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor) -> list[tuple[int, Tensor, R]]:
+        """``function(c, which)`` for the surfaces that each column of (b, c) ``wanted`` marks."""
+        return [(c, which, function(c, which)) for c, which in columns(wanted)]
+
+    def _measure_where(self, design: Design, components: Components, chosen: slice, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """``distances`` where (b, c) ``wanted`` is True, and zero elsewhere."""
+        distance, log_det = (wanted.new_zeros(wanted.shape, dtype=torch.float64) for _ in range(2))
+        found = self._each(lambda c, which: self.measure(design, components, chosen.start + c, which), design, wanted)
+        for c, which, result in found:
+            distance[which, c], log_det[which, c] = result
+        return distance, log_det
 
     def sharing(self) -> list[list[int]]:
         """The sets of components that have one covariance between them."""
@@ -92,9 +112,8 @@ class LearnedCovariance(Covariance):
         self.learned().copy_(source[:1] if self.tied else source)
 
     def distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
-        everyone = torch.arange(len(design), device=design.counts.device)
-        results = [self.measure(design, components, i, everyone) for i in range(chosen.start, chosen.stop)]
-        return torch.stack([r[0] for r in results], 1), torch.stack([r[1] for r in results], 1)
+        everyone = design.counts.new_ones(len(design), chosen.stop - chosen.start, dtype=torch.bool)
+        return self._measure_where(design, components, chosen, everyone)
 
     def expect(self, design: Design, components: Components, chosen: slice, weigh: Weigher, into: Statistics) -> None:
         if weigh.fixed is None:
@@ -103,11 +122,13 @@ class LearnedCovariance(Covariance):
             share = torch.nn.functional.one_hot(weigh.fixed, chosen.stop - chosen.start).double()
         distance, log_det = torch.zeros_like(share), torch.zeros_like(share)
         matters = share > (1e-6 if design.values.dtype == torch.float32 else 1e-11)
-        for c in matters.any(0).nonzero()[:, 0].tolist():
-            which = matters[:, c].nonzero()[:, 0]
-            distance[which, c], log_det[which, c] = self.accumulate(
-                design, components, chosen.start + c, which, share[which, c], into
-            )
+        found = self._each(
+            lambda c, which: self.accumulate(design, components, chosen.start + c, which, share[which, c]), design, matters
+        )
+        for c, which, (*result, sums) in found:
+            distance[which, c], log_det[which, c] = result
+            for name, value in sums.items():
+                into[name][c] += value
         if weigh.fixed is not None:
             weigh(distance, log_det)
 

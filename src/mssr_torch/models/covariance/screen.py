@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mssr_torch.models import linalg
+from mssr_torch.models import linalg, threads
 from mssr_torch.models.design import Design
 
 RANK = 16
@@ -24,10 +24,11 @@ def sketched_distances(
     design: Design, means: Tensor, noise: Tensor, factors: Tensor, diagonal: Tensor
 ) -> tuple[Tensor, Tensor]:
     """``Covariance.distances`` under sketched covariances, by Woodbury's identity: (b, c) each."""
-    rows, rank, results = design.rows, factors.shape[1], []
+    rows, rank = design.rows, factors.shape[1]
     present = (design.site < design.n_sites).expand_as(design.values).to(means.dtype)
     seen, first, second = (design.per_site(v, design.site) for v in (present, design.values, design.values.square()))
-    for i in range(len(means)):
+
+    def measure(i: int) -> tuple[Tensor, Tensor]:
         loading, centre = rows.apply(factors[i]), rows.apply(means[i])
         variance = rows._replace(weights=rows.weights.square()).apply(diagonal[i]) + noise[i]
         scaled = loading / variance
@@ -35,5 +36,7 @@ def sketched_distances(
         inner.diagonal(dim1=1, dim2=2).add_(1)
         explained, log_det = linalg.mahalanobis(inner, first @ scaled.T - seen @ (scaled * centre).T)
         total = second @ (1 / variance) - first @ (2 * centre / variance) + seen @ (centre.square() / variance)
-        results.append((total - explained, log_det + seen @ variance.log()))
+        return total - explained, log_det + seen @ variance.log()
+
+    results = threads.each(measure, range(len(means)), means)
     return torch.stack([r[0] for r in results], 1), torch.stack([r[1] for r in results], 1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.models import linalg
+from mssr_torch.models import linalg, threads
 from mssr_torch.models.design import Design, pick
 from mssr_torch.models.spectrum import spectrum
 
@@ -189,12 +189,15 @@ class LatentSolver(Solver):
 
     def explained(self, which: Tensor, cross: Tensor) -> Tensor:
         """(k, q) the variance that the readings explain at points whose covariance with b is (q, d)."""
-        surfaces, pieces = which[:1] if self.design.shared else which, []
-        for part in linalg.chunks(len(surfaces), self.size * (len(cross) + self.design.n_nodes)):
+        surfaces = which[:1] if self.design.shared else which
+
+        def compute(part: slice) -> Tensor:
             matrix, whitener, *_ = self.system(surfaces[part])
             seen = linalg.project(matrix.flatten(0, 1), cross.to(matrix.dtype)).view(len(matrix), -1, len(cross))
-            pieces.append((whitener @ seen).square().sum(1))
-        return torch.cat(pieces).expand(len(which), -1)
+            return (whitener @ seen).square().sum(1)
+
+        parts = linalg.chunks(len(surfaces), self.size * (len(cross) + self.design.n_nodes))
+        return torch.cat(threads.each(compute, parts, cross)).expand(len(which), -1)
 
 
 def solver_for(design: Design) -> type[Solver]:

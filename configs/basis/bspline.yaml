@@ -1,0 +1,2 @@
+name: bspline
+degree: auto

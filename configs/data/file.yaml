@@ -1,0 +1,19 @@
+# docs/files.md describes these. Most files need only data.path.
+name: file
+test_path: null
+labels: null
+test_labels: null
+format: auto
+variable: null
+dim: null
+mask: null
+invert_mask: false
+image_shape: null
+id: null
+coords: null
+value: null
+label: null
+sentinel: null
+encoding: null
+delimiter: null
+decimal: null

@@ -1,0 +1,3 @@
+covariance: learned
+assignment: soft
+clip: true

@@ -1,0 +1,2 @@
+name: cluster
+n_clusters: null # left out, each component is a cluster

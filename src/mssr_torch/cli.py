@@ -1,0 +1,107 @@
+"""The ``mssr`` command: Hydra's command line, with errors that fit on one line."""
+
+import os
+import re
+import signal
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mssr_torch.errors import InputError, SettingError, WorkerError
+
+# Keys whose values are the user's own words, which Hydra's grammar would trip over or read as numbers.
+_TEXT = re.compile(
+    r"(output_dir|checkpoint|basis\.path|data\.(root|path|test_path|labels|test_labels|mask|variable|dim|id|value|label"
+    r"|delimiter|decimal|coords))=(.+)"
+)
+
+
+def config_folder() -> Path:
+    """``configs/``: inside the installed package, or at the top of a checkout."""
+    package = Path(__file__).resolve().parent
+    return package / "configs" if (package / "configs").is_dir() else package.parents[1] / "configs"
+
+
+def _quoted(argument: str, sweeping: bool) -> str:
+    match = _TEXT.fullmatch(argument)
+    if not match or match[3] == "null" or re.search(r"^\[?['\"]|\$\{", match[3]) or (sweeping and "," in match[3][1:] and match[3][0] != "["):
+        return argument
+    listed = match[1] == "data.coords"
+    parts = [part.strip() for part in match[3].strip("[]").split(",")] if listed else [match[3]]
+    text = ",".join("'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), part) + "'" for part in parts)
+    return f"{match[1]}=[{text}]" if listed else f"{match[1]}={text}"
+
+
+def _check_groups(arguments: list[str]) -> None:
+    if any(argument.startswith(("--config-", "-c", "hydra.searchpath")) for argument in arguments):
+        return  # the user's own config folder may add options
+    for key, _, values in (argument.partition("=") for argument in arguments):
+        if key in ("task", "model", "data", "basis") and "(" not in values:
+            options = sorted(path.stem for path in (config_folder() / key).glob("*.yaml"))
+            for value in values.split(","):
+                if value not in options:
+                    raise SettingError(key, value, ", ".join(options))
+
+
+def _explain(error: Exception, arguments: list[str]) -> str:
+    """Hydra's complaint in one line; for an unknown key, with the keys that exist."""
+    match = re.search(r"Could not override '([\w.]+)'", str(error))
+    if not match:
+        culprit = getattr(error, "override", None)
+        return f"cannot read {culprit}: quote the value" if culprit else " ".join(str(error).split())
+    section, _, name = match[1].rpartition(".")
+    for option in sorted((config_folder() / (section or "-")).glob("*.yaml")):
+        if name in OmegaConf.load(option):
+            return f"{match[1]} needs {section}={option.stem}"
+    groups = [a.split(",")[0] for a in arguments if a.partition("=")[0] in ("task", "model", "data", "basis")]
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config = hydra.compose("config", groups)
+    known = OmegaConf.select(config, section)
+    keys = [f"{section}.{key!s}" for key in known] if section and isinstance(known, DictConfig) else list(map(str, config))
+    return f"{match[1]} is not a setting; there are {', '.join(keys)}"
+
+
+def _run(config: DictConfig) -> None:
+    from hydra.core.hydra_config import HydraConfig
+
+    from mssr_torch.tasks import run_task
+
+    job = HydraConfig.get()
+    if job.mode is not None and job.mode.name == "MULTIRUN":
+        print(f"\nRun {job.job.num}: {' '.join(job.overrides.task)}")
+    run_task(config, Path(job.runtime.output_dir))
+
+
+def _stop(message: object, status: int) -> NoReturn:
+    print(" ".join(str(message).splitlines()), file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Run the command in ``sys.argv``."""
+    arguments, debugging = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra lets errors through to here
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    resume = "Stopped. To resume, repeat the command with the same output_dir."
+    try:
+        _check_groups(arguments)
+        sys.argv[1:] = [_quoted(argument, bool({"-m", "--multirun"} & set(arguments))) for argument in arguments]
+        hydra.main(str(config_folder()), "config", version_base="1.3")(_run)()
+    except KeyboardInterrupt:
+        _stop(resume, 128 + signal.SIGINT)
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGTERM:
+            _stop(resume, stop.code)
+        raise
+    except (HydraException, OmegaConfBaseException, InputError, WorkerError, FloatingPointError, OSError) as error:
+        if debugging:
+            raise
+        _stop(f"Error: {_explain(error, arguments) if isinstance(error, HydraException) else error}", 1)
+    finally:
+        if not debugging:
+            del os.environ["HYDRA_FULL_ERROR"]

@@ -1,0 +1,1 @@
+"""Built-in data sets, readers and writers for users' files, and masking."""

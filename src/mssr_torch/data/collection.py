@@ -1,0 +1,124 @@
+"""Surfaces with their ids and labels, and the form in which results go back."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.training.holdout import draw_rows
+
+
+@dataclass(frozen=True)
+class Filled:
+    """An imputation of a whole collection, at its source's sites."""
+
+    mean: Tensor  # (n, u)
+    std: Tensor  # (n, u)
+    observed: Tensor  # (n, u)
+
+
+class Form(Protocol):
+    def write(self, folder: Path, collection: "Collection", filled: Filled) -> None:
+        """Write the result into ``folder`` the way that the input was stored."""
+
+
+@dataclass(frozen=True)
+class Collection:
+    source: Source
+    form: Form
+    labels: np.ndarray | None = None  # (n,), with None or -1 where unknown
+    ids: np.ndarray | None = None  # (n,); positions from 0 if left out
+    id_name: str = "id"
+    axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
+    notes: list[str] = field(default_factory=list)  # what the reader assumed or left out
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def names(self) -> np.ndarray:
+        return np.arange(len(self)) if self.ids is None else self.ids
+
+    def labelled(self) -> np.ndarray:
+        """(n,) which surfaces have a label."""
+        if self.labels is None:
+            return np.zeros(len(self), bool)
+        known = ~pd.isna(self.labels)
+        minus_one = known & (self.labels.astype(object) == -1)
+        # As in the estimators, -1 is a class if it is one of only two labels.
+        return known if len(set(self.labels[known].tolist())) <= 2 else known & ~minus_one
+
+    def keyed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of one row a surface, with the ids in front."""
+        table.insert(0, self.id_name, self.names, allow_duplicates=True)
+        return table
+
+    def subset(self, keep: np.ndarray) -> "Collection":
+        rows = torch.from_numpy(np.flatnonzero(keep))
+        labels = None if self.labels is None else self.labels[keep]
+        return replace(self, source=Selection([self.source], rows), labels=labels, ids=self.names[keep])
+
+    def split(self, test_share: float, seed: int) -> tuple["Collection", "Collection"]:
+        """Training and test parts, with the same share of each class. Unlabelled surfaces all train."""
+        known = self.labelled()
+        classes = torch.from_numpy(pd.factorize(self.labels[known])[0]) if self.labels is not None else torch.zeros(0)
+        test = np.zeros(len(self), bool)
+        test[known] = draw_rows(classes, round(test_share * len(classes)), torch.Generator().manual_seed(seed), 0).numpy()
+        return self.subset(~test), self.subset(test)
+
+    def followed_by(self, other: "Collection") -> "Collection":
+        """Both as one. Ids that would clash are prefixed."""
+        ids = np.concatenate([self.names, other.names])
+        if len(set(ids.tolist())) < len(ids):
+            ids = np.array([f"{part}/{name}" for part, c in (("train", self), ("test", other)) for name in c.names])
+        labels = None if self.labels is None or other.labels is None else np.concatenate([self.labels, other.labels])
+        source: Source = Selection([self.source, other.source], torch.arange(len(ids)))
+        if not torch.equal(self.source.sites, other.source.sites):
+            source = source.take(torch.arange(len(ids)))
+        return replace(self, source=source, labels=labels, ids=ids, notes=self.notes + other.notes)
+
+
+class Selection:
+    """Some rows of one or more sources laid end to end. Nothing is read until it is asked for."""
+
+    def __init__(self, parts: list[Source], rows: Tensor) -> None:
+        self.parts, self.rows = parts, rows
+        self.grid, self.sites, self.dtype = parts[0].grid, parts[0].sites, parts[0].dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        rows, pieces, places = self.rows[rows], [], []
+        for part in self.parts:
+            here = ((rows >= 0) & (rows < len(part))).nonzero()[:, 0]
+            if len(here):
+                pieces.append(part.take(rows[here]))
+                places.append(here)
+            rows = rows - len(part)
+        return pieces[0] if len(pieces) == 1 else Surfaces.cat(pieces).take(torch.cat(places).argsort())
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The ``data.*`` keys that tell a reader what a file cannot. ``docs/files.md`` describes each."""
+
+    format: str = "auto"
+    variable: Any = None
+    dim: Any = None
+    mask: Any = None
+    invert_mask: bool = False
+    image_shape: Any = None
+    id: Any = None
+    coords: Any = None
+    value: Any = None
+    label: Any = None
+    sentinel: Any = None
+    encoding: Any = None
+    delimiter: Any = None
+    decimal: Any = None

@@ -1,0 +1,130 @@
+"""``.npy``, ``.npz`` and IDX files."""
+
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mssr_torch.data.collection import Collection, Form, ReadOptions
+from mssr_torch.data.readers.bytes import check_size, read_bytes
+from mssr_torch.data.readers.values import Blanked, sentinels
+from mssr_torch.data.writers.arrays import ArrayForm
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import ArraySource, Grid
+
+IDX_TYPES = {b"\x08": "u1", b"\x09": "i1", b"\x0b": ">i2", b"\x0c": ">i4", b"\x0d": ">f4", b"\x0e": ">f8"}
+_UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+def declared_shape(options: ReadOptions) -> tuple[int, ...] | None:
+    shape = options.image_shape
+    if shape is not None and not (np.ndim(shape) == 1 and all(isinstance(n, int) and n > 0 for n in shape)):
+        raise SettingError("data.image_shape", shape, "a list of sizes, such as [16,16]")
+    return None if shape is None else tuple(shape)
+
+
+def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple[int, ...]:
+    shape, declared = array.shape[1:], declared_shape(options)
+    if array.dtype.kind not in "biuf" or not shape:
+        raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not a stack of surfaces")
+    if declared is not None:
+        same_axes = [n for n in shape if n > 1] == [n for n in declared if n > 1]
+        if math.prod(declared) != math.prod(shape) or (len(shape) > 1 and not same_axes):
+            raise InputError(f"{path} has surfaces of shape {shape}, not data.image_shape={list(declared)}")
+        return declared
+    if len(shape) == 1:
+        side = math.isqrt(shape[0])
+        example = f"[{side},{side}]" if side**2 == shape[0] else "[height,width]"
+        raise InputError(
+            f"{path} has shape {array.shape}: set data.image_shape={example} if its rows are flattened images, "
+            f"or data.image_shape=[{shape[0]}] if they are curves"
+        )
+    if len(shape) == 3 and shape[-1] in (3, 4) and min(shape[:2]) > 8:
+        raise InputError(
+            f"{path} has shape {array.shape}, which looks like colour images: convert them to grey, or set "
+            f"data.image_shape={list(shape)} if they are volumes"
+        )
+    return tuple(n for n in shape if n > 1) or (1,)
+
+
+def stack(array: np.ndarray, path: Path, options: ReadOptions, form: Form, mask: Any = None, **extra: Any) -> Collection:
+    """A collection from an (n, ...) array. ``mask`` marks the domain, or has the array's shape and marks readings."""
+    shape = _surface_shape(array, path, options)
+    if mask is None and options.mask not in (None, "none"):
+        mask = load_npy(Path(str(options.mask)))
+    if mask is not None:
+        mask = (np.nan_to_num(mask) != 0) != options.invert_mask
+        if mask.shape == array.shape:
+            array, mask = np.ma.MaskedArray(array, ~mask), None
+        elif mask.shape == array.shape[1:] or mask.shape == shape:
+            mask = mask.reshape(shape)
+        else:
+            raise InputError(f"the mask for {path} has shape {mask.shape}, not {shape} or {array.shape}")
+    values = Blanked(array, numbers) if (numbers := sentinels(options)) else array
+    return Collection(ArraySource(values, Grid.of(shape, domain=mask)), form, **extra)
+
+
+def load_npy(path: Path) -> np.ndarray:
+    """The array, memory-mapped."""
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except _UNREADABLE as error:
+        raise InputError(f"{path} is not a whole .npy file of numbers ({str(error).split('.')[0]})") from error
+    if not isinstance(array, np.ndarray):
+        raise InputError(f"{path} is an .npz archive, not an .npy file")
+    return array
+
+
+def read_npy(path: Path, options: ReadOptions) -> Collection:
+    array = load_npy(path)
+    return stack(array, path, options, ArrayForm("npy", array.shape[1:]))
+
+
+def read_npz(path: Path, options: ReadOptions) -> Collection:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_size(sum(entry.file_size for entry in archive.infolist()), path)
+        with np.load(path, allow_pickle=False) as archive:
+            name = _choose(archive, path, options)
+            named = {"labels": options.label or "labels", "mask": options.mask or "mask", "ids": options.id or "ids"}
+            for key, wanted in (("label", options.label), ("mask", options.mask), ("id", options.id)):
+                if wanted not in (None, "none", *archive.files):
+                    raise SettingError(f"data.{key}", wanted, f"none or an array of {path}: {', '.join(archive.files)}")
+            array, extra = archive[name], {role: archive[key] for role, key in named.items() if key in archive}
+    except InputError:
+        raise
+    except _UNREADABLE as error:
+        raise InputError(f"{path} is not a whole .npz file of numbers and text ({error})") from error
+    for role in {"labels", "ids"} & set(extra):
+        if extra[role].size != len(array):
+            raise InputError(f"{path} has {len(array)} surfaces but {role} of shape {extra[role].shape}")
+        extra[role] = extra[role].ravel().astype(str) if extra[role].dtype.kind == "S" else extra[role].ravel()
+    return stack(array, path, options, ArrayForm("npz", array.shape[1:], name), **extra)
+
+
+def _choose(archive: Any, path: Path, options: ReadOptions) -> str:
+    if options.variable is None:
+        stacks = [name for name in ("images", "volumes") if name in archive][:1]
+        stacks = stacks or [name for name in archive.files if name != "mask" and archive[name].ndim > 1]
+        if len(stacks) == 1:
+            return stacks[0]
+    elif options.variable in archive:
+        return options.variable
+    raise InputError(f"{path} holds {', '.join(archive.files) or 'nothing'}: choose the surfaces with data.variable")
+
+
+def load_idx(path: Path) -> np.ndarray:
+    content = read_bytes(path)
+    try:
+        dtype, shape = IDX_TYPES[content[2:3]], np.frombuffer(content, ">u4", content[3], 4).tolist()
+        return np.frombuffer(content, dtype, offset=4 + 4 * len(shape)).reshape(shape)
+    except (KeyError, IndexError, ValueError) as error:
+        raise InputError(f"{path} is not a whole IDX file: its header and its length disagree") from error
+
+
+def read_idx(path: Path, options: ReadOptions) -> Collection:
+    array = load_idx(path)
+    return stack(array, path, options, ArrayForm("idx", array.shape[1:]))

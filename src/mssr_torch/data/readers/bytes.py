@@ -1,0 +1,56 @@
+"""A file's bytes, decompressed within a limit."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from mssr_torch import limits
+from mssr_torch.errors import InputError
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def bare_suffix(path: Path) -> str:
+    """The file's ending without that of its compression: ``.csv`` for ``a.CSV.gz``."""
+    compressed = path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
+    return (Path(path.stem) if compressed else path).suffix.lower()
+
+
+def check_size(size: int, path: Path) -> None:
+    """Refuse a file that unpacks to more than can be held."""
+    remedy = "split it, or store it as .npy or NetCDF, which are read from disk a batch at a time"
+    limits.check_count(size, limits.MAX_DECOMPRESSED_BYTES, f"decompressed bytes in {path}", remedy)
+    limits.check_memory(3 * size, f"reading {path}", remedy)
+
+
+def open_decompressed(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        start = file.read(6)
+    if start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+            if len(names) != 1:
+                raise InputError(f"{path} is an archive of {len(names)} files: unpack it first")
+            return archive.open(names[0])
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+
+
+def read_bytes(path: Path, first: int | None = None) -> bytes:
+    """The whole content, or its ``first`` bytes."""
+    try:
+        with open_decompressed(path) as file:
+            if first is not None:
+                return file.read(first)
+            # Measure before keeping anything, so that a compression bomb costs no memory.
+            size = 0
+            while piece := file.read(2**24):
+                size += len(piece)
+                check_size(size, path)
+            file.seek(0)
+            return file.read()
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} cannot be read; it may be truncated ({error})") from error

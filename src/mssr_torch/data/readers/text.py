@@ -1,0 +1,104 @@
+"""Delimited text as people save it: the one place that decodes and splits it."""
+
+import codecs
+import csv
+import io
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from mssr_torch.data.collection import ReadOptions
+from mssr_torch.data.readers.bytes import read_bytes
+from mssr_torch.errors import InputError, SettingError
+
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(content: bytes, path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be assumed."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    start = content[:2000]
+    if encoding is None and start.count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            text = content.decode(str(candidate))
+        except LookupError as error:
+            raise SettingError("data.encoding", encoding, "an encoding such as utf-8, cp1252 or shift_jis") from error
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+            continue
+        if "\0" in text:
+            raise InputError(f"{path} is neither text nor a format that is known; data.format can name one")
+        assumed = candidate == "cp1252" and not encoding
+        return text, [f"{path} is not UTF-8 and was read as Windows-1252; data.encoding sets another"] * assumed
+    raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8 or Windows-1252'} text; set data.encoding")
+
+
+def _split(text: str, delimiter: str) -> "csv._reader":
+    source = io.StringIO(text.replace("\t", " ") if delimiter == " " else text, newline=None)
+    return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return [cell.strip() for cell in row]
+
+
+def _detect_delimiter(text: str) -> str:
+    """The delimiter that splits the most lines into equally many cells. Spaces are the last resort."""
+
+    def agreement(delimiter: str) -> float:
+        try:
+            widths = [len(row) for row in islice(_split(text[:2**20], delimiter), 200) if any(_trimmed(row))]
+        except csv.Error:
+            return 0
+        width, count = max(Counter(w for w in widths if w > 1).items(), key=lambda item: item[::-1], default=(1, 0))
+        return count / max(1, len(widths)) * (width > 1)
+
+    scores = {delimiter: agreement(delimiter) for delimiter in DELIMITERS.values()}
+    # Decimal commas split lines evenly too, so a comma wins only if nothing before it comes close.
+    return next((d for d, score in scores.items() if score > 0.6 * max(scores.values())), ",")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The non-empty rows of a text file, as trimmed cells."""
+
+    path: Path
+    rows: list[list[str]]
+    lines: list[int]  # where each row ends in the file, from 1
+    delimiter: str
+    notes: list[str]
+
+    @classmethod
+    def read(cls, path: Path, options: ReadOptions) -> "Sheet":
+        text, notes = decode(read_bytes(path), path, options.encoding)
+        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+        delimiter = DELIMITERS.get(options.delimiter, options.delimiter) or _detect_delimiter(text)
+        if not isinstance(delimiter, str) or len(delimiter) != 1:
+            raise SettingError("data.delimiter", delimiter, f"one character, or {', '.join(DELIMITERS)}")
+        reader, rows, lines = _split(text, delimiter), [], []
+        try:
+            for row in map(_trimmed, reader):
+                if any(row):
+                    rows.append([cell for cell in row if cell] if delimiter == " " else row)
+                    lines.append(reader.line_num)
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}; is a quote left open?") from error
+        if not rows:
+            raise InputError(f"{path} is empty")
+        return cls(path, rows, lines, delimiter, notes)
+
+    @property
+    def width(self) -> int:
+        """The commonest number of cells in a row."""
+        return max(Counter(map(len, self.rows)).items(), key=lambda item: item[::-1])[0]

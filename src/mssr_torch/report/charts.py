@@ -1,0 +1,55 @@
+"""Figures that show no surface."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+
+def plain(text: object, most: int = 24) -> str:
+    """A user's text, shortened, and safe from Matplotlib's formula parser."""
+    text = str(text)
+    return (text if len(text) <= most else "…" + text[1 - most :]).replace("$", r"\$")
+
+
+def convergence(history: Sequence[float]) -> Figure:
+    figure = Figure((4.8, 3.0), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(history, ".-")
+    axes.set(xlabel="iteration", ylabel="objective per surface")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
+    """Each criterion against the number of components, with the lowest value marked."""
+    figure, several = Figure((4.8 + 1.2 * (len(tried) > 1), 3.0), layout="constrained"), len(tried) > 1
+    axes = figure.subplots()
+    for name, pairs in tried.items():
+        g, value = np.array(sorted(map(tuple, pairs))).T
+        value = value - several * value[0]
+        (line,) = axes.plot(g, value, ".-", label=plain(name.rpartition(": ")[0]))
+        axes.plot(g[value.argmin()], value.min(), "o", color=line.get_color())
+    axes.set(xlabel="components", ylabel=next(iter(tried)).rpartition(": ")[2] + several * ", change from one component")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if 1 < len(tried) <= 12:
+        figure.legend(loc="outside right upper", fontsize=8, frameon=False)
+    return figure
+
+
+def confusion(truth: np.ndarray, guess: np.ndarray, name: str = "prediction") -> Figure:
+    table = pd.crosstab(truth, guess)
+    figure = Figure((4.8, 4.2), layout="constrained")
+    axes, counts = figure.subplots(), table.to_numpy()
+    axes.imshow(np.sqrt(counts), cmap="Blues", aspect="auto")
+    axes.set(xlabel=name, ylabel="label")
+    if max(counts.shape) <= 25:
+        slant = 90 * (max(len(str(column)) for column in table.columns) > 3)
+        axes.set_xticks(range(counts.shape[1]), map(plain, table.columns), rotation=slant)
+        axes.set_yticks(range(counts.shape[0]), map(plain, table.index))
+        for i, j in np.argwhere(counts):
+            colour = "white" if counts[i, j] > 0.35 * counts.max() else "black"
+            axes.text(j, i, counts[i, j], ha="center", va="center", fontsize=min(8, 110 / counts.shape[1]), color=colour)
+    return figure

@@ -1,0 +1,105 @@
+"""Which figures a run gets."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, MeshBasis
+from mssr_torch.data.collection import Collection
+from mssr_torch.data.masking import MaskedSource
+from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
+from mssr_torch.models import posterior
+from mssr_torch.report import charts, pictures
+from mssr_torch.report.canvas import Canvas, spread_rows
+from mssr_torch.report.page import Report
+from mssr_torch.surfaces import Surfaces
+
+MAX_MEANS, MAX_RANKED = 40, 10_000
+LEVELS = (0.5, 0.75, 0.9, 0.95)
+
+
+def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection) -> None:
+    """Add a fitted model's choices and figures. ``shown`` is ``whole`` less any readings hidden on purpose."""
+    canvas = Canvas(shown.source, estimator.model_.basis)
+    report.choices |= estimator.choices_
+    report.searches = estimator.searches_
+    columns = max(2, min(8, round(8 / canvas.aspect**1.3))) if len(canvas.points) < 1000 else 2 + (canvas.aspect < 2)
+    _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), columns))
+    _add_means(report, estimator, canvas)
+    _add_least_likely(report, estimator, canvas, shown, columns)
+    state = "converged after" if estimator.converged_ else "stopped, without converging, after"
+    report.add("convergence", f"EM {state} {estimator.n_iter_} iterations", charts.convergence(estimator.history_))
+    if estimator.searches_:
+        report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
+    _add_basis(report, canvas)
+
+
+def describe_compression(report: Report, basis: Basis, whole: Collection, coefficients: Tensor, averaged: Tensor | None) -> None:
+    """Add the paper's Figure 2 for the first k surfaces, from (k, d) coefficients and (k, u) block means."""
+    canvas, k = Canvas(whole.source, basis), len(coefficients)
+    layers: dict[str, Surfaces | Tensor] = {"SSR": basis.rows(canvas.points).apply(coefficients)}
+    if averaged is not None:
+        layers["averaging"] = Surfaces.at_sites(averaged, whole.source.sites, whole.source.grid)
+    layers["true"] = whole.source.take(torch.arange(k))
+    figure = pictures.comparison(canvas, layers, whole.names[:k].tolist())
+    report.add("figure2_compression", "Compressed surfaces beside the true ones", figure)
+    _add_basis(report, canvas)
+
+
+def _add_basis(report: Report, canvas: Canvas) -> None:
+    if canvas.basis.dim == 2:
+        report.add("figure1_basis_function", "One of the basis functions", pictures.basis_function(canvas.basis))
+        if isinstance(canvas.basis, MeshBasis):
+            report.add("mesh", "The mesh", pictures.mesh(canvas))
+
+
+def _recover(estimator: SurfaceEstimator, canvas: Canvas, surfaces: Surfaces, labels: np.ndarray | None) -> tuple[Tensor, Tensor]:
+    """The (k, q) estimates and their standard deviations."""
+    if isinstance(estimator, SurfaceImputer):
+        labels = labels if hasattr(estimator, "classes_") else None
+        mean, std = estimator.predict_at(surfaces, canvas.points, labels, return_std=True)
+        return torch.from_numpy(mean), torch.from_numpy(std)
+    share = posterior.shortlist(estimator.model_.joint_log_prob(surfaces, exact=False))
+    return estimator.model_.predict_with_std(surfaces, canvas.points, share, noise=False)
+
+
+def _add_examples(report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Collection, shown: Collection, rows: Tensor) -> None:
+    given, truth = shown.source.take(rows), whole.source.take(rows)
+    labels = None if shown.labels is None else shown.labels[rows.numpy()]
+    mean, std = _recover(estimator, canvas, given, labels)
+    layers: dict[str, Surfaces | Tensor] = {"observed": given, "recovered": mean, pictures.UNCERTAINTY: std}
+    layers |= {"true": truth} if len(truth.values) > len(given.values) else {}
+    figure = pictures.comparison(canvas, layers, shown.names[rows.numpy()].tolist())
+    report.add("recovery", "Surfaces as observed and as the model sees them, with its uncertainty", figure)
+
+    thinned = Surfaces.cat([MaskedSource(truth[0], level).take(torch.tensor([0])) for level in LEVELS])
+    mean, _ = _recover(estimator, canvas, thinned, None if labels is None else labels[:1].repeat(len(LEVELS)))
+    figure = pictures.comparison(canvas, {"observed": thinned, "recovered": mean}, [f"{level:.0%} hidden" for level in LEVELS])
+    report.add("figure3_recovery", "The first surface, recovered from fewer and fewer readings", figure)
+
+
+def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> None:
+    model, classes = estimator.model_, getattr(estimator, "classes_", None)
+    each = max(1, MAX_MEANS // model.n_groups)
+    heaviest = [model.members(h).start + model.weights[model.members(h)].argsort(descending=True) for h in range(model.n_groups)]
+    chosen = torch.cat([members[:each] for members in heaviest])[:MAX_MEANS]
+    names = np.arange(model.n_groups) if classes is None else classes
+    titles = [f"{names[model.groups[i]]}: " * (model.n_groups > 1) + f"{model.weights[i]:.1%}" for i in chosen]
+    caption = f"The means of {len(chosen)} of the {model.n_components} components, with their class or cluster and weight"
+    report.add("component_means", caption, pictures.tiles(canvas, model.mean_surfaces(canvas.points)[chosen], titles))
+    if model.basis.dim == 2:
+        group = max(range(model.n_groups), key=lambda h: len(heaviest[h]))
+        members = model.weights.argsort(descending=True) if classes is None else heaviest[group]
+        caption = "The heaviest families" + ("" if classes is None else f" of class {classes[group]}")
+        report.add("figure5_families", caption, pictures.families(model.basis, model.to_units(model.means[members[:4]])))
+
+
+def _add_least_likely(report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, columns: int) -> None:
+    rows = spread_rows(len(shown), min(MAX_RANKED, 1 + 20_000_000 // len(shown.source.sites)))
+    surfaces = shown.source.take(rows)
+    scores = estimator.outlier_score(surfaces)
+    worst = np.argsort(-scores, kind="stable")[:10]
+    report.least_likely = [(str(shown.names[rows[j]]), int(surfaces.counts[j]), float(scores[j])) for j in worst]
+    titles = [f"{name}\nscore {score:.1f}" for name, _, score in report.least_likely[:columns]]
+    figure = pictures.comparison(canvas, {"observed": surfaces[worst[:columns]]}, titles)
+    report.add("least_likely", f"The least likely of {len(rows):,} surfaces", figure)

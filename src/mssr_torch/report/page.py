@@ -1,0 +1,62 @@
+"""A run's figures, written three ways: as PNG files, to TensorBoard, and into one HTML page."""
+
+import base64
+import io
+import warnings
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment
+from matplotlib.figure import Figure
+from PIL import Image
+
+from mssr_torch.estimators.base import describe_value
+from mssr_torch.files import atomic, write_text
+
+_MEANINGS = {
+    "test_error": "share of the test surfaces given a wrong label",
+    "calibration_error": "mean gap between confidence and accuracy",
+    "accuracy": "under the best matching of clusters to labels",
+    "nmi": "normalised mutual information with the labels",
+    "ari": "adjusted Rand index with the labels",
+    "mse": "mean squared error over all known values",
+    "mad": "mean absolute error over all known values",
+    "mse_missing": "mean squared error over the hidden values",
+    "mse_missing_mean_fill": "the same for filling with each point's mean",
+    "coverage_90": "share of the hidden values inside their 90% interval",
+    "log_likelihood": "per training surface",
+}
+
+
+@dataclass
+class Report:
+    title: str
+    notes: list[str] = field(default_factory=list)
+    choices: dict[str, Any] = field(default_factory=dict)
+    searches: dict[str, Any] = field(default_factory=dict)
+    least_likely: list[tuple[str, int, float]] = field(default_factory=list)  # id, points, outlier score
+    figures: dict[str, tuple[str, bytes]] = field(default_factory=dict)  # name: caption, PNG
+
+    def add(self, name: str, caption: str, figure: Figure) -> None:
+        buffer = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the page shows such text properly
+            figure.savefig(buffer, format="png", dpi=110)
+        self.figures[name] = caption, buffer.getvalue()
+
+    def write(self, folder: Path, board: Any, metrics: dict[str, float], config: str) -> None:
+        """``board`` is a TensorBoard ``SummaryWriter``."""
+        for name, (_, png) in self.figures.items():
+            with atomic(folder / "figures" / f"{name}.png") as path:
+                path.write_bytes(png)
+            board.add_image(f"figures/{name}", np.array(Image.open(io.BytesIO(png)).convert("RGB")), dataformats="HWC")
+        for name, pairs in self.searches.items():
+            for g, value in sorted(map(tuple, pairs)):
+                board.add_scalar(f"criterion/{name}", value, g)
+        environment = Environment(autoescape=True)
+        environment.filters |= {"brief": describe_value, "base64": lambda png: base64.b64encode(png).decode()}
+        template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
+        write_text(folder / "report.html", template.render(**vars(self), metrics=metrics, meanings=_MEANINGS, config=config))

@@ -1,0 +1,97 @@
+"""Figures of surfaces. Those of the paper are named by their numbers there."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from mssr_torch.basis import Basis
+from mssr_torch.report.canvas import Canvas, colour_scale
+from mssr_torch.report.charts import plain
+from mssr_torch.surfaces import Surfaces
+
+UNCERTAINTY = "std"
+
+
+def _panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Figure, Any]:
+    height = min(height, 10 / (columns * canvas.aspect))
+    figure = Figure((columns * height * canvas.aspect + 1.1, rows * height + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: Sequence[object]) -> Figure:
+    """A row for each layer, of readings or of (k, q) fields, and a column for each of k surfaces."""
+    figure, panels = _panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
+    values = [layer.values if isinstance(layer, Surfaces) else layer.flatten() for name, layer in layers.items() if name != UNCERTAINTY]
+    scale = colour_scale(torch.cat([v.double() for v in values]))
+    for row, (name, layer) in zip(panels, layers.items(), strict=True):
+        style = colour_scale(layer, "magma") | {"vmin": 0} if name == UNCERTAINTY and isinstance(layer, Tensor) else scale
+        for j, axes in enumerate(row):
+            drawn = canvas.readings(axes, layer[j], **style) if isinstance(layer, Surfaces) else canvas.field(axes, layer[j], **style)
+        row[0].set_ylabel(name, fontsize=9)
+        if drawn is not None:
+            figure.colorbar(drawn, cax=row[-1].inset_axes((1.05, 0.05, 0.06 / canvas.aspect, 0.9))).ax.tick_params(labelsize=7)
+    for axes, title in zip(panels[0], titles, strict=True):
+        axes.set_title("\n".join(map(plain, str(title).split("\n"))), fontsize=8)
+    return figure
+
+
+def tiles(canvas: Canvas, fields: Tensor, titles: Sequence[str]) -> Figure:
+    """(k, q) fields on one colour scale."""
+    columns = min(len(fields), max(2, round(10 / canvas.aspect**1.5)))
+    figure, panels = _panels(canvas, math.ceil(len(fields) / columns), columns, 1.1 if len(fields) > 6 else 2.2)
+    scale = colour_scale(fields)
+    for axes, field, title in zip(panels.flat, fields, titles, strict=False):
+        drawn = canvas.field(axes, field, **scale)
+        axes.set_title(plain(title), fontsize=7, pad=2)
+    for axes in panels.flat[len(fields) :]:
+        axes.set_visible(False)
+    if drawn is not None:
+        figure.colorbar(drawn, ax=panels, shrink=0.8, pad=0.01).ax.tick_params(labelsize=7)
+    return figure
+
+
+def _raster(basis: Basis, low: Tensor, high: Tensor, coefficients: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, y and the (k, side, side) surfaces over a box, with NaN outside the domain."""
+    x, y = np.meshgrid(*(np.linspace(float(a), float(b), 41) for a, b in zip(low, high, strict=True)))
+    rows, inside = basis.locate(torch.from_numpy(np.stack([x.ravel(), y.ravel()], 1)))
+    return x, y, rows.apply(coefficients).where(inside, torch.nan).view(-1, *x.shape).numpy()
+
+
+def basis_function(basis: Basis) -> Figure:
+    """Figure 1: the function of a node near the middle of a two-dimensional basis."""
+    positions = basis.positions()
+    node = int((positions - positions.mean(0)).square().sum(1).argmin())
+    low, high = positions[torch.from_numpy(basis.couplings()[[node]].indices).long()].aminmax(dim=0)
+    x, y, z = _raster(basis, low, high, (torch.arange(basis.n_nodes) == node).double()[None])
+    figure = Figure((4.8, 3.8))
+    axes: Any = figure.add_axes((0, 0.03, 1, 1), projection="3d")
+    axes.plot_surface(x, y, z[0], cmap="viridis", linewidth=0.1, edgecolor="white")
+    axes.set(xlabel="x", ylabel="y")
+    axes.locator_params(nbins=4)
+    return figure
+
+
+def mesh(canvas: Canvas) -> Figure:
+    figure = Figure((3.4 * canvas.aspect, 3.4), layout="constrained")
+    canvas.mesh(figure.subplots(), "tab:blue")
+    return figure
+
+
+def families(basis: Basis, means: Tensor) -> Figure:
+    """Figure 5: (k, d) mean coefficients as surfaces, above the same as heat maps."""
+    low, high = basis.positions().aminmax(dim=0)
+    x, y, surfaces = _raster(basis, low, high, means)
+    figure, scale = Figure((2.2 * len(means), 4.2), layout="constrained"), colour_scale(torch.from_numpy(surfaces))
+    for k, z in enumerate(surfaces):
+        relief: Any = figure.add_subplot(2, len(means), 1 + k, projection="3d")
+        relief.plot_surface(x, y, z, **scale)
+        relief.view_init(55, -75)
+        relief.set(xticks=[], yticks=[], zticks=[])
+        flat = figure.add_subplot(2, len(means), len(means) + 1 + k, xticks=[], yticks=[])
+        flat.pcolormesh(x, y, z, shading="nearest", **scale)
+    return figure

@@ -1,0 +1,42 @@
+"""``task=classify``: train on one part of the data and score on the other."""
+
+import numpy as np
+import pandas as pd
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.data.writers.tables import write_csv
+from mssr_torch.estimators import SurfaceClassifier
+from mssr_torch.report import charts, gallery
+from mssr_torch.report.scores import calibration_error
+from mssr_torch.tasks import datasets, settings
+from mssr_torch.tasks.run import Run
+
+
+def run(run: Run) -> None:
+    train, test = datasets.train_and_test(run.config, *run.load())
+    classifier = SurfaceClassifier(**settings.parameters(run.config))
+    run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
+    if run.writes:
+        apply(run, classifier, test, datasets.masked(run.config, test, "test"))
+
+
+def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Collection) -> None:
+    """Write the labels and probabilities of ``shown``, and score them where there are labels."""
+    probabilities = classifier.predict_proba(shown.source)
+    predicted = classifier.classes_[probabilities.argmax(1)]
+    columns = {"prediction": predicted} | ({} if shown.labels is None else {"label": shown.labels})
+    columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
+    write_csv(run.folder / "predictions.csv", shown.keyed(pd.DataFrame(columns)))
+    if shown.labels is not None and (known := shown.labelled()).any():
+        truth, guess = (np.array([class_name(label) for label in labels[known]]) for labels in (shown.labels, predicted))
+        if unknown := sorted(set(truth.tolist()) - set(map(class_name, classifier.classes_))):
+            run.note(f"the model has no class {', '.join(unknown[:5])}; those surfaces count as errors")
+        scores = {"test_error": float((truth != guess).mean())}
+        run.metrics = scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
+        run.report.add("confusion_matrix", "Confusion matrix of the test surfaces", charts.confusion(truth, guess))
+    gallery.describe_model(run.report, classifier, whole, shown)
+
+
+def class_name(label: object) -> str:
+    """The same text for 3, 3.0 and "3", which different files give for one class."""
+    return str(int(label)) if isinstance(label, float | np.floating) else str(label)

@@ -1,0 +1,34 @@
+"""``task=cluster``: group all the surfaces, without looking at any labels."""
+
+import pandas as pd
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.data.writers.tables import write_csv
+from mssr_torch.estimators import SurfaceMixture
+from mssr_torch.report import charts, gallery
+from mssr_torch.report.scores import agreement
+from mssr_torch.tasks import datasets, settings
+from mssr_torch.tasks.run import Run
+
+
+def run(run: Run) -> None:
+    main, test = run.load()
+    whole = main if test is None else main.followed_by(test)
+    shown = datasets.masked(run.config, whole, "train")
+    mixture = run.fit(SurfaceMixture(run.config.task.n_clusters, **settings.parameters(run.config)), shown)
+    if run.writes:
+        apply(run, mixture, whole, shown)
+
+
+def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collection) -> None:
+    """Write the clusters of ``shown``, and compare them with its labels if it has any."""
+    probabilities = mixture.predict_proba(shown.source)
+    clusters = probabilities.argmax(1)
+    columns = {"cluster": clusters} | {f"p_{k}": column for k, column in enumerate(probabilities.T)}
+    write_csv(run.folder / "clusters.csv", shown.keyed(pd.DataFrame(columns)))
+    run.metrics["n_clusters"] = probabilities.shape[1]
+    if shown.labels is not None and (known := shown.labelled()).any():
+        truth = shown.labels[known].astype(str)
+        run.metrics = agreement(truth, clusters[known]) | run.metrics
+        run.report.add("confusion_matrix", "Labels against clusters", charts.confusion(truth, clusters[known], "cluster"))
+    gallery.describe_model(run.report, mixture, whole, shown)

@@ -1,0 +1,68 @@
+"""``task=predict``: apply a saved model to new data, as its own task would have."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.errors import InputError
+from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, load
+from mssr_torch.surfaces import ArraySource, Grid
+from mssr_torch.tasks import classify, cluster, compress, datasets, impute
+from mssr_torch.tasks.run import Run
+
+
+def run(run: Run) -> None:
+    config, model = run.config, load(str(run.config.checkpoint))
+    if not run.writes:
+        return
+    whole, test = run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
+    if isinstance(model, SurfaceClassifier) and config.data.name == "digits":
+        whole, test = datasets.train_and_test(config, whole, test)
+    whole = whole if test is None else test
+    if isinstance(model, SurfaceEstimator):
+        model.set_params(batch_size=config.trainer.batch_size, memory_budget=config.trainer.memory_budget)
+        whole = _align(run, model, whole)
+    shown = datasets.masked(config, whole, "test")
+    if isinstance(model, SurfaceClassifier):
+        classify.apply(run, model, whole, shown)
+    elif isinstance(model, SurfaceMixture):
+        cluster.apply(run, model, whole, shown)
+    elif isinstance(model, SurfaceImputer):
+        impute.apply(run, model, whole, shown)
+    else:
+        compress.apply(run, model, whole, shown)
+
+
+def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collection:
+    """Lay a grid over the model's own, which may have another resolution."""
+    source, trained = collection.source, model.layout_.grid
+    names = model.metadata_.get("axis_names", [])
+    if sorted(names) == sorted(collection.axis_names) and names != list(collection.axis_names):
+        raise InputError(f"the model's coordinates are {names}, in that order, but the data's are {list(collection.axis_names)}")
+    if not isinstance(source, ArraySource) or trained is None:
+        return collection
+    old, new = trained.shape, source.grid.shape
+    if len(old) != len(new):
+        raise InputError(f"the data's surfaces have shape {new}, but the model's have shape {old}")
+    if collection.axis_names:
+        # The outer cell centres of a finer grid over the same region lie just beyond the model's.
+        axes = [_drawn_in(axis, reference) for axis, reference in zip(source.grid.axes, trained.axes, strict=True)]
+    elif old == new:
+        axes = list(trained.axes)
+    else:
+        zoom = np.divide(new, old)
+        if zoom.max() > 1.1 * zoom.min():
+            raise InputError(f"the data's surfaces have shape {new}, which is not the model's shape {old} at another resolution")
+        run.note(f"surfaces of shape {new} are taken to cover the same region as the model's of shape {old}")
+        edges = [(np.arange(n) + 0.5) * len(axis) / n - 0.5 for n, axis in zip(new, trained.axes, strict=True)]
+        axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(edges, trained.axes, strict=True)]
+    domain = source.grid.domain
+    if trained.domain is not None and all(np.array_equal(*pair) for pair in zip(axes, trained.axes, strict=True)):
+        domain = trained.domain if domain is None else domain | trained.domain  # the model knows this sea
+    return replace(collection, source=ArraySource(source.array, Grid(tuple(axes), domain)))
+
+
+def _drawn_in(axis: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    clipped = axis.clip(reference.min(), reference.max())
+    return np.where(np.abs(axis - clipped) <= np.ptp(reference) / max(1, len(reference) - 1), clipped, axis)

@@ -1,0 +1,111 @@
+"""One run's output folder, and everything that goes into it."""
+
+import json
+import math
+import time
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from omegaconf import DictConfig, OmegaConf
+from sklearn.exceptions import ConvergenceWarning
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.errors import InputError
+from mssr_torch.estimators import SurfaceEstimator
+from mssr_torch.estimators.base import describe_value
+from mssr_torch.files import write_text
+from mssr_torch.report.page import Report
+from mssr_torch.tasks import datasets
+from mssr_torch.tasks.settings import section
+from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
+from mssr_torch.training.launch import is_first_launcher
+
+E = TypeVar("E", bound=SurfaceEstimator)
+
+# What a run may write, up to the first dot.
+_OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
+# A model remembers how its table or NetCDF file was read, but not how the text was saved.
+_REMEMBERED = ("variable", "dim", "image_shape", "id", "coords", "value", "sentinel")
+
+
+class Run:
+    """Attributes:
+    writes: False on all machines of a distributed fit but the first.
+    """
+
+    def __init__(self, config: DictConfig, folder: Path) -> None:
+        self.config, self.folder, self.started = config, folder, time.monotonic()
+        self.writes = is_first_launcher(config.trainer.devices, config.trainer.num_nodes)
+        self.metrics: dict[str, float] = {}
+        self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
+        self._protect_inputs()
+
+    def _protect_inputs(self) -> None:
+        folder, ours = self.folder.resolve(), _OUTPUTS | ({"model", "progress"} if self.config.checkpoint is None else set())
+        for path in map(Path.resolve, datasets.input_paths(self.config)):
+            inside = path != folder and path.is_relative_to(folder)
+            if folder.is_relative_to(path) or (inside and path.relative_to(folder).parts[0].split(".")[0] in ours):
+                raise InputError(f"output_dir={self.folder} would write over or into the input {path}: choose another")
+
+    def note(self, *notes: str) -> None:
+        """Tell the user now, and again in the report."""
+        for note in notes:
+            if self.writes and note not in self.report.notes:
+                self.report.notes.append(note)
+                print(f"Note: {note}")
+
+    def load(self, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
+        main, test = datasets.load(self.config, remembered)
+        self.note(*main.notes, *(test.notes if test else ()))
+        return main, test
+
+    @cached_property
+    def board(self) -> Any:
+        from torch.utils.tensorboard import SummaryWriter
+
+        return SummaryWriter(str(self.folder / "tensorboard"))
+
+    def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
+        """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
+        bar, progress = ProgressBar(), self.folder / "progress"
+        if progress.is_dir():
+            self.note("found saved progress, and will resume from it if the data and settings are unchanged")
+        estimator.set_params(checkpoint_dir=progress, callbacks=[bar, TensorBoardCurves(lambda: self.board)] * self.writes)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", ConvergenceWarning)
+                estimator.fit(train.source, labels)
+        finally:
+            bar.close()
+        estimator.set_params(checkpoint_dir=None, callbacks=None, devices=1, num_nodes=1)
+        self.note(*(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning))
+        options = datasets.read_options(self.config)
+        estimator.metadata_ = {"axis_names": list(train.axis_names), "data": {k: options[k] for k in _REMEMBERED if k in options}}
+        self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
+        self.metrics |= {"n_components": estimator.n_components_}
+        if self.writes:
+            estimator.save(self.folder / "model.ckpt")
+        return estimator
+
+    def finish(self) -> None:
+        """Write the metrics, config, figures and report, and print the result."""
+        metrics = {name: value for name, value in self.metrics.items() if math.isfinite(value)}
+        metrics["seconds"] = round(time.monotonic() - self.started, 1)
+        config = OmegaConf.to_yaml(OmegaConf.merge(self.config, {"output_dir": str(self.folder)}), resolve=True)
+        write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+        write_text(self.folder / "config.yaml", config)
+        self.report.write(self.folder, self.board, metrics, config)
+        settings = {f"{part}.{k}": v for part in ("task", "model", "missing", "basis") for k, v in section(self.config, part).items()}
+        settings |= {"data": self.config.data.name, "seed": self.config.seed}
+        flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+        self.board.add_hparams(flat, {f"result/{name}": value for name, value in metrics.items()}, run_name=".")
+        for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
+            if rows:
+                print(f"\n{title}", *(f"  {name:<22}{describe_value(value)}" for name, value in rows.items()), sep="\n")
+        print(f"\nOutput in {self.folder} (open report.html)")
+
+    def close(self) -> None:
+        if "board" in vars(self):
+            self.board.close()

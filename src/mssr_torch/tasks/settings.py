@@ -1,0 +1,60 @@
+"""From the config to the estimators' parameters, and back for error messages."""
+
+from numbers import Real
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from mssr_torch.data.masking import PATTERNS
+from mssr_torch.errors import SettingError, check_choice
+from mssr_torch.estimators import SurfaceImputer, SurfaceMixture
+from mssr_torch.training.settings import check_number
+
+_IMPUTER_ONLY = ("assignment", "clip")
+
+
+def section(config: DictConfig, name: str) -> dict[str, Any]:
+    """A part of the config as built-in values."""
+    values: Any = OmegaConf.to_container(config[name], resolve=True)
+    return values
+
+
+def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
+    """The keyword arguments of an estimator."""
+    given = section(config, "model") | section(config, "trainer")
+    for name in given.keys() - SurfaceImputer().get_params().keys():
+        raise SettingError(config_key(config, name), given[name], "nothing: there is no such setting")
+    basis = {"basis": config.basis.get("path") or config.basis.name, "degree": config.basis.degree}
+    return {k: v for k, v in given.items() if imputer or k not in _IMPUTER_ONLY} | basis | {"random_state": config.seed}
+
+
+def config_key(config: DictConfig, name: str) -> str:
+    """The config key behind an estimator's parameter."""
+    if name == "basis" and config.basis.get("path"):
+        return "basis.path"
+    owners = [part for part in ("model", "trainer", "task", "basis") if name in config[part]]
+    return f"{owners[0]}.{name}" if owners else {"random_state": "seed"}.get(name, name)
+
+
+def _check_share(key: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise SettingError(key, value, "a share from 0 up to, but not including, 1")
+
+
+def check(config: DictConfig) -> None:
+    """Refuse a wrong value before any data is read."""
+    check_number("seed", config.seed, whole=True, least=0)
+    for key in ("missing.train", "missing.test", "data.test_share", "task.holdout"):
+        _check_share(key, OmegaConf.select(config, key, default=0))
+    check_choice("missing.pattern", config.missing.pattern, PATTERNS)
+    for key in ("task.per_class", "data.download", "data.invert_mask"):
+        check_choice(key, OmegaConf.select(config, key, default=True), (True, False))
+    grid = section(config, "task").get("grid")
+    if grid is not None and not (isinstance(grid, list) and all(isinstance(n, int) and n > 1 for n in grid)):
+        raise SettingError("task.grid", grid, "the number of points along each coordinate, such as [40,30]")
+    if (config.checkpoint is None) == (config.task.name == "predict"):
+        raise SettingError("checkpoint", config.checkpoint, "the path of a model.ckpt with task=predict, and null otherwise")
+    if (config.data.path is None) == (config.data.name == "file"):
+        raise SettingError("data.path", config.data.path, "a file or folder with data=file, and null otherwise")
+    SurfaceImputer(**parameters(config, imputer=True)).check_parameters()
+    SurfaceMixture(config.task.get("n_clusters"), **parameters(config)).check_parameters()
