@@ -1,4 +1,7 @@
+import json
 import os
+import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,3 +23,35 @@ def public_data():
 @pytest.fixture(params=["isotropic", "learned"])
 def covariance(request):
     return request.param
+
+
+@pytest.fixture
+def mssr(monkeypatch, capsys, tmp_path):
+    """Run the command in this process, from an empty folder. Returns its exit status and what it printed."""
+    from mssr_torch.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mssr", *map(str, arguments)])
+        status = 0
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code
+        return status, capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+    yield run
+    signal.signal(signal.SIGTERM, handler)
+
+
+@pytest.fixture
+def succeed(mssr, tmp_path):
+    """Run the command into ``tmp_path / name``, and return its metrics."""
+
+    def run(name, *arguments):
+        status, printed = mssr(*arguments, f"output_dir={tmp_path / name}")
+        assert (status, printed.err) == (0, "")
+        return json.loads((tmp_path / name / "metrics.json").read_text())
+
+    return run

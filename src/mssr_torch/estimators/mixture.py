@@ -33,8 +33,9 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         settings = super().check_parameters(**changes)
         if self.n_clusters is not None:
             check_number("n_clusters", self.n_clusters, whole=True, least=1)
-            if not is_auto(self.n_components) and self.n_components < self.n_clusters:
-                raise SettingError("n_components", self.n_components, f"auto, or at least n_clusters ({self.n_clusters})")
+            if not is_auto(self.n_components) and 1 < self.n_components < self.n_clusters:
+                accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({self.n_clusters})"
+                raise SettingError("n_components", self.n_components, accepts)
         return settings
 
     def _n_clusters(self, n: int) -> int | None:

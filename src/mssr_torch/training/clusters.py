@@ -20,7 +20,7 @@ def fit_components(
     method, fits = "kmeans" if engine.settings.init == "auto" else engine.settings.init, []
     for _ in range(engine.settings.n_init):
         assignment = subdivide(engine, parent, features, sizes, method, tries=4)
-        start = branch(engine, base, data, sizes, assignment, strength)
+        start = branch(engine, base, data, sizes, assignment, features, strength)
         fits = [best_of([*fits, run_with_recovery(engine, start, data, stage)])]
     return fits[0]
 
@@ -44,7 +44,8 @@ def fit_clusters(
     for _ in range(engine.settings.n_init):
         cluster = subdivide(engine, parent, features, [n_clusters], method, tries=4)
         sizes = _apportion(n_components, torch.bincount(cluster, minlength=n_clusters))
-        start = branch(engine, base, data, [n_components], subdivide(engine, cluster, features, sizes, "kmeans"), strength)
+        assignment = subdivide(engine, cluster, features, sizes, "kmeans")
+        start = branch(engine, base, data, [n_components], assignment, features, strength)
         start.groups = torch.repeat_interleave(torch.tensor(sizes)).to(engine.device)
         fits = [best_of([*fits, run_with_recovery(engine, start, data if free else data.relabelled(cluster), stage)])]
     return fits[0]

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from mssr_torch.surfaces import Surfaces
 
+SERIES_LAG = 13
+
 
 def draw_rows(labels: Tensor, size: int, generator: torch.Generator, at_least: int = 1) -> Tensor:
     """(n,) True for about ``size`` surfaces: the same share of each class, but ``at_least`` of any."""
@@ -15,6 +17,32 @@ def draw_rows(labels: Tensor, size: int, generator: torch.Generator, at_least: i
         members = order[labels[order] == label]
         chosen[members[: max(at_least, len(members) * size // len(labels))]] = True
     return chosen
+
+
+def hold_out_rows(surfaces: Surfaces, labels: Tensor, size: int, generator: torch.Generator) -> Tensor:
+    """(n,) True for about ``size`` surfaces to judge a model by, the same share of each class.
+
+    In a series, a surface's neighbours give it away and reward a model that memorises. Each class then
+    holds out its last stretch, not a random draw.
+    """
+    held = draw_rows(labels, size, generator, at_least=0)
+    if _is_series(surfaces, labels):
+        for label in labels.unique():
+            members = labels == label
+            held[members] = held[members].sort().values
+    return held
+
+
+def _is_series(surfaces: Surfaces, labels: Tensor) -> bool:
+    """Whether a surface is clearly closer to the next of its class than to one further on."""
+    rows = labels.argsort(stable=True)[: 5_000_000 // len(surfaces.sites)]
+    alike = labels[rows[SERIES_LAG:]] == labels[rows[:-SERIES_LAG]]
+    if alike.sum() < 30:
+        return False
+    values = surfaces.take(rows).dense()
+    near, far = ((values[lag:][: len(alike)] - values[: len(alike)])[alike].square().nanmean(1) for lag in (1, SERIES_LAG))
+    gain = (far - near)[(far - near).isfinite()]
+    return len(gain) >= 30 and bool(gain.mean() > max(3 * gain.std() / len(gain) ** 0.5, 0.05 * far.nanmean()))
 
 
 def hide_points(surfaces: Surfaces, share: float, generator: torch.Generator) -> Tensor:

@@ -47,7 +47,13 @@ def subdivide(engine: Engine, parent: Tensor, features: Tensor, sizes: list[int]
 
 
 def branch(
-    engine: Engine, model: MixtureSSR, data: Batches, sizes: list[int], assignment: Tensor, strength: float | None = None
+    engine: Engine,
+    model: MixtureSSR,
+    data: Batches,
+    sizes: list[int],
+    assignment: Tensor,
+    features: Tensor,
+    strength: float | None = None,
 ) -> MixtureSSR:
     """Replace component p by ``sizes[p]`` copies, and move each to the surfaces assigned to it.
 
@@ -56,10 +62,16 @@ def branch(
     """
     parents = torch.repeat_interleave(torch.tensor(sizes))
     children = model.select(parents)
-    part = children.covariance
+    part, before = children.covariance, children.means.clone()
+    counts = torch.bincount(assignment, minlength=len(parents)).to(before)
+    sums = torch.zeros_like(before).index_add_(0, assignment.to(engine.device), features.to(before))
+    children.means.copy_(before.where(counts[:, None] == 0, sums / counts[:, None]))
+    for members in torch.arange(len(parents)).split(sizes):
+        share = counts[members] / counts[members].sum().clamp(min=1)
+        part.narrow(members, (children.means - before)[members] * share[:, None].sqrt())
     if strength is None or not isinstance(part, LearnedCovariance):
         return engine.step(children, data, "splitting", assignment)
-    children.prior_means = children.means.clone()
+    children.prior_means = before
     part.separate(parents.to(engine.device))
     part.tied.fill_(True)
     children = engine.step(children, data, "splitting", assignment)
@@ -83,7 +95,7 @@ def split_widest(engine: Engine, model: MixtureSSR, data: Batches, group: int = 
     scatter = [(x - x.mean(0)).square().sum() for x in (features[parent == i] for i in range(chosen.start, chosen.stop))]
     widest = chosen.start + int(torch.stack(scatter).argsort(descending=True, stable=True)[rank % len(scatter)])
     sizes = [1 + (i == widest) for i in range(model.n_components)]
-    return branch(engine, model, data, sizes, subdivide(engine, parent, features, sizes, "kmeans"))
+    return branch(engine, model, data, sizes, subdivide(engine, parent, features, sizes, "kmeans"), features)
 
 
 def run_with_recovery(engine: Engine, model: MixtureSSR, data: Batches, stage: Stage) -> Fit:

@@ -78,13 +78,16 @@ class Levels:
         return TOL * min(30.0, max(1.0, 10 * self.pass_cost(model, components_each)))
 
     def _converge(self, model: MixtureSSR, name: str, data: Batches | None = None) -> MixtureSSR:
-        stage = Stage(name, 20, self.tolerance(model), self.engine.settings.accelerate)
+        stage = Stage(name, 20, self.tolerance(model), accelerate=True)
         fit = self.engine.run(model, data or self.data, stage)
         self.spent += len(fit.progress.objectives) * self.pass_cost(model)
         return fit.model
 
-    def classes(self, plan: Plan, start: MixtureSSR | None = None) -> MixtureSSR:
-        """Level 2: one component a class, warm-started from an earlier such model if there is one."""
+    def classes(self, plan: Plan, start: MixtureSSR | None = None, converge: bool = True) -> MixtureSSR:
+        """Level 2: one component a class, warm-started from an earlier such model if there is one.
+
+        Without ``converge``, the last run of EM is left to the caller.
+        """
         k, pooled = self.kernel, plan.class_strength is not None
         kernel = Kernel(k.means, k.deviation * plan.amplitude, k.length * plan.stretch, k.noise * plan.noise)
         model = apply_kernel(self.blank, kernel, pooled)
@@ -92,23 +95,28 @@ class Levels:
         assert isinstance(part, LearnedCovariance)
         part.strength.fill_(plan.strength)
         labelled = self.data.only(self.data.labels >= 0)
-        if start is not None:
+        if start is not None and not self._needs_more_factors(start):
             model.means.copy_(start.means)
             model.weights.copy_(start.weights)
             part.start_from(start.covariance)
         elif isinstance(part, FactorCovariance):
             part.set_factors(self._principal_axes(model, labelled))
-        model = self._converge(model, "covariance", labelled)
         if plan.class_strength is not None and plan.class_strength < math.inf:
+            model = self._converge(model, "pooled covariance", labelled)
             release(model, plan.class_strength)
-            model = self._converge(model, "class covariances", labelled)
-        return model
+        return self._converge(model, "covariance", labelled) if converge else model
+
+    def _needs_more_factors(self, model: MixtureSSR) -> bool:
+        return isinstance(model.covariance, FactorCovariance) and model.covariance.factors.shape[1] < self._n_factors()
+
+    def _n_factors(self) -> int:
+        return min(MAX_FACTORS, max(1, int((self.data.labels >= 0).sum()) // 2))
 
     def _principal_axes(self, model: MixtureSSR, data: Batches) -> Tensor:
         """(q, d) starting factors: the principal components of the kriged surfaces."""
         parent, features = describe(model, data)
         centred = (features - model.means.cpu()[parent])[:: 1 + len(features) // 1500].double()
-        q = min(MAX_FACTORS, max(1, len(features) // 4))
+        q = self._n_factors()
 
         def compute() -> Tensor:
             vectors = torch.linalg.eigh(centred @ centred.T).eigenvectors[:, -q:]
@@ -129,25 +137,26 @@ class Levels:
         """Small components are local: they need their own few directions more than the pooled ones."""
         return min(20.0, max(2.0, self.data.n_surfaces / sum(sizes) / 8))
 
-    def _assign(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> Tensor:
+    def _branch(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[MixtureSSR, Tensor]:
         if self._described is None or self._described[0] is not base:
             self._described = base, *describe(base, self.data)
+        _, parent, features = self._described
         method = "kmeans" if self.engine.settings.init == "auto" else self.engine.settings.init
-        return subdivide(self.engine, *self._described[1:], sizes, method, tries)
+        assignment = subdivide(self.engine, parent, features, sizes, method, tries)
+        return branch(self.engine, base, self.data, sizes, assignment, features, self.component_strength(sizes)), assignment
 
     def tied_components(self, base: MixtureSSR, g: int) -> MixtureSSR:
-        """g components with one covariance between them."""
-        assignment, model = self._assign(base, [g], tries=4), base.select(torch.zeros(g, dtype=torch.long))
-        part = model.covariance
-        assert isinstance(part, LearnedCovariance)
+        """g components with one covariance between them, after a few iterations."""
+        model, assignment = self._branch(base, [g], tries=4)
+        part, kernel = model.covariance, base.covariance
+        assert isinstance(part, LearnedCovariance) and isinstance(kernel, LearnedCovariance)
+        part.targets, part.strength = kernel.targets, kernel.strength
         part.tied.fill_(True)
-        model = self.engine.step(model, self.data, f"trying g={g}", assignment, 2)
-        return self.engine.step(model, self.data, f"trying g={g}", None, 3) if self.affordable(model, g) else model
+        return self.engine.step(model, self.data, f"trying g={g}", None if self.affordable(model, g) else assignment, 3)
 
     def components(self, base: MixtureSSR, sizes: list[int]) -> tuple[MixtureSSR, Tensor | None]:
         """The start of level 3, and the k-means assignment if EM cannot afford to revisit it."""
-        assignment = self._assign(base, sizes)
-        model = branch(self.engine, base, self.data, sizes, assignment, self.component_strength(sizes))
+        model, assignment = self._branch(base, sizes)
         self.spent += 2 * self.pass_cost(model)
         unlabelled = float((self.data.labels < 0).double().mean())
         each = model.n_components * (unlabelled + (1 - unlabelled) / len(sizes))

@@ -26,12 +26,12 @@ def criterion(fit: Fit, n_surfaces: int, name: str) -> float:
     return deviance + fit.model.n_parameters * math.log(n_surfaces)
 
 
-def _search_stage(engine: Engine, name: str) -> Stage:
-    return Stage(name, 100, SEARCH_TOL, engine.settings.accelerate)
+def _search_stage(name: str) -> Stage:
+    return Stage(name, 100, SEARCH_TOL, accelerate=True)
 
 
 def _one_family(engine: Engine, blank: MixtureSSR, data: Batches, name: str) -> Fit:
-    fit = engine.run(blank, data, _search_stage(engine, f"{name}g=1"))
+    fit = engine.run(blank, data, _search_stage(f"{name}g=1"))
     fit.model.prior_means.copy_(fit.model.means)
     return fit
 
@@ -41,7 +41,7 @@ def _forward_selection(engine: Engine, fit: Fit, data: Batches, name: str, most:
     settings, n = engine.settings, data.n_surfaces
     tried = engine.searches[f"{name}{settings.criterion.upper()}"] = [(1, criterion(fit, n, settings.criterion))]
     for g in range(2, int(min(settings.max_components, n, most)) + 1):
-        stage = _search_stage(engine, f"{name}g={g}")
+        stage = _search_stage(f"{name}g={g}")
         starts = (split_widest(engine, fit.model, data, rank=rank) for rank in range(settings.n_init))
         larger = min((engine.run(start, data, stage) for start in starts), key=lambda f: criterion(f, n, settings.criterion))
         tried.append((g, criterion(larger, n, settings.criterion)))
@@ -70,7 +70,7 @@ def fit_paper(engine: Engine, blank: MixtureSSR, data: Batches, names: list[str]
             most = max(ALWAYS_ALLOWED, per_node / READINGS_PER_NODE) if per_node < members.n_surfaces else math.inf
             fit = _forward_selection(engine, fit, members, f"class {name}: ", most)
         else:
-            stage = _search_stage(engine, f"class {name}")
+            stage = _search_stage(f"class {name}")
             fit = fit_components(engine, fit.model, members, [min(wanted, members.n_surfaces)], stage)
         fit.model.groups = torch.full_like(fit.model.groups, label)
         parts.append(fit.model)

@@ -19,7 +19,7 @@ NEIGHBOURS = 10
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
     """(n,) groups from 0 to k − 1, by ``"kmeans"``, ``"graph"`` or ``"random"``. Some may be empty."""
-    n = len(features)
+    n, features = len(features), features.float()  # rounded, so that ties fall the same way at any batch size
     if k == 1 or k >= n:
         return torch.arange(n) % k
     if method == "random":  # around random surfaces: random labels would give k equal means

@@ -152,16 +152,18 @@ def _solve_learned(
     tuner.tune_classes()
     levels = Levels(engine, blank, tuner.levels.kernel, sample, labels)
     if problem.goal != "cluster":
-        # Beyond the sample there is no k-means assignment, so every surface meets all its class's components.
+        # Beyond the sample, or where no screen picks out the near ones, a surface meets all its class's components.
         dear = levels.pass_cost(tuner.model(tuner.plan)) * len(problem.source) / len(sample)
-        tuner.tune_components(math.inf if everything is None else max(1.0, 20 / dear))
+        affordable = 20 / dear if everything is not None else math.inf if tuner.dense else 4 / dear
+        tuner.tune_components(affordable)
         calibration |= tuner.calibrate()
         calibration["outliers"] = _calibrate_outliers(tuner.model(tuner.plan), tuner.judge.data)
     plan, start = tuner.plan, tuner.model(tuner.plan.level_two())
     del tuner
     engine.cache.clear()
 
-    base = levels.classes(plan.level_two(), start)
+    is_last = problem.goal != "cluster" and max(levels.sizes(plan.members)) == 1 and bool((labels >= 0).all())
+    base = levels.classes(plan.level_two(), start, converge=not is_last)
     if problem.goal == "cluster":
         fits = [_cluster(engine, levels, base, problem.n_clusters)]
         calibration["outliers"] = _calibrate_outliers(fits[0].model, levels.data)
@@ -199,6 +201,7 @@ def _cluster(engine: Engine, levels: Levels, base: MixtureSSR, n_clusters: int |
         assert n_clusters is not None
         room = MAX_COVARIANCE_NUMBERS // (n_clusters * covariance_size(base))
         g = n_clusters * max(1, min(4, room, data.n_surfaces // (60 * n_clusters))) if n_clusters > 1 else 1
+    g = max(g, n_clusters or 1)
     strength = levels.component_strength([g])
     if n_clusters in (None, g):
         return fit_components(engine, base, data, [g], engine.final_stage(levels.tolerance(base, g)), strength)

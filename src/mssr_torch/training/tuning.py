@@ -12,7 +12,7 @@ from mssr_torch.models import MixtureSSR
 from mssr_torch.models.covariance import DenseCovariance, LearnedCovariance
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.engine import Engine
-from mssr_torch.training.holdout import draw_rows, hide_points
+from mssr_torch.training.holdout import draw_rows, hide_points, hold_out_rows
 from mssr_torch.training.judges import ClassJudge, FillJudge, Judge, clearly_lower
 from mssr_torch.training.kernel import fit_kernel, local_moments
 from mssr_torch.training.learned import Levels, Plan, widen
@@ -58,7 +58,7 @@ class Tuner:
         self.n_labelled = len(labels)
         width = max(1, int(surfaces.counts.double().mean()))
         seconds = 1e-6 * part.cost(width, len(surfaces.site.unique()))
-        keep = draw_rows(labels, max(600, min(10_000, int(TUNING_PASS / seconds))), engine.generator, at_least=5)
+        keep = draw_rows(labels, max(600 if self.dense else 100, min(10_000, int(TUNING_PASS / seconds))), engine.generator, at_least=5)
         surfaces, labels = surfaces[keep], labels[keep]
         self.judge, surfaces, labels = self._hold_out(surfaces, labels, classify)
 
@@ -68,10 +68,13 @@ class Tuner:
         kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
         if not is_auto(settings.noise):
             kernel = kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
-        else:  # flat backgrounds drive the likelihood's noise to zero; the walk can still take it there
-            kernel = kernel._replace(noise=max(kernel.noise, 0.03 * self.dense * float(kernel.deviation.square().mean())))
+        elif self.dense and width <= blank.basis.n_nodes:
+            # Flat backgrounds drive the likelihood's noise to zero; the walk can still take it there.
+            kernel = kernel._replace(noise=max(kernel.noise, 0.03 * float(kernel.deviation.square().mean())))
         self.levels = Levels(engine, blank, kernel, surfaces, labels)
         self.plan = Plan() if self.dense else Plan(strength=100.0, amplitude=1.0, class_strength=math.inf)
+        if 1 < blank.n_components and self.n_labelled < blank.n_components * blank.basis.n_nodes:
+            self.plan = replace(self.plan, class_strength=math.inf)  # too few for a class's own, until shown otherwise
         if not is_auto(settings.shrinkage):
             self.plan = replace(self.plan, strength=float(settings.shrinkage))
         self._models: dict[Plan, MixtureSSR] = {}
@@ -80,7 +83,7 @@ class Tuner:
     def _hold_out(self, surfaces: Surfaces, labels: Tensor, classify: bool) -> tuple[Judge, Surfaces, Tensor]:
         """The judge, and the surfaces and labels left to train on."""
         engine, n = self.engine, len(surfaces)
-        held = draw_rows(labels, min(1500, n // 4), engine.generator, at_least=0)
+        held = hold_out_rows(surfaces, labels, min(1500, n // 4), engine.generator)
         if classify and held.sum() >= 4:
             return ClassJudge(engine, surfaces[held], labels[held], self.blank), surfaces[~held], labels[~held]
         complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())
@@ -127,14 +130,11 @@ class Tuner:
         steps += [("strength", STRENGTHS)] * is_auto(settings.shrinkage)
         steps += [("stretch", STRETCHES)] * is_auto(settings.kernel_range)
         steps += [("noise", NOISES)] * is_auto(settings.noise)
-        budget = LEVEL_TWO * (1 if self.dense else 3)
+        budget = LEVEL_TWO * (1 if self.dense else 2.5)
         if isinstance(self.judge, ClassJudge):  # the other settings would otherwise stand in for it
             self._walk_blur()
         if n_classes > 1 and self.dense and self.n_labelled < 2 * n_classes * self.blank.basis.n_nodes:
-            own, pooled = self.plan, replace(self.plan, class_strength=math.inf)
-            self.losses(own)
-            if clearly_lower(self.losses(pooled), self.losses(own)):
-                self._adopt(pooled)
+            self._walk("class_strength", (None, math.inf))
         for name, values in steps:
             self._walk(name, values, budget)
         if n_classes > 1 and self.plan.class_strength is not None:

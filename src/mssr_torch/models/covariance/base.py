@@ -103,6 +103,12 @@ class Covariance(nn.Module, ABC):
     def unpack(self, vector: Tensor, noise: Tensor, components: Components) -> None:
         """Undo ``pack``, and take the (g,) ``noise`` if this part learns it."""
 
+    def narrow(self, members: Tensor, moves: Tensor) -> None:
+        """Drop the variance ``movesᵀ moves`` that these copies of a component now explain by their means.
+
+        Only a part whose M-step would be slow to do so needs this.
+        """
+
     def select(self, index: Tensor) -> Self:
         """A copy that holds the components ``index``."""
         other = copy.copy(self)

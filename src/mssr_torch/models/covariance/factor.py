@@ -101,6 +101,13 @@ class FactorCovariance(LearnedCovariance):
         self.set_factors(other.factors[0])  # which sets their number
         super().start_from(other)
 
+    def narrow(self, members: Tensor, moves: Tensor) -> None:
+        factors = self.factors[members[0]].double()
+        weighted, identity = self.field.divided(factors), torch.eye(len(factors)).to(factors)
+        amplitudes = torch.cholesky_solve(weighted @ moves.double().T, linalg.cholesky(identity + weighted @ factors.T))
+        left, axes = torch.linalg.eigh(identity - amplitudes @ amplitudes.T)
+        self.factors[members] = (axes * left.clamp(min=1e-4).sqrt() @ axes.T @ factors).to(self.factors.dtype)
+
     def overhead(self) -> float:
         return 150 * self.band.blocks + 5e-4 * self.factors[0].numel() * self.band.size
 

@@ -37,10 +37,13 @@ class Field:
         """C v for (c, d) vectors."""
         return self.factor.solve(vectors.double()[None])[0]
 
+    def divided(self, vectors: Tensor) -> Tensor:
+        """C⁻¹v for (c, d) vectors."""
+        return torch.from_numpy(self.precision @ vectors.double().cpu().numpy().T).T.to(vectors.device)
+
     def energy(self, vectors: Tensor) -> float:
         """Σ vᵀC⁻¹v over (c, d) vectors."""
-        columns = vectors.double().cpu().numpy().T
-        return float((columns * (self.precision @ columns)).sum())
+        return float((vectors * self.divided(vectors)).sum())
 
     @cached_property
     def matrix(self) -> Tensor:

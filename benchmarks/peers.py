@@ -1,0 +1,102 @@
+"""Other ways to fill gaps and to classify gappy images.
+
+The gap fillers take (n, u) values with NaN. They see the truth to pick their own settings, which favours them.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.impute import KNNImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
+from torch import nn
+
+
+def hidden_rmse(filled: np.ndarray, given: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((filled - truth)[np.isnan(given) & ~np.isnan(truth)] ** 2)))
+
+
+def site_means(given: np.ndarray) -> np.ndarray:
+    counts = (~np.isnan(given)).sum(0)
+    return np.where(counts > 0, np.nansum(given, 0) / np.maximum(counts, 1), np.nanmean(given))
+
+
+def nearest_neighbours(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    filled = KNNImputer(n_neighbors=10, keep_empty_features=True).fit_transform(given)
+    return np.where(np.isnan(given).all(0), np.nanmean(given), filled)
+
+
+def iterated_eof(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Refill the gaps from a truncated SVD, raising the rank as DINEOF does. Returns the best rank's fill."""
+    gaps, results = np.isnan(given), []
+    for centre in (site_means(given), np.nanmean(given)):
+        current = np.where(gaps, 0, given - centre).astype(float)
+        for rank in (r for r in (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 50) if r < min(given.shape)):
+            span = np.linalg.svd(current, full_matrices=False)[0][:, :rank]
+            for _ in range(15):
+                span = np.linalg.qr(current @ (current.T @ span))[0]
+                current = np.where(gaps, span @ (span.T @ current), current)
+            results.append((hidden_rmse(current + centre, given, truth), current + centre))
+            if results[-1][0] > 1.1 * min(error for error, _ in results) and rank > 3:
+                break
+    return min(results, key=lambda result: result[0])[1]
+
+
+def kriging(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """Each surface on its own about the sites' means, with the best of 28 Matérn 3/2 kernels."""
+    mean, distance = site_means(given), torch.cdist(torch.tensor(sites), torch.tensor(sites))
+
+    def fill(rows: np.ndarray, share: float, nugget: float) -> np.ndarray:
+        scaled = 3**0.5 * distance / (share * distance.max())
+        kernel, result = (1 + scaled) * torch.exp(-scaled), torch.tensor(rows - mean, dtype=torch.float64)
+        for row in result:
+            seen = (~row.isnan()).nonzero()[:, 0]
+            cross = kernel[seen]
+            factor = torch.linalg.cholesky(cross[:, seen] + nugget * torch.eye(len(seen)))
+            row.copy_(row.where(~row.isnan(), torch.cholesky_solve(row[seen, None], factor)[:, 0] @ cross))
+        return result.numpy() + mean
+
+    few = slice(None, None, 1 + len(given) // 45)
+    options = itertools.product((0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5), (0.003, 0.03, 0.1, 0.3))
+    return fill(given, *min(options, key=lambda o: hidden_rmse(fill(given[few], *o), given[few], truth[few])))
+
+
+def knn_svc(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
+    pipeline = make_pipeline(KNNImputer(n_neighbors=10), SVC(C=5))
+    return pipeline.fit(train.reshape(len(train), -1), labels).predict(test.reshape(len(test), -1))
+
+
+def boosting(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
+    model = HistGradientBoostingClassifier(random_state=seed)
+    return model.fit(train.reshape(len(train), -1), labels).predict(test.reshape(len(test), -1))
+
+
+def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epochs: int = 12) -> np.ndarray:
+    """Three convolutions over the zero-filled image and its mask."""
+    torch.manual_seed(seed)
+
+    def block(before: int, after: int) -> list[nn.Module]:
+        return [nn.Conv2d(before, after, 3, padding=1), nn.BatchNorm2d(after), nn.ReLU()]
+
+    def with_mask(images: np.ndarray) -> torch.Tensor:
+        both = torch.tensor(np.stack([np.nan_to_num(images), ~np.isnan(images)], 1), dtype=torch.float32)
+        return both.contiguous(memory_format=torch.channels_last)
+
+    layers = [*block(2, 32), *block(32, 32), nn.MaxPool2d(2), *block(32, 64), nn.MaxPool2d(2)]
+    network = nn.Sequential(*layers, nn.Flatten(), nn.Dropout(0.4), nn.Linear(4 * train[0].size, 10))
+    inputs, targets, optimiser = with_mask(train), torch.tensor(labels), torch.optim.AdamW(network.parameters(), weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(train) // 64))
+    for _ in range(epochs):
+        for rows in torch.randperm(len(train)).split(64):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(network(inputs[rows]), targets[rows]).backward()
+            optimiser.step()
+            schedule.step()
+    with torch.no_grad():
+        return network.eval()(with_mask(test)).argmax(1).numpy()
+
+
+FILLERS = {"KNNImputer": nearest_neighbours, "iterated EOF": iterated_eof, "kriging": kriging}
+CLASSIFIERS = {"KNNImputer, SVC": knn_svc, "HistGradientBoosting": boosting, "CNN with a mask": cnn}

@@ -1,0 +1,330 @@
+"""Each reader on ordinary variants of a file, and each writer read back."""
+
+import bz2
+import csv
+import gzip
+import zipfile
+import zlib
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+from PIL import Image
+from simulate import families
+
+from mssr_torch import InputError, limits
+from mssr_torch.data.collection import Filled, ReadOptions
+from mssr_torch.data.readers import read_file
+
+X, COMPLETE, LABELS = families(12, (4, 6))
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(path, labels=None, **options):
+    return read_file(Path(path), ReadOptions(**options), labels)
+
+
+def everything(collection):
+    return collection.source.take(torch.arange(len(collection)))
+
+
+def images_of(collection):
+    return everything(collection).to_images().numpy()
+
+
+def write_filled(collection, value=5.0):
+    given = everything(collection).dense()
+    collection.form.write(Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan()))
+
+
+def idx_bytes(array, code):
+    return bytes([0, 0, code, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.tobytes()
+
+
+class TestArrays:
+    def test_npy_round_trip(self):
+        np.save("a.npy", np.nan_to_num(X, nan=-9999).reshape(12, 24))
+        with pytest.raises(InputError, match=r"data\.image_shape"):
+            read("a.npy")
+        with pytest.raises(InputError, match=r"data\.sentinel=-9999"):
+            read("a.npy", image_shape=[4, 6])
+        write_filled(read("a.npy", image_shape=[4, 6], sentinel=-9999))
+        np.testing.assert_array_equal(np.load("out/filled.npy"), np.nan_to_num(X, nan=5).reshape(12, 24))
+
+    def test_npz_round_trip_with_a_mask(self):
+        sea = np.arange(24).reshape(4, 6) > 3
+        np.savez_compressed("a.npz", images=X[:, None], labels=np.array(["a", "b", "c"])[LABELS], mask=sea)
+        write_filled(read("a.npz"))
+        again = read("out/filled.npz")
+        np.testing.assert_array_equal(images_of(again), np.where(sea, np.nan_to_num(X, nan=5), np.nan))
+        assert again.labels[:3].tolist() == ["a", "b", "c"]
+
+    def test_idx_finds_its_labels(self):
+        pixels = np.arange(12 * 24, dtype=np.uint8).reshape(12, 4, 6)
+        Path("t-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx_bytes(pixels, 8)))
+        Path("t-labels-idx1-ubyte.gz").write_bytes(gzip.compress(idx_bytes(LABELS.astype(np.uint8), 8)))
+        collection = read("t-images-idx3-ubyte.gz")
+        np.testing.assert_array_equal(collection.labels, LABELS)
+        write_filled(collection)
+        np.testing.assert_array_equal(images_of(read("out/filled.idx")), pixels)
+
+    def test_nifti_round_trip(self):
+        volumes, affine = X.reshape(12, 2, 3, 4).T, np.diag([2.0, 2, 3, 1])
+        nibabel.Nifti1Image(volumes, affine).to_filename("a.nii.gz")
+        Path("labels.txt").write_text("condition\n" + "\n".join(["face", "house"] * 6))
+        collection = read("a.nii.gz", Path("labels.txt"))
+        assert collection.labels[:2].tolist() == ["face", "house"]
+        write_filled(collection)
+        result = nibabel.load("out/filled.nii.gz")
+        np.testing.assert_array_equal(result.get_fdata(), np.nan_to_num(volumes, nan=5))
+        np.testing.assert_array_equal(result.affine, affine)
+
+    @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.nc", "a.nii", "a.parquet", "a.png", "a.csv.gz"])
+    def test_a_broken_file_is_named(self, name):
+        Path(name).write_bytes(gzip.compress(b"1,2,3\n" * 500)[:30])
+        with pytest.raises(InputError, match=name):
+            read(name)
+
+    def test_pickles_and_bombs_are_refused(self, monkeypatch):
+        np.savez("a.npz", images=X, labels=LABELS.astype(object))
+        with pytest.raises(InputError, match=r"a\.npz"):
+            read("a.npz")
+        monkeypatch.setattr(limits, "MAX_DECOMPRESSED_BYTES", 1000)
+        Path("b.txt.gz").write_bytes(gzip.compress(b"0 " * 5000))
+        for name in ("a.npz", "b.txt.gz"):
+            with pytest.raises(InputError, match="limit of 1,000"):
+                read(name)
+
+
+ROWS = "3,0.5,1,,2\n7,1.5,-1,0,4.25\n"
+
+
+class TestRows:
+    @pytest.mark.parametrize(
+        "content",
+        [
+            ROWS.encode(),
+            gzip.compress(b"3.0000 0.5 1 NaN 2 \n7.0000 1.5 -1 0 4.25 \n"),
+            bz2.compress(ROWS.replace(",", "\t").encode()),
+            ("Digits, 2024\n\nLabel,p0,p1,p2,p3\n" + ROWS).encode("utf-16"),
+            ROWS.replace(",", ";").replace(".", ",").encode(),
+            b"a,b,c,d,class\n0.5,1,NA,2,3\n1.5,-1,0,4.25,7\n",
+            ROWS.replace("\n", ",\r\n").encode(),
+        ],
+    )
+    def test_variants_and_round_trip(self, content):
+        Path("a.txt").write_bytes(content)
+        collection = read("a.txt")
+        np.testing.assert_array_equal(images_of(collection).reshape(2, 4), [[0.5, 1, np.nan, 2], [1.5, -1, 0, 4.25]])
+        write_filled(collection)
+        again = read(next(Path("out").glob("filled.*")))
+        np.testing.assert_array_equal(images_of(again), np.nan_to_num(images_of(collection), nan=5))
+        assert again.labels.tolist() == collection.labels.tolist() == [3, 7]
+
+    @pytest.mark.parametrize(("text", "message"), [("1,5,5,5,2\n2,5,5,5,3\n", "data.label=first"), (ROWS + ROWS + "1,2,3\n", "line 5")])
+    def test_doubt_is_named(self, text, message):
+        Path("a.csv").write_text(text)
+        with pytest.raises(InputError, match=message):
+            read("a.csv")
+
+
+TABLE = "day,station,lon,lat,ppb\n007,Zoë,-91.404,39.9,35.25\n007,B,-88.2,40.125,\n010,Zoë,-91.404,39.9,1046.5\n010,B,-88.2,40.125,2\n"
+NAMES = {"id": "day", "coords": ["lon", "lat"], "value": "ppb"}
+TABLES = {
+    "plain": TABLE.encode(),
+    "bom": TABLE.encode("utf-8-sig"),
+    "utf-16": TABLE.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": TABLE.encode("utf-16-be"),
+    "code page": TABLE.encode("cp1252"),
+    "decimal commas": TABLE.replace(",", ";").replace(".", ",").replace("1046", "1.046").encode(),
+    "thousands": TABLE.replace("1046.5", '"1,046.5"').encode(),
+    "title and empty rows": ("Ozone, by station\n,,,,\n" + TABLE.replace("\n", "\r\n\r\n")).encode(),
+    "header case": TABLE.replace("day,station,lon,lat,ppb", " Day , station, LON ,Lat, PPB ").encode(),
+    "NA": TABLE.replace("40.125,\n", "40.125,#N/A\n").encode(),
+    "sentinel": TABLE.replace("40.125,\n", "40.125,-9999.0\n").encode(),
+    "compressed": gzip.compress(TABLE.encode()),
+}
+
+
+class TestTables:
+    @pytest.mark.parametrize("variant", TABLES)
+    def test_variants_and_round_trip(self, variant):
+        Path("a.csv").write_bytes(TABLES[variant])
+        collection = read("a.csv", **NAMES, sentinel=-9999)
+        assert collection.names.tolist() == ["007", "010"]
+        assert collection.source.sites.tolist() == [[-88.2, 40.125], [-91.404, 39.9]]
+        np.testing.assert_array_equal(everything(collection).dense(), [[np.nan, 35.25], [2, 1046.5]])
+        write_filled(collection)
+        again = read(next(Path("out").iterdir()), **NAMES)
+        assert everything(again).dense().tolist() == [[5, 35.25], [2, 1046.5]]
+        assert again.form.frame["station"].tolist() == ["B", "Zoë"] * 2
+
+    def test_parquet_round_trip_adds_the_missing_stations(self):
+        frame = pd.DataFrame({"id": pd.to_datetime(["2020-01-01"] * 2 + ["2020-01-02"]), "x": [0, 1, 1], "y": [0, 1, 1]})
+        frame.assign(value=[1.0, 2, 3], name=["a", "b", "b"], label=["wet", "wet", "dry"]).to_parquet("a.parquet")
+        collection = read("a.parquet")
+        assert collection.labels.tolist() == ["wet", "dry"]
+        write_filled(collection)
+        added = pd.read_parquet("out/filled.parquet").query("imputed").to_dict("records")
+        day = pd.Timestamp("2020-01-02")
+        assert added == [{"id": day, "x": 0, "y": 0, "value": 5, "name": "a", "label": "dry", "value_std": 0.5, "imputed": True}]
+
+    def test_text_is_never_a_formula(self):
+        Path("a.csv").write_text(TABLE.replace("010", "=1+1"), encoding="utf-8")
+        write_filled(read("a.csv", **NAMES))
+        rows = csv.DictReader(Path("out/filled.csv").read_text(encoding="utf-8-sig").splitlines())
+        assert [row["day"] for row in rows] == ["007", "007", "'=1+1", "'=1+1"]
+
+    @pytest.mark.parametrize(
+        ("text", "options", "message"),
+        [
+            (TABLE, {"value": "ppb"}, r"columns day, station.*data\.id"),
+            (TABLE, NAMES | {"value": "ozone"}, r"no column 'ozone' for data\.value"),
+            (TABLE.replace("35.25", "<5"), NAMES, "line 2, column ppb: '<5'"),
+            (TABLE.replace("35.25", "35,25"), NAMES, "line 2: 6 cells"),
+            (TABLE.replace("-88.2", "", 1), NAMES, "line 3: no lon"),
+            (TABLE.replace("35.25", "-9999"), NAMES, r"data\.sentinel=-9999"),
+            ("id;x;y;value\na;1;2;1.234\n", {}, r"line 2.*data\.decimal"),
+            ("id,x,y,value,label\na,1,2,3,u\na,2,2,3,v\n", {}, "surface a have different labels"),
+        ],
+    )
+    def test_doubt_is_named(self, text, options, message):
+        Path("a.csv").write_text(text, encoding="utf-8")
+        with pytest.raises(InputError, match=message):
+            read("a.csv", **options)
+
+    def test_a_zip_of_one_file(self):
+        with zipfile.ZipFile("a.zip", "w") as archive:
+            archive.writestr("a.csv", TABLE)
+        assert len(read("a.zip", **NAMES)) == 2
+
+
+GREY = np.arange(24, dtype=np.uint8).reshape(4, 6) * 10
+SEEN = GREY % 30 > 0
+
+
+def save(path, array):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(array).save(path)
+
+
+def grey_alpha_png(grey, alpha):
+    """A 16-bit PNG with transparency, which Pillow cannot write."""
+    lines = b"".join(b"\0" + row.astype(">u2").tobytes() for row in np.dstack([grey, alpha]))
+    header = np.array(grey.shape[::-1], ">u4").tobytes() + bytes([16, 4, 0, 0, 0])
+    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(lines), b"IEND"
+    return b"\x89PNG\r\n\x1a\n" + b"".join((len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks)
+
+
+class TestImages:
+    def test_classes_transparency_strays_and_round_trip(self):
+        save("in/cat/a.png", np.dstack([GREY, 255 * SEEN.astype(np.uint8)]))
+        save("in/dog/a.BMP", np.dstack([GREY, 0 * GREY, 0 * GREY]))
+        for stray in ("in/Thumbs.db", "in/cat/._a.png", "in/.DS_Store"):
+            Path(stray).write_text("stray")
+        collection = read("in")
+        assert collection.labels.tolist() == ["cat", "dog"]
+        assert "Thumbs.db" in collection.notes[0]
+        np.testing.assert_allclose(images_of(collection), [np.where(SEEN, GREY, np.nan), 0.299 * GREY], rtol=1e-6)
+        write_filled(collection)
+        np.testing.assert_array_equal(Image.open("out/filled/cat/a.png"), np.where(SEEN, GREY, 5))
+        assert (np.array(Image.open("out/std/dog/a.tif")) == 0.5).all()
+
+    @pytest.mark.parametrize("name", ["a.png", "a.tif"])
+    def test_16_bit_with_a_mask_folder(self, name):
+        save(f"in/{name}", GREY.astype(np.uint16) * 250)
+        save("in/masks/a.png", SEEN)
+        write_filled(read("in"), 300)
+        np.testing.assert_array_equal(Image.open(f"out/filled/{name}"), np.where(SEEN, GREY.astype(int) * 250, 300))
+
+    def test_16_bit_with_transparency_keeps_its_depth(self):
+        Path("a.png").write_bytes(grey_alpha_png(GREY.astype(int) * 251, 65535 * SEEN))
+        np.testing.assert_array_equal(images_of(read("a.png"))[0], np.where(SEEN, GREY * 251.0, np.nan))
+
+    def test_another_size_is_named(self):
+        save("in/a.png", GREY)
+        save("in/b.png", GREY.T)
+        with pytest.raises(InputError, match=r"b\.png has \(6, 4\)"):
+            read("in")
+
+
+def maps():
+    coords = {"time": pd.date_range("2020-01-01", periods=12), "lat": [50.0, 49, 48, 47], "lon": np.arange(6.0)}
+    land = np.arange(24).reshape(4, 6) < 4
+    sst = xr.DataArray(np.where(land, np.nan, X), coords, attrs={"units": "K"})
+    return xr.Dataset({"sst": sst, "land": (("lat", "lon"), land.astype("i1"))}, attrs={"title": "test"})
+
+
+class TestNetCDF:
+    @pytest.mark.parametrize(
+        ("change", "encoding"),
+        [
+            (lambda d: d, {}),
+            (lambda d: d, {"dtype": "int16", "scale_factor": 1e-3, "add_offset": 1.0, "_FillValue": -32768}),
+            (lambda d: d.transpose("lon", "time", "lat"), {"missing_value": 1e20, "_FillValue": None}),
+            (lambda d: d.assign(sst=d.sst.expand_dims(depth=[5.0], axis=1)), {}),
+            (lambda d: d.isel(lat=slice(None, None, -1)), {}),
+            (lambda d: d.assign(land=1 - d.land).rename(land="mask"), {}),
+            (lambda d: d.drop_vars("land"), {}),
+            (lambda d: d.assign(sst=d.sst.fillna(500).assign_attrs(valid_max=100.0)), {}),
+        ],
+    )
+    def test_variants_and_round_trip(self, change, encoding):
+        stored = change(maps())
+        stored.to_netcdf("a.nc", encoding={"sst": encoding})
+        collection = read("a.nc")
+        assert collection.names[0] == "2020-01-01"
+        np.testing.assert_allclose(everything(collection).dense(), maps().sst.values.reshape(12, -1)[:, 4:], atol=1e-3)
+        write_filled(collection)
+        with xr.open_dataset("out/filled.nc") as result:
+            assert (result.sst.dims, result.attrs, result.sst.units) == (stored.sst.dims, stored.attrs, "K")
+            xr.testing.assert_identical(result.coords.to_dataset(), stored.coords.to_dataset())
+            wanted = maps().sst.fillna(5).where(maps().land == 0).reindex(lat=result.lat)
+            np.testing.assert_allclose(result.sst.squeeze().transpose(*wanted.dims), wanted, atol=1e-3)
+            np.testing.assert_array_equal(result.sst_std.isnull(), result.sst.isnull())
+
+    def test_a_single_map_and_a_stack_of_volumes(self):
+        maps().isel(time=[0]).to_netcdf("one.nc")
+        xr.concat([maps().sst] * 2, pd.Index([0, 10], name="depth")).to_netcdf("deep.nc")
+        assert images_of(read("one.nc")).shape == (1, 4, 6)
+        assert images_of(read("deep.nc")).shape == (12, 2, 4, 6)
+
+    @pytest.mark.parametrize(
+        ("change", "message"),
+        [
+            (lambda d: d.assign(wind=d.sst), r"sst, wind.*data\.variable"),
+            (lambda d: xr.Dataset({"v": (("a", "b", "c"), X)}), r"a or b or c.*data\.dim"),
+        ],
+    )
+    def test_doubt_is_named(self, change, message):
+        change(maps()).to_netcdf("a.nc")
+        with pytest.raises(InputError, match=message):
+            read("a.nc")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "n", "sites"),
+    [
+        ("fields/alboranSST_small.nc", {}, 10, 22186),
+        ("fields/pacific_sst_anom.nc", {}, 399, 2261),
+        ("fields/sst_ndjfm_anom.nc", {}, 50, 450),
+        ("stations/ozone2_long.csv", {"id": "date", "value": "ozone_ppb"}, 89, 153),
+        ("mnist/t10k-images-idx3-ubyte.gz", {}, 10000, 784),
+        ("zip/zip.test.gz", {}, 2007, 256),
+        ("volumes/haxby_25mm.npz", {}, 1452, 129),
+    ],
+)
+def test_public_files(public_data, name, options, n, sites):
+    collection = read(public_data / name, **options)
+    assert (len(collection), len(collection.source.sites)) == (n, sites)
+    if name.endswith(".nc"):
+        write_filled(collection)
+        assert everything(read("out/filled.nc")).counts.tolist() == [sites] * n
