@@ -59,7 +59,9 @@ class Bench:
         options = parser.parse_args()
         self.parts, self.seeds, self.resume = options.only, options.seeds, options.resume
 
-    def measure(self, function: Callable[..., dict[str, float]], *arguments: Any, alone: bool = False) -> dict[str, float]:
+    def measure(
+        self, function: Callable[..., dict[str, float]], *arguments: Any, alone: bool = False
+    ) -> dict[str, float]:
         path = RESULTS / ("-".join([function.__name__, *map(str, arguments)]) + ".json")
         if not (self.resume and path.exists()):
             result = isolated(function, *arguments) if alone else function(*arguments)
@@ -77,4 +79,11 @@ def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]
     def line(cells: Sequence[object]) -> str:
         return "| " + " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
 
-    print(f"\n{title}\n", line([str(cell) for cell in header]), "|" + "---|" * len(header), *map(line, rows), sep="\n", flush=True)
+    print(
+        f"\n{title}\n",
+        line([str(cell) for cell in header]),
+        "|" + "---|" * len(header),
+        *map(line, rows),
+        sep="\n",
+        flush=True,
+    )

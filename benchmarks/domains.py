@@ -28,7 +28,9 @@ def simulate(points: np.ndarray, family: np.ndarray, wobble: np.ndarray) -> np.n
     bend = np.pi / 4
     along = np.where(x > 0, np.sign(y) * (bend + x), np.arctan2(y, -x) / 2) / (bend + 3.4)  # -1 to 1
     ends = np.where(along < 0, ARM_ENDS[family, :1], ARM_ENDS[family, 1:])
-    waves = sum(wobble[:, k, None] * np.cos((k + 1) * np.pi * (along + 1) / 2) / (1 + k / 2) for k in range(wobble.shape[1]))
+    waves = sum(
+        wobble[:, k, None] * np.cos((k + 1) * np.pi * (along + 1) / 2) / (1 + k / 2) for k in range(wobble.shape[1])
+    )
     return ends * np.sin(np.pi / 2 * np.abs(along)) + waves
 
 
@@ -37,8 +39,8 @@ def horseshoe(seed: int) -> dict[str, float]:
     family, wobble = np.arange(N_SURFACES) % len(ARM_ENDS), rng.normal(0, 0.35, (N_SURFACES, 6))
     points = draw_points(mesh, N_SURFACES * N_POINTS, rng).reshape(N_SURFACES, N_POINTS, 2)
     readings = simulate(points, family, wobble) + rng.normal(0, NOISE, points.shape[:2])
-    surfaces, probes = Surfaces.from_list(list(zip(points, readings, strict=True))), draw_points(mesh, 6000, rng)
-    truth, bounds = simulate(probes, family, wobble), np.stack([mesh.vertices.min(0), mesh.vertices.max(0)], 1)
+    surfaces, probes = (Surfaces.from_list(list(zip(points, readings, strict=True))), draw_points(mesh, 6000, rng))
+    truth, bounds = (simulate(probes, family, wobble), np.stack([mesh.vertices.min(0), mesh.vertices.max(0)], 1))
     bases = {"mesh": {"basis": mesh}, "grid": {"basis": "grid", "nodes": (23, 10), "bounds": bounds}}
     scores, estimates = {}, {}
     for name, basis in bases.items():
@@ -52,16 +54,22 @@ def horseshoe(seed: int) -> dict[str, float]:
     return scores
 
 
-def draw(mesh: MeshBasis, probes: np.ndarray, read: np.ndarray, truth: np.ndarray, estimates: dict[str, np.ndarray]) -> None:
+def draw(
+    mesh: MeshBasis, probes: np.ndarray, read: np.ndarray, truth: np.ndarray, estimates: dict[str, np.ndarray]
+) -> None:
     figure = Figure((10, 3.3), layout="constrained")
     top, bottom = figure.subplots(2, 3, subplot_kw={"aspect": "equal", "xticks": [], "yticks": [], "frame_on": False})
-    for axes, (name, values) in zip(top, {"one true surface and its readings": truth, **estimates}.items(), strict=True):
+    for axes, (name, values) in zip(
+        top, {"one true surface and its readings": truth, **estimates}.items(), strict=True
+    ):
         level = axes.scatter(*probes.T, c=values[0], s=6, cmap="RdBu_r", vmin=-2.5, vmax=2.5)
         axes.set_title(name if values is truth else f"{name} basis", fontsize=10)
     top[0].plot(*read.T, "k.", markersize=4)
     bottom[0].triplot(*mesh.vertices.T, mesh.cells, linewidth=0.4)
     for axes, values in zip(bottom[1:], estimates.values(), strict=True):
-        error = axes.scatter(*probes.T, c=np.sqrt(np.mean((values - truth) ** 2, 0)), s=6, cmap="magma", vmin=0.05, vmax=0.35)
+        error = axes.scatter(
+            *probes.T, c=np.sqrt(np.mean((values - truth) ** 2, 0)), s=6, cmap="magma", vmin=0.05, vmax=0.35
+        )
     figure.colorbar(level, ax=top, label="value")
     figure.colorbar(error, ax=bottom, label="RMSE")
     RESULTS.mkdir(exist_ok=True)
@@ -73,9 +81,15 @@ def haxby(level: float, seed: int) -> dict[str, float]:
     data = np.load(data_folder() / "volumes" / "haxby_25mm.npz")
     volumes, mask, runs = data["volumes"].astype(np.float32), data["mask"], data["run"]
     for run in np.unique(runs):
-        volumes[runs == run] = (volumes[runs == run] - volumes[runs == run].mean(0)) / (volumes[runs == run].std(0) + 1e-9)
+        volumes[runs == run] = (volumes[runs == run] - volumes[runs == run].mean(0)) / (
+            volumes[runs == run].std(0) + 1e-9
+        )
     shown = data["labels"] != "rest"
-    volumes, labels, runs = hide(np.where(mask, volumes, np.nan)[shown], level, seed=seed), data["labels"][shown], runs[shown]
+    volumes, labels, runs = (
+        hide(np.where(mask, volumes, np.nan)[shown], level, seed=seed),
+        data["labels"][shown],
+        runs[shown],
+    )
     hits = dict.fromkeys(("mssr-torch", "shrinkage LDA", "linear SVM"), 0)
     for run in np.unique(runs):
         train, test = runs != run, runs == run
@@ -95,11 +109,18 @@ def main() -> None:
     torch.set_grad_enabled(False)
     if "horseshoe" in bench.parts:
         found = bench.mean(horseshoe)
-        rows = [[name, round(found[f"{name} nodes"]), found[f"{name} ari"], found[f"{name} rmse"]] for name in ("mesh", "grid")]
+        rows = [
+            [name, round(found[f"{name} nodes"]), found[f"{name} ari"], found[f"{name} rmse"]]
+            for name in ("mesh", "grid")
+        ]
         table("Horseshoe", ["Basis", "Nodes", "ARI", "RMSE"], rows)
     if "haxby" in bench.parts:
         levels = {level: bench.mean(haxby, level) for level in (0.0, 0.5, 0.8)}
-        table("Haxby, accuracy", ["Voxels hidden", *levels], [[name, *(v[name] for v in levels.values())] for name in levels[0.0]])
+        table(
+            "Haxby, accuracy",
+            ["Voxels hidden", *levels],
+            [[name, *(v[name] for v in levels.values())] for name in levels[0.0]],
+        )
 
 
 if __name__ == "__main__":

@@ -48,7 +48,11 @@ def recover(level: float, seed: int) -> dict[str, float]:
 
 def peers_recover(level: float, seed: int) -> dict[str, float]:
     truth, labels = zip_data()[0].reshape(-1, 256), zip_data()[1]
-    given, sites, scores = training_images(level, seed).reshape(-1, 256), np.argwhere(np.ones((16, 16))).astype(float), {}
+    given, sites, scores = (
+        training_images(level, seed).reshape(-1, 256),
+        np.argwhere(np.ones((16, 16))).astype(float),
+        {},
+    )
     for name, peer in peers.FILLERS.items():
         filled = np.empty_like(truth)
         for digit in range(10):
@@ -85,7 +89,9 @@ def cluster(level: float, seed: int) -> dict[str, float]:
     images, labels = (np.concatenate([zip_data()[k], zip_data()[k + 2]]) for k in (0, 1))
     images = hide(images, level, seed=seed)
     flat = images.reshape(len(images), -1)
-    kmeans = KMeans(10, n_init=10, random_state=seed).fit_predict(np.where(np.isnan(flat), peers.site_means(flat), flat))
+    kmeans = KMeans(10, n_init=10, random_state=seed).fit_predict(
+        np.where(np.isnan(flat), peers.site_means(flat), flat)
+    )
     ours = agreement(labels, SurfaceMixture(10, random_state=seed).fit_predict(images))
     return ours | {f"k-means {name}": value for name, value in agreement(labels, kmeans).items()}
 
@@ -113,13 +119,25 @@ def report_digits(bench: Bench) -> None:
     fits = [bench.mean(classify, level, alone=True) for level in LEVELS]
     fills = by_name([bench.mean(recover, level, alone=True) for level in LEVELS[1:]])
     grid = [[fit[f"error {level}"] for level in LEVELS] for fit in fits]
-    print_beside("Table 3, the paper's best in brackets", ["Training \\ test", *LEVELS], LEVELS, grid, published.BEST_ERROR)
+    print_beside(
+        "Table 3, the paper's best in brackets", ["Training \\ test", *LEVELS], LEVELS, grid, published.BEST_ERROR
+    )
     best = list(published.BEST_RECOVERY.values())
-    print_beside("Table 2, the paper's best in brackets", ["Missing", *LEVELS[1:]], ["MSE", "MAD"], [fills["mse"], fills["mad"]], best)
-    calibration = [[str(level), *(fit[f"calibration {test}"] for test in LEVELS)] for level, fit in zip(LEVELS, fits, strict=True)]
+    print_beside(
+        "Table 2, the paper's best in brackets",
+        ["Missing", *LEVELS[1:]],
+        ["MSE", "MAD"],
+        [fills["mse"], fills["mad"]],
+        best,
+    )
+    calibration = [
+        [str(level), *(fit[f"calibration {test}"] for test in LEVELS)] for level, fit in zip(LEVELS, fits, strict=True)
+    ]
     table("Expected calibration error", ["Training \\ test", *LEVELS], calibration)
     costs = [["classifier", *(f"{fit['seconds']:.0f} s, {fit['GB']:.1f} GB" for fit in fits)]]
-    costs += [["imputer", "", *(f"{s:.0f} s, {gb:.1f} GB" for s, gb in zip(fills["seconds"], fills["GB"], strict=True))]]
+    costs += [
+        ["imputer", "", *(f"{s:.0f} s, {gb:.1f} GB" for s, gb in zip(fills["seconds"], fills["GB"], strict=True))]
+    ]
     table("Cost of a fit", ["Missing", *LEVELS], costs)
     errors = {"mssr-torch": list(np.diagonal(grid)), "best in the paper": list(np.diagonal(published.BEST_ERROR))}
     errors |= by_name([bench.mean(peers_classify, level) for level in LEVELS])
@@ -145,7 +163,11 @@ def main() -> None:
     if "clusters" in bench.parts:
         names = ["accuracy", "nmi", "k-means accuracy", "k-means nmi"]
         found = {level: bench.mean(cluster, level) for level in (0.0, 0.75)}
-        table("All digits in 10 clusters", ["Missing", *names], [[str(k), *(v[n] for n in names)] for k, v in found.items()])
+        table(
+            "All digits in 10 clusters",
+            ["Missing", *names],
+            [[str(k), *(v[n] for n in names)] for k, v in found.items()],
+        )
 
 
 if __name__ == "__main__":

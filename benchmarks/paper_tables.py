@@ -29,8 +29,14 @@ def paper_model(level: float, seed: int) -> dict[str, float]:
         design = model.design(surfaces)
         hard = torch.nn.functional.one_hot(model.responsibilities(design, digit).argmax(1), model.n_components)
         given = filled[labels == digit]
-        filled[labels == digit] = given.where(~given.isnan(), model.predict(design, surfaces.sites, hard).view_as(given))
-    return classification_scores(classifier, seed) | recovery_scores(filled.numpy()) | {"components": model.n_components / 10}
+        filled[labels == digit] = given.where(
+            ~given.isnan(), model.predict(design, surfaces.sites, hard).view_as(given)
+        )
+    return (
+        classification_scores(classifier, seed)
+        | recovery_scores(filled.numpy())
+        | {"components": model.n_components / 10}
+    )
 
 
 def main() -> None:

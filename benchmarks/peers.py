@@ -86,7 +86,11 @@ def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epoc
 
     layers = [*block(2, 32), *block(32, 32), nn.MaxPool2d(2), *block(32, 64), nn.MaxPool2d(2)]
     network = nn.Sequential(*layers, nn.Flatten(), nn.Dropout(0.4), nn.Linear(4 * train[0].size, 10))
-    inputs, targets, optimiser = with_mask(train), torch.tensor(labels), torch.optim.AdamW(network.parameters(), weight_decay=0.05)
+    inputs, targets, optimiser = (
+        with_mask(train),
+        torch.tensor(labels),
+        torch.optim.AdamW(network.parameters(), weight_decay=0.05),
+    )
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(train) // 64))
     for _ in range(epochs):
         for rows in torch.randperm(len(train)).split(64):

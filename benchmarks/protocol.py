@@ -37,8 +37,13 @@ def recovery_scores(filled: np.ndarray) -> dict[str, float]:
     return {"mse": np.mean(error**2), "mad": np.mean(np.abs(error))}
 
 
-def print_beside(title: str, header: Sequence[object], names: Sequence[object], ours: Sequence, theirs: Sequence) -> None:
+def print_beside(
+    title: str, header: Sequence[object], names: Sequence[object], ours: Sequence, theirs: Sequence
+) -> None:
     """A table of our figures with the paper's in brackets, and the largest excess over them."""
-    rows = [[str(name), *(f"{a:.3f} ({b:.3f})" for a, b in zip(*pair, strict=True))] for name, *pair in zip(names, ours, theirs, strict=True)]
+    rows = [
+        [str(name), *(f"{a:.3f} ({b:.3f})" for a, b in zip(*pair, strict=True))]
+        for name, *pair in zip(names, ours, theirs, strict=True)
+    ]
     table(title, header, rows)
     print(f"\nLargest excess over the paper: {np.subtract(ours, theirs).max():+.4f}")

@@ -37,7 +37,7 @@ trainer:
   devices: 1
   num_nodes: 1
   batch_size: auto
-  memory_budget: 768MB
+  memory_budget: auto
   dtype: auto
   accelerate: true
   stepwise: false

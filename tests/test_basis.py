@@ -102,7 +102,9 @@ def test_elements_are_nodal(kind, dim, degree):
 @given(st.integers(2, 6), st.integers(2, 6), st.floats(-50, 50), st.floats(0.1, 20))
 def test_grid_is_equation_2(columns, rows, low, width):
     bounds = ((low, low + width), (0, 2))
-    points = uniform(20, 2) * torch.tensor([width, 2.0], dtype=torch.float64) + torch.tensor([low, 0], dtype=torch.float64)
+    points = uniform(20, 2) * torch.tensor([width, 2.0], dtype=torch.float64) + torch.tensor(
+        [low, 0], dtype=torch.float64
+    )
     wanted = design_matrix(points.numpy(), (columns, rows), bounds)
     np.testing.assert_allclose(NodalBasisLayer((columns, rows), bounds)(points), wanted, atol=1e-9)
 
@@ -110,7 +112,9 @@ def test_grid_is_equation_2(columns, rows, low, width):
 @pytest.mark.parametrize("nodes", [(4, 3), (3, 4, 2)])
 def test_grid_agrees_with_scikit_fem(nodes):
     basis, points = NodalBasisLayer(nodes), uniform(100, len(nodes))
-    mesh = (skfem.MeshTri if len(nodes) == 2 else skfem.MeshTet)(basis.positions().numpy().T.copy(), grid_cells(nodes).T.copy())
+    mesh = (skfem.MeshTri if len(nodes) == 2 else skfem.MeshTet)(
+        basis.positions().numpy().T.copy(), grid_cells(nodes).T.copy()
+    )
     wanted = skfem.Basis(mesh, mesh.elem()).probes(points.numpy().T).toarray()
     np.testing.assert_allclose(basis(points), wanted, atol=1e-12)
 

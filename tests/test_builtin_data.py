@@ -30,7 +30,9 @@ def mirror(tmp_path, monkeypatch):
         monkeypatch.setattr(builtin, "ZIP_FILES", dict.fromkeys(builtin.ZIP_FILES, hashlib.sha256(TEXT).hexdigest()))
         for kind in (torchvision.datasets.MNIST, torchvision.datasets.FashionMNIST):
             monkeypatch.setattr(kind, "mirrors", [home])
-        splits = {split: [home + name, name, md5] for split, (_, name, md5) in torchvision.datasets.USPS.split_list.items()}
+        splits = {
+            split: [home + name, name, md5] for split, (_, name, md5) in torchvision.datasets.USPS.split_list.items()
+        }
         monkeypatch.setattr(torchvision.datasets.USPS, "split_list", splits)
         yield folder
         server.shutdown()
@@ -48,7 +50,8 @@ def test_zip_is_downloaded_and_verified(mirror, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "file"), [("zip", "zip.train.gz"), ("usps", "usps.t.bz2"), ("mnist", "t10k-labels"), ("fashion_mnist", "FashionMNIST/raw")]
+    ("name", "file"),
+    [("zip", "zip.train.gz"), ("usps", "usps.t.bz2"), ("mnist", "t10k-labels"), ("fashion_mnist", "FashionMNIST/raw")],
 )
 def test_a_failed_download_says_what_to_put_where(mirror, mssr, tmp_path, name, file):
     status, printed = mssr(f"data={name}", "data.root=here")

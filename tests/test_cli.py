@@ -31,17 +31,24 @@ def test_the_default_command(mssr):
     folder = Path(re.search(r"Output in (.*) \(", printed.out)[1])
     assert (status, printed.err) == (0, "")
     assert float(re.search(r"test_error +(\S+)", printed.out)[1]) < 0.03
-    assert {"model.ckpt", "metrics.json", "config.yaml", "report.html", "predictions.csv"} < {p.name for p in folder.iterdir()}
+    assert {"model.ckpt", "metrics.json", "config.yaml", "report.html", "predictions.csv"} < {
+        p.name for p in folder.iterdir()
+    }
 
 
 @pytest.mark.parametrize("model", ["paper", "learned"])
 @pytest.mark.parametrize(
     ("task", "result", "metric", "best"),
-    [("classify", "predictions.csv", "test_error", 0), ("cluster", "clusters.csv", "ari", 1), ("impute", "filled.npz", "mse_missing", 0)],
+    [
+        ("classify", "predictions.csv", "test_error", 0),
+        ("cluster", "clusters.csv", "ari", 1),
+        ("impute", "filled.npz", "mse_missing", 0),
+    ],
 )
 def test_predict_repeats_the_training_run(succeed, model, task, result, metric, best):
-    hidden = ["missing.train=0.2"] * (task == "classify")
-    metrics = succeed("fit", f"task={task}", f"model={model}", *FILE, "data.test_path=in.npz" if hidden else "seed=0", *hidden)
+    hidden = ["missing.train=0.2", "data.test_path=in.npz"] * (task == "classify")
+    sizes = ["model.nodes=[8,6]", "model.n_components=3"] * (model == "paper")
+    metrics = succeed("fit", f"task={task}", f"model={model}", *FILE, *sizes, *hidden)
     assert metrics[metric] == pytest.approx(best, abs=0.15)
     succeed("again", "task=predict", "checkpoint=fit/model.ckpt", *FILE)
     if task == "impute":
@@ -55,7 +62,14 @@ def test_tensorboard_and_figures(succeed):
     tags = EventAccumulator("out/tensorboard").Reload().Tags()
     wanted = {"em/log_likelihood", "em/noise_variance", "em_weight/0", "em_effect_variance/0", "criterion/class 0: BIC"}
     assert wanted | {"result/test_error"} < set(tags["scalars"])
-    figures = {"component_means", "recovery", "confusion_matrix", "figure1_basis_function", "figure3_recovery", "figure5_families"}
+    figures = {
+        "component_means",
+        "recovery",
+        "confusion_matrix",
+        "figure1_basis_function",
+        "figure3_recovery",
+        "figure5_families",
+    }
     assert figures < {Path(tag).name for tag in tags["images"]} == {path.stem for path in Path("out/figures").iterdir()}
 
 
@@ -65,10 +79,14 @@ def test_multirun_gives_each_job_a_folder(mssr):
     assert Path("sweep/1/figures/figure2_compression.png").exists()
 
 
-@pytest.mark.parametrize(("shape", "basis"), [((48,), "bspline"), ((3, 4, 4), "grid"), ((3, 4, 4), "mesh"), ((6, 8), "mesh")])
+@pytest.mark.parametrize(
+    ("shape", "basis"), [((48,), "bspline"), ((3, 4, 4), "grid"), ((3, 4, 4), "mesh"), ((6, 8), "mesh")]
+)
 def test_curves_volumes_and_meshes(succeed, shape, basis):
     np.savez("other.npz", images=X.reshape(60, *shape))
-    metrics = succeed("out", "task=impute", "data=file", "data.path=other.npz", f"basis={basis}", f"data.image_shape={list(shape)}")
+    metrics = succeed(
+        "out", "task=impute", "data=file", "data.path=other.npz", f"basis={basis}", f"data.image_shape={list(shape)}"
+    )
     assert metrics["mse_missing"] < 0.2 * metrics["mse_missing_mean_fill"]
 
 
@@ -76,9 +94,13 @@ def test_stations_on_a_grid_with_the_users_text_escaped(succeed):
     surfaces, name = Surfaces.from_images(X), "données (1), <b>.csv"
     places = surfaces.sites.numpy() + np.random.default_rng(0).normal(0, 0.05, (48, 2))
     table = pd.DataFrame(places[surfaces.site], columns=["Länge", "lat"])
-    table.assign(day=[f"<script>$x_{j:02}^$" for j in surfaces.index], level=surfaces.values).to_csv(name, index=False)
+    table.assign(day=[f"<script>$x_{j:02}^$" for j in surfaces.index], level=surfaces.values.numpy()).to_csv(
+        name, index=False
+    )
     data = "data=file", f"data.path={name}"
-    succeed("out", "task=impute", *data, "data.id=day", "data.coords=[Länge,lat]", "data.value=level", "task.grid=[5,4]")
+    succeed(
+        "out", "task=impute", *data, "data.id=day", "data.coords=[Länge,lat]", "data.value=level", "task.grid=[5,4]"
+    )
     assert (len(pd.read_csv("out/filled.csv")), len(pd.read_csv("out/grid.csv"))) == (60 * 48, 60 * 20)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
@@ -91,7 +113,9 @@ def test_predict_at_another_resolution(succeed, mssr):
     succeed("fit", "model=paper", *FILE)
     for j, image in enumerate(COMPLETE[:6]):
         Path(f"large/{LABELS[j]}").mkdir(parents=True, exist_ok=True)
-        Image.fromarray(image.astype(np.float32)).resize((16, 12), Image.Resampling.BILINEAR).save(f"large/{LABELS[j]}/{j}.tif")
+        Image.fromarray(image.astype(np.float32)).resize((16, 12), Image.Resampling.BILINEAR).save(
+            f"large/{LABELS[j]}/{j}.tif"
+        )
     predict = "task=predict", "checkpoint=fit/model.ckpt", "data=file"
     assert succeed("again", *predict, "data.path=large")["test_error"] == 0
     np.save("turned.npy", X.transpose(0, 2, 1))
@@ -99,7 +123,9 @@ def test_predict_at_another_resolution(succeed, mssr):
 
 
 def test_next_months_finer_maps(succeed):
-    maps = xr.DataArray(COMPLETE, {"time": np.arange(60), "lat": np.arange(6.0)[::-1], "lon": np.arange(8.0)}, name="sst")
+    maps = xr.DataArray(
+        COMPLETE, {"time": np.arange(60), "lat": np.arange(6.0)[::-1], "lon": np.arange(8.0)}, name="sst"
+    )
     maps.where(~np.isnan(X)).to_netcdf("old.nc")
     fine = maps[:3].interp(lat=np.linspace(0, 5, 11), lon=np.linspace(0, 7, 15))
     fine.where(np.random.default_rng(0).random(fine.shape) < 0.5).to_netcdf("new.nc")
@@ -158,7 +184,10 @@ def test_an_install_runs_from_an_empty_folder(tmp_path, origin):
     package = next(tmp_path.glob("*.whl")) if origin == "wheel" else f"git+{ROOT.as_uri()}"
     subprocess.run([*pip, "install", *offline, "--target", tmp_path / "site", package], check=True)
     (tmp_path / "empty").mkdir()
-    command, environment = [tmp_path / "site/bin/mssr", "task=classify", "model=paper"], os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    command, environment = (
+        [tmp_path / "site/bin/mssr", "task=classify", "model=paper"],
+        os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+    )
     ended = subprocess.run(command, cwd=tmp_path / "empty", env=environment, capture_output=True, text=True)
     assert (ended.returncode, ended.stderr) == (0, "")
     assert "test_error" in ended.stdout

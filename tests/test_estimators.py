@@ -20,7 +20,9 @@ X, COMPLETE, LABELS = families()
 QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
 
 
-@parametrize_with_checks([SurfaceClassifier(**QUICK), SurfaceImputer(**QUICK, n_components=1), SurfaceMixture(3, **QUICK)])
+@parametrize_with_checks(
+    [SurfaceClassifier(**QUICK), SurfaceImputer(**QUICK, n_components=1), SurfaceMixture(3, **QUICK)]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -99,10 +101,12 @@ def test_pipelines_searches_and_pickle():
 
 def test_hard_assignment_and_labels_change_the_fill():
     imputer = SurfaceImputer(covariance="isotropic", n_components=1).fit(X, LABELS)
-    blank, means = np.full((1, 6, 8), np.nan), imputer.model_.mean_surfaces(Surfaces.from_images(X).sites).numpy()
+    blank, means = (np.full((1, 6, 8), np.nan), imputer.model_.mean_surfaces(Surfaces.from_images(X).sites).numpy())
     np.testing.assert_allclose(imputer.transform(blank, y=[2]).ravel(), means[2])
     np.testing.assert_allclose(imputer.transform(blank).ravel(), imputer.weights_ @ means)
-    np.testing.assert_allclose(imputer.set_params(assignment="hard").transform(blank).ravel(), means[imputer.weights_.argmax()])
+    np.testing.assert_allclose(
+        imputer.set_params(assignment="hard").transform(blank).ravel(), means[imputer.weights_.argmax()]
+    )
 
 
 def test_a_fit_is_quiet_and_leaves_nothing_behind(tmp_path, monkeypatch, capfd):

@@ -42,7 +42,9 @@ def images_of(collection):
 
 def write_filled(collection, value=5.0):
     given = everything(collection).dense()
-    collection.form.write(Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan()))
+    collection.form.write(
+        Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan())
+    )
 
 
 def idx_bytes(array, code):
@@ -129,7 +131,9 @@ class TestRows:
         np.testing.assert_array_equal(images_of(again), np.nan_to_num(images_of(collection), nan=5))
         assert again.labels.tolist() == collection.labels.tolist() == [3, 7]
 
-    @pytest.mark.parametrize(("text", "message"), [("1,5,5,5,2\n2,5,5,5,3\n", "data.label=first"), (ROWS + ROWS + "1,2,3\n", "line 5")])
+    @pytest.mark.parametrize(
+        ("text", "message"), [("1,5,5,5,2\n2,5,5,5,3\n", "data.label=first"), (ROWS + ROWS + "1,2,3\n", "line 5")]
+    )
     def test_doubt_is_named(self, text, message):
         Path("a.csv").write_text(text)
         with pytest.raises(InputError, match=message):
@@ -168,14 +172,18 @@ class TestTables:
         assert again.form.frame["station"].tolist() == ["B", "Zoë"] * 2
 
     def test_parquet_round_trip_adds_the_missing_stations(self):
-        frame = pd.DataFrame({"id": pd.to_datetime(["2020-01-01"] * 2 + ["2020-01-02"]), "x": [0, 1, 1], "y": [0, 1, 1]})
+        frame = pd.DataFrame(
+            {"id": pd.to_datetime(["2020-01-01"] * 2 + ["2020-01-02"]), "x": [0, 1, 1], "y": [0, 1, 1]}
+        )
         frame.assign(value=[1.0, 2, 3], name=["a", "b", "b"], label=["wet", "wet", "dry"]).to_parquet("a.parquet")
         collection = read("a.parquet")
         assert collection.labels.tolist() == ["wet", "dry"]
         write_filled(collection)
         added = pd.read_parquet("out/filled.parquet").query("imputed").to_dict("records")
         day = pd.Timestamp("2020-01-02")
-        assert added == [{"id": day, "x": 0, "y": 0, "value": 5, "name": "a", "label": "dry", "value_std": 0.5, "imputed": True}]
+        assert added == [
+            {"id": day, "x": 0, "y": 0, "value": 5, "name": "a", "label": "dry", "value_std": 0.5, "imputed": True}
+        ]
 
     def test_text_is_never_a_formula(self):
         Path("a.csv").write_text(TABLE.replace("010", "=1+1"), encoding="utf-8")

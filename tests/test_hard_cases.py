@@ -58,14 +58,21 @@ def test_all_surfaces_constant(covariance, value):
 
 def test_one_gappy_image_through_every_method(covariance):
     one = X[:1]
-    mixture, classifier = SurfaceMixture(3, covariance=covariance).fit(X), SurfaceClassifier(covariance=covariance).fit(X, LABELS)
+    mixture, classifier = (
+        SurfaceMixture(3, covariance=covariance).fit(X),
+        SurfaceClassifier(covariance=covariance).fit(X, LABELS),
+    )
     imputer = SurfaceImputer(covariance=covariance).fit(X, LABELS)
     results = [mixture.predict(one), mixture.predict_proba(one), mixture.bic(one), mixture.icl(one), mixture.sample(1)]
     results += [classifier.predict(one), classifier.predict_log_proba(one), classifier.score(one, LABELS[:1])]
     results += [*imputer.transform(one, return_std=True), *imputer.interval(one, LABELS[:1]), *imputer.sample(one)]
     results += [imputer.predict_at(one, [[2.5, 3.5]])]
     for estimator in (mixture, classifier, imputer):
-        results += [estimator.score_samples(one), estimator.outlier_score(one), estimator.partial_fit(one, LABELS[:1]).means_]
+        results += [
+            estimator.score_samples(one),
+            estimator.outlier_score(one),
+            estimator.partial_fit(one, LABELS[:1]).means_,
+        ]
     assert all(np.isfinite(result).all() for result in results)
     assert imputer.transform(X[0]).shape == X[0].shape
     assert np.isfinite(SurfaceImputer(covariance=covariance).fit_transform(one)).all()

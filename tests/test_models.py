@@ -225,7 +225,7 @@ def test_state_moves_between_modules(model):
 
 
 def test_discriminant_is_bayes_rule(model):
-    surfaces, other = scattered([5, 9, 0]), MixedSSR(model.basis, model.covariance.select(torch.tensor([1]))).double()
+    surfaces, other = (scattered([5, 9, 0]), MixedSSR(model.basis, model.covariance.select(torch.tensor([1]))).double())
     rule = DiscriminantSSR.from_classes([model, other], [0.25, 0.75])
     joint = torch.stack([model.log_prob(surfaces) + np.log(0.25), other.log_prob(surfaces) + np.log(0.75)], 1)
     assert_close(rule(surfaces), joint.log_softmax(1))

@@ -44,7 +44,10 @@ def test_stepwise_from_a_memory_map_on_two_processes(tmp_path, monkeypatch):
     monkeypatch.setattr("mssr_torch.estimators.inputs.MAX_CONVERTED_VALUES", 0)
     np.save(tmp_path / "x.npy", X)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")[4:]
-    one, two = (SurfaceImputer(n_components=2, stepwise=True, batch_size=20, max_iter=3, tol=0, devices=d).fit(mapped) for d in (1, 2))
+    one, two = (
+        SurfaceImputer(n_components=2, stepwise=True, batch_size=20, max_iter=3, tol=0, devices=d).fit(mapped)
+        for d in (1, 2)
+    )
     assert_same_fit(one, two, 1e-6)
 
 
@@ -56,7 +59,10 @@ def test_two_launchers_on_loopback(tmp_path, succeed):
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "OMP_NUM_THREADS": "1"}
     meeting["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     command = [sys.executable, TRAIN, *arguments, "trainer.num_nodes=2"]
-    nodes = [subprocess.Popen([*command, f"output_dir=node{k}"], env=os.environ | meeting | {"NODE_RANK": str(k)}) for k in (0, 1)]
+    nodes = [
+        subprocess.Popen([*command, f"output_dir=node{k}"], env=os.environ | meeting | {"NODE_RANK": str(k)})
+        for k in (0, 1)
+    ]
     try:
         assert [node.wait(180) for node in nodes] == [0, 0]
     finally:
@@ -92,7 +98,9 @@ def test_resuming_gives_the_unbroken_fit(covariance, tmp_path, monkeypatch, shar
     with pytest.raises(KeyboardInterrupt):
         SurfaceMixture(covariance=covariance, callbacks=[stop], checkpoint_dir=tmp_path).fit(X)
     assert signal.getsignal(signal.SIGINT) is handler
-    assert_same_fit(SurfaceMixture(covariance=covariance, callbacks=[rest], checkpoint_dir=tmp_path).fit(X), unbroken, 0)
+    assert_same_fit(
+        SurfaceMixture(covariance=covariance, callbacks=[rest], checkpoint_dir=tmp_path).fit(X), unbroken, 0
+    )
     assert stop.passes + rest.passes == whole.passes
 
 
@@ -118,7 +126,9 @@ def test_a_signal_in_the_middle_of_a_search(tmp_path, succeed, stop):
     np.savez("in.npz", images=X)
     arguments = ["task=cluster", "model=paper", "data=file", "data.path=in.npz"]
     command = [sys.executable, "-c", SIGNALLED, *arguments, "output_dir=broken", str(int(stop))]
-    ended = subprocess.run(command, capture_output=True, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    ended = subprocess.run(
+        command, capture_output=True, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
     assert ended.returncode == (-stop if stop == signal.SIGKILL else 128 + stop)
     assert "Traceback" not in ended.stderr
     assert list(Path("broken/progress").rglob("*.ckpt"))

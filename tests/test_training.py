@@ -10,7 +10,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 from torch.testing import assert_close
 
-from mssr_torch import InputError, MixtureSSR, NodalBasisLayer, SurfaceClassifier, SurfaceImputer, SurfaceMixture, Surfaces
+from mssr_torch import (
+    InputError,
+    MixtureSSR,
+    NodalBasisLayer,
+    SurfaceClassifier,
+    SurfaceImputer,
+    SurfaceMixture,
+    Surfaces,
+)
 from mssr_torch.data.masking import hide
 from mssr_torch.estimators import inputs
 from mssr_torch.training import holdout, recipe
@@ -45,7 +53,12 @@ def test_simulated_parameters_and_g_are_recovered(criterion):
     np.testing.assert_allclose(fit.weights_[order], truth.weights, atol=0.04)
     np.testing.assert_allclose(fit.means_[order], truth.means, atol=0.12)
     np.testing.assert_allclose(fit.noise_variance_, 0.05, rtol=0.05)
-    assert_close(fit.model_.covariance.effect_variance[order] * fit.model_.scale**2, truth.covariance.effect_variance, rtol=0.1, atol=0)
+    assert_close(
+        fit.model_.covariance.effect_variance[order] * fit.model_.scale**2,
+        truth.covariance.effect_variance,
+        rtol=0.1,
+        atol=0,
+    )
 
 
 @pytest.mark.parametrize("k", [1, 3])
@@ -83,7 +96,9 @@ def test_warns_if_it_never_converges(covariance):
 
 @pytest.mark.parametrize("change", [{"batch_size": 7}, {"memory_budget": 0}])
 def test_batches_and_cache_do_not_change_the_fit(covariance, change):
-    whole, pieces = (SurfaceClassifier(covariance=covariance, n_components=2, **kw).fit(X, LABELS) for kw in ({}, change))
+    whole, pieces = (
+        SurfaceClassifier(covariance=covariance, n_components=2, **kw).fit(X, LABELS) for kw in ({}, change)
+    )
     assert_close(pieces.model_.state_dict(), whole.model_.state_dict(), atol=1e-7, rtol=1e-7)
 
 
@@ -99,7 +114,9 @@ def test_streaming_from_disk_stays_under_the_budget(covariance, tmp_path, monkey
     settings, watch = {"covariance": covariance, "n_components": 3, "batch_size": 10}, Watch()
     in_memory = SurfaceMixture(**settings).fit(X)
     monkeypatch.setattr(inputs, "MAX_CONVERTED_VALUES", 0)
-    streamed = SurfaceMixture(**settings, memory_budget="40KB", callbacks=[watch]).fit(np.load(tmp_path / "x.npy", mmap_mode="r"))
+    streamed = SurfaceMixture(**settings, memory_budget="40KB", callbacks=[watch]).fit(
+        np.load(tmp_path / "x.npy", mmap_mode="r")
+    )
     assert 0 < watch.peak <= 40 * 1024
     np.testing.assert_allclose(streamed.means_, in_memory.means_, atol=1e-7)
     assert adjusted_rand_score(LABELS, streamed.labels_) == 1
@@ -122,7 +139,7 @@ def test_an_empty_component_is_put_to_use():
     engine = Engine(SurfaceMixture().check_parameters(), 0, World(), Journal(None, "", World()))
     model = MixtureSSR(NodalBasisLayer((4, 3), ((1, 8), (1, 6))), 2, "isotropic").double()
     model.means[1] = 1e3
-    data, stage = engine.batches(Surfaces.from_images(X), torch.full((90,), UNLABELLED), model), Stage("EM", 10)
+    data, stage = (engine.batches(Surfaces.from_images(X), torch.full((90,), UNLABELLED), model), Stage("EM", 10))
     assert engine.run(model, data, stage).model.weights.min() < 1e-6
     assert run_with_recovery(engine, model, data, stage).model.weights.min() > 0.2
 
@@ -130,7 +147,11 @@ def test_an_empty_component_is_put_to_use():
 @pytest.mark.parametrize("shared", [False, True])
 def test_noise_per_class_or_shared(shared):
     noisy = X + np.random.default_rng(0).normal(size=X.shape) * (LABELS == 0)[:, None, None]
-    noise = SurfaceClassifier(covariance="isotropic", nodes=(6, 5), n_components=1, shared_noise=shared).fit(noisy, LABELS).noise_variance_
+    noise = (
+        SurfaceClassifier(covariance="isotropic", nodes=(6, 5), n_components=1, shared_noise=shared)
+        .fit(noisy, LABELS)
+        .noise_variance_
+    )
     assert np.ptp(noise) == 0 if shared else noise[0] > 5 * noise[1]
 
 
@@ -148,7 +169,7 @@ def test_clusters_follow_neighbourhoods_and_hold_several_components(covariance):
 def test_unlabelled_surfaces_help():
     images, labels = hide(DIGITS.images, 0.3), DIGITS.target
     few = np.where(np.arange(1200) < 50, labels[:1200], -1)
-    alone, helped = SurfaceClassifier().fit(images[:50], few[:50]), SurfaceClassifier().fit(images[:1200], few)
+    alone, helped = (SurfaceClassifier().fit(images[:50], few[:50]), SurfaceClassifier().fit(images[:1200], few))
     assert helped.classes_.tolist() == list(range(10))
     assert helped.score(images[1200:], labels[1200:]) > alone.score(images[1200:], labels[1200:])
 
@@ -156,7 +177,9 @@ def test_unlabelled_surfaces_help():
 def test_learned_model_beats_the_papers_and_is_calibrated():
     images, labels = hide(DIGITS.images, 0.5), DIGITS.target
     train, test = np.arange(len(labels)) % 3 > 0, np.arange(len(labels)) % 3 == 0
-    learned, paper = (SurfaceClassifier(covariance=c).fit(images[train], labels[train]) for c in ("learned", "isotropic"))
+    learned, paper = (
+        SurfaceClassifier(covariance=c).fit(images[train], labels[train]) for c in ("learned", "isotropic")
+    )
     accuracy = learned.score(images[test], labels[test])
     assert accuracy > paper.score(images[test], labels[test]) + 0.05
     assert learned.predict_proba(images[test]).max(1).mean() == pytest.approx(accuracy, abs=0.04)
@@ -170,7 +193,10 @@ def test_intervals_and_draws_are_honest(kind, monkeypatch):
     assert imputer.choices_["covariance"] == kind
     lower, upper = imputer.interval(gappy)
     assert 0.85 < ((lower <= complete) & (complete <= upper))[gaps].mean() < 0.95
-    draws, (mean, std) = np.stack(imputer.sample(gappy[:8], n_draws=20)), imputer.transform(gappy[:8], return_std=True)
+    draws, (mean, std) = (
+        np.stack(imputer.sample(gappy[:8], n_draws=20)),
+        imputer.transform(gappy[:8], return_std=True),
+    )
     assert ((draws - mean) / std)[:, gaps[:8]].std() == pytest.approx(1, abs=0.1)
     assert (draws[:, ~gaps[:8]] == gappy[:8][~gaps[:8]]).all()
 
@@ -200,7 +226,11 @@ def test_given_settings_are_used_and_stored():
 
 @pytest.mark.parametrize(
     ("settings", "advice"),
-    [({"nodes": 2000}, "lower nodes"), ({"nodes": 100, "covariance": "isotropic"}, "lower nodes"), ({"n_components": 500}, "n_components=500")],
+    [
+        ({"nodes": 2000}, "lower nodes"),
+        ({"nodes": 100, "covariance": "isotropic"}, "lower nodes"),
+        ({"n_components": 500}, "n_components=500"),
+    ],
 )
 def test_too_much_is_refused_at_once(settings, advice):
     with pytest.raises(InputError, match=advice):

@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mssr_torch.errors import InputError, SettingError, WorkerError
 
+_EXPECTED = (HydraException, OmegaConfBaseException, InputError, WorkerError, FloatingPointError, OSError)
 # Keys whose values are the user's own words, which Hydra's grammar would trip over or read as numbers.
 _TEXT = re.compile(
     r"(output_dir|checkpoint|basis\.path|data\.(root|path|test_path|labels|test_labels|mask|variable|dim|id|value|label"
@@ -29,7 +30,12 @@ def config_folder() -> Path:
 
 def _quoted(argument: str, sweeping: bool) -> str:
     match = _TEXT.fullmatch(argument)
-    if not match or match[3] == "null" or re.search(r"^\[?['\"]|\$\{", match[3]) or (sweeping and "," in match[3][1:] and match[3][0] != "["):
+    if (
+        not match
+        or match[3] == "null"
+        or re.search(r"^\[?['\"]|\$\{", match[3])
+        or (sweeping and "," in match[3][1:] and match[3][0] != "[")
+    ):
         return argument
     listed = match[1] == "data.coords"
     parts = [part.strip() for part in match[3].strip("[]").split(",")] if listed else [match[3]]
@@ -62,11 +68,13 @@ def _explain(error: Exception, arguments: list[str]) -> str:
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = hydra.compose("config", groups)
     known = OmegaConf.select(config, section)
-    keys = [f"{section}.{key!s}" for key in known] if section and isinstance(known, DictConfig) else list(map(str, config))
+    keys = (
+        [f"{section}.{key!s}" for key in known] if section and isinstance(known, DictConfig) else list(map(str, config))
+    )
     return f"{match[1]} is not a setting; there are {', '.join(keys)}"
 
 
-def _run(config: DictConfig) -> None:
+def _run(config: DictConfig, debugging: bool) -> None:
     from hydra.core.hydra_config import HydraConfig
 
     from mssr_torch.tasks import run_task
@@ -74,7 +82,12 @@ def _run(config: DictConfig) -> None:
     job = HydraConfig.get()
     if job.mode is not None and job.mode.name == "MULTIRUN":
         print(f"\nRun {job.job.num}: {' '.join(job.overrides.task)}")
-    run_task(config, Path(job.runtime.output_dir))
+    try:
+        run_task(config, Path(job.runtime.output_dir))
+    except _EXPECTED as error:  # stop here, before Hydra adds lines of its own
+        if debugging:
+            raise
+        _stop(f"Error: {error}", 1)
 
 
 def _stop(message: object, status: int) -> NoReturn:
@@ -88,17 +101,21 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra lets errors through to here
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     resume = "Stopped. To resume, repeat the command with the same output_dir."
+
+    def run(config: DictConfig) -> None:
+        _run(config, debugging)
+
     try:
         _check_groups(arguments)
         sys.argv[1:] = [_quoted(argument, bool({"-m", "--multirun"} & set(arguments))) for argument in arguments]
-        hydra.main(str(config_folder()), "config", version_base="1.3")(_run)()
+        hydra.main(str(config_folder()), "config", version_base="1.3")(run)()
     except KeyboardInterrupt:
         _stop(resume, 128 + signal.SIGINT)
     except SystemExit as stop:
         if stop.code == 128 + signal.SIGTERM:
             _stop(resume, stop.code)
         raise
-    except (HydraException, OmegaConfBaseException, InputError, WorkerError, FloatingPointError, OSError) as error:
+    except _EXPECTED as error:
         if debugging:
             raise
         _stop(f"Error: {_explain(error, arguments) if isinstance(error, HydraException) else error}", 1)

@@ -22,9 +22,7 @@ class BSplineBasis(BoxBasis):
 
     kind = "bspline"
 
-    def __init__(
-        self, nodes: Sequence[int], bounds: Sequence[Sequence[float]] | None = None, degree: int = 3
-    ) -> None:
+    def __init__(self, nodes: Sequence[int], bounds: Sequence[Sequence[float]] | None = None, degree: int = 3) -> None:
         check_choice("degree", degree, range(1, 6))
         self.degree = degree
         super().__init__(nodes, bounds)

@@ -175,8 +175,7 @@ def _checked(vertices: np.ndarray, cells: np.ndarray) -> meshing.Mesh:
         raise InputError(f"the cells must be whole numbers of shape (c, {corners}), not {cells.shape}")
     if cells.min() < 0 or cells.max() >= len(vertices):
         raise InputError(
-            f"the cells name vertices {cells.min()} to {cells.max()}, but there are {len(vertices)}, "
-            "counted from 0"
+            f"the cells name vertices {cells.min()} to {cells.max()}, but there are {len(vertices)}, counted from 0"
         )
     size = meshing.cell_sizes(vertices, cells)
     if size.min() <= 1e-12 * size.mean():

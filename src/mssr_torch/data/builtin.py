@@ -102,10 +102,14 @@ def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Coll
     kind, folder, files = TORCHVISION[name]
     try:
         with _quiet_download():
-            sets = [getattr(torchvision.datasets, kind)(root, train=train, download=download) for train in (True, False)]
+            sets = [
+                getattr(torchvision.datasets, kind)(root, train=train, download=download) for train in (True, False)
+            ]
     except (OSError, RuntimeError, EOFError, ValueError, HTTPException) as error:
         reason = " ".join(str(error).split())[:160]
-        raise InputError(f"could not load {name} ({reason}): put {', '.join(files)} in {(root / folder).resolve()}") from error
+        raise InputError(
+            f"could not load {name} ({reason}): put {', '.join(files)} in {(root / folder).resolve()}"
+        ) from error
     notes = ["torchvision's USPS is a blurred copy of the paper's digits; use data=zip to compare"] * (name == "usps")
     train, test = (_collection(np.asarray(s.data) / np.float32(255), np.asarray(s.targets), notes) for s in sets)
     return train, test

@@ -68,7 +68,9 @@ class Collection:
         known = self.labelled()
         classes = torch.from_numpy(pd.factorize(self.labels[known])[0]) if self.labels is not None else torch.zeros(0)
         test = np.zeros(len(self), bool)
-        test[known] = draw_rows(classes, round(test_share * len(classes)), torch.Generator().manual_seed(seed), 0).numpy()
+        test[known] = draw_rows(
+            classes, round(test_share * len(classes)), torch.Generator().manual_seed(seed), 0
+        ).numpy()
         return self.subset(~test), self.subset(test)
 
     def followed_by(self, other: "Collection") -> "Collection":

@@ -63,7 +63,7 @@ class SurfaceEstimator(BaseEstimator):
     columns: Any = None
     mask: Any = None
     batch_size: Any = "auto"
-    memory_budget: Any = "768MB"
+    memory_budget: Any = "auto"
     dtype: str = "auto"
     accelerator: str = "cpu"
     devices: int = 1
@@ -96,7 +96,7 @@ class SurfaceEstimator(BaseEstimator):
         if fitted:
             check_is_fitted(self, "model_")
         else:
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
             validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
         layout = self.layout_ if fitted else None
@@ -130,7 +130,7 @@ class SurfaceEstimator(BaseEstimator):
         job = fitting.Job(partial(recipe.solve, problem=problem), settings, seed, mark, self.callbacks or ())
         result: recipe.Result = fitting.run(job, self.verbose)
 
-        vars(self).pop("classes_", None)
+        self.__dict__.pop("classes_", None)
         if classes is not None:
             self.classes_ = classes
         if result.clusters is not None:

@@ -22,7 +22,17 @@ if TYPE_CHECKING:
 
 FORMAT, FORMAT_VERSION = "mssr-torch", 1
 _HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
-_PLAIN = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", "choices_", "calibration_", "n_seen_", "metadata_")
+_PLAIN = (
+    "n_iter_",
+    "converged_",
+    "log_likelihood_",
+    "history_",
+    "searches_",
+    "choices_",
+    "calibration_",
+    "n_seen_",
+    "metadata_",
+)
 
 
 def plain(value: Any) -> Any:
@@ -43,7 +53,10 @@ def plain(value: Any) -> Any:
 def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
     if array is None:
         return None
-    return {"values": plain((array.astype(str) if array.dtype.kind in "MmS" else array).tolist()), "dtype": array.dtype.str}
+    return {
+        "values": plain((array.astype(str) if array.dtype.kind in "MmS" else array).tolist()),
+        "dtype": array.dtype.str,
+    }
 
 
 def write(path: str | Path, estimator: "SurfaceEstimator") -> None:
@@ -86,7 +99,9 @@ def _open(path: Path) -> dict[str, Any]:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
-        raise InputError(f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values") from error
+        raise InputError(
+            f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values"
+        ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not an mssr-torch checkpoint")
     if (version := content.get("format_version")) != FORMAT_VERSION:

@@ -36,7 +36,9 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
         if classes is not None:
             seen = self.classes_ if hasattr(self, "classes_") else self._classes_of(y, len(y))
             if lacking := sorted(set(np.asarray(classes).tolist()) - set(seen.tolist())):
-                raise InputError(f"the first call to partial_fit must hold a surface of every class; {lacking} had none")
+                raise InputError(
+                    f"the first call to partial_fit must hold a surface of every class; {lacking} had none"
+                )
         return self._partial_fit(X, y)
 
     @property

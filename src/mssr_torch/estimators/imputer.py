@@ -77,10 +77,16 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         mean, std = self.model_.predict_with_std(block.design, points, self._share(block))
         return torch.stack([self._clipped(mean), std * self.calibration_.get("spread", 1.0)], 1)
 
-    def _at_sites(self, given: Input, y: Any, depth: int, compute: Callable[[Block, Tensor], Tensor], filled: int) -> list[Any]:
+    def _at_sites(
+        self, given: Input, y: Any, depth: int, compute: Callable[[Block, Tensor], Tensor], filled: int
+    ) -> list[Any]:
         """Results (b, depth, q) at X's own sites, each in X's form. The first ``filled`` keep X's readings."""
         source = given.source
-        check_memory(24 * depth * len(source) * len(source.sites), "the result", "pass fewer surfaces at a time, or use predict_at")
+        check_memory(
+            24 * depth * len(source) * len(source.sites),
+            "the result",
+            "pass fewer surfaces at a time, or use predict_at",
+        )
         inside = self.model_.basis.contains(source.sites)
 
         def complete(block: Block) -> Tensor:
@@ -129,7 +135,9 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         def draws(block: Block, points: Tensor) -> Tensor:
             share = self._share(block)
             mean = self.model_.predict(block.design, points, share)[:, None]
-            drawn = torch.stack([self.model_.sample_posterior(block.design, points, share, generator) for _ in range(n_draws)], 1)
+            drawn = torch.stack(
+                [self.model_.sample_posterior(block.design, points, share, generator) for _ in range(n_draws)], 1
+            )
             return self._clipped(mean + self.calibration_.get("spread", 1.0) * (drawn - mean))
 
         return self._at_sites(given, y, n_draws, draws, n_draws)

@@ -86,5 +86,7 @@ def read(
     """(n, q) readings of surfaces with (n, d) coefficients, in the user's units."""
     values = query(model, points).apply(surface)
     if noise:
-        values = values + standard_normal(values.shape, values, generator) * model.noise_variance[component, None].sqrt()
+        values = (
+            values + standard_normal(values.shape, values, generator) * model.noise_variance[component, None].sqrt()
+        )
     return model.to_units(values)

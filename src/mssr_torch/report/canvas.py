@@ -27,7 +27,10 @@ class Canvas:
         if grid is None:
             low, high = basis.positions().aminmax(dim=0)
             side = (200, 90, 16)[basis.dim - 1]
-            grid = Grid.of([side] * basis.dim, [np.linspace(a, b, side) for a, b in zip(low.tolist(), high.tolist(), strict=True)][::-1])
+            grid = Grid.of(
+                [side] * basis.dim,
+                [np.linspace(a, b, side) for a, b in zip(low.tolist(), high.tolist(), strict=True)][::-1],
+            )
         inside = basis.contains(grid.points).numpy().reshape(grid.shape)
         self.grid = replace(grid, domain=inside if grid.domain is None else inside & grid.domain)
         self.points = self.grid.sites

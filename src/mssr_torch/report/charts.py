@@ -32,7 +32,9 @@ def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
         value = value - several * value[0]
         (line,) = axes.plot(g, value, ".-", label=plain(name.rpartition(": ")[0]))
         axes.plot(g[value.argmin()], value.min(), "o", color=line.get_color())
-    axes.set(xlabel="components", ylabel=next(iter(tried)).rpartition(": ")[2] + several * ", change from one component")
+    axes.set(
+        xlabel="components", ylabel=next(iter(tried)).rpartition(": ")[2] + several * ", change from one component"
+    )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if 1 < len(tried) <= 12:
         figure.legend(loc="outside right upper", fontsize=8, frameon=False)
@@ -51,5 +53,7 @@ def confusion(truth: np.ndarray, guess: np.ndarray, name: str = "prediction") ->
         axes.set_yticks(range(counts.shape[0]), map(plain, table.index))
         for i, j in np.argwhere(counts):
             colour = "white" if counts[i, j] > 0.35 * counts.max() else "black"
-            axes.text(j, i, counts[i, j], ha="center", va="center", fontsize=min(8, 110 / counts.shape[1]), color=colour)
+            axes.text(
+                j, i, counts[i, j], ha="center", va="center", fontsize=min(8, 110 / counts.shape[1]), color=colour
+            )
     return figure

@@ -34,7 +34,9 @@ def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collectio
     _add_basis(report, canvas)
 
 
-def describe_compression(report: Report, basis: Basis, whole: Collection, coefficients: Tensor, averaged: Tensor | None) -> None:
+def describe_compression(
+    report: Report, basis: Basis, whole: Collection, coefficients: Tensor, averaged: Tensor | None
+) -> None:
     """Add the paper's Figure 2 for the first k surfaces, from (k, d) coefficients and (k, u) block means."""
     canvas, k = Canvas(whole.source, basis), len(coefficients)
     layers: dict[str, Surfaces | Tensor] = {"SSR": basis.rows(canvas.points).apply(coefficients)}
@@ -53,7 +55,9 @@ def _add_basis(report: Report, canvas: Canvas) -> None:
             report.add("mesh", "The mesh", pictures.mesh(canvas))
 
 
-def _recover(estimator: SurfaceEstimator, canvas: Canvas, surfaces: Surfaces, labels: np.ndarray | None) -> tuple[Tensor, Tensor]:
+def _recover(
+    estimator: SurfaceEstimator, canvas: Canvas, surfaces: Surfaces, labels: np.ndarray | None
+) -> tuple[Tensor, Tensor]:
     """The (k, q) estimates and their standard deviations."""
     if isinstance(estimator, SurfaceImputer):
         labels = labels if hasattr(estimator, "classes_") else None
@@ -63,7 +67,9 @@ def _recover(estimator: SurfaceEstimator, canvas: Canvas, surfaces: Surfaces, la
     return estimator.model_.predict_with_std(surfaces, canvas.points, share, noise=False)
 
 
-def _add_examples(report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Collection, shown: Collection, rows: Tensor) -> None:
+def _add_examples(
+    report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Collection, shown: Collection, rows: Tensor
+) -> None:
     given, truth = shown.source.take(rows), whole.source.take(rows)
     labels = None if shown.labels is None else shown.labels[rows.numpy()]
     mean, std = _recover(estimator, canvas, given, labels)
@@ -74,27 +80,37 @@ def _add_examples(report: Report, estimator: SurfaceEstimator, canvas: Canvas, w
 
     thinned = Surfaces.cat([MaskedSource(truth[0], level).take(torch.tensor([0])) for level in LEVELS])
     mean, _ = _recover(estimator, canvas, thinned, None if labels is None else labels[:1].repeat(len(LEVELS)))
-    figure = pictures.comparison(canvas, {"observed": thinned, "recovered": mean}, [f"{level:.0%} hidden" for level in LEVELS])
+    figure = pictures.comparison(
+        canvas, {"observed": thinned, "recovered": mean}, [f"{level:.0%} hidden" for level in LEVELS]
+    )
     report.add("figure3_recovery", "The first surface, recovered from fewer and fewer readings", figure)
 
 
 def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> None:
     model, classes = estimator.model_, getattr(estimator, "classes_", None)
     each = max(1, MAX_MEANS // model.n_groups)
-    heaviest = [model.members(h).start + model.weights[model.members(h)].argsort(descending=True) for h in range(model.n_groups)]
+    heaviest = [
+        model.members(h).start + model.weights[model.members(h)].argsort(descending=True) for h in range(model.n_groups)
+    ]
     chosen = torch.cat([members[:each] for members in heaviest])[:MAX_MEANS]
     names = np.arange(model.n_groups) if classes is None else classes
     titles = [f"{names[model.groups[i]]}: " * (model.n_groups > 1) + f"{model.weights[i]:.1%}" for i in chosen]
-    caption = f"The means of {len(chosen)} of the {model.n_components} components, with their class or cluster and weight"
+    caption = (
+        f"The means of {len(chosen)} of the {model.n_components} components, with their class or cluster and weight"
+    )
     report.add("component_means", caption, pictures.tiles(canvas, model.mean_surfaces(canvas.points)[chosen], titles))
     if model.basis.dim == 2:
         group = max(range(model.n_groups), key=lambda h: len(heaviest[h]))
         members = model.weights.argsort(descending=True) if classes is None else heaviest[group]
         caption = "The heaviest families" + ("" if classes is None else f" of class {classes[group]}")
-        report.add("figure5_families", caption, pictures.families(model.basis, model.to_units(model.means[members[:4]])))
+        report.add(
+            "figure5_families", caption, pictures.families(model.basis, model.to_units(model.means[members[:4]]))
+        )
 
 
-def _add_least_likely(report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, columns: int) -> None:
+def _add_least_likely(
+    report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, columns: int
+) -> None:
     rows = spread_rows(len(shown), min(MAX_RANKED, 1 + 20_000_000 // len(shown.source.sites)))
     surfaces = shown.source.take(rows)
     scores = estimator.outlier_score(surfaces)

@@ -59,4 +59,6 @@ class Report:
         environment = Environment(autoescape=True)
         environment.filters |= {"brief": describe_value, "base64": lambda png: base64.b64encode(png).decode()}
         template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))
-        write_text(folder / "report.html", template.render(**vars(self), metrics=metrics, meanings=_MEANINGS, config=config))
+        write_text(
+            folder / "report.html", template.render(**vars(self), metrics=metrics, meanings=_MEANINGS, config=config)
+        )

@@ -26,15 +26,27 @@ def _panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Fig
 def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: Sequence[object]) -> Figure:
     """A row for each layer, of readings or of (k, q) fields, and a column for each of k surfaces."""
     figure, panels = _panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
-    values = [layer.values if isinstance(layer, Surfaces) else layer.flatten() for name, layer in layers.items() if name != UNCERTAINTY]
+    values = [
+        layer.values if isinstance(layer, Surfaces) else layer.flatten()
+        for name, layer in layers.items()
+        if name != UNCERTAINTY
+    ]
     scale = colour_scale(torch.cat([v.double() for v in values]))
     for row, (name, layer) in zip(panels, layers.items(), strict=True):
-        style = colour_scale(layer, "magma") | {"vmin": 0} if name == UNCERTAINTY and isinstance(layer, Tensor) else scale
+        style = (
+            colour_scale(layer, "magma") | {"vmin": 0} if name == UNCERTAINTY and isinstance(layer, Tensor) else scale
+        )
         for j, axes in enumerate(row):
-            drawn = canvas.readings(axes, layer[j], **style) if isinstance(layer, Surfaces) else canvas.field(axes, layer[j], **style)
+            drawn = (
+                canvas.readings(axes, layer[j], **style)
+                if isinstance(layer, Surfaces)
+                else canvas.field(axes, layer[j], **style)
+            )
         row[0].set_ylabel(name, fontsize=9)
         if drawn is not None:
-            figure.colorbar(drawn, cax=row[-1].inset_axes((1.05, 0.05, 0.06 / canvas.aspect, 0.9))).ax.tick_params(labelsize=7)
+            figure.colorbar(drawn, cax=row[-1].inset_axes((1.05, 0.05, 0.06 / canvas.aspect, 0.9))).ax.tick_params(
+                labelsize=7
+            )
     for axes, title in zip(panels[0], titles, strict=True):
         axes.set_title("\n".join(map(plain, str(title).split("\n"))), fontsize=8)
     return figure
@@ -86,7 +98,7 @@ def families(basis: Basis, means: Tensor) -> Figure:
     """Figure 5: (k, d) mean coefficients as surfaces, above the same as heat maps."""
     low, high = basis.positions().aminmax(dim=0)
     x, y, surfaces = _raster(basis, low, high, means)
-    figure, scale = Figure((2.2 * len(means), 4.2), layout="constrained"), colour_scale(torch.from_numpy(surfaces))
+    figure, scale = (Figure((2.2 * len(means), 4.2), layout="constrained"), colour_scale(torch.from_numpy(surfaces)))
     for k, z in enumerate(surfaces):
         relief: Any = figure.add_subplot(2, len(means), 1 + k, projection="3d")
         relief.plot_surface(x, y, z, **scale)

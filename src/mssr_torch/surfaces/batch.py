@@ -106,9 +106,7 @@ class Surfaces:
         return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
 
     @classmethod
-    def _assemble(
-        cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None
-    ) -> "Surfaces":
+    def _assemble(cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None) -> "Surfaces":
         self = cls.__new__(cls)
         self.sites, self.site, self.values, self.counts, self.grid = sites, site, values, counts, grid
         return self

@@ -9,7 +9,13 @@ from mssr_torch.errors import SettingError, check_choice
 from mssr_torch.tasks import classify, cluster, compress, impute, predict, settings
 from mssr_torch.tasks.run import Run
 
-TASKS = {"classify": classify.run, "cluster": cluster.run, "compress": compress.run, "impute": impute.run, "predict": predict.run}
+TASKS = {
+    "classify": classify.run,
+    "cluster": cluster.run,
+    "compress": compress.run,
+    "impute": impute.run,
+    "predict": predict.run,
+}
 
 
 def run_task(config: DictConfig, folder: Path) -> None:

@@ -28,11 +28,15 @@ def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Col
     columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
     write_csv(run.folder / "predictions.csv", shown.keyed(pd.DataFrame(columns)))
     if shown.labels is not None and (known := shown.labelled()).any():
-        truth, guess = (np.array([class_name(label) for label in labels[known]]) for labels in (shown.labels, predicted))
+        truth, guess = (
+            np.array([class_name(label) for label in labels[known]]) for labels in (shown.labels, predicted)
+        )
         if unknown := sorted(set(truth.tolist()) - set(map(class_name, classifier.classes_))):
             run.note(f"the model has no class {', '.join(unknown[:5])}; those surfaces count as errors")
         scores = {"test_error": float((truth != guess).mean())}
-        run.metrics = scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
+        run.metrics = (
+            scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
+        )
         run.report.add("confusion_matrix", "Confusion matrix of the test surfaces", charts.confusion(truth, guess))
     gallery.describe_model(run.report, classifier, whole, shown)
 

@@ -30,5 +30,7 @@ def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collectio
     if shown.labels is not None and (known := shown.labelled()).any():
         truth = shown.labels[known].astype(str)
         run.metrics = agreement(truth, clusters[known]) | run.metrics
-        run.report.add("confusion_matrix", "Labels against clusters", charts.confusion(truth, clusters[known], "cluster"))
+        run.report.add(
+            "confusion_matrix", "Labels against clusters", charts.confusion(truth, clusters[known], "cluster")
+        )
     gallery.describe_model(run.report, mixture, whole, shown)

@@ -18,7 +18,7 @@ from mssr_torch.training.domain import choose_basis
 def run(run: Run) -> None:
     whole = run.load()[0]
     # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.
-    chosen = SurfaceMixture(**settings.parameters(run.config) | {"covariance": "isotropic"}).check_parameters()
+    chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters(covariance="isotropic")
     sample = whole.source.take(torch.arange(min(len(whole), 1000)))
     regression = SplineRegression(choose_basis(chosen, whole.source.sites, sample))
     if run.writes:
@@ -44,7 +44,10 @@ def reconstruct(regression: SplineRegression, shown: Surfaces, truth: Surfaces) 
     coefficients, index = regression(shown)[0], truth.index
     nodes, weights = regression.basis.rows(truth.points)
     totals = torch.bincount(shown.index, shown.values.double(), len(shown))
-    estimates = {"": (coefficients[index[:, None], nodes] * weights).sum(1), "_naive": (totals / shown.counts.clamp(min=1))[index]}
+    estimates = {
+        "": (coefficients[index[:, None], nodes] * weights).sum(1),
+        "_naive": (totals / shown.counts.clamp(min=1))[index],
+    }
     if shown.grid is not None:
         estimates["_averaging"] = block_means(shown).nan_to_num()[index, truth.site]
     return coefficients, estimates
@@ -60,7 +63,9 @@ def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Coll
         readings += len(truth.values)
         for method, estimate in estimates.items():
             for name, power in (("mse", 2), ("mad", 1)):
-                totals[name + method] = totals.get(name + method, 0) + float((estimate - truth.values).abs().pow(power).sum())
+                totals[name + method] = totals.get(name + method, 0) + float(
+                    (estimate - truth.values).abs().pow(power).sum()
+                )
     basis, coefficients = regression.basis, torch.cat(parts)
     run.metrics |= {name: total / max(1, readings) for name, total in totals.items()}
     run.metrics["compression_ratio"] = readings / coefficients.numel()
@@ -68,4 +73,6 @@ def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Coll
     with atomic(run.folder / "compressed.npz") as path:
         np.savez(path, coefficients=coefficients.numpy(), nodes=basis.positions().numpy(), ids=whole.names.astype(str))
     first = shown.source.take(torch.arange(min(3, len(shown))))
-    gallery.describe_compression(run.report, basis, whole, coefficients[:3], None if first.grid is None else block_means(first))
+    gallery.describe_compression(
+        run.report, basis, whole, coefficients[:3], None if first.grid is None else block_means(first)
+    )

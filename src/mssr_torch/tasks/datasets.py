@@ -35,14 +35,16 @@ def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[
     if data.name != "file":
         return builtin.from_torchvision(data.name, root, data.download)
     options = ReadOptions(**(remembered or {}) | read_options(config))
-    main, test = read_file(Path(str(data.path)).expanduser(), options, _path(data.labels)), _path(data.test_path)
+    main, test = (read_file(Path(str(data.path)).expanduser(), options, _path(data.labels)), _path(data.test_path))
     return main, None if test is None else read_file(test, options, _path(data.test_labels))
 
 
 def train_and_test(config: DictConfig, main: Collection, test: Collection | None) -> tuple[Collection, Collection]:
     """The data's own split, or else one by the seed with the same share of each class."""
     if main.labels is None:
-        raise InputError("classifying needs labels: class subfolders, a labels array, data.label=COLUMN or data.labels=FILE")
+        raise InputError(
+            "classifying needs labels: class subfolders, a labels array, data.label=COLUMN or data.labels=FILE"
+        )
     train, test = (main, test) if test is not None else main.split(config.data.test_share, config.seed)
     if not len(test):
         raise InputError("no surface is left to test on: raise data.test_share, or give data.test_path")
@@ -54,7 +56,9 @@ def masked(config: DictConfig, collection: Collection, part: str, share: float |
     share, stream = share or config.missing[part], ("train", "test").index(part)
     if not share:
         return collection
-    return replace(collection, source=MaskedSource(collection.source, share, config.missing.pattern, config.seed, stream))
+    return replace(
+        collection, source=MaskedSource(collection.source, share, config.missing.pattern, config.seed, stream)
+    )
 
 
 def input_paths(config: DictConfig) -> list[Path]:

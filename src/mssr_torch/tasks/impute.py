@@ -68,11 +68,15 @@ def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
     if not isinstance(collection.form, TableForm) or len(sizes) != sites.shape[1]:
         raise SettingError("task.grid", sizes, "one number for each coordinate of a long table")
     check_memory(200 * len(collection) * np.prod(sizes, dtype=float), "the grid", "lower task.grid")
-    axes = [torch.linspace(axis.min(), axis.max(), n, dtype=sites.dtype) for axis, n in zip(sites.T, sizes, strict=True)]
+    axes = [
+        torch.linspace(axis.min(), axis.max(), n, dtype=sites.dtype) for axis, n in zip(sites.T, sizes, strict=True)
+    ]
     return torch.cartesian_prod(*axes).view(-1, len(axes))
 
 
-def apply(run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None) -> None:
+def apply(
+    run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None
+) -> None:
     """Write ``shown`` filled, and score it if ``whole`` knows more. The report draws ``examples``."""
     filled = _fill(imputer, shown)
     _score(run, whole, shown, filled)

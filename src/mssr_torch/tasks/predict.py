@@ -39,7 +39,9 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
     source, trained = collection.source, model.layout_.grid
     names = model.metadata_.get("axis_names", [])
     if sorted(names) == sorted(collection.axis_names) and names != list(collection.axis_names):
-        raise InputError(f"the model's coordinates are {names}, in that order, but the data's are {list(collection.axis_names)}")
+        raise InputError(
+            f"the model's coordinates are {names}, in that order, but the data's are {list(collection.axis_names)}"
+        )
     if not isinstance(source, ArraySource) or trained is None:
         return collection
     old, new = trained.shape, source.grid.shape
@@ -53,7 +55,9 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
     else:
         zoom = np.divide(new, old)
         if zoom.max() > 1.1 * zoom.min():
-            raise InputError(f"the data's surfaces have shape {new}, which is not the model's shape {old} at another resolution")
+            raise InputError(
+                f"the data's surfaces have shape {new}, which is not the model's shape {old} at another resolution"
+            )
         run.note(f"surfaces of shape {new} are taken to cover the same region as the model's of shape {old}")
         edges = [(np.arange(n) + 0.5) * len(axis) / n - 0.5 for n, axis in zip(new, trained.axes, strict=True)]
         axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(edges, trained.axes, strict=True)]

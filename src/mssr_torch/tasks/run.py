@@ -43,7 +43,10 @@ class Run:
         self._protect_inputs()
 
     def _protect_inputs(self) -> None:
-        folder, ours = self.folder.resolve(), _OUTPUTS | ({"model", "progress"} if self.config.checkpoint is None else set())
+        folder, ours = (
+            self.folder.resolve(),
+            _OUTPUTS | ({"model", "progress"} if self.config.checkpoint is None else set()),
+        )
         for path in map(Path.resolve, datasets.input_paths(self.config)):
             inside = path != folder and path.is_relative_to(folder)
             if folder.is_relative_to(path) or (inside and path.relative_to(folder).parts[0].split(".")[0] in ours):
@@ -72,7 +75,9 @@ class Run:
         bar, progress = ProgressBar(), self.folder / "progress"
         if progress.is_dir():
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        estimator.set_params(checkpoint_dir=progress, callbacks=[bar, TensorBoardCurves(lambda: self.board)] * self.writes)
+        estimator.set_params(
+            checkpoint_dir=progress, callbacks=[bar, TensorBoardCurves(lambda: self.board)] * self.writes
+        )
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
@@ -80,9 +85,14 @@ class Run:
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, devices=1, num_nodes=1)
-        self.note(*(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning))
+        self.note(
+            *(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning)
+        )
         options = datasets.read_options(self.config)
-        estimator.metadata_ = {"axis_names": list(train.axis_names), "data": {k: options[k] for k in _REMEMBERED if k in options}}
+        estimator.metadata_ = {
+            "axis_names": list(train.axis_names),
+            "data": {k: options[k] for k in _REMEMBERED if k in options},
+        }
         self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
         self.metrics |= {"n_components": estimator.n_components_}
         if self.writes:
@@ -97,7 +107,11 @@ class Run:
         write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
         write_text(self.folder / "config.yaml", config)
         self.report.write(self.folder, self.board, metrics, config)
-        settings = {f"{part}.{k}": v for part in ("task", "model", "missing", "basis") for k, v in section(self.config, part).items()}
+        settings = {
+            f"{part}.{k}": v
+            for part in ("task", "model", "missing", "basis")
+            for k, v in section(self.config, part).items()
+        }
         settings |= {"data": self.config.data.name, "seed": self.config.seed}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         self.board.add_hparams(flat, {f"result/{name}": value for name, value in metrics.items()}, run_name=".")

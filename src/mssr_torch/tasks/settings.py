@@ -53,7 +53,9 @@ def check(config: DictConfig) -> None:
     if grid is not None and not (isinstance(grid, list) and all(isinstance(n, int) and n > 1 for n in grid)):
         raise SettingError("task.grid", grid, "the number of points along each coordinate, such as [40,30]")
     if (config.checkpoint is None) == (config.task.name == "predict"):
-        raise SettingError("checkpoint", config.checkpoint, "the path of a model.ckpt with task=predict, and null otherwise")
+        raise SettingError(
+            "checkpoint", config.checkpoint, "the path of a model.ckpt with task=predict, and null otherwise"
+        )
     if (config.data.path is None) == (config.data.name == "file"):
         raise SettingError("data.path", config.data.path, "a file or folder with data=file, and null otherwise")
     SurfaceImputer(**parameters(config, imputer=True)).check_parameters()

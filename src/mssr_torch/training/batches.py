@@ -88,7 +88,9 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         each += 0 if in_memory else 24 * len(source.sites)
         roomy = min(MAX_BATCH, max(1, max(cache.budget, 2**26) // 4 // each)) * self.world.size
         self.batch_size = batch_size or roomy
-        check_memory(each * min(self.batch_size, len(source)) / self.world.size, "a minibatch", "lower batch_size or nodes")
+        check_memory(
+            each * min(self.batch_size, len(source)) / self.world.size, "a minibatch", "lower batch_size or nodes"
+        )
         self._plan = self._by_label()
 
     def _by_label(self) -> list[Tensor]:

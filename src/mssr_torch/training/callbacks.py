@@ -50,5 +50,7 @@ class TensorBoardCurves(Callback):
                 values[f"weight/{i}"] = float(model.weights[i])
                 values[f"effect_variance/{i}"] = model.covariance.mean_variance(i) * units
         for name, value in values.items():
-            self.writer().add_scalar(f"{section}_{name}" if "/" in name else f"{section}/{name}", value, self._steps[section])
+            self.writer().add_scalar(
+                f"{section}_{name}" if "/" in name else f"{section}/{name}", value, self._steps[section]
+            )
         self._steps[section] += 1

@@ -17,7 +17,7 @@ def fit_components(
     if max(sizes) == 1:
         return engine.run(base, data, stage)
     parent, features = describe(base, data)
-    method, fits = "kmeans" if engine.settings.init == "auto" else engine.settings.init, []
+    method, fits = engine.settings.initialiser("kmeans"), list[Fit]()
     for _ in range(engine.settings.n_init):
         assignment = subdivide(engine, parent, features, sizes, method, tries=4)
         start = branch(engine, base, data, sizes, assignment, features, strength)
@@ -40,7 +40,7 @@ def fit_clusters(
     Unless ``free``, EM keeps each surface in the cluster that it starts in.
     """
     parent, features = describe(base, data)
-    method, fits = "graph" if engine.settings.init == "auto" else engine.settings.init, []
+    method, fits = engine.settings.initialiser("graph"), list[Fit]()
     for _ in range(engine.settings.n_init):
         cluster = subdivide(engine, parent, features, [n_clusters], method, tries=4)
         sizes = _apportion(n_components, torch.bincount(cluster, minlength=n_clusters))

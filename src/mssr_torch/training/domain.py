@@ -40,7 +40,9 @@ def choose_basis(settings: Settings, sites: Tensor, sample: Surfaces) -> Basis:
         raise SettingError("degree", degree, "only 1 with basis=grid; use basis=bspline or basis=mesh")
     if kind == "mesh" and dim == 1:
         raise SettingError("basis", kind, "grid or bspline for curves")
-    bounds = _bounds(sites, 0 if lattice else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
+    bounds = (
+        _bounds(sites, 0 if lattice else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
+    )
     if kind == "mesh" and stations:
         return MeshBasis.from_points(_with_frame(sites, bounds), degree)
     if not is_auto(settings.nodes):

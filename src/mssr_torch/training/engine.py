@@ -19,7 +19,7 @@ from mssr_torch.training.batches import Batches, Cache
 from mssr_torch.training.journal import Journal
 from mssr_torch.training.loop import EMLoop, Stage
 from mssr_torch.training.progress import Progress
-from mssr_torch.training.settings import Settings, is_auto
+from mssr_torch.training.settings import Settings, is_auto, parse_bytes
 from mssr_torch.training.world import World
 
 STEPWISE_BATCH = 1024
@@ -41,7 +41,7 @@ class Engine:
         self.settings, self.world, self.journal, self.callbacks = settings, world, journal, list(callbacks)
         self.device = torch.device("cpu" if settings.accelerator == "cpu" else f"cuda:{world.rank % world.devices}")
         self.generator = torch.Generator().manual_seed(seed)
-        self.cache = Cache(settings.budget)
+        self.cache = Cache(parse_bytes(settings.memory_budget))
         self.choices: dict[str, Any] = {}
         #: For each search over g, its name and the (g, criterion) pairs that it tried.
         self.searches: dict[str, list[tuple[int, float]]] = {}
@@ -54,7 +54,9 @@ class Engine:
         size = None if is_auto(self.settings.batch_size) else int(self.settings.batch_size)
         return Batches(source, labels, model, self.cache, size, self.world)
 
-    def step(self, model: MixtureSSR, data: Batches, name: str, assignment: Tensor | None, times: int = 1) -> MixtureSSR:
+    def step(
+        self, model: MixtureSSR, data: Batches, name: str, assignment: Tensor | None, times: int = 1
+    ) -> MixtureSSR:
         """A few plain iterations, with no pass to measure them."""
         return self.run(model, data, Stage(name, times, assignment=assignment, scored=False)).model
 

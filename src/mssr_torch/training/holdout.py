@@ -40,7 +40,9 @@ def _is_series(surfaces: Surfaces, labels: Tensor) -> bool:
     if alike.sum() < 30:
         return False
     values = surfaces.take(rows).dense()
-    near, far = ((values[lag:][: len(alike)] - values[: len(alike)])[alike].square().nanmean(1) for lag in (1, SERIES_LAG))
+    near, far = (
+        (values[lag:][: len(alike)] - values[: len(alike)])[alike].square().nanmean(1) for lag in (1, SERIES_LAG)
+    )
     gain = (far - near)[(far - near).isfinite()]
     return len(gain) >= 30 and bool(gain.mean() > max(3 * gain.std() / len(gain) ** 0.5, 0.05 * far.nanmean()))
 

@@ -32,7 +32,9 @@ def describe(model: MixtureSSR, data: Batches) -> tuple[Tensor, Tensor]:
     return both[:, 0].long(), both[:, 1:]
 
 
-def subdivide(engine: Engine, parent: Tensor, features: Tensor, sizes: list[int], method: str, tries: int = 1) -> Tensor:
+def subdivide(
+    engine: Engine, parent: Tensor, features: Tensor, sizes: list[int], method: str, tries: int = 1
+) -> Tensor:
     """(n,) new components: the surfaces of ``parent`` p are split among the next ``sizes[p]`` of them."""
     seed = engine.seed()
 
@@ -92,7 +94,9 @@ def split_widest(engine: Engine, model: MixtureSSR, data: Batches, group: int = 
     """One more component: halve that of ``group`` whose surfaces scatter most, or the ``rank``-th after it."""
     parent, features = describe(model, data)
     chosen = model.members(group)
-    scatter = [(x - x.mean(0)).square().sum() for x in (features[parent == i] for i in range(chosen.start, chosen.stop))]
+    scatter = [
+        (x - x.mean(0)).square().sum() for x in (features[parent == i] for i in range(chosen.start, chosen.stop))
+    ]
     widest = chosen.start + int(torch.stack(scatter).argsort(descending=True, stable=True)[rank % len(scatter)])
     sizes = [1 + (i == widest) for i in range(model.n_components)]
     return branch(engine, model, data, sizes, subdivide(engine, parent, features, sizes, "kmeans"), features)
@@ -110,13 +114,16 @@ def run_with_recovery(engine: Engine, model: MixtureSSR, data: Batches, stage: S
         others = model.select((torch.arange(model.n_components) != int(empty[0])).nonzero()[:, 0])
         refilled = split_widest(engine, others, data, int(model.groups[empty[0]]))
         again = engine.run(refilled, data, replace(stage, assignment=None))
-        if again.progress.objectives[-1] <= fit.progress.objectives[-1]:
+        if again.progress.log_likelihoods[-1] <= fit.progress.log_likelihoods[-1]:
             break
         fit = again
     return fit
 
 
 def best_of(fits: list[Fit]) -> Fit:
-    """The restart with the highest objective; the first, among those equal but for rounding."""
-    top = max(fit.progress.objectives[-1] for fit in fits)
-    return next(fit for fit in fits if fit.progress.objectives[-1] >= top - 1e-7 * abs(top))
+    """The restart with the highest likelihood; the first, among those equal but for rounding.
+
+    Objectives would not compare, since each restart pools its own prior.
+    """
+    top = max(fit.progress.log_likelihoods[-1] for fit in fits)
+    return next(fit for fit in fits if fit.progress.log_likelihoods[-1] >= top - 1e-7 * abs(top))

@@ -7,6 +7,7 @@ either is done at once or carries on from its last saved pass.
 import shutil
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -54,8 +55,8 @@ class Journal:
         """Save a finished stage, or a running one if it is time."""
         path = self._path()
         if path and (progress.done or time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS):
-            state = vars(progress) | ({"path": []} if progress.done else {})
-            write_tensors(path, {"model": model.state_dict(), "progress": state})
+            state = replace(progress, path=[]) if progress.done else progress
+            write_tensors(path, {"model": model.state_dict(), "progress": vars(state)})
             self._saved_at = time.monotonic()
 
 

@@ -98,7 +98,7 @@ class FillJudge:
     name = "held-out squared error"
 
     def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, hidden: Tensor, model: MixtureSSR) -> None:
-        self.data, self.hidden = engine.batches(surfaces.where(~hidden), labels, model), surfaces.where(hidden)
+        self.data, self.hidden = (engine.batches(surfaces.where(~hidden), labels, model), surfaces.where(hidden))
         self.typical = max(1.0, float(self.hidden.counts.double().mean()))
 
     def _errors(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:

@@ -141,9 +141,11 @@ class Levels:
         if self._described is None or self._described[0] is not base:
             self._described = base, *describe(base, self.data)
         _, parent, features = self._described
-        method = "kmeans" if self.engine.settings.init == "auto" else self.engine.settings.init
+        method = self.engine.settings.initialiser("kmeans")
         assignment = subdivide(self.engine, parent, features, sizes, method, tries)
-        return branch(self.engine, base, self.data, sizes, assignment, features, self.component_strength(sizes)), assignment
+        return branch(
+            self.engine, base, self.data, sizes, assignment, features, self.component_strength(sizes)
+        ), assignment
 
     def tied_components(self, base: MixtureSSR, g: int) -> MixtureSSR:
         """g components with one covariance between them, after a few iterations."""

@@ -41,7 +41,7 @@ class EMLoop(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.data, self.stage, self.progress, self.after_pass = model, data, stage, progress, after_pass
+        self.model, self.data, self.stage, self.progress, self.after_pass = (model, data, stage, progress, after_pass)
         self.totals: Statistics | None = None
 
     def configure_optimizers(self) -> None:
@@ -64,7 +64,9 @@ class EMLoop(LightningModule):
         updating = stage.stepwise and not progress.converged and progress.n_iter < stage.max_iter
         sums = self.model.empty_statistics() if updating else self.totals
         for design, label, positions in batch:
-            sums.add_(self.model.e_step(design, label, None if stage.assignment is None else stage.assignment[positions]))
+            sums.add_(
+                self.model.e_step(design, label, None if stage.assignment is None else stage.assignment[positions])
+            )
         if updating:
             self.totals.add_(sums)
             self._update(sums)
@@ -85,7 +87,9 @@ class EMLoop(LightningModule):
     def _end_pass(self, totals: Statistics) -> None:
         model, stage, progress, world = self.model, self.stage, self.progress, self.data.world
         # Only one process adds the prior, so all get the very same objective and stop together.
-        prior = totals["count"].new_tensor(model.log_prior() if world.rank == 0 and (stage.scored or stage.accelerate) else 0.0)
+        prior = totals["count"].new_tensor(
+            model.log_prior() if world.rank == 0 and (stage.scored or stage.accelerate) else 0.0
+        )
         world.add_up([prior, *totals.sums.values()])
         points = totals.total("points")
         log_likelihood = totals.total("log_likelihood") - points * float(model.scale.double().log())

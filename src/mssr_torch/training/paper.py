@@ -43,7 +43,9 @@ def _forward_selection(engine: Engine, fit: Fit, data: Batches, name: str, most:
     for g in range(2, int(min(settings.max_components, n, most)) + 1):
         stage = _search_stage(f"{name}g={g}")
         starts = (split_widest(engine, fit.model, data, rank=rank) for rank in range(settings.n_init))
-        larger = min((engine.run(start, data, stage) for start in starts), key=lambda f: criterion(f, n, settings.criterion))
+        larger = min(
+            (engine.run(start, data, stage) for start in starts), key=lambda f: criterion(f, n, settings.criterion)
+        )
         tried.append((g, criterion(larger, n, settings.criterion)))
         if tried[-1][1] >= tried[-2][1]:
             break

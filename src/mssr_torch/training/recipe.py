@@ -52,6 +52,7 @@ class Result:
 def solve(engine: Engine, problem: Problem) -> Result:
     """Fit a model from nothing."""
     source, labels = problem.source, problem.labels
+    engine.cache.budget = engine.settings.budget(source)
     size = min(MAX_SAMPLE, max(200, MAX_SAMPLE_VALUES // len(source.sites))) if source.grid else MAX_SAMPLE
     rows = draw_rows(labels, size, engine.generator, at_least=20).nonzero()[:, 0]
     sample = Surfaces.cat([source.take(part) for part in rows.split(1024)])
@@ -99,7 +100,9 @@ def _blank_model(engine: Engine, problem: Problem, sample: Surfaces) -> MixtureS
     if settings.covariance == "isotropic":
         covariance = IsotropicCovariance(basis, 1, settings.shared_noise)
         g = (1 if is_auto(settings.n_components) else settings.n_components) * max(1, len(problem.class_names))
-        check_memory(40 * g * basis.n_nodes**2, f"{g} components over {basis.n_nodes} nodes", "lower n_components or nodes")
+        check_memory(
+            40 * g * basis.n_nodes**2, f"{g} components over {basis.n_nodes} nodes", "lower n_components or nodes"
+        )
     dtype = problem.source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
     model = MixtureSSR(basis, 1, covariance).to(engine.device, dtype)
     values = sample.values.double()
@@ -189,7 +192,13 @@ def _ensemble(engine: Engine, levels: Levels, base: MixtureSSR, sizes: list[int]
     fits: list[Fit] = []
     while not fits or (several and len(fits) < min(MAX_ENSEMBLE, room, 2.5 / levels.pass_cost(fits[0].model))):
         model, assignment = levels.components(base, sizes)
-        fits.append(engine.run(model, levels.data, replace(engine.final_stage(0.015 if assignment is None else 0.1, assignment), accelerate=False)))
+        fits.append(
+            engine.run(
+                model,
+                levels.data,
+                replace(engine.final_stage(0.015 if assignment is None else 0.1, assignment), accelerate=False),
+            )
+        )
     return fits
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import SettingError, check_choice
+from mssr_torch.surfaces import Source, Surfaces
 
 BASES = ("auto", "grid", "bspline", "mesh")
 _CHOICES: dict[str, tuple[object, ...]] = {
@@ -74,10 +75,13 @@ class Settings:
             raise SettingError("basis", self.basis, f"{', '.join(BASES)}, or the path of a mesh file")
         parse_bytes(self.memory_budget)
 
-    @property
-    def budget(self) -> int:
-        """``memory_budget`` in bytes."""
-        return parse_bytes(self.memory_budget)
+    def initialiser(self, usual: str) -> str:
+        return usual if is_auto(self.init) else self.init
+
+    def budget(self, source: Source) -> int:
+        """``memory_budget`` in bytes. An isotropic design is dear to rebuild, so "auto" keeps more of those."""
+        roomy = self.covariance == "isotropic" and isinstance(source, Surfaces)
+        return parse_bytes("2GB" if roomy and is_auto(self.memory_budget) else self.memory_budget)
 
 
 def is_auto(value: Any) -> bool:
@@ -96,7 +100,8 @@ def check_number(key: str, value: Any, whole: bool = False, least: float | None 
 
 def parse_bytes(size: Any) -> int:
     """A number of bytes, or text such as ``"500MB"``."""
+    size = "640MB" if is_auto(size) else size
     match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?)\s*([KMGT]?)I?B?", str(size).strip().upper())
     if not match:
-        raise SettingError("memory_budget", size, "a number of bytes, or a size such as 500MB or 2GB")
+        raise SettingError("memory_budget", size, "auto, a number of bytes, or a size such as 500MB or 2GB")
     return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))

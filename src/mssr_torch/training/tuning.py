@@ -11,6 +11,7 @@ from torch import Tensor
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.covariance import DenseCovariance, LearnedCovariance
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.holdout import draw_rows, hide_points, hold_out_rows
 from mssr_torch.training.judges import ClassJudge, FillJudge, Judge, clearly_lower
@@ -58,12 +59,19 @@ class Tuner:
         self.n_labelled = len(labels)
         width = max(1, int(surfaces.counts.double().mean()))
         seconds = 1e-6 * part.cost(width, len(surfaces.site.unique()))
-        keep = draw_rows(labels, max(600 if self.dense else 100, min(10_000, int(TUNING_PASS / seconds))), engine.generator, at_least=5)
+        keep = draw_rows(
+            labels,
+            max(600 if self.dense else 100, min(10_000, int(TUNING_PASS / seconds))),
+            engine.generator,
+            at_least=5,
+        )
         surfaces, labels = surfaces[keep], labels[keep]
         self.judge, surfaces, labels = self._hold_out(surfaces, labels, classify)
 
         moments = engine.world.once(lambda: local_moments(blank, surfaces, labels))
-        few = draw_rows(labels, max(4, min(300, int(KERNEL_PASS / seconds / (1 if self.dense else 4)))), engine.generator)
+        few = draw_rows(
+            labels, max(4, min(300, int(KERNEL_PASS / seconds / (1 if self.dense else 4)))), engine.generator
+        )
         length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)
         kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
         if not is_auto(settings.noise):
@@ -73,7 +81,7 @@ class Tuner:
             kernel = kernel._replace(noise=max(kernel.noise, 0.03 * float(kernel.deviation.square().mean())))
         self.levels = Levels(engine, blank, kernel, surfaces, labels)
         self.plan = Plan() if self.dense else Plan(strength=100.0, amplitude=1.0, class_strength=math.inf)
-        if 1 < blank.n_components and self.n_labelled < blank.n_components * blank.basis.n_nodes:
+        if blank.n_components > 1 and self.n_labelled < blank.n_components * blank.basis.n_nodes:
             self.plan = replace(self.plan, class_strength=math.inf)  # too few for a class's own, until shown otherwise
         if not is_auto(settings.shrinkage):
             self.plan = replace(self.plan, strength=float(settings.shrinkage))
@@ -85,7 +93,7 @@ class Tuner:
         engine, n = self.engine, len(surfaces)
         held = hold_out_rows(surfaces, labels, min(1500, n // 4), engine.generator)
         if classify and held.sum() >= 4:
-            return ClassJudge(engine, surfaces[held], labels[held], self.blank), surfaces[~held], labels[~held]
+            return (ClassJudge(engine, surfaces[held], labels[held], self.blank), surfaces[~held], labels[~held])
         complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())
         if n >= (100 if complete else MIN_SURFACES_TO_SPLIT) and held.any():
             hidden = hide_points(surfaces[held], 0.5 if complete else 0.2, engine.generator)
@@ -104,7 +112,9 @@ class Tuner:
                 alike = (plan.class_strength is None) == (self.plan.class_strength is None)
                 self._models[plain] = self.levels.classes(plain, start if alike else None)
             else:
-                self._models[plain] = self.levels.trial_components(self.model(plan.level_two()), self.levels.sizes(plan.members))
+                self._models[plain] = self.levels.trial_components(
+                    self.model(plan.level_two()), self.levels.sizes(plan.members)
+                )
         return widen(self._models[plain], plan)
 
     def losses(self, plan: Plan) -> Tensor:
@@ -149,7 +159,9 @@ class Tuner:
         else:
             typical = self.levels.data.n_surfaces / n_classes
             room = MAX_COVARIANCE_NUMBERS / covariance_size(self.blank) / n_classes
-            most = min(most_each, settings.max_components, typical / 12, room * self.levels.data.n_surfaces / self.n_labelled)
+            most = min(
+                most_each, settings.max_components, typical / 12, room * self.levels.data.n_surfaces / self.n_labelled
+            )
             ladder = sorted({g for g in (3, 9, 27) if g <= most} | ({int(most)} if 2 <= most < 27 else set()))
             ladder = [g for g in ladder if g == ladder[-1] or 1.5 * g <= ladder[-1]]
             self._walk("members", [math.inf, *(typical / g for g in ladder)])
@@ -172,6 +184,10 @@ class Tuner:
         return self.judge.calibrate(self.model(self.plan))
 
 
+def _negative_log_likelihoods(model: MixtureSSR, data: Batches) -> Tensor:
+    return -data.map(lambda block: model.joint_log_prob(block.design, exact=False).logsumexp(1))
+
+
 def held_out_components(engine: Engine, levels: Levels, base: MixtureSSR) -> int:
     """The number of clusters: add components while they make held-out surfaces likelier.
 
@@ -188,7 +204,7 @@ def held_out_components(engine: Engine, levels: Levels, base: MixtureSSR) -> int
         if g > 1 and (g > min(engine.settings.max_components, n / 6) or misses == 2):
             break
         model = train.tied_components(base, g)
-        losses = -test.map(lambda block, model=model: model.joint_log_prob(block.design, exact=False).logsumexp(1))
+        losses = _negative_log_likelihoods(model, test)
         tried.append((g, float(losses.mean())))
         gain = best_losses - losses if g > 1 else None
         # A small steady gain comes from any skew in a cluster; a real one is worth a good part of a nat.

@@ -24,7 +24,13 @@ _READERS = {
 }
 FORMATS = ("auto", *_READERS, "table", "rows")
 _SUFFIXES = {".npy": "npy", ".npz": "npz", ".nii": "nifti", ".parquet": "parquet", ".pq": "parquet"}
-_SIGNATURES = {b"CDF\x01": "netcdf", b"CDF\x02": "netcdf", b"CDF\x05": "netcdf", b"\x89HDF": "netcdf", b"PAR1": "parquet"}
+_SIGNATURES = {
+    b"CDF\x01": "netcdf",
+    b"CDF\x02": "netcdf",
+    b"CDF\x05": "netcdf",
+    b"\x89HDF": "netcdf",
+    b"PAR1": "parquet",
+}
 
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:

@@ -50,7 +50,9 @@ def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple
     return tuple(n for n in shape if n > 1) or (1,)
 
 
-def stack(array: np.ndarray, path: Path, options: ReadOptions, form: Form, mask: Any = None, **extra: Any) -> Collection:
+def stack(
+    array: np.ndarray, path: Path, options: ReadOptions, form: Form, mask: Any = None, **extra: Any
+) -> Collection:
     """A collection from an (n, ...) array. ``mask`` marks the domain, or has the array's shape and marks readings."""
     shape = _surface_shape(array, path, options)
     if mask is None and options.mask not in (None, "none"):
@@ -93,7 +95,7 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
             for key, wanted in (("label", options.label), ("mask", options.mask), ("id", options.id)):
                 if wanted not in (None, "none", *archive.files):
                     raise SettingError(f"data.{key}", wanted, f"none or an array of {path}: {', '.join(archive.files)}")
-            array, extra = archive[name], {role: archive[key] for role, key in named.items() if key in archive}
+            array, extra = (archive[name], {role: archive[key] for role, key in named.items() if key in archive})
     except InputError:
         raise
     except _UNREADABLE as error:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import png
 from PIL import Image, ImageOps
 
 from mssr_torch.data.collection import Collection, ReadOptions
@@ -21,7 +22,9 @@ def _listing(folder: Path) -> tuple[list[Path], list[Path]]:
     """The images below a folder, and the other files."""
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     visible = [p for p in files if not any(part.startswith((".", "__MACOSX")) for part in p.relative_to(folder).parts)]
-    return [p for p in visible if p.suffix.lower() in SUFFIXES], [p for p in visible if p.suffix.lower() not in SUFFIXES]
+    return [p for p in visible if p.suffix.lower() in SUFFIXES], [
+        p for p in visible if p.suffix.lower() not in SUFFIXES
+    ]
 
 
 def _channels(path: Path) -> tuple[np.ndarray, str]:
@@ -43,12 +46,11 @@ def _channels(path: Path) -> tuple[np.ndarray, str]:
 
 def _deep_colour(path: Path) -> np.ndarray:
     """Pillow would cut 16-bit colour, and 16-bit grey with transparency, to 8 bits."""
-    from torchvision.io import decode_image, read_file
-
     try:
-        return decode_image(read_file(str(path))).numpy().transpose(1, 2, 0)
-    except RuntimeError as error:
-        raise InputError(f"{path} is 16-bit colour, which is read from PNG only: save it as PNG or as grey") from error
+        width, height, rows, _ = png.Reader(bytes=path.read_bytes()).asDirect()
+        return np.array(list(rows), np.uint16).reshape(height, width, -1)
+    except png.Error as error:
+        raise InputError(f"{path} is 16-bit colour, which is read from a whole PNG only ({error})") from error
 
 
 def load(path: Path) -> tuple[np.ndarray, str, bool]:
@@ -95,7 +97,9 @@ def read(path: Path, options: ReadOptions) -> Collection:
     if not files:
         raise InputError(f"{path} holds no images ({', '.join(SUFFIXES)})")
     names, (first, depth, _) = [p.relative_to(folder) for p in files], load(files[0])
-    check_memory(8 * len(files) * first.size, f"the {len(files):,} images of {path}", "shrink them, or store them as .npy")
+    check_memory(
+        8 * len(files) * first.size, f"the {len(files):,} images of {path}", "shrink them, or store them as .npy"
+    )
     images, coloured = np.empty((len(files), *first.shape), np.float32), 0
     for k, (file, name) in enumerate(zip(files, names, strict=True)):
         grey, own_depth, colour = load(file)
@@ -110,7 +114,9 @@ def read(path: Path, options: ReadOptions) -> Collection:
     classes = [name.parts[0] if len(name.parts) > 1 else "" for name in names]
     notes = [f"left out {len(strays)} files that are not images, such as {stray}" for stray in strays[:1]]
     notes += [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B"] * (coloured > 0)
-    notes += [f"{mask_folder}: {'black' if options.invert_mask else 'white'} marks observed pixels (data.invert_mask)"] * bool(masks)
+    notes += [
+        f"{mask_folder}: {'black' if options.invert_mask else 'white'} marks observed pixels (data.invert_mask)"
+    ] * bool(masks)
     labelled = any(classes) and set(classes) != {"images"}
     labels, ids = parse_labels(classes) if labelled else None, np.array([name.as_posix() for name in names])
     return Collection(ArraySource(images, Grid.of(first.shape)), ImageForm(depth), labels, ids, "file", notes=notes)

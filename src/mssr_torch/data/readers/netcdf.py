@@ -64,11 +64,15 @@ def _valid_range(variable: Any) -> tuple[float, float]:
     for k, end in enumerate(ends):
         if isinstance(end, np.number | int | float):
             packed = np.asarray(end).dtype.kind in "iu" and scale > 0
-            limits[k] = (float(end) + k - 0.5) * scale + offset if packed and scale != 1 else float(end) + offset * packed
+            limits[k] = (
+                (float(end) + k - 0.5) * scale + offset if packed and scale != 1 else float(end) + offset * packed
+            )
     return limits[0], limits[1]
 
 
-def _domain(dataset: Any, field: Field, values: Blanked, path: Path, options: ReadOptions) -> tuple[np.ndarray | None, list[str]]:
+def _domain(
+    dataset: Any, field: Field, values: Blanked, path: Path, options: ReadOptions
+) -> tuple[np.ndarray | None, list[str]]:
     """Where to fill: the side of a land mask that holds the readings, or else wherever there ever is one."""
     if options.mask == "none":
         return None, []
@@ -85,7 +89,9 @@ def _domain(dataset: Any, field: Field, values: Blanked, path: Path, options: Re
     if not names:
         if len(values) == 1 or seen.all():
             return None, []
-        return seen > 0, [f"{(seen == 0).sum():,} cells have no reading at all and stay masked; data.mask=none fills them"]
+        return seen > 0, [
+            f"{(seen == 0).sum():,} cells have no reading at all and stay masked; data.mask=none fills them"
+        ]
     codes = np.nan_to_num(flat[names[0]].transpose(*field.dims).values.astype(float), nan=-1)
     # Conventions disagree on which code is the sea, but the readings tell.
     rates = {code: seen[codes == code].mean() for code in np.unique(codes)}
@@ -98,7 +104,7 @@ def _domain(dataset: Any, field: Field, values: Blanked, path: Path, options: Re
             )
         domain = (codes > 0) != options.invert_mask
     outside = int(seen[~domain].sum())
-    return domain, [f"{outside:,} readings lie outside {names[0]}; they are not used, and are masked in the result"] * (outside > 0)
+    return domain, [f"{outside:,} readings outside {names[0]} are left out and masked in the result"] * (outside > 0)
 
 
 def _ids(dataset: Any, along: str | None) -> np.ndarray | None:
@@ -124,11 +130,18 @@ def read(path: Path, options: ReadOptions) -> Collection:
         raise InputError(f"{path} is not a whole NetCDF file ({str(error).splitlines()[0]})") from error
     variable = dataset[_choose_variable(dataset, path, options.variable)]
     along = _choose_dim(variable, path, options.dim)
-    check_count(variable.size // max(1, variable.sizes.get(along, 1)), MAX_POINTS_PER_SURFACE, f"points a surface in {path}", "crop it")
+    check_count(
+        variable.size // max(1, variable.sizes.get(along, 1)),
+        MAX_POINTS_PER_SURFACE,
+        f"points a surface in {path}",
+        "crop it",
+    )
     field = Field.of(variable, along)
     scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
     declared = sentinels(options)
-    values = Blanked(field.arranged, [DEFAULT_FILL, *declared, *(n * scale + offset for n in declared)], _valid_range(variable))
+    values = Blanked(
+        field.arranged, [DEFAULT_FILL, *declared, *(n * scale + offset for n in declared)], _valid_range(variable)
+    )
     domain, notes = _domain(dataset, field, values, path, options)
     labels = None
     if options.label not in (None, "none"):
@@ -137,5 +150,7 @@ def read(path: Path, options: ReadOptions) -> Collection:
             raise SettingError("data.label", options.label, f"a variable of {path} along {along}: {', '.join(names)}")
         labels = dataset[options.label].values
         labels = labels.astype(str) if labels.dtype.kind == "S" else labels
-    source, names = ArraySource(values, replace(field.grid, domain=domain)), field.dims[::-1] * field.has_coords
-    return Collection(source, NetCDFForm(dataset, field), labels, _ids(dataset, along), along or "id", tuple(names), notes)
+    source, names = (ArraySource(values, replace(field.grid, domain=domain)), field.dims[::-1] * field.has_coords)
+    return Collection(
+        source, NetCDFForm(dataset, field), labels, _ids(dataset, along), along or "id", tuple(names), notes
+    )

@@ -1,6 +1,7 @@
 """NIfTI volumes, through nibabel. The fourth axis numbers the surfaces."""
 
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,5 +37,5 @@ def read(path: Path, options: ReadOptions) -> Collection:
         if not np.allclose(outline.affine, image.affine, atol=1e-3):
             raise InputError(f"{options.mask} and {path} have different affines: resample the mask to the data")
         mask = masks[0] if len(masks) == 1 else masks
-    shaped = ReadOptions(**vars(options) | {"image_shape": [int(n) for n in volumes.shape[1:]]})
+    shaped = replace(options, image_shape=[int(n) for n in volumes.shape[1:]])
     return stack(volumes, path, shaped, NiftiForm(image), mask)

@@ -41,7 +41,9 @@ def _decimal_mark(cells: list[str], delimiter: str, where: Callable[[int], str])
     return usual
 
 
-def parse_numbers(cells: np.ndarray, delimiter: str, decimal: str | None, where: Callable[[int, int], str]) -> tuple[np.ndarray, str]:
+def parse_numbers(
+    cells: np.ndarray, delimiter: str, decimal: str | None, where: Callable[[int, int], str]
+) -> tuple[np.ndarray, str]:
     """(rows, columns) text as floats with NaN where missing, and the decimal mark.
 
     ``where(row, column)`` describes a cell for messages.

@@ -23,7 +23,9 @@ def _body(sheet: Sheet) -> tuple[list[str] | None, np.ndarray, list[int]]:
 
     start = next((k for k, row in enumerate(sheet.rows) if is_data(row)), None)
     if start is None:
-        raise InputError(f"{sheet.path} has no rows of numbers; for a long table set data.id, data.coords and data.value")
+        raise InputError(
+            f"{sheet.path} has no rows of numbers; for a long table set data.id, data.coords and data.value"
+        )
     width, first = sheet.width, [cell for cell in sheet.rows[start] if cell]
     start += len(first) > 3 and first[-3:] == [str(n) for n in range(len(first) - 3, len(first))] and first[0] == "0"
     header = sheet.rows[start - 1] if start and sum(map(bool, sheet.rows[start - 1])) >= width - 2 else None
@@ -42,7 +44,9 @@ def _could_be_labels(column: np.ndarray) -> bool:
     return words or (all(label is None or isinstance(label, int) for label in labels.tolist()) and len(set(column)) > 1)
 
 
-def _label_column(sheet: Sheet, header: list[str] | None, cells: np.ndarray, spare: bool, wanted: str | None) -> int | None:
+def _label_column(
+    sheet: Sheet, header: list[str] | None, cells: np.ndarray, spare: bool, wanted: str | None
+) -> int | None:
     places = {"first": 0, "last": cells.shape[1] - 1, "none": None}
     if wanted in places:
         return places[wanted]
@@ -74,13 +78,21 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
             "data.image_shape and data.label, or for a long table data.id, data.coords and data.value"
         )
     values, mark = parse_numbers(
-        cells[:, pixels], sheet.delimiter, options.decimal, lambda i, k: f"{sheet.path}, line {lines[i]}, value {pixels[k] + 1}"
+        cells[:, pixels],
+        sheet.delimiter,
+        options.decimal,
+        lambda i, k: f"{sheet.path}, line {lines[i]}, value {pixels[k] + 1}",
     )
     return stack(
         values.reshape(-1, *(shape or [math.isqrt(len(pixels))] * 2)),
         sheet.path,
         options,
-        RowsForm(sheet.delimiter, mark, header and header[: cells.shape[1]], {k: cells[:, k] for k in (label, ids) if k is not None}),
+        RowsForm(
+            sheet.delimiter,
+            mark,
+            header and header[: cells.shape[1]],
+            {k: cells[:, k] for k in (label, ids) if k is not None},
+        ),
         labels=None if label is None else parse_labels(cells[:, label].tolist()),
         ids=None if ids is None else cells[:, ids],
         notes=sheet.notes,

@@ -51,7 +51,9 @@ def _columns(header: list[str], options: ReadOptions, path: Path) -> dict[str, A
     wanted = {"id": options.id, "coords": options.coords or usual, "value": options.value, "label": options.label}
     wanted = {role: role if name is None and role in present else name for role, name in wanted.items()}
     if lacking := [f"data.{role}" for role in ("id", "coords", "value") if wanted[role] is None]:
-        raise InputError(f"{path} has the columns {', '.join(filter(None, header))}: name them with {' and '.join(lacking)}")
+        raise InputError(
+            f"{path} has the columns {', '.join(filter(None, header))}: name them with {' and '.join(lacking)}"
+        )
 
     def own(role: str, name: object) -> str:
         return header[find_column(header, name, f"data.{role}", path)]
@@ -122,7 +124,13 @@ def _convert(frame: pd.DataFrame, names: list[str], delimiter: str, options: Rea
 
 
 def _collect(
-    frame: pd.DataFrame, columns: dict[str, Any], options: ReadOptions, path: Path, unit: str, delimiter: str | None, mark: str
+    frame: pd.DataFrame,
+    columns: dict[str, Any],
+    options: ReadOptions,
+    path: Path,
+    unit: str,
+    delimiter: str | None,
+    mark: str,
 ) -> Collection:
     if frame.empty:
         raise InputError(f"{path} has a header but no rows")
@@ -138,7 +146,9 @@ def _collect(
         table = Table.of(frame, columns)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    labels = None if table.labels is None else parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist())
+    labels = (
+        None if table.labels is None else parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist())
+    )
     repeats = int(frame.dropna(subset=value).duplicated([columns["id"], *columns["coords"]]).sum())
     notes = [f"{repeats} rows of {path} repeat a surface and point; each counts as a reading"] * (repeats > 0)
     form = TableForm(frame, columns, delimiter, mark)

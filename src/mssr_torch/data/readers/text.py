@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
@@ -44,7 +45,7 @@ def decode(content: bytes, path: Path, encoding: str | None) -> tuple[str, list[
     raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8 or Windows-1252'} text; set data.encoding")
 
 
-def _split(text: str, delimiter: str) -> "csv._reader":
+def _split(text: str, delimiter: str) -> Any:
     source = io.StringIO(text.replace("\t", " ") if delimiter == " " else text, newline=None)
     return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
 
@@ -58,7 +59,7 @@ def _detect_delimiter(text: str) -> str:
 
     def agreement(delimiter: str) -> float:
         try:
-            widths = [len(row) for row in islice(_split(text[:2**20], delimiter), 200) if any(_trimmed(row))]
+            widths = [len(row) for row in islice(_split(text[: 2**20], delimiter), 200) if any(_trimmed(row))]
         except csv.Error:
             return 0
         width, count = max(Counter(w for w in widths if w > 1).items(), key=lambda item: item[::-1], default=(1, 0))

@@ -28,11 +28,12 @@ class ArrayForm:
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         arrays = {k: v.reshape(len(v), *(self.shape or v.shape[1:])) for k, v in as_arrays(collection, filled).items()}
         if self.kind == "npz":
-            grid = collection.source.grid
-            extra = {"labels": collection.labels, "ids": collection.ids, "mask": grid and grid.domain}
-            stored: dict[str, Any] = {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
+            domain = getattr(collection.source.grid, "domain", None)
+            extra = {"labels": collection.labels, "ids": collection.ids, "mask": domain}
+            stored: dict[str, Any] = {self.name: arrays["filled"], "std": arrays["std"]}
+            stored |= {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
             with atomic(folder / "filled.npz") as path:
-                np.savez(path, **{self.name: arrays["filled"], "std": arrays["std"]}, **stored)
+                np.savez(path, **stored)
             return
         for name, array in arrays.items():
             with atomic(folder / f"{name}.{self.kind}") as path:
@@ -56,7 +57,9 @@ class RowsForm:
             for position, column in sorted(self.others.items()):
                 frame.insert(position, f"other {position}", column)
             frame.columns = self.header or frame.columns
-            write_csv(folder / (name + suffix_for(self.delimiter)), frame, self.delimiter, self.decimal, bool(self.header))
+            write_csv(
+                folder / (name + suffix_for(self.delimiter)), frame, self.delimiter, self.decimal, bool(self.header)
+            )
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,18 @@ class ImageForm:
         stems = Counter(name.with_suffix("") for name in names)
         for name, mean, std in zip(names, arrays["filled"], arrays["std"], strict=True):
             stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")
-            suffix = name.suffix if name.suffix.lower() in (".tif", ".tiff") else ".tif" if self.depth == "float32" else ".png"
+            suffix = (
+                name.suffix
+                if name.suffix.lower() in (".tif", ".tiff")
+                else ".tif"
+                if self.depth == "float32"
+                else ".png"
+            )
             if self.depth != "float32":
                 mean = mean.round().clip(0, np.iinfo(self.depth).max)
-            for target, values in ((f"filled/{stem}{suffix}", mean.astype(self.depth)), (f"std/{stem}.tif", std.astype(np.float32))):
+            for target, values in (
+                (f"filled/{stem}{suffix}", mean.astype(self.depth)),
+                (f"std/{stem}.tif", std.astype(np.float32)),
+            ):
                 with atomic(folder / target) as path:
                     Image.fromarray(values).save(path)

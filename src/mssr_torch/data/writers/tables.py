@@ -31,7 +31,9 @@ def write_csv(path: Path, frame: pd.DataFrame, delimiter: str = ",", decimal: st
         frame.isetitem(k, frame.iloc[:, k].astype(object).map(as_text))
     quoting = csv.QUOTE_NONNUMERIC if decimal == "." and delimiter != " " else csv.QUOTE_MINIMAL
     blank = "NaN" if delimiter == " " else ""
-    text = frame.to_csv(sep=delimiter, decimal=decimal, header=header, index=False, quoting=quoting, na_rep=blank, lineterminator="\n")
+    text = frame.to_csv(
+        sep=delimiter, decimal=decimal, header=header, index=False, quoting=quoting, na_rep=blank, lineterminator="\n"
+    )
     with atomic(path) as temporary:
         temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
@@ -52,7 +54,10 @@ class TableForm:
 
     def _long(self, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> pd.DataFrame:
         value, places = self.columns["value"], np.tile(points, (len(collection), 1)).T
-        table = {self.columns["id"]: collection.names.repeat(len(points)), **dict(zip(self.columns["coords"], places, strict=True))}
+        table = {
+            self.columns["id"]: collection.names.repeat(len(points)),
+            **dict(zip(self.columns["coords"], places, strict=True)),
+        }
         return pd.DataFrame(table | {value: mean.ravel(), f"{value}_std": std.ravel()})
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
@@ -60,7 +65,9 @@ class TableForm:
         surface, coords, value = self.columns["id"], self.columns["coords"], self.columns["value"]
         table = self._long(collection, collection.source.sites.numpy(), filled.mean.numpy(), filled.std.numpy())
         table["imputed"] = ~filled.observed.numpy().ravel()
-        given = self.frame.astype(dict.fromkeys(coords, float)).drop(columns=[f"{value}_std", "imputed"], errors="ignore")
+        given = self.frame.astype(dict.fromkeys(coords, float)).drop(
+            columns=[f"{value}_std", "imputed"], errors="ignore"
+        )
         table = table.merge(given.rename(columns={value: "_given"}), "left", [surface, *coords])
         table[value] = table.pop("_given").where(~table["imputed"]).fillna(table[value])  # two readings stay two
         for name in given.columns.difference([surface, value, *coords]):
@@ -70,6 +77,8 @@ class TableForm:
                     table[name] = table[name].where(table[name].notna(), table.groupby(keys)[name].transform("first"))
         self._save(folder, "filled", table[[*given.columns, f"{value}_std", "imputed"]])
 
-    def write_grid(self, folder: Path, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
+    def write_grid(
+        self, folder: Path, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray
+    ) -> None:
         """Every surface at (q, dim) points, from (n, q) estimates."""
         self._save(folder, "grid", self._long(collection, points, mean, std))

@@ -53,7 +53,9 @@ class Band:
 
     def with_grams(self, blocks: Tensor, rows: Rows, scale: float) -> Tensor:
         """``blocks`` plus ``scale`` · SᵀS for each surface of (b, m, k) rows."""
-        (side, block, row, column), stored = self._cell(*torch.broadcast_tensors(rows.nodes[..., None], rows.nodes[..., None, :]))
+        (side, block, row, column), stored = self._cell(
+            *torch.broadcast_tensors(rows.nodes[..., None], rows.nodes[..., None, :])
+        )
         products = rows.weights[..., None] * rows.weights[..., None, :] * stored * scale
         surface = torch.arange(len(products), device=products.device)[:, None, None, None]
         return blocks.repeat(1, 1, len(products), 1, 1).index_put_((side, block, surface, row, column), products, True)

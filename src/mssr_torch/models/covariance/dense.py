@@ -103,7 +103,9 @@ class DenseCovariance(LearnedCovariance):
     def _solver(self, design: Design, components: Components, i: int) -> Solver:
         return solver_for(design)(design, components.means[i], self.matrices[i], components.noise[i])
 
-    def _each(self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor) -> list[tuple[int, Tensor, R]]:
+    def _each(
+        self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor
+    ) -> list[tuple[int, Tensor, R]]:
         jobs = columns(wanted)
         work = int(wanted.sum()) * self.cost(design.width, design.n_sites) + len(jobs) * self.overhead() / 5
         if 0 < len(jobs) < (n_threads := threads.available(wanted, work)) and not design.shared:
@@ -125,7 +127,9 @@ class DenseCovariance(LearnedCovariance):
         if not screened.any() or design.shared or design.n_sites > MAX_SITES:
             return self.distances(design, components, chosen)
         sketch = screen.sketch(self.matrices[chosen])
-        distance, log_det = screen.sketched_distances(design, components.means[chosen], components.noise[chosen], *sketch)
+        distance, log_det = screen.sketched_distances(
+            design, components.means[chosen], components.noise[chosen], *sketch
+        )
         # Rank with a heavy-tailed density, so that an unusual surface does not just pick the widest components.
         counts = design.counts[:, None]
         rough = (counts + 8) * torch.log1p(distance.clamp(min=0) / 8) + log_det - 2 * components.weights[chosen].log()
@@ -137,7 +141,7 @@ class DenseCovariance(LearnedCovariance):
         return solved.where(exact, distance * ratio), solved_log_det.where(exact, log_det + shift)
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
-        solver, work = self._solver(design, components, i), len(which) * self.cost(design.width, design.n_sites)
+        solver, work = (self._solver(design, components, i), len(which) * self.cost(design.width, design.n_sites))
         parts = which.chunk(threads.available(which, work))
         score = torch.cat(threads.each(lambda part: solver.solve(part).score, parts, which))
         return linalg.project(score, self.matrices[i].to(score.dtype)).to(self.matrices.dtype)

@@ -181,9 +181,13 @@ class FactorCovariance(LearnedCovariance):
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
         found = self._condition(design, components, i, which)
-        both = self._collect([(c.taken, torch.cat([c.amplitudes, design.per_site(c.solved, c.site)], 1)) for c in found])
+        both = self._collect(
+            [(c.taken, torch.cat([c.amplitudes, design.per_site(c.solved, c.site)], 1)) for c in found]
+        )
         amplitudes, solved = both.split([self.factors.shape[1], design.n_sites + 1], 1)
-        return amplitudes @ self.factors[i] + self.field.times(design.rows.spread(solved, design.n_nodes)).to(both.dtype)
+        return amplitudes @ self.factors[i] + self.field.times(design.rows.spread(solved, design.n_nodes)).to(
+            both.dtype
+        )
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
         """The field's posterior variance, plus that of the factors as far as the field cannot stand in."""
@@ -233,7 +237,7 @@ class FactorCovariance(LearnedCovariance):
             moments[:-1, :-1] += uncertainty.sum(0)
             parts.append((c.taken, torch.stack([c.distance, c.log_det], 1)))
         both = self._collect(parts)
-        return both[:, 0], both[:, 1], {"gradient": design.rows.spread(gradient, design.n_nodes), "moments": moments}
+        return (both[:, 0], both[:, 1], {"gradient": design.rows.spread(gradient, design.n_nodes), "moments": moments})
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool
@@ -243,7 +247,9 @@ class FactorCovariance(LearnedCovariance):
         for members in self.sharing():
             gradient, moments = statistics["gradient"][members], statistics["moments"][members]
             cross, counts = moments[:, -1, :-1], moments[:, -1, -1]
-            system = torch.cat([torch.cat([moments[:, :-1, :-1].sum(0), cross.T], 1), torch.cat([cross, counts.diag()], 1)])
+            system = torch.cat(
+                [torch.cat([moments[:, :-1, :-1].sum(0), cross.T], 1), torch.cat([cross, counts.diag()], 1)]
+            )
             prior = torch.cat([self.strength.double().expand(q), torch.full_like(counts, MEAN_STRENGTH)])
             inertia = damping * (prior + torch.cat([expected[members].sum().expand(q), expected[members]]))
             pull = self.field.times(torch.cat([gradient[:, :-1].sum(0), gradient[:, -1]]))

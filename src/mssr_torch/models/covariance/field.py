@@ -97,7 +97,9 @@ class BandedSolver(PointSolver):
 
     def _solve(self, vectors: Tensor) -> Tensor:
         precise = vectors.double()
-        terms = [(n[:, None].expand_as(vectors), w[:, None]) for n, w in zip(*(t.unbind(2) for t in self.rows), strict=True)]
+        terms = [
+            (n[:, None].expand_as(vectors), w[:, None]) for n, w in zip(*(t.unbind(2) for t in self.rows), strict=True)
+        ]
         at_nodes = precise.new_zeros(*vectors.shape[:2], self.n_nodes)
         for nodes, weights in terms:
             at_nodes = at_nodes.scatter_add(2, nodes, precise * weights)

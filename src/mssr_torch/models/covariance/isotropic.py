@@ -69,7 +69,9 @@ class IsotropicCovariance(Covariance):
         return part.values[:, None] - means @ part.directions.mT, variance
 
     @staticmethod
-    def _complete(distance: Tensor, variance: Tensor, part: Spectrum, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _complete(
+        distance: Tensor, variance: Tensor, part: Spectrum, counts: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Add the directions that the basis cannot reach."""
         noise, beyond = noise.double(), counts[:, None] - variance.shape[-1]
         return distance + part.remainder[:, None] / noise, variance.log().sum(-1) + beyond * noise.log()
@@ -113,7 +115,9 @@ class IsotropicCovariance(Covariance):
         return (effect * at.weights.square().sum(1) - torch.cat(pieces)).expand(len(which), -1)
 
     def draw(self, i: int, n: int, generator: torch.Generator | None) -> Tensor:
-        return self.effect_variance[i].sqrt() * standard_normal((n, self.basis.n_nodes), self.effect_variance, generator)
+        return self.effect_variance[i].sqrt() * standard_normal(
+            (n, self.basis.n_nodes), self.effect_variance, generator
+        )
 
     def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
         d = self.basis.n_nodes
@@ -149,14 +153,16 @@ class IsotropicCovariance(Covariance):
             sums.append((torch.stack(terms) * share).sum(1))
         return torch.cat(shares), torch.stack(scores).double().sum(0), *torch.stack(sums).sum(0)
 
-    def _sweep_shared(self, design: Design, components: Components, chosen: slice, weigh: Weigher) -> tuple[Tensor, ...]:
+    def _sweep_shared(
+        self, design: Design, components: Components, chosen: slice, weigh: Weigher
+    ) -> tuple[Tensor, ...]:
         whole = spectrum(design)
         z, centre, variance, distance = self._shared(whole, components, chosen)
         share = weigh(*self._complete(distance, variance, whole, design.counts, components.noise[chosen]))
         count, first, eigenvalues = share.sum(0)[:, None], share.T @ z, whole.eigenvalues.double()
         squares = (share.T @ z.square() - 2 * centre * first + count * centre.square()) / variance.square()
         score = ((first - count * centre) / variance) @ whole.directions[0].double()
-        return share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1)
+        return (share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1))
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool

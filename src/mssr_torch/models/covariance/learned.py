@@ -76,11 +76,15 @@ class LearnedCovariance(Covariance):
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """``measure``, and those surfaces' sums under (k,) weights."""
 
-    def _each(self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor) -> list[tuple[int, Tensor, R]]:
+    def _each(
+        self, function: Callable[[int, Tensor], R], design: Design, wanted: Tensor
+    ) -> list[tuple[int, Tensor, R]]:
         """``function(c, which)`` for the surfaces that each column of (b, c) ``wanted`` marks."""
         return [(c, which, function(c, which)) for c, which in columns(wanted)]
 
-    def _measure_where(self, design: Design, components: Components, chosen: slice, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    def _measure_where(
+        self, design: Design, components: Components, chosen: slice, wanted: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """``distances`` where (b, c) ``wanted`` is True, and zero elsewhere."""
         distance, log_det = (wanted.new_zeros(wanted.shape, dtype=torch.float64) for _ in range(2))
         found = self._each(lambda c, which: self.measure(design, components, chosen.start + c, which), design, wanted)
@@ -123,7 +127,9 @@ class LearnedCovariance(Covariance):
         distance, log_det = torch.zeros_like(share), torch.zeros_like(share)
         matters = share > (1e-6 if design.values.dtype == torch.float32 else 1e-11)
         found = self._each(
-            lambda c, which: self.accumulate(design, components, chosen.start + c, which, share[which, c]), design, matters
+            lambda c, which: self.accumulate(design, components, chosen.start + c, which, share[which, c]),
+            design,
+            matters,
         )
         for c, which, (*result, sums) in found:
             distance[which, c], log_det[which, c] = result

@@ -32,7 +32,12 @@ class Solver:
 
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         dtype = linalg.solving_type(covariance, noise)
-        self.design, self.mean, self.covariance, self.noise = design, mean.to(dtype), covariance.to(dtype), noise.to(dtype)
+        self.design, self.mean, self.covariance, self.noise = (
+            design,
+            mean.to(dtype),
+            covariance.to(dtype),
+            noise.to(dtype),
+        )
 
     def _chunks(self, which: Tensor) -> Iterator[slice]:
         return linalg.chunks(len(which), self.size**2 + self.design.n_nodes)
@@ -86,7 +91,7 @@ class ObservedSolver(Solver):
         distance, log_det, solved, inverse = _factor(matrix, residual, share)
         if inverse is not None:
             self.information.view(-1).scatter_add_(0, flat.view(-1), inverse.view(-1))
-        return distance, log_det, self.design.rows.spread(self.design.per_site(solved, site), self.design.n_nodes)
+        return (distance, log_det, self.design.rows.spread(self.design.per_site(solved, site), self.design.n_nodes))
 
     def _node_information(self, total_share: Tensor) -> Tensor:
         return self._to_nodes(self.information)
@@ -165,7 +170,7 @@ class LatentSolver(Solver):
             matrix, remainder = self.design.matrix(site), values.new_zeros(len(which))
         else:
             whole = spectrum(self.design)
-            matrix, values, remainder = pick(whole.directions, which), whole.values[which], whole.remainder[which]
+            matrix, values, remainder = (pick(whole.directions, which), whole.values[which], whole.remainder[which])
         matrix = matrix.to(self.mean.dtype)
         between = linalg.project(matrix.flatten(0, 1), self.covariance).view_as(matrix) @ matrix.mT
         between.diagonal(dim1=1, dim2=2).add_(self.noise)
