@@ -60,9 +60,9 @@ class Bench:
         self.parts, self.seeds, self.resume = options.only, options.seeds, options.resume
 
     def measure(
-        self, function: Callable[..., dict[str, float]], *arguments: Any, alone: bool = False
+        self, function: Callable[..., dict[str, float]], *arguments: Any, alone: bool = False, tag: str = ""
     ) -> dict[str, float]:
-        path = RESULTS / ("-".join([function.__name__, *map(str, arguments)]) + ".json")
+        path = RESULTS / ("-".join([function.__name__, *map(str, arguments), *[tag] * bool(tag)]) + ".json")
         if not (self.resume and path.exists()):
             result = isolated(function, *arguments) if alone else function(*arguments)
             write_text(path, json.dumps({name: float(value) for name, value in result.items()}))
@@ -70,9 +70,10 @@ class Bench:
         return json.loads(path.read_text())
 
     def mean(self, function: Callable[..., dict[str, float]], *arguments: Any, alone: bool = False) -> dict[str, float]:
-        """The mean over the seeds of ``function(*arguments, seed)``."""
+        """The mean over the seeds of ``function(*arguments, seed)``; its time and memory are the first seed's."""
         runs = [self.measure(function, *arguments, seed, alone=alone) for seed in self.seeds]
-        return {name: float(np.mean([run[name] for run in runs])) for name in runs[0]}
+        costs = {name: value for name, value in runs[0].items() if name in ("seconds", "GB")}
+        return {name: float(np.mean([run[name] for run in runs])) for name in runs[0]} | costs
 
 
 def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:

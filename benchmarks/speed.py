@@ -24,6 +24,7 @@ from mssr_torch.data.masking import hide
 from mssr_torch.models.spectrum import spectrum
 from mssr_torch.training.loop import EMLoop
 
+ROUNDS = 2
 G, BASIS = 10, NodalBasisLayer((8, 8), ((1, 16), (1, 16)))
 
 
@@ -60,8 +61,10 @@ def ours(covariance: str, missing: float, copies: int = 1, dtype: str = "float32
         inside[-1] += time.perf_counter() - start
 
     EMLoop.training_step = timed
-    iterations = (30 if covariance == "isotropic" else 12) // (3 if copies > 1 else 1)
-    _, clock = fit(digits(missing, copies, dtype), iterations, covariance=covariance)
+    # Tuning happens before the timed iterations and would only lengthen the benchmark.
+    settled = {"kernel_range": 1.5, "noise": 0.02, "shrinkage": 30} if covariance == "learned" else {}
+    iterations = 40 if covariance == "isotropic" and copies == 1 else 12 if not missing else 7
+    _, clock = fit(digits(missing, copies, dtype), iterations, covariance=covariance, **settled)
     passes = np.diff(clock.times)
     outside = np.median(1 - np.array(inside[-len(passes) :]) / passes)
     return {"seconds": np.median(passes[1:]), "GB": peak_gb(), "lightning": outside, "cache GB": clock.cache / 2**30}
@@ -192,26 +195,25 @@ def million(covariance: str) -> dict[str, float]:
         return {"seconds": time.perf_counter() - start, "GB": peak_gb(), "iterations": mixture.n_iter_}
 
 
-def compare_iterations(measure: Callable[..., dict[str, float]]) -> None:
-    gappy, complete, learned = (
-        measure(ours, "isotropic", 0.5),
-        measure(ours, "isotropic", 0.0),
-        measure(ours, "learned", 0.0),
+def compare_iterations(measure: Callable[..., dict[str, float]], best: Callable[..., list[dict[str, float]]]) -> None:
+    gappy, complete, learned, double, full, full_double, spherical, torch_full = best(
+        (ours, "isotropic", 0.5, 1, "float32"),
+        (ours, "isotropic", 0.0, 1, "float32"),
+        (ours, "learned", 0.0, 1, "float32"),
+        (ours, "isotropic", 0.5, 1, "float64"),
+        (scikit_learn, "full", "float32"),
+        (scikit_learn, "full", "float64"),
+        (scikit_learn, "spherical", "float32"),
+        (torchgmm,),
     )
-    full = measure(scikit_learn, "full")
     pairs = [
         ("isotropic, half missing", gappy, "scikit-learn full, complete", full),
         ("isotropic, half missing", gappy, "the literal equations", measure(literal)),
         ("isotropic, half missing", gappy, "one read of the cached design", measure(one_read)),
-        (
-            "the same in float64",
-            measure(ours, "isotropic", 0.5, 1, "float64"),
-            "scikit-learn full, float64",
-            measure(scikit_learn, "full", "float64"),
-        ),
-        ("isotropic, complete", complete, "scikit-learn spherical", measure(scikit_learn, "spherical")),
+        ("the same in float64", double, "scikit-learn full, float64", full_double),
+        ("isotropic, complete", complete, "scikit-learn spherical", spherical),
         ("learned, complete", learned, "scikit-learn full", full),
-        ("learned, complete", learned, "torchgmm full", measure(torchgmm)),
+        ("learned, complete", learned, "torchgmm full", torch_full),
     ]
     rows = [
         [
@@ -233,8 +235,13 @@ def main() -> None:
     def measure(*call) -> dict[str, float]:
         return bench.measure(*call, alone=True)
 
+    def best(*calls: tuple) -> list[dict[str, float]]:
+        """Each call's quickest of several alternating rounds, since other load on the machine only slows."""
+        rounds = [[bench.measure(*call, alone=True, tag=f"round{k}") for call in calls] for k in range(ROUNDS)]
+        return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+
     if "iteration" in bench.parts:
-        compare_iterations(measure)
+        compare_iterations(measure, best)
     if "imputation" in bench.parts:
         rows = [[name, *measure(whole_imputation, name).values()] for name in ("knn", "isotropic", "learned")]
         table("Fit and fill, half missing, no labels", ["", "seconds", "GB", "MSE"], rows)
@@ -248,7 +255,7 @@ def main() -> None:
     if "scaling" in bench.parts:
         rows = []
         for model in (("isotropic", 0.5), ("learned", 0.9)):
-            small, large = measure(ours, *model), measure(ours, *model, 10)
+            small, large = best((ours, *model, 1, "float32"), (ours, *model, 10, "float32"))
             rows.append(
                 [
                     *map(str, model),

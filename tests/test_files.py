@@ -140,7 +140,12 @@ class TestRows:
             read("a.csv")
 
 
-TABLE = "day,station,lon,lat,ppb\n007,Zoë,-91.404,39.9,35.25\n007,B,-88.2,40.125,\n010,Zoë,-91.404,39.9,1046.5\n010,B,-88.2,40.125,2\n"
+TABLE = """day,station,lon,lat,ppb
+007,Zoë,-91.404,39.9,35.25
+007,B,-88.2,40.125,
+010,Zoë,-91.404,39.9,1046.5
+010,B,-88.2,40.125,2
+"""
 NAMES = {"id": "day", "coords": ["lon", "lat"], "value": "ppb"}
 TABLES = {
     "plain": TABLE.encode(),
@@ -200,6 +205,7 @@ class TestTables:
             (TABLE.replace("35.25", "35,25"), NAMES, "line 2: 6 cells"),
             (TABLE.replace("-88.2", "", 1), NAMES, "line 3: no lon"),
             (TABLE.replace("35.25", "-9999"), NAMES, r"data\.sentinel=-9999"),
+            (TABLE + "Total,,1,2,3\n", NAMES, "line 6.*summary"),
             ("id;x;y;value\na;1;2;1.234\n", {}, r"line 2.*data\.decimal"),
             ("id,x,y,value,label\na,1,2,3,u\na,2,2,3,v\n", {}, "surface a have different labels"),
         ],

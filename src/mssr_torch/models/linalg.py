@@ -21,7 +21,8 @@ def project(rows: Tensor, matrix: Tensor) -> Tensor:
     if rows.dtype != torch.float32 or not rows.is_cpu or len(rows) < 512 or matrix.numel() < 2**14:
         return rows @ matrix.T
     image = rows.contiguous().view(1, len(rows), 1, -1).permute(0, 3, 1, 2)
-    return conv2d(image, matrix[:, :, None, None]).permute(0, 2, 3, 1).reshape(len(rows), -1)
+    # Dilating a 1×1 kernel changes nothing, but keeps torch from its own slow code on a single thread.
+    return conv2d(image, matrix[:, :, None, None], dilation=2).permute(0, 2, 3, 1).reshape(len(rows), -1)
 
 
 def cholesky(matrix: Tensor) -> Tensor:

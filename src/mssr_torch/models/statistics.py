@@ -68,11 +68,15 @@ class Weigher:
         if self.fixed is not None:
             own = self.fixed[which, None] == torch.arange(joint.shape[1], device=joint.device)
             joint = joint.masked_fill(~own, -torch.inf)
-        total = joint.logsumexp(1)
-        log_share = (joint - total[:, None]).clamp(min=-50)
-        share = log_share.exp() * (log_share > -50)  # denormal numbers are slow
-        self.sums["count"] += share.sum(0)
-        self.sums["points"] += counts.double() @ share
-        self.sums["log_likelihood"] += total @ share
-        self.sums["entropy"] -= (share * log_share).sum(0)
+        log_share = joint - (top := joint.amax(1, keepdim=True))
+        share = torch.nn.functional.threshold(log_share.clamp_(min=-50).exp(), 1e-20, 0)  # denormals are slow
+        total = share.sum(1, keepdim=True)
+        share, log_total = share / total, total.log()
+        count, points, log_likelihood, level = (
+            torch.cat([torch.ones_like(top), counts[:, None], top + log_total, log_total], 1).T @ share
+        )
+        self.sums["count"] += count
+        self.sums["points"] += points
+        self.sums["log_likelihood"] += log_likelihood
+        self.sums["entropy"] += level - (share * log_share).sum(0)
         return share

@@ -56,6 +56,9 @@ class Canvas:
             return None
         if array.ndim == 3:
             return axes.imshow(self._slices(array), interpolation="nearest", aspect="auto", **style)
+        if self.grid.domain is not None:  # so that land does not look like a gap
+            outside = np.where(self.grid.domain.reshape(array.shape), np.nan, 0)
+            axes.pcolormesh(self.axes[1], self.axes[0], outside, shading="nearest", cmap="Greys", vmin=0, vmax=1)
         return axes.pcolormesh(self.axes[1], self.axes[0], array, shading="nearest", **style)
 
     def readings(self, axes: Axes, surface: Surfaces, **style: Any) -> Any:

@@ -99,12 +99,14 @@ def _domain(
     if domain.all() and len(rates) > 1:
         if options.mask is None:
             raise InputError(
-                f"{path}: {field.original.name} has readings on both sides of {names[0]}; set data.mask={names[0]} to use "
-                "where it is non-zero (data.invert_mask=true for zero), or data.mask=none"
+                f"{path}: {field.original.name} has readings on both sides of {names[0]}; set "
+                f"data.mask={names[0]} to use where it is non-zero (data.invert_mask=true for zero), or data.mask=none"
             )
         domain = (codes > 0) != options.invert_mask
     outside = int(seen[~domain].sum())
-    return domain, [f"{outside:,} readings outside {names[0]} are left out and masked in the result"] * (outside > 0)
+    return domain, [f"{outside:,} readings outside {names[0]} are kept in the result, but not learned from"] * (
+        outside > 0
+    )
 
 
 def _ids(dataset: Any, along: str | None) -> np.ndarray | None:
@@ -152,5 +154,5 @@ def read(path: Path, options: ReadOptions) -> Collection:
         labels = labels.astype(str) if labels.dtype.kind == "S" else labels
     source, names = (ArraySource(values, replace(field.grid, domain=domain)), field.dims[::-1] * field.has_coords)
     return Collection(
-        source, NetCDFForm(dataset, field), labels, _ids(dataset, along), along or "id", tuple(names), notes
+        source, NetCDFForm(dataset, field, values), labels, _ids(dataset, along), along or "id", tuple(names), notes
     )

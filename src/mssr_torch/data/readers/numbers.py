@@ -1,6 +1,7 @@
 """Numbers as people type them."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,7 @@ def _grouped(separator: str) -> str:
 
 
 def _tidy(cell: str) -> str:
-    return cell.replace("−", "-").removeprefix("'")
+    return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")).removeprefix("'")
 
 
 def looks_numeric(cell: str) -> bool:
@@ -57,7 +58,7 @@ def parse_numbers(
         return where(*divmod(int((codes == k).argmax()), cells.shape[1]))
 
     mark = _MARKS[decimal] if decimal else _decimal_mark(distinct, delimiter, place)
-    separators = "[ \u00a0\u202f'’" + ("," if mark == "." else ".") + "]"
+    separators = "[ '’" + ("," if mark == "." else ".") + "]"
     with_thousands, numbers = re.compile(_grouped(separators) + rf"({re.escape(mark)}\d*)?"), []
     for k, cell in enumerate(distinct):
         text = re.sub(separators, "", cell) if with_thousands.fullmatch(cell) else cell

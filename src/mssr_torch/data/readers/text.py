@@ -15,6 +15,7 @@ from mssr_torch.data.readers.bytes import read_bytes
 from mssr_torch.errors import InputError, SettingError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+_SUMMARIES = ("total", "totals", "grand total", "sum", "average")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -97,6 +98,8 @@ class Sheet:
             raise InputError(f"{path}, line {reader.line_num}: {error}; is a quote left open?") from error
         if not rows:
             raise InputError(f"{path} is empty")
+        if len(rows) > 2 and rows[-1][0].casefold() in _SUMMARIES and all(row[0] != rows[-1][0] for row in rows[:-1]):
+            raise InputError(f"{path}, line {lines[-1]}: {rows[-1][0]!r} looks like a summary row; delete or rename it")
         return cls(path, rows, lines, delimiter, notes)
 
     @property

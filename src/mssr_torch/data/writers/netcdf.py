@@ -19,10 +19,13 @@ _PACKING = ("valid_range", "valid_min", "valid_max", "actual_range")
 class NetCDFForm:
     dataset: Any
     field: Field
+    values: Any  # (n, *shape), NaN where missing
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         name, result = self.field.original.name, self.dataset.copy()
-        mean, std = (self.field.restore(array) for array in as_arrays(collection, filled).values())
+        arrays = as_arrays(collection, filled)
+        arrays["filled"] = np.where(np.isnan(arrays["filled"]), self.values[:], arrays["filled"])  # readings on land
+        mean, std = (self.field.restore(array) for array in arrays.values())
         kept = {key: value for key, value in mean.attrs.items() if key not in _PACKING}
         std_name = f"{name}_std"
         while std_name in result.variables:

@@ -76,12 +76,19 @@ class IsotropicCovariance(Covariance):
         noise, beyond = noise.double(), counts[:, None] - variance.shape[-1]
         return distance + part.remainder[:, None] / noise, variance.log().sum(-1) + beyond * noise.log()
 
-    def _shared(self, whole: Spectrum, components: Components, chosen: slice) -> tuple[Tensor, ...]:
-        """For one design for all: z (b, r), Aβ (c, r), V (c, r) and Σ RQ (b, c), by expanding the square."""
-        z, centre = whole.values.double(), components.means[chosen].double() @ whole.directions[0].double().T
+    def _shared(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, ...]:
+        """For one design for all: (z, z², 1) (b, 2r + 1), Aβ (c, r), V (c, r), and Σ RQ (b, c) as one product."""
+        whole = spectrum(design)
+
+        def powers() -> Tensor:
+            z = whole.values.double()
+            return torch.cat([z, z.square(), torch.ones_like(z[:, :1])], 1)
+
+        features = design.memo("powers", powers)
+        centre = components.means[chosen].double() @ whole.directions[0].double().T
         variance = self.effect_variance[chosen, None].double() * whole.eigenvalues + components.noise[chosen, None]
-        distance = z.square() @ (1 / variance).T - z @ (2 * centre / variance).T + (centre.square() / variance).sum(1)
-        return z, centre, variance, distance
+        terms = [-2 * centre / variance, 1 / variance, (centre.square() / variance).sum(1, keepdim=True)]
+        return features, centre, variance, features @ torch.cat(terms, 1).T
 
     def _chunks(self, whole: Spectrum, chosen: slice) -> list[slice]:
         _, r, d = whole.directions.shape
@@ -90,7 +97,7 @@ class IsotropicCovariance(Covariance):
     def distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
         whole, noise = spectrum(design), components.noise[chosen]
         if design.shared:
-            *_, variance, distance = self._shared(whole, components, chosen)
+            *_, variance, distance = self._shared(design, components, chosen)
             return self._complete(distance, variance, whole, design.counts, noise)
         results = []
         for which in self._chunks(whole, chosen):
@@ -157,10 +164,10 @@ class IsotropicCovariance(Covariance):
         self, design: Design, components: Components, chosen: slice, weigh: Weigher
     ) -> tuple[Tensor, ...]:
         whole = spectrum(design)
-        z, centre, variance, distance = self._shared(whole, components, chosen)
+        features, centre, variance, distance = self._shared(design, components, chosen)
         share = weigh(*self._complete(distance, variance, whole, design.counts, components.noise[chosen]))
-        count, first, eigenvalues = share.sum(0)[:, None], share.T @ z, whole.eigenvalues.double()
-        squares = (share.T @ z.square() - 2 * centre * first + count * centre.square()) / variance.square()
+        (first, second, count), eigenvalues = (share.T @ features).split(centre.shape[1], 1), whole.eigenvalues.double()
+        squares = (second - 2 * centre * first + count * centre.square()) / variance.square()
         score = ((first - count * centre) / variance) @ whole.directions[0].double()
         return (share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1))
 

@@ -5,6 +5,7 @@ rᵀK⁻¹r and log |K|. ``solve`` also gives the scores SᵀK⁻¹r (k, d) and,
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -108,10 +109,24 @@ class MissingSolver(Solver):
         self.values, self.present, self.gaps = design.memo("gaps", lambda: _gaps(design))
         self.size, self.centre = self.gaps.shape[1], design.rows.apply(self.mean)
         between = design.between_sites(self.covariance)[:-1, :-1].double()
-        factor = linalg.cholesky(between + torch.diag(self.noise.expand(len(between))))
-        self.log_det = linalg.log_determinant(factor)
-        self.precision = torch.nn.functional.pad(torch.cholesky_inverse(factor), (0, 1, 0, 1)).to(self.mean.dtype)
-        self.information = torch.zeros_like(self.precision)
+        self.factor = linalg.cholesky(between + torch.diag(self.noise.expand(len(between))))
+        self.log_det = linalg.log_determinant(self.factor)
+        self.information = self.mean.new_zeros(len(between) + 1, len(between) + 1)
+
+    @cached_property
+    def precision(self) -> Tensor:
+        return torch.nn.functional.pad(torch.cholesky_inverse(self.factor), (0, 1, 0, 1)).to(self.mean.dtype)
+
+    def measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
+        if self.size:
+            return super().measure(which)
+        # No gaps at all: whiten every surface with one product, and never form P.
+        factor, identity = self.factor.to(self.mean.dtype), torch.eye(len(self.factor)).to(self.mean)
+        whitener = torch.linalg.solve_triangular(factor, identity, upper=False).contiguous()
+        values = self.design.values if len(which) == len(self.design) else self.design.values[which]
+        parts = values.to(self.mean.dtype).split(1 + linalg.CHUNK // 4 // len(factor))
+        white = (linalg.project(part - self.centre[:-1], whitener) for part in parts)
+        return torch.cat([part.square().sum(1) for part in white]).double(), self.log_det.expand(len(which))
 
     def _start(self, which: Tensor) -> tuple[Tensor, Tensor]:
         """P r and rᵀP r, with zeros in the gaps of r."""
@@ -130,8 +145,6 @@ class MissingSolver(Solver):
 
     def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
         solved, distance = self._start(which)
-        if not self.size:
-            return distance, self.log_det.expand(len(which))
         excess, log_det = linalg.mahalanobis(*self._system(which, solved)[:2])
         return distance - excess, self.log_det + log_det
 
