@@ -7,6 +7,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# The tests run in two processes, on problems too small for threads to help.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+if os.environ.get("MSSR_DATA"):  # tests change folder
+    os.environ["MSSR_DATA"] = os.path.abspath(os.environ["MSSR_DATA"])
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -17,7 +22,7 @@ def public_data():
     folder = os.environ.get("MSSR_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("set MSSR_DATA to the folder of public data sets")
-    return Path(folder).resolve()
+    return Path(folder)
 
 
 @pytest.fixture(params=["isotropic", "learned"])

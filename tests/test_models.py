@@ -10,7 +10,7 @@ from simulate import on_sites, scattered
 from torch.testing import assert_close
 
 from mssr_torch import DiscriminantSSR, MixedSSR, MixtureSSR, NodalBasisLayer, SplineRegression, Surfaces
-from mssr_torch.models import linalg
+from mssr_torch.models import linalg, threads
 from mssr_torch.models.covariance import DenseCovariance, FactorCovariance, IsotropicCovariance, field, solvers
 
 UNIT = ((0, 1), (0, 1))
@@ -192,6 +192,14 @@ def test_screening_keeps_the_best_component_exact():
     quick, exact = model.joint_log_prob(surfaces, exact=False), model.joint_log_prob(surfaces)
     assert not torch.allclose(quick, exact)
     assert_close(quick.logsumexp(1), exact.logsumexp(1))
+
+
+def test_threads_change_nothing(model, monkeypatch):
+    surfaces, points = on_sites(40, 5, 0.5), torch.rand(4, 2)
+    alone = model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)
+    monkeypatch.setattr(threads, "available", lambda like, work: 1 if hasattr(threads._local, "is_worker") else 2)
+    monkeypatch.setattr(linalg.chunks, "__defaults__", (2000,))
+    assert_close((model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)), alone)
 
 
 def test_gradient_reaches_the_points(model):

@@ -108,7 +108,7 @@ def test_progress_of_other_data_is_not_used(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         SurfaceMixture(callbacks=[AtPass(20, interrupt)], checkpoint_dir=tmp_path).fit(X)
     assert_same_fit(SurfaceMixture(checkpoint_dir=tmp_path).fit(-X), SurfaceMixture().fit(-X), 0)
-    assert list(tmp_path.rglob("*.ckpt"))
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 SIGNALLED = """

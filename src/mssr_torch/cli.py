@@ -82,8 +82,13 @@ def _run(config: DictConfig, debugging: bool) -> None:
     job = HydraConfig.get()
     if job.mode is not None and job.mode.name == "MULTIRUN":
         print(f"\nRun {job.job.num}: {' '.join(job.overrides.task)}")
+    resume = f"Stopped. To resume, repeat the command with output_dir={config.output_dir}"
     try:
         run_task(config, Path(job.runtime.output_dir))
+    except KeyboardInterrupt:
+        _stop(resume, 128 + signal.SIGINT)
+    except SystemExit:  # from SIGTERM
+        _stop(resume, 128 + signal.SIGTERM)
     except _EXPECTED as error:  # stop here, before Hydra adds lines of its own
         if debugging:
             raise
@@ -100,7 +105,6 @@ def main() -> None:
     arguments, debugging = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra lets errors through to here
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
-    resume = "Stopped. To resume, repeat the command with the same output_dir."
 
     def run(config: DictConfig) -> None:
         _run(config, debugging)
@@ -110,11 +114,7 @@ def main() -> None:
         sys.argv[1:] = [_quoted(argument, bool({"-m", "--multirun"} & set(arguments))) for argument in arguments]
         hydra.main(str(config_folder()), "config", version_base="1.3")(run)()
     except KeyboardInterrupt:
-        _stop(resume, 128 + signal.SIGINT)
-    except SystemExit as stop:
-        if stop.code == 128 + signal.SIGTERM:
-            _stop(resume, stop.code)
-        raise
+        _stop("Stopped.", 128 + signal.SIGINT)
     except _EXPECTED as error:
         if debugging:
             raise

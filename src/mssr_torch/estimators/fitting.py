@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from typing import Any
 
 import torch
@@ -40,17 +41,14 @@ class Job:
 
 
 def run(job: Job, verbose: bool) -> Any:
-    """Run a job on the processes that its settings ask for, and clear its saved progress when it ends well."""
+    """Run a job on the processes that its settings ask for."""
     settings, bar = job.settings, ProgressBar()
     first = is_first_launcher(settings.devices, settings.num_nodes)
     watched = replace(job, callbacks=[*job.callbacks, *[bar] * (verbose and first)])
     try:
-        result = launch(watched, replace(job, callbacks=()), settings.devices, settings.num_nodes)
+        return launch(watched, replace(job, callbacks=()), settings.devices, settings.num_nodes)
     finally:
         bar.close()
-    if settings.checkpoint_dir is not None and first:
-        journal.discard(settings.checkpoint_dir, job.fingerprint)
-    return result
 
 
 def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: Any) -> str:
@@ -63,7 +61,7 @@ def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: Any
         described["basis"], tensors = repr(settings.basis), [labels, settings.basis.positions()]
     step = 1 + len(source) * len(source.sites) // 5_000_000
     data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
-    digest = hashlib.sha256(repr(plain([described, *others])).encode())
+    digest = hashlib.sha256(repr(plain([version("mssr-torch"), described, *others])).encode())
     for tensor in (*tensors, data.sites, data.site, data.values, data.counts):
         digest.update(tensor.contiguous().numpy().tobytes())
     return digest.hexdigest()[:16]

@@ -19,6 +19,7 @@ from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.settings import section
+from mssr_torch.training import journal
 from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
 from mssr_torch.training.launch import is_first_launcher
 
@@ -31,8 +32,10 @@ _REMEMBERED = ("variable", "dim", "image_shape", "id", "coords", "value", "senti
 
 
 class Run:
-    """Attributes:
-    writes: False on all machines of a distributed fit but the first.
+    """What a task reads, fits and reports through.
+
+    Attributes:
+        writes: False on all machines of a distributed fit but the first.
     """
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
@@ -115,6 +118,8 @@ class Run:
         settings |= {"data": self.config.data.name, "seed": self.config.seed}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         self.board.add_hparams(flat, {f"result/{name}": value for name, value in metrics.items()}, run_name=".")
+        if self.config.checkpoint is None:
+            journal.discard(self.folder / "progress")  # only now, so that a failure above costs no fit
         for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
             if rows:
                 print(f"\n{title}", *(f"  {name:<22}{describe_value(value)}" for name, value in rows.items()), sep="\n")

@@ -4,7 +4,6 @@ A recipe is deterministic, so resuming is running it again: each stage finds its
 either is done at once or carries on from its last saved pass.
 """
 
-import shutil
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -60,8 +59,10 @@ class Journal:
             self._saved_at = time.monotonic()
 
 
-def discard(folder: str | Path, fingerprint: str) -> None:
-    """Remove a finished fit's progress, and leave other fits' alone."""
-    shutil.rmtree(Path(folder) / fingerprint, ignore_errors=True)
-    with suppress(OSError):
-        Path(folder).rmdir()
+def discard(folder: Path) -> None:
+    """Remove saved progress, and nothing else that the folder may hold."""
+    for path in folder.glob("*/*stage-[0-9]*.ckpt"):
+        path.unlink()
+    for emptied in (*folder.glob("*/"), folder):
+        with suppress(OSError):
+            emptied.rmdir()

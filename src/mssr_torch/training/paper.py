@@ -17,7 +17,7 @@ SEARCH_TOL = 1e-4
 # With far fewer points than nodes, BIC keeps adding narrow components for surfaces that happen to show only
 # background. They drag σ² down and mislead on fuller surfaces, so a class's components must each have
 # this many readings a node, beyond the first few.
-READINGS_PER_NODE, ALWAYS_ALLOWED = 50, 3
+READINGS_PER_NODE, ALWAYS_ALLOWED = 50, 2
 
 
 def criterion(fit: Fit, n_surfaces: int, name: str) -> float:
