@@ -170,9 +170,11 @@ def acceleration(seed: int) -> dict[str, float]:
 def two_processes() -> dict[str, float]:
     torch.set_num_threads(1)
     images = digits(0.5, 3, "float64")[:19999]
-    (one, alone), (two, together) = (fit(images, 15, covariance="isotropic", devices=devices) for devices in (1, 2))
+    runs = [fit(images, 8, covariance="isotropic", devices=devices) for _ in range(ROUNDS) for devices in (1, 2)]
+    one, two = runs[0][0], runs[1][0]
     sent = sum(value.nbytes for value in two.model_.empty_statistics().sums.values())
-    seconds = {"one": np.median(np.diff(alone.times)[1:]), "two": np.median(np.diff(together.times)[1:])}
+    passes = [np.median(np.diff(clock.times)[1:]) for _, clock in runs]
+    seconds = {"one": min(passes[::2]), "two": min(passes[1::2])}
     return seconds | {"difference": np.abs(one.means_ - two.means_).max(), "bytes": sent}
 
 

@@ -305,6 +305,12 @@ class TestNetCDF:
             np.testing.assert_allclose(result.sst.squeeze().transpose(*wanted.dims), wanted, atol=1e-3)
             np.testing.assert_array_equal(result.sst_std.isnull(), result.sst.isnull())
 
+    def test_a_truncated_classic_file(self):
+        maps().to_netcdf("a.nc", format="NETCDF3_CLASSIC")
+        Path("a.nc").write_bytes(Path("a.nc").read_bytes()[:1500])
+        with pytest.raises(InputError, match=r"a\.nc is truncated"):
+            read("a.nc")
+
     def test_a_single_map_and_a_stack_of_volumes(self):
         maps().isel(time=[0]).to_netcdf("one.nc")
         xr.concat([maps().sst] * 2, pd.Index([0, 10], name="depth")).to_netcdf("deep.nc")

@@ -218,6 +218,12 @@ def test_a_series_holds_out_one_stretch():
         assert bool(held[-50:].all()) == is_series
 
 
+def test_labels_near_chance_are_not_what_settings_are_judged_by():
+    shuffled = np.random.default_rng(0).permutation(LABELS)
+    assert list(SurfaceClassifier().fit(X, shuffled).searches_) == ["held-out negative log-likelihood"]
+    assert list(SurfaceClassifier().fit(X, LABELS).searches_) == ["held-out log loss"]
+
+
 def test_given_settings_are_used_and_stored():
     fit = SurfaceImputer(kernel_range=3.0, noise=0.02, shrinkage=7, n_components=1).fit(X)
     assert (fit.choices_["kernel_range"], fit.choices_["shrinkage"]) == (3, 7)

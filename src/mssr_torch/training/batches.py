@@ -139,6 +139,8 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         self.cache.settle()
         mine = self._plan[k][self.world.rank :: self.world.size]
         labels = self.labels[mine]
+        if len(mine) and labels.min() == labels.max():
+            return [self._block(mine, int(labels[0]))]
         return [self._block(mine[labels == label], label) for label in labels.unique().tolist()]
 
     def _block(self, positions: Tensor, label: int) -> Block:

@@ -13,6 +13,8 @@ from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches, Block
 from mssr_torch.training.engine import Engine
 
+NEAR_CHANCE = 0.85
+SURPRISE = "held-out negative log-likelihood"
 DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
 TEMPERATURES = 2 ** torch.arange(0, 8, 0.125, dtype=torch.float64)
 
@@ -37,14 +39,24 @@ def clearly_lower(new: Tensor, old: Tensor) -> bool:
     return float(gain.mean()) > max(0.5 * error, 1e-3 * abs(float(old.mean())), 1e-6)
 
 
+def surprise(model: MixtureSSR, data: Batches) -> Tensor:
+    """(n,) each surface's negative log-likelihood, with its label if it has one."""
+    return -data.map(lambda block: model.joint_log_prob(block.design, block.label, exact=False).logsumexp(1))
+
+
 class ClassJudge:
-    """The log loss of held-out labels, after the best calibration."""
+    """The log loss of held-out labels, after the best calibration.
+
+    Where the first model is near chance, that loss is mostly luck. The surfaces' likelihood, which draws
+    on every reading, then judges in its place.
+    """
 
     name = "held-out log loss"
 
     def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, model: MixtureSSR) -> None:
         self.engine, self.surfaces, self.labels = engine, surfaces, labels
         self.data = engine.batches(surfaces, labels, model).without_classes()
+        self._near_chance: bool | None = None
 
     def _scores(self, rule: DiscriminantSSR, data: Batches, counts: Tensor, choices: tuple[float, ...]) -> list[Tensor]:
         """(n, classes) scores for each of the degrees of freedom."""
@@ -67,7 +79,16 @@ class ClassJudge:
         return min(options, key=lambda option: round(float(option[0].mean()), 5))
 
     def losses(self, model: MixtureSSR) -> Tensor:
-        return self._best(model)[0]
+        if not self._near_chance:
+            losses = self._best(model)[0]
+            if self._near_chance is None:
+                chance = torch.special.entr(torch.bincount(self.labels) / len(self.labels)).sum()
+                self._near_chance = bool(losses.mean() > NEAR_CHANCE * chance)
+            if not self._near_chance:
+                return losses
+        self.name = SURPRISE
+        # Standardised, so that the user's units do not shift what counts as a small gain.
+        return surprise(model, self.data.relabelled(self.labels)) - self.surfaces.counts * float(model.scale.log())
 
     def calibrate(self, model: MixtureSSR) -> dict[str, Any]:
         """Find the temperature at the surfaces' own size and at thinner ones, since new ones may differ."""

@@ -79,9 +79,15 @@ class Settings:
         return usual if is_auto(self.init) else self.init
 
     def budget(self, source: Source) -> int:
-        """``memory_budget`` in bytes. An isotropic design is dear to rebuild, so "auto" keeps more of those."""
-        roomy = self.covariance == "isotropic" and isinstance(source, Surfaces)
-        return parse_bytes("2GB" if roomy and is_auto(self.memory_budget) else self.memory_budget)
+        """``memory_budget`` in bytes.
+
+        "auto" keeps more isotropic designs, which are dear to rebuild, and few of data that had to stay on disk.
+        """
+        if not is_auto(self.memory_budget):
+            return parse_bytes(self.memory_budget)
+        return parse_bytes(
+            "256MB" if not isinstance(source, Surfaces) else "2GB" if self.covariance == "isotropic" else "auto"
+        )
 
 
 def is_auto(value: Any) -> bool:

@@ -11,10 +11,9 @@ from torch import Tensor
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.covariance import DenseCovariance, LearnedCovariance
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.holdout import draw_rows, hide_points, hold_out_rows
-from mssr_torch.training.judges import ClassJudge, FillJudge, Judge, clearly_lower
+from mssr_torch.training.judges import SURPRISE, ClassJudge, FillJudge, Judge, clearly_lower, surprise
 from mssr_torch.training.kernel import fit_kernel, local_moments
 from mssr_torch.training.learned import Levels, Plan, widen
 from mssr_torch.training.search import walk
@@ -184,10 +183,6 @@ class Tuner:
         return self.judge.calibrate(self.model(self.plan))
 
 
-def _negative_log_likelihoods(model: MixtureSSR, data: Batches) -> Tensor:
-    return -data.map(lambda block: model.joint_log_prob(block.design, exact=False).logsumexp(1))
-
-
 def held_out_components(engine: Engine, levels: Levels, base: MixtureSSR) -> int:
     """The number of clusters: add components while they make held-out surfaces likelier.
 
@@ -198,13 +193,13 @@ def held_out_components(engine: Engine, levels: Levels, base: MixtureSSR) -> int
     if held.sum() < 3:
         return 1
     train, test = levels.only(~held), levels.data.only(held)
-    tried = engine.searches["held-out negative log-likelihood"] = []
+    tried = engine.searches[SURPRISE] = []
     best, best_losses, misses = 1, torch.empty(0), 0
     for g in (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40):
         if g > 1 and (g > min(engine.settings.max_components, n / 6) or misses == 2):
             break
         model = train.tied_components(base, g)
-        losses = _negative_log_likelihoods(model, test)
+        losses = surprise(model, test)
         tried.append((g, float(losses.mean())))
         gain = best_losses - losses if g > 1 else None
         # A small steady gain comes from any skew in a cluster; a real one is worth a good part of a nat.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.readers.bytes import read_bytes
 from mssr_torch.data.readers.values import Blanked, sentinels
 from mssr_torch.data.writers.netcdf import NetCDFForm
 from mssr_torch.errors import InputError, SettingError, require
@@ -130,6 +131,9 @@ def read(path: Path, options: ReadOptions) -> Collection:
             dataset = xarray.open_dataset(path, decode_times=False, decode_timedelta=False, cache=False)
     except (OSError, ValueError, IndexError) as error:
         raise InputError(f"{path} is not a whole NetCDF file ({str(error).splitlines()[0]})") from error
+    stored = sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in dataset.data_vars.values())
+    if read_bytes(path, 3) == b"CDF" and path.suffix != ".gz" and path.stat().st_size < stored:
+        raise InputError(f"{path} is truncated")  # the library would read the rest of a classic file as zeros
     variable = dataset[_choose_variable(dataset, path, options.variable)]
     along = _choose_dim(variable, path, options.dim)
     check_count(

@@ -73,22 +73,27 @@ class IsotropicCovariance(Covariance):
         distance: Tensor, variance: Tensor, part: Spectrum, counts: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Add the directions that the basis cannot reach."""
-        noise, beyond = noise.double(), counts[:, None] - variance.shape[-1]
-        return distance + part.remainder[:, None] / noise, variance.log().sum(-1) + beyond * noise.log()
+        noise, beyond = noise.double(), counts[: len(variance) if variance.ndim == 3 else 1, None] - variance.shape[-1]
+        return torch.addcdiv(distance.double(), part.remainder[:, None], noise), variance.log().sum(
+            -1
+        ) + beyond * noise.log()
 
     def _shared(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, ...]:
-        """For one design for all: (z, z², 1) (b, 2r + 1), Aβ (c, r), V (c, r), and Σ RQ (b, c) as one product."""
+        """For one design for all: (z, z², 1) (2r + 1, b), Aβ (c, r), V (c, r), and Σ RQ (b, c) as one product.
+
+        Surfaces run along memory, so that what follows vectorises over them and not over a few components.
+        """
         whole = spectrum(design)
 
         def powers() -> Tensor:
             z = whole.values.double()
-            return torch.cat([z, z.square(), torch.ones_like(z[:, :1])], 1)
+            return torch.cat([z, z.square(), torch.ones_like(z[:, :1])], 1).T.contiguous()
 
         features = design.memo("powers", powers)
         centre = components.means[chosen].double() @ whole.directions[0].double().T
         variance = self.effect_variance[chosen, None].double() * whole.eigenvalues + components.noise[chosen, None]
         terms = [-2 * centre / variance, 1 / variance, (centre.square() / variance).sum(1, keepdim=True)]
-        return features, centre, variance, features @ torch.cat(terms, 1).T
+        return features, centre, variance, (torch.cat(terms, 1) @ features).T
 
     def _chunks(self, whole: Spectrum, chosen: slice) -> list[slice]:
         _, r, d = whole.directions.shape
@@ -98,7 +103,7 @@ class IsotropicCovariance(Covariance):
         whole, noise = spectrum(design), components.noise[chosen]
         if design.shared:
             *_, variance, distance = self._shared(design, components, chosen)
-            return self._complete(distance, variance, whole, design.counts, noise)
+            return torch.broadcast_tensors(*self._complete(distance, variance, whole, design.counts, noise))
         results = []
         for which in self._chunks(whole, chosen):
             part = whole.take(which)
@@ -166,7 +171,7 @@ class IsotropicCovariance(Covariance):
         whole = spectrum(design)
         features, centre, variance, distance = self._shared(design, components, chosen)
         share = weigh(*self._complete(distance, variance, whole, design.counts, components.noise[chosen]))
-        (first, second, count), eigenvalues = (share.T @ features).split(centre.shape[1], 1), whole.eigenvalues.double()
+        (first, second, count), eigenvalues = (features @ share).T.split(centre.shape[1], 1), whole.eigenvalues.double()
         squares = (second - 2 * centre * first + count * centre.square()) / variance.square()
         score = ((first - count * centre) / variance) @ whole.directions[0].double()
         return (share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1))
