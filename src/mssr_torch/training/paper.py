@@ -5,6 +5,7 @@ import math
 import torch
 
 from mssr_torch.models import MixtureSSR
+from mssr_torch.models.covariance import IsotropicCovariance
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.clusters import fit_clusters, fit_components
 from mssr_torch.training.engine import Engine, Fit
@@ -16,8 +17,8 @@ TOL = 1e-5
 SEARCH_TOL = 1e-4
 # With far fewer points than nodes, BIC keeps adding narrow components for surfaces that happen to show only
 # background. They drag σ² down and mislead on fuller surfaces, so a class's components must each have
-# this many readings a node, beyond the first few.
-READINGS_PER_NODE, ALWAYS_ALLOWED = 50, 2
+# this many readings a node, beyond the first few, and their means are held closer to the class's.
+READINGS_PER_NODE, ALWAYS_ALLOWED, SPARSE_SHRINKAGE = 50, 2, 5.0
 
 
 def criterion(fit: Fit, n_surfaces: int, name: str) -> float:
@@ -63,13 +64,16 @@ def fit_paper(engine: Engine, blank: MixtureSSR, data: Batches, names: list[str]
         if n_clusters or not is_auto(wanted):
             return fit_components(engine, base.model, data, [n_clusters or wanted], final)
         return engine.run(_forward_selection(engine, base, data, "").model, data, final)
-    parts, shares = [], []
+    per_node = data.map(lambda block: block.design.counts) / blank.basis.n_nodes
+    parts, shares, sparse = [], [], per_node.mean() < 0.5
     for label, name in enumerate(names):
         members = data.only(data.labels == label).without_classes()
         fit = _one_family(engine, blank, members, f"class {name}: ")
         if is_auto(wanted):
-            per_node = float(members.map(lambda block: block.design.counts).sum()) / blank.basis.n_nodes
-            most = max(ALWAYS_ALLOWED, per_node / READINGS_PER_NODE) if per_node < members.n_surfaces else math.inf
+            most = math.inf
+            if sparse and isinstance(fit.model.covariance, IsotropicCovariance):
+                fit.model.covariance.mean_shrinkage = SPARSE_SHRINKAGE
+                most = max(ALWAYS_ALLOWED, float(per_node[data.labels == label].sum()) / READINGS_PER_NODE)
             fit = _forward_selection(engine, fit, members, f"class {name}: ", most)
         else:
             stage = _search_stage(f"class {name}")

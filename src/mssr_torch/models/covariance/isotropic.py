@@ -37,7 +37,7 @@ class IsotropicCovariance(Covariance):
     per_component = ("effect_variance",)
     effect_variance: Tensor
 
-    def __init__(self, basis: Basis, n_components: int, shared_noise: bool = True, mean_shrinkage: float = 5.0) -> None:
+    def __init__(self, basis: Basis, n_components: int, shared_noise: bool = True, mean_shrinkage: float = 0.5) -> None:
         super().__init__(basis, n_components)
         check_count(basis.n_nodes, MAX_ISOTROPIC_NODES, "nodes", "lower nodes, or use the learned covariance")
         self.shared_noise, self.mean_shrinkage = shared_noise, mean_shrinkage
