@@ -121,6 +121,7 @@ class TestRows:
             b"a,b,c,d,class\n0.5,1,NA,2,3\n1.5,-1,0,4.25,7\n",
             ROWS.replace("\n", ",\r\n").encode(),
         ],
+        ids=["plain", "gzip", "bzip2", "utf-16 with a title", "decimal commas", "label last", "trailing commas"],
     )
     def test_variants_and_round_trip(self, content):
         Path("a.txt").write_bytes(content)
