@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mssr_torch.errors import InputError, SettingError, WorkerError
 
+_GROUPS = ("task", "model", "data", "basis")
 _EXPECTED = (HydraException, OmegaConfBaseException, InputError, WorkerError, FloatingPointError, OSError)
 # Keys whose values are the user's own words, which Hydra's grammar would trip over or read as numbers.
 _TEXT = re.compile(
@@ -47,7 +48,7 @@ def _check_groups(arguments: list[str]) -> None:
     if any(argument.startswith(("--config-", "-c", "hydra.searchpath")) for argument in arguments):
         return  # the user's own config folder may add options
     for key, _, values in (argument.partition("=") for argument in arguments):
-        if key in ("task", "model", "data", "basis") and "(" not in values:
+        if key in _GROUPS and "(" not in values:
             options = sorted(path.stem for path in (config_folder() / key).glob("*.yaml"))
             for value in values.split(","):
                 if value not in options:
@@ -64,7 +65,7 @@ def _explain(error: Exception, arguments: list[str]) -> str:
     for option in sorted((config_folder() / (section or "-")).glob("*.yaml")):
         if name in OmegaConf.load(option):
             return f"{match[1]} needs {section}={option.stem}"
-    groups = [a.split(",")[0] for a in arguments if a.partition("=")[0] in ("task", "model", "data", "basis")]
+    groups = [a.split(",")[0] for a in arguments if a.partition("=")[0] in _GROUPS]
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = hydra.compose("config", groups)
     known = OmegaConf.select(config, section)

@@ -13,7 +13,7 @@ from torch import Tensor
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces import ArraySource, DatasetSource, Grid, Source, Surfaces
 from mssr_torch.surfaces.fields import Field
-from mssr_torch.surfaces.tables import Table
+from mssr_torch.surfaces.tables import Table, long_table
 
 # Larger arrays are converted a batch at a time, not all at once.
 MAX_CONVERTED_VALUES = 20_000_000
@@ -51,7 +51,8 @@ class Input:
         """(n, u) values at the source's sites, in the form that X had."""
         source, original = self.source, self.original
         if self.table is not None:
-            return self.table.long(source.sites.numpy(), {self.table.columns["value"]: values.numpy()})
+            columns = self.table.columns
+            return long_table(columns, self.table.ids, source.sites.numpy(), {columns["value"]: values.numpy()})
         if isinstance(original, Source) or source.grid is None:
             return Surfaces.at_sites(values, source.sites.cpu(), source.grid)
         arrays = source.grid.arrange(values)

@@ -6,8 +6,7 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
-# Standard deviations on each side of a 90% interval.
-Z_90 = 1.6449
+from mssr_torch.training.judges import Z_90
 
 
 def calibration_error(confidence: np.ndarray, correct: np.ndarray, bins: int = 15) -> float:

@@ -48,11 +48,14 @@ class Table:
             raise InputError(f"the rows of surface {self.ids[clash.argmax()]} have different labels")
         return groups.first().to_numpy()
 
-    def long(self, points: np.ndarray, fields: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        """A table of every surface at (q, dim) points, with a column for each (n, q) field."""
-        places = dict(zip(self.columns["coords"], np.tile(points, (len(self.ids), 1)).T, strict=True))
-        values = {name: field.ravel() for name, field in fields.items()}
-        return pd.DataFrame({self.columns["id"]: self.ids.repeat(len(points)), **places, **values})
+
+def long_table(
+    columns: Mapping[str, Any], ids: np.ndarray, points: np.ndarray, fields: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """A table of n surfaces at (q, dim) points, with a column for each (n, q) field."""
+    places = dict(zip(columns["coords"], np.tile(points, (len(ids), 1)).T, strict=True))
+    values = {name: field.ravel() for name, field in fields.items()}
+    return pd.DataFrame({columns["id"]: ids.repeat(len(points)), **places, **values})
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

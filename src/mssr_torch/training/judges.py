@@ -13,6 +13,8 @@ from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches, Block
 from mssr_torch.training.engine import Engine
 
+# Standard deviations on each side of a 90% interval.
+Z_90 = 1.6449
 NEAR_CHANCE = 0.85
 SURPRISE = "held-out negative log-likelihood"
 DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
@@ -147,4 +149,4 @@ class FillJudge:
         errors = errors[errors.isfinite()].sort().values
         if len(errors) < 50:
             return {}
-        return {"spread": min(5.0, max(0.2, float(errors[int(0.9 * len(errors))]) / 1.6449))}
+        return {"spread": min(5.0, max(0.2, float(errors[int(0.9 * len(errors))]) / Z_90))}

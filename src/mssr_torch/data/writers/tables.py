@@ -11,6 +11,7 @@ import pandas as pd
 
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.files import atomic
+from mssr_torch.surfaces.tables import long_table
 
 _FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.]*$)")
 
@@ -25,7 +26,7 @@ def suffix_for(delimiter: str) -> str:
 
 
 def write_csv(path: Path, frame: pd.DataFrame, delimiter: str = ",", decimal: str = ".", header: bool = True) -> None:
-    """Text is quoted and never a formula. A byte-order mark is added only where Excel needs it."""
+    """Text is never a formula. A byte-order mark is added only where Excel needs it."""
     frame = frame.rename(columns=as_text)
     for k in np.flatnonzero([not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]):
         frame.isetitem(k, frame.iloc[:, k].astype(object).map(as_text))
@@ -53,12 +54,8 @@ class TableForm:
             table.to_parquet(path, index=False)
 
     def _long(self, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> pd.DataFrame:
-        value, places = self.columns["value"], np.tile(points, (len(collection), 1)).T
-        table = {
-            self.columns["id"]: collection.names.repeat(len(points)),
-            **dict(zip(self.columns["coords"], places, strict=True)),
-        }
-        return pd.DataFrame(table | {value: mean.ravel(), f"{value}_std": std.ravel()})
+        value = self.columns["value"]
+        return long_table(self.columns, collection.names, points, {value: mean, f"{value}_std": std})
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         """Every surface at every station. The input's rows and other columns come along unchanged."""
