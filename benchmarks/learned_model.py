@@ -16,7 +16,7 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.masking import MaskedSource, hide
 from mssr_torch.data.readers import read_file
 from mssr_torch.report.scores import agreement
-from mssr_torch.training.judges import Z_90
+from mssr_torch.selection.calibration import Z_90
 
 # File, how to read it, and the share and pattern hidden.
 FIELDS = {

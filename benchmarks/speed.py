@@ -19,10 +19,9 @@ from lightning.pytorch import Callback
 from sklearn.impute import KNNImputer
 from sklearn.mixture import GaussianMixture
 
-from mssr_torch import MixtureSSR, NodalBasisLayer, SurfaceImputer, SurfaceMixture, Surfaces
+from mssr_torch import EMModule, MixtureSSR, NodalBasisLayer, SurfaceImputer, SurfaceMixture, Surfaces
 from mssr_torch.data.masking import hide
 from mssr_torch.models.spectrum import spectrum
-from mssr_torch.training.loop import EMLoop
 
 ROUNDS = 2
 G, BASIS = 10, NodalBasisLayer((8, 8), ((1, 16), (1, 16)))
@@ -52,7 +51,7 @@ def fit(images: np.ndarray, iterations: int, **settings) -> tuple[SurfaceMixture
 
 
 def ours(covariance: str, missing: float, copies: int = 1, dtype: str = "float32") -> dict[str, float]:
-    inside, step = [], EMLoop.training_step
+    inside, step = [], EMModule.training_step
 
     def timed(loop, batch, batch_idx):
         start = time.perf_counter()
@@ -60,7 +59,7 @@ def ours(covariance: str, missing: float, copies: int = 1, dtype: str = "float32
         inside.extend([0.0] * (batch_idx == 0))
         inside[-1] += time.perf_counter() - start
 
-    EMLoop.training_step = timed
+    EMModule.training_step = timed
     # Tuning happens before the timed iterations and would only lengthen the benchmark.
     settled = {"kernel_range": 1.5, "noise": 0.02, "shrinkage": 30} if covariance == "learned" else {}
     iterations = 40 if covariance == "isotropic" and copies == 1 else 12 if not missing else 7

@@ -5,12 +5,16 @@ defaults:
   - model: learned
   - data: digits
   - basis: auto
+  - logger: null
+  - callbacks: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 checkpoint: null # the model that task=predict applies
+logger: {} # Lightning loggers and callbacks, each under a name of your choice with its _target_
+callbacks: {}
 
 missing: # hide this share of the readings on purpose
   train: 0.0
@@ -50,9 +54,9 @@ data:
 
 hydra:
   run:
-    dir: ${output_dir}
+    dir: ${expanduser:${output_dir}}
   sweep:
-    dir: ${output_dir}
+    dir: ${expanduser:${output_dir}}
     subdir: ${hydra.job.num}
   output_subdir: null
   job:

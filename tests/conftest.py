@@ -3,6 +3,7 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -23,6 +24,13 @@ def public_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set MSSR_DATA to the folder of public data sets")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def environment():
+    """``seed_everything`` and Lightning's launchers leave variables behind."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(params=["isotropic", "learned"])

@@ -5,7 +5,7 @@ from simulate import scattered
 
 from mssr_torch import Surfaces
 from mssr_torch.data.masking import PATTERNS, MaskedSource, hide
-from mssr_torch.training.holdout import hide_points
+from mssr_torch.selection.holdout import hide_points
 
 IMAGES = np.random.default_rng(0).normal(size=(30, 16, 16))
 

@@ -197,9 +197,10 @@ def test_screening_keeps_the_best_component_exact():
 def test_threads_change_nothing(model, monkeypatch):
     surfaces, points = on_sites(40, 5, 0.5), torch.rand(4, 2)
     alone = model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)
-    monkeypatch.setattr(threads, "available", lambda like, work: 1 if hasattr(threads._local, "is_worker") else 2)
+    monkeypatch.setattr(threads, "MIN_WORK", 0)
     monkeypatch.setattr(linalg.chunks, "__defaults__", (2000,))
-    assert_close((model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)), alone)
+    with torch.inference_mode(), threads.pooled(2):
+        assert_close((model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)), alone)
 
 
 def test_gradient_reaches_the_points(model):

@@ -21,13 +21,11 @@ from mssr_torch import (
 )
 from mssr_torch.data.masking import hide
 from mssr_torch.estimators import inputs
-from mssr_torch.training import holdout, recipe
+from mssr_torch.recipes.clusters import run_with_recovery
+from mssr_torch.selection import budget, holdout
 from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine
-from mssr_torch.training.initialise import run_with_recovery
-from mssr_torch.training.journal import Journal
-from mssr_torch.training.loop import Stage
-from mssr_torch.training.world import World
+from mssr_torch.training.run import Stage
 
 X, COMPLETE, LABELS = families(90)
 DIGITS = load_digits()
@@ -110,7 +108,7 @@ def test_streaming_from_disk_stays_under_the_budget(covariance, tmp_path, monkey
             self.peak = max(self.peak, loop.data.cache.nbytes)
 
     np.save(tmp_path / "x.npy", X)
-    monkeypatch.setattr(recipe, "MAX_SAMPLE", 40)
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 40)
     settings, watch = {"covariance": covariance, "n_components": 3, "batch_size": 10}, Watch()
     in_memory = SurfaceMixture(**settings).fit(X)
     monkeypatch.setattr(inputs, "MAX_CONVERTED_VALUES", 0)
@@ -136,7 +134,7 @@ def test_stepwise_and_partial_fit_approach_the_batch_fit(covariance):
 
 
 def test_an_empty_component_is_put_to_use():
-    engine = Engine(SurfaceMixture().check_parameters(), 0, World(), Journal(None, "", World()))
+    engine = Engine(SurfaceMixture().check_parameters(), 0)
     model = MixtureSSR(NodalBasisLayer((4, 3), ((1, 8), (1, 6))), 2, "isotropic").double()
     model.means[1] = 1e3
     data, stage = (engine.batches(Surfaces.from_images(X), torch.full((90,), UNLABELLED), model), Stage("EM", 10))

@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mssr_torch.basis import BSplineBasis, MeshBasis, NodalBasisLayer
+    from mssr_torch.data.datamodule import SurfaceDataModule
     from mssr_torch.errors import InputError
     from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture, load
     from mssr_torch.models import DiscriminantSSR, MixedSSR, MixtureSSR, SplineRegression
+    from mssr_torch.recipes import EMModule
     from mssr_torch.surfaces import Surfaces
 
 __all__ = [
     "BSplineBasis",
     "DiscriminantSSR",
+    "EMModule",
     "InputError",
     "MeshBasis",
     "MixedSSR",
@@ -20,6 +23,7 @@ __all__ = [
     "NodalBasisLayer",
     "SplineRegression",
     "SurfaceClassifier",
+    "SurfaceDataModule",
     "SurfaceImputer",
     "SurfaceMixture",
     "Surfaces",
@@ -27,7 +31,7 @@ __all__ = [
 ]
 
 # Cheapest first, so that the torch modules never import Lightning or scikit-learn.
-_LAYERS = ("errors", "surfaces", "basis", "models", "estimators")
+_LAYERS = ("errors", "surfaces", "basis", "models", "recipes", "estimators", "data.datamodule")
 
 
 def __getattr__(name: str) -> Any:

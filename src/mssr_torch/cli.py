@@ -1,5 +1,6 @@
 """The ``mssr`` command: Hydra's command line, with errors that fit on one line."""
 
+import argparse
 import os
 import re
 import signal
@@ -21,6 +22,15 @@ _TEXT = re.compile(
     r"(output_dir|checkpoint|basis\.path|data\.(root|path|test_path|labels|test_labels|mask|variable|dim|id|value|label"
     r"|delimiter|decimal|coords))=(.+)"
 )
+# What configs/config.yaml tells Hydra, for a saved config, which has no such section.
+_HYDRA_SETTINGS = (
+    "hydra.run.dir='${expanduser:${output_dir}}'",
+    "hydra.sweep.dir='${expanduser:${output_dir}}'",
+    "hydra.output_subdir=null",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+)
+OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)
 
 
 def config_folder() -> Path:
@@ -42,6 +52,30 @@ def _quoted(argument: str, sweeping: bool) -> str:
     parts = [part.strip() for part in match[3].strip("[]").split(",")] if listed else [match[3]]
     text = ",".join("'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), part) + "'" for part in parts)
     return f"{match[1]}=[{text}]" if listed else f"{match[1]}={text}"
+
+
+def _with_own_config(arguments: list[str]) -> list[str]:
+    """Arguments that may name a config of the user's, such as a run's ``config.yaml``, as a shell user means them."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-path", "-cp")
+    parser.add_argument("--config-dir", "-cd")
+    parser.add_argument("--config-name", "-cn", default="config")
+    parser.add_argument("--cfg", "-c")  # or it would pass for the start of those above
+    given, rest = parser.parse_known_args(arguments)
+    flags = [f"--config-name={given.config_name}", *[f"--cfg={given.cfg}"] * bool(given.cfg)]
+    folders = []
+    for flag, value in (("--config-path", given.config_path), ("--config-dir", given.config_dir)):
+        if value is not None:
+            # Hydra would look for a relative path beside this file.
+            folder = Path(value).expanduser().resolve()
+            flags.append(f"{flag}={folder if folder.is_dir() else value}")
+            folders.append(folder)
+    name = given.config_name.removesuffix(".yaml") + ".yaml"
+    primary = next((folder / name for folder in folders if (folder / name).is_file()), None)
+    if primary is None or not {"hydra", "defaults"}.isdisjoint(map(str, OmegaConf.load(primary))):
+        return [*flags, *rest]
+    at = next((k for k, argument in enumerate(rest) if "=" in argument and argument[0] != "-"), len(rest))
+    return [*flags, *rest[:at], *_HYDRA_SETTINGS, *rest[at:]]
 
 
 def _check_groups(arguments: list[str]) -> None:
@@ -112,7 +146,8 @@ def main() -> None:
 
     try:
         _check_groups(arguments)
-        sys.argv[1:] = [_quoted(argument, bool({"-m", "--multirun"} & set(arguments))) for argument in arguments]
+        sweeping = bool({"-m", "--multirun"} & set(arguments))
+        sys.argv[1:] = _with_own_config([_quoted(argument, sweeping) for argument in arguments])
         hydra.main(str(config_folder()), "config", version_base="1.3")(run)()
     except KeyboardInterrupt:
         _stop("Stopped.", 128 + signal.SIGINT)

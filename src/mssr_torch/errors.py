@@ -1,8 +1,16 @@
 """The errors that a user can put right, and the checks that raise them."""
 
+import math
 from collections.abc import Collection
 from importlib import import_module
+from numbers import Integral, Real
 from types import ModuleType
+from typing import Any, Literal
+
+import numpy as np
+
+#: A setting left to the fit.
+Auto = Literal["auto"]
 
 
 class InputError(ValueError):
@@ -26,8 +34,28 @@ class WorkerError(RuntimeError):
 
 def check_choice(key: str, value: object, choices: Collection[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise SettingError(key, value, ", ".join(map(str, choices)))
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_number(key: str, value: Any, whole: bool = False, least: float | None = None, auto: bool = False) -> None:
+    """Raise unless ``value`` is a finite number from ``least``, or above zero if there is no ``least``."""
+    if auto and is_auto(value):
+        return
+    number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not number or (float(value) <= 0 if least is None else float(value) < least):
+        accepts = f"a {'whole ' * whole}number " + ("above 0" if least is None else f"from {least}")
+        raise SettingError(key, value, "auto or " * auto + accepts)
+
+
+def check_share(key: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise SettingError(key, value, "a share from 0 up to, but not including, 1")
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -12,7 +12,7 @@ import torch
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, and move it into place if the block succeeds."""
-    path = Path(path)
+    path = Path(path).expanduser()
     # The name keeps its ending, from which libraries choose the format.
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class MeshBasis(Basis):
         check_count(self.n_nodes, MAX_NODES, "nodes", "use a coarser mesh or degree 1")
 
     @classmethod
-    def from_file(cls, path: str | Path, degree: int = 1) -> "MeshBasis":
+    def from_file(cls, path: str | PathLike[str], degree: int = 1) -> "MeshBasis":
         """From a file that meshio reads, or an ``.npz`` with ``nodes`` and ``cells``."""
         return cls(*meshing.read_mesh(path), degree)
 

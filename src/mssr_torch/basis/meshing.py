@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,9 @@ from mssr_torch.errors import InputError, require
 Mesh = tuple[np.ndarray, np.ndarray]
 
 
-def read_mesh(path: str | Path) -> Mesh:
+def read_mesh(path: str | PathLike[str]) -> Mesh:
     """From an ``.npz`` of nodes and cells, or any format of meshio."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"the mesh file {path} does not exist")
     if path.suffix.lower() == ".npz":

@@ -32,6 +32,14 @@ TORCHVISION = {
     "mnist": ("MNIST", "MNIST/raw", _IDX),
     "fashion_mnist": ("FashionMNIST", "FashionMNIST/raw", _IDX),
 }
+NAMES = ("digits", "zip", *TORCHVISION)
+
+
+def load(name: str, root: Path, download: bool = True) -> tuple[Collection, Collection | None]:
+    """A named data set, and its test set if it has one."""
+    if name == "digits":
+        return digits(), None
+    return zip_digits(root, download) if name == "zip" else from_torchvision(name, root, download)
 
 
 def _collection(images: np.ndarray, labels: np.ndarray, notes: list[str] | None = None) -> Collection:

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Source, Surfaces
-from mssr_torch.training.holdout import draw_rows
 
 
 @dataclass(frozen=True)

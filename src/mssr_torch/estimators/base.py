@@ -1,7 +1,8 @@
 """What the three estimators share: their parameters, fitting, scoring and saving."""
 
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Integral
@@ -11,18 +12,27 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import pandas as pd
 import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.basis import Basis
+from mssr_torch.errors import Auto, InputError, SettingError, is_auto
 from mssr_torch.estimators import checkpoint, fitting, inputs
 from mssr_torch.estimators.labels import encode
-from mssr_torch.training import outliers, recipe
+from mssr_torch.recipes import recipe_for, update
+from mssr_torch.recipes.problem import Goal, Problem, Result
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection import outliers
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
-from mssr_torch.training.settings import Settings, is_auto, parse_bytes
+from mssr_torch.training.engine import Engine
+from mssr_torch.training.observers import Observers
+from mssr_torch.training.settings import parse_bytes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -42,38 +52,39 @@ class SurfaceEstimator(BaseEstimator):
     """
 
     covariance: str = "learned"
-    basis: Any = "auto"
-    degree: Any = "auto"
-    nodes: Any = "auto"
-    bounds: Any = None
-    n_components: Any = "auto"
+    basis: str | os.PathLike[str] | Basis = "auto"
+    degree: int | Auto = "auto"
+    nodes: int | Sequence[int] | Auto = "auto"
+    bounds: Sequence[Sequence[float]] | None = None
+    n_components: int | Auto = "auto"
     max_components: int = 40
-    criterion: str = "bic"
-    init: str = "auto"
+    criterion: Literal["bic", "icl"] = "bic"
+    init: Literal["auto", "kmeans", "graph", "random"] = "auto"
     n_init: int = 1
-    kernel_range: Any = "auto"
-    noise: Any = "auto"
-    shrinkage: Any = "auto"
+    kernel_range: float | Auto = "auto"
+    noise: float | Auto = "auto"
+    shrinkage: float | Auto = "auto"
     shared_noise: bool = True
     max_iter: int = 200
-    tol: Any = "auto"
+    tol: float | Auto = "auto"
     accelerate: bool = True
     stepwise: bool = False
-    image_shape: Any = None
-    columns: Any = None
-    mask: Any = None
-    batch_size: Any = "auto"
-    memory_budget: Any = "auto"
-    dtype: str = "auto"
-    accelerator: str = "cpu"
+    image_shape: Sequence[int] | None = None
+    columns: Mapping[str, str | Sequence[str]] | None = None
+    mask: ArrayLike | None = None
+    batch_size: int | Auto = "auto"
+    memory_budget: int | str = "auto"
+    dtype: Literal["auto", "float32", "float64"] = "auto"
+    accelerator: Literal["cpu", "cuda"] = "cpu"
     devices: int = 1
     num_nodes: int = 1
-    checkpoint_dir: Any = None
-    callbacks: Any = None
+    checkpoint_dir: str | os.PathLike[str] | None = None
+    callbacks: Callback | Sequence[Callback] | None = None
+    logger: Logger | Sequence[Logger] | None = None
     verbose: bool = False
-    random_state: Any = 0
+    random_state: int | np.random.RandomState | None = 0
 
-    _goal: ClassVar[Literal["cluster", "impute", "classify"]]
+    _goal: ClassVar[Goal]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,7 +93,9 @@ class SurfaceEstimator(BaseEstimator):
 
     def check_parameters(self, **changes: Any) -> Settings:
         """Raise if a parameter has a value that it does not accept. ``fit`` calls this."""
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)} | changes)
+        settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)} | changes)
+        recipe_for(settings.covariance)
+        return settings
 
     def _seed(self) -> int:
         state = self.random_state
@@ -125,10 +138,14 @@ class SurfaceEstimator(BaseEstimator):
         classes = self._classes_of(y, n)
         labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
         names = [] if classes is None else [str(name) for name in classes]
-        problem = recipe.Problem(source, labels, names, self._goal, self._n_clusters(n))
+        problem = Problem(source, labels, names, self._goal, self._n_clusters(n))
         mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters)
-        job = fitting.Job(partial(recipe.solve, problem=problem), settings, seed, mark, self.callbacks or ())
-        result: recipe.Result = fitting.run(job, self.verbose)
+        recipe = recipe_for(settings.covariance)
+
+        def solve(engine: Engine) -> Result:
+            return recipe(engine, settings, problem).solve()
+
+        result = fitting.Job(solve, settings, seed, Observers(self.callbacks, self.logger), mark).run(self.verbose)
 
         self.__dict__.pop("classes_", None)
         if classes is not None:
@@ -141,7 +158,7 @@ class SurfaceEstimator(BaseEstimator):
         self.history_ = [objective / n for objective in result.progress.objectives]
         self.log_likelihood_ = result.log_likelihood
         self.metadata_: dict[str, Any] = {}
-        if not self.converged_ and (is_auto(self.tol) or self.tol > 0):
+        if not self.converged_ and self.n_iter_ >= self.max_iter and self.tol != 0:
             message = f"EM had not converged after max_iter={self.max_iter} iterations; raise max_iter or tol"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if self.verbose:
@@ -153,9 +170,9 @@ class SurfaceEstimator(BaseEstimator):
             return self.fit(X, y)
         given = self._read(X)
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
-        work = partial(recipe.update, model=self.model_, source=given.source, labels=labels, n_seen=self.n_seen_)
+        work = partial(update, model=self.model_, source=given.source, labels=labels, n_seen=self.n_seen_)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        fit = fitting.run(fitting.Job(work, settings, self._seed(), "", self.callbacks or ()), False)
+        fit = fitting.Job(work, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
         self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
         return self

@@ -4,10 +4,11 @@ import os
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator
 
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.errors import InputError
@@ -16,9 +17,6 @@ from mssr_torch.files import write_tensors
 from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
 from mssr_torch.models import MixtureSSR, SplineRegression
 from mssr_torch.surfaces import Grid
-
-if TYPE_CHECKING:
-    from mssr_torch.estimators.base import SurfaceEstimator
 
 FORMAT, FORMAT_VERSION = "mssr-torch", 1
 _HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
@@ -59,8 +57,8 @@ def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
     }
 
 
-def write(path: str | Path, estimator: "SurfaceEstimator") -> None:
-    parameters = estimator.get_params(deep=False) | {"callbacks": None, "mask": None}
+def write(path: str | Path, estimator: BaseEstimator) -> None:
+    parameters = estimator.get_params(deep=False) | {"callbacks": None, "logger": None, "mask": None}
     if isinstance(parameters["basis"], Basis):
         parameters["basis"] = None  # the model holds it
     if isinstance(parameters["random_state"], np.random.RandomState):
@@ -102,6 +100,8 @@ def _open(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values"
         ) from error
+    if isinstance(content, dict) and "mssr_torch" in content:
+        raise InputError(f"{path} was written by a Lightning Trainer: open it with EMModule.load_from_checkpoint")
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not an mssr-torch checkpoint")
     if (version := content.get("format_version")) != FORMAT_VERSION:
@@ -112,7 +112,7 @@ def _open(path: Path) -> dict[str, Any]:
     return content
 
 
-def read(path: str | Path, kinds: Sequence[type["SurfaceEstimator"]]) -> Any:
+def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
     content = _open(Path(path).expanduser())
     try:
         if content["estimator"] == "SplineRegression":

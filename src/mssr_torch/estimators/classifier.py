@@ -45,8 +45,9 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
     def discriminant_(self) -> DiscriminantSSR:
         """The calibrated classifier as a torch module over ``model_``."""
         rule = DiscriminantSSR(self.model_)
-        for name, buffer in rule.named_buffers(recurse=False):
-            buffer.copy_(self.calibration_.get(name, buffer))
+        if "temperatures" in self.calibration_:
+            rule.degrees_of_freedom.copy_(self.calibration_["degrees_of_freedom"])
+            rule.temperatures.copy_(self.calibration_["temperatures"])
         return rule
 
     def predict_log_proba(self, X: Any) -> np.ndarray:

@@ -1,57 +1,57 @@
-"""Handing an estimator's settings and data to the training layer."""
+"""Handing an estimator's settings and data to a recipe, on as many processes as they ask for."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.metadata import version
-from typing import Any
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.estimators.checkpoint import plain
+from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Source, Surfaces
-from mssr_torch.training import journal
 from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.engine import Engine
+from mssr_torch.training.isolation import isolated
 from mssr_torch.training.launch import is_first_launcher, launch
-from mssr_torch.training.settings import Settings
-from mssr_torch.training.world import World
+from mssr_torch.training.observers import Observers
+from mssr_torch.training.processes import Processes
+
+T = TypeVar("T")
 
 # These do not change what is fitted, so a fit may resume under others.
 _PLACEMENT = ("devices", "num_nodes", "accelerator", "checkpoint_dir", "memory_budget")
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(Generic[T]):
     """What every process of a fit runs."""
 
-    work: Callable[[Engine], Any]
+    work: Callable[[Engine], T]
     settings: Settings
     seed: int
-    fingerprint: str
-    callbacks: Sequence[Any] = ()
+    observers: Observers
+    fingerprint: str = ""
 
-    def __call__(self, world: World) -> Any:
-        saved = journal.Journal(self.settings.checkpoint_dir, self.fingerprint, world)
-        seed = world.once(lambda: self.seed)
-        with torch.no_grad():
-            return self.work(Engine(self.settings, seed, world, saved, self.callbacks))
+    def __call__(self, processes: Processes) -> T:
+        with isolated():
+            return self.work(Engine(self.settings, self.seed, processes, self.fingerprint, self.observers))
 
-
-def run(job: Job, verbose: bool) -> Any:
-    """Run a job on the processes that its settings ask for."""
-    settings, bar = job.settings, ProgressBar()
-    first = is_first_launcher(settings.devices, settings.num_nodes)
-    watched = replace(job, callbacks=[*job.callbacks, *[bar] * (verbose and first)])
-    try:
-        return launch(watched, replace(job, callbacks=()), settings.devices, settings.num_nodes)
-    finally:
-        bar.close()
+    def run(self, verbose: bool = False) -> T:
+        settings, observers, bar = self.settings, self.observers, ProgressBar()
+        if verbose and is_first_launcher(settings.devices, settings.num_nodes):
+            observers = Observers([*observers.callbacks, bar], observers.loggers)
+        jobs = replace(self, observers=observers), replace(self, observers=observers.of_helpers())
+        try:
+            return launch(*jobs, settings.devices, settings.num_nodes)
+        finally:
+            bar.close()
 
 
-def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: Any) -> str:
+def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: object) -> str:
     """Tells this fit's saved progress from another's. Data on disk is judged by a sample."""
     if settings.checkpoint_dir is None:
         return ""

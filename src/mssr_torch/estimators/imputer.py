@@ -3,21 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
+from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from torch import Tensor
 
-from mssr_torch.errors import SettingError, check_choice
+from mssr_torch.errors import SettingError, check_choice, check_number
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.inputs import Input
-from mssr_torch.estimators.labels import find_classes
+from mssr_torch.estimators.labels import find_classes, is_quantity
 from mssr_torch.limits import check_memory
 from mssr_torch.models import posterior
+from mssr_torch.recipes.settings import Settings
 from mssr_torch.training.batches import Block
-from mssr_torch.training.settings import Settings, check_number
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,7 +33,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         clip: keep filled values within the training range, at an end where the training values pile up.
     """
 
-    assignment: str = "soft"
+    assignment: Literal["soft", "hard"] = "soft"
     clip: bool = True
 
     _goal = "impute"
@@ -57,9 +58,22 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         classes = find_classes(y, n)
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """``fit``, then ``transform`` without ``y``, so that a Pipeline's training features do not leak the label.
+
+        A Pipeline's target may be an age or a count, so here only whole numbers that look like codes are classes.
+        """
+        return self.fit(X, None if is_quantity(y) else y, **fit_params).transform(X)
+
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
         return self._partial_fit(X, y)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The columns of ``transform``'s result, as a data frame."""
+        if self.columns is None:
+            return super().get_feature_names_out(input_features)
+        return np.array([self.columns["id"], *np.ravel(self.columns["coords"]), self.columns["value"]], dtype=object)
 
     def _share(self, block: Block) -> Tensor:
         joint = self._joint(block)
@@ -104,6 +118,9 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
         """
         layers = self._at_sites(self._read(X), y, 1 + return_std, lambda b, at: self._estimate(b, at, return_std), 1)
+        output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
+        if output != "default" and getattr(layers[0], "ndim", 0) > 2:  # a data frame holds a surface a row
+            layers = [np.asarray(layer).reshape(len(layer), -1) for layer in layers]
         return tuple(layers) if return_std else layers[0]
 
     def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False) -> Any:

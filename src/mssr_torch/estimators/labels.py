@@ -10,6 +10,9 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError
 
+# Up to this many different whole numbers pass for classes whatever they are; more must be codes with some members.
+FEW_CLASSES, MIN_MEMBERS = 10, 5
+
 
 def _checked(y: Any, n: int) -> np.ndarray:
     if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
@@ -40,6 +43,17 @@ def find_classes(y: Any, n: int) -> np.ndarray:
     if any(isinstance(label, float) and not label.is_integer() for label in classes.tolist()):
         raise InputError("Unknown label type: continuous. Labels must name classes")
     return classes
+
+
+def is_quantity(y: Any) -> bool:
+    """Whether a numeric target looks like an amount, and not like class codes that count up from 0 or 1."""
+    values = np.asarray(y)
+    if values.dtype.kind not in "iuf":
+        return False
+    numbers, members = np.unique(values[values != -1], return_counts=True)
+    if len(numbers) <= FEW_CLASSES:
+        return False
+    return not (numbers[0] in (0, 1) and (np.diff(numbers) == 1).all() and members.min() >= MIN_MEMBERS)
 
 
 def encode(y: Any, n: int, classes: np.ndarray) -> Tensor:

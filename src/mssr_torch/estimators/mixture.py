@@ -9,9 +9,9 @@ import torch
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.errors import InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.base import SurfaceEstimator
-from mssr_torch.training.settings import Settings, check_number, is_auto
+from mssr_torch.recipes.settings import Settings
 
 
 @dataclass(eq=False, repr=False)
@@ -33,7 +33,7 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         settings = super().check_parameters(**changes)
         if self.n_clusters is not None:
             check_number("n_clusters", self.n_clusters, whole=True, least=1)
-            if not is_auto(self.n_components) and 1 < self.n_components < self.n_clusters:
+            if self.n_components != "auto" and 1 < self.n_components < self.n_clusters:
                 accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({self.n_clusters})"
                 raise SettingError("n_components", self.n_components, accepts)
         return settings

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,12 +10,10 @@ from torch import Tensor
 from mssr_torch.basis import Rows
 from mssr_torch.models.covariance.base import standard_normal
 from mssr_torch.models.design import Design
-
-if TYPE_CHECKING:
-    from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.parameters import MixtureParameters
 
 
-def query(model: "MixtureSSR", points: Any) -> Rows:
+def query(model: MixtureParameters, points: Any) -> Rows:
     """The basis rows of (q, dim) points, on the model's device."""
     return model.basis.rows(model.basis.as_points(points).to(model.means.device)).pruned()
 
@@ -27,14 +25,14 @@ def shortlist(joint: Tensor) -> Tensor:
     return share / share.sum(1, keepdim=True)
 
 
-def _by_component(model: "MixtureSSR", design: Design, share: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+def _by_component(model: MixtureParameters, design: Design, share: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
     """Each component, the surfaces that give it any weight, and their coefficients under it."""
     for i in share.any(0).nonzero()[:, 0].tolist():
         which = share[:, i].nonzero()[:, 0]
         yield i, which, model.means[i] + model.covariance.effects(design, model.components, i, which)
 
 
-def coefficients(model: "MixtureSSR", design: Design, share: Tensor) -> Tensor:
+def coefficients(model: MixtureParameters, design: Design, share: Tensor) -> Tensor:
     """(n, d) E[β + b | y] under (n, g) responsibilities."""
     share, total = share.to(model.means.dtype), model.means.new_zeros(len(design), design.n_nodes)
     for i, which, surface in _by_component(model, design, share):
@@ -42,7 +40,7 @@ def coefficients(model: "MixtureSSR", design: Design, share: Tensor) -> Tensor:
     return total
 
 
-def moments(model: "MixtureSSR", design: Design, share: Tensor, at: Rows, noise: bool) -> tuple[Tensor, Tensor]:
+def moments(model: MixtureParameters, design: Design, share: Tensor, at: Rows, noise: bool) -> tuple[Tensor, Tensor]:
     """The (n, q) mean and variance at q points, by the law of total variance."""
     first, second = (share.new_zeros(len(design), len(at.nodes), dtype=torch.float64) for _ in range(2))
     share = share.double() / share.double().sum(1, keepdim=True)
@@ -60,7 +58,7 @@ def choose(share: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.multinomial(share.detach().cpu(), 1, generator=generator)[:, 0].to(share.device)
 
 
-def draw_effects(model: "MixtureSSR", component: Tensor, generator: torch.Generator | None) -> Tensor:
+def draw_effects(model: MixtureParameters, component: Tensor, generator: torch.Generator | None) -> Tensor:
     """(n, d) random effects drawn from the prior of each surface's component."""
     effects = model.means.new_empty(len(component), model.basis.n_nodes)
     for i in component.unique().tolist():
@@ -68,7 +66,9 @@ def draw_effects(model: "MixtureSSR", component: Tensor, generator: torch.Genera
     return effects
 
 
-def draw_given(model: "MixtureSSR", design: Design, component: Tensor, generator: torch.Generator | None) -> Tensor:
+def draw_given(
+    model: MixtureParameters, design: Design, component: Tensor, generator: torch.Generator | None
+) -> Tensor:
     """(n, d) coefficients drawn from the posterior: a prior draw, kriged to meet the readings (Matheron)."""
     effects = draw_effects(model, component, generator)
     site = design.site.expand_as(design.values)
@@ -81,7 +81,12 @@ def draw_given(model: "MixtureSSR", design: Design, component: Tensor, generator
 
 
 def read(
-    model: "MixtureSSR", surface: Tensor, component: Tensor, points: Any, noise: bool, generator: torch.Generator | None
+    model: MixtureParameters,
+    surface: Tensor,
+    component: Tensor,
+    points: Any,
+    noise: bool,
+    generator: torch.Generator | None,
 ) -> Tensor:
     """(n, q) readings of surfaces with (n, d) coefficients, in the user's units."""
     values = query(model, points).apply(surface)

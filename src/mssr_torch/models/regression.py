@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis
 from mssr_torch.models.design import Design
 from mssr_torch.models.linalg import times
+from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.spectrum import spectrum
 from mssr_torch.surfaces import Surfaces
 
@@ -21,6 +22,7 @@ class SplineRegression(nn.Module):
         super().__init__()
         self.basis = basis
 
+    @own_numerics()
     def forward(self, surfaces: Surfaces) -> tuple[Tensor, Tensor]:
         """The coefficients β̂ (n, d) and noise variances σ̂² (n,). A surface with no points gets zeros."""
         values, counts = surfaces.values.double(), surfaces.counts.clamp(min=1)

@@ -52,10 +52,13 @@ def gaussian_log_density(distance: Tensor, log_det: Tensor, counts: Tensor) -> T
 
 
 class Weigher:
-    """Turns distances into responsibilities τ (eq. 53), and sums what every covariance needs of them."""
+    """Turns distances into responsibilities τ (eq. 53), and sums what every covariance needs of them.
 
-    def __init__(self, statistics: Statistics, log_weights: Tensor, counts: Tensor, fixed: Tensor | None) -> None:
-        self.sums, self.log_weights, self.counts = statistics.sums, log_weights, counts
+    Threads may call it for different surfaces at once.
+    """
+
+    def __init__(self, log_weights: Tensor, counts: Tensor, fixed: Tensor | None) -> None:
+        self.log_weights, self.counts, self._sums = log_weights, counts, dict[int, tuple[Tensor, ...]]()
         if fixed is None and len(log_weights) == 1:
             fixed = torch.zeros_like(counts)
         #: (b,) each surface's component among the c at hand, where that is settled beforehand.
@@ -75,8 +78,11 @@ class Weigher:
         count, points, log_likelihood, level = (
             torch.cat([torch.ones_like(top), counts[:, None], top + log_total, log_total], 1).T @ share
         )
-        self.sums["count"] += count
-        self.sums["points"] += points
-        self.sums["log_likelihood"] += log_likelihood
-        self.sums["entropy"] += level - (share * log_share).sum(0)
+        self._sums[which.start or 0] = count, points, log_likelihood, level - (share * log_share).sum(0)
         return share
+
+    def add_to(self, statistics: Statistics) -> None:
+        """Add the ``COMMON_SUMS`` in the surfaces' order, so that rounding does not depend on the threads."""
+        for start in sorted(self._sums):
+            for name, value in zip(COMMON_SUMS, self._sums[start], strict=True):
+                statistics[name].add_(value)

@@ -1,18 +1,22 @@
-"""Running independent pieces of algebra side by side.
+"""Running independent pieces of algebra side by side, in place of torch's own threads.
 
-On small matrices torch's own threads gain nothing, while one piece on each thread nearly divides the
+Those gain nothing on small matrices, and they spin between operations, so two programs that share the cores
+slow each other several times over. A pool's threads sleep instead, and one piece on each nearly divides the
 time by their number.
 """
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from mssr_torch.lease import Lease
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -22,13 +26,40 @@ MIN_WORK = 3000
 _local = threading.local()
 
 
+@contextmanager
+def _read_thread_count() -> Iterator[int]:
+    yield torch.get_num_threads()
+
+
+# A thread that starts during another's fit would read the lowered count, so the first one reads for all.
+_callers_count = Lease(_read_thread_count)
+
+
+def count() -> int:
+    """How many threads the caller has allowed, whether or not they are pooled now."""
+    return getattr(_local, "threads", None) or torch.get_num_threads()
+
+
+@contextmanager
+def pooled(threads: int | None = None) -> Iterator[None]:
+    """Within the block, torch runs on one thread and ``each`` on ``threads``: by default as many as torch had."""
+    outer = getattr(_local, "threads", None)
+    with ExitStack() as stack:
+        stack.callback(setattr, _local, "threads", outer)
+        if outer is None:
+            outer = stack.enter_context(_callers_count.held())
+            stack.callback(torch.set_num_threads, outer)
+            torch.set_num_threads(1)
+        _local.threads = threads or outer
+        yield
+
+
 def _start_worker() -> None:
     from threadpoolctl import threadpool_limits
 
     torch.get_num_threads()  # torch sets up a new thread on first use, which would undo the limit
     threadpool_limits(1, user_api="openmp")  # OpenMP's limit belongs to the calling thread alone
-    torch.set_grad_enabled(False)
-    _local.is_worker = True
+    _local.threads = 1
 
 
 @cache
@@ -38,8 +69,8 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 def available(like: Tensor, work: float) -> int:
     """How many threads ``each`` would use for that much work."""
-    alone = work < MIN_WORK or not like.is_cpu or torch.is_grad_enabled() or hasattr(_local, "is_worker")
-    return 1 if alone else torch.get_num_threads()
+    alone = work < MIN_WORK or not like.is_cpu or torch.is_grad_enabled()
+    return 1 if alone else getattr(_local, "threads", None) or 1
 
 
 def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: float = MIN_WORK) -> list[R]:
@@ -47,4 +78,10 @@ def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: flo
     items, threads = list(items), available(like, work)
     if threads == 1 or len(items) < 2:
         return [function(item) for item in items]
-    return list(_pool(threads, os.getpid()).map(function, items))
+    inference = torch.is_inference_mode_enabled()
+
+    def in_callers_mode(item: A) -> R:
+        with torch.inference_mode(inference), torch.no_grad():
+            return function(item)
+
+    return list(_pool(threads, os.getpid()).map(in_callers_mode, items))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mssr_torch.errors import InputError
 from mssr_torch.limits import check_memory
@@ -185,6 +186,14 @@ class Surfaces:
         if self.grid is None:
             raise InputError("these surfaces were given as points, so they have no image shape")
         return self.grid.arrange(self.dense())
+
+
+def _collate(batch: Sequence[Surfaces], **_: Any) -> Surfaces:
+    return Surfaces.cat(batch)
+
+
+# The way that torch documents to let a stock DataLoader batch a new type.
+default_collate_fn_map[Surfaces] = _collate
 
 
 def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:

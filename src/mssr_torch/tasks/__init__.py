@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 from mssr_torch.errors import SettingError, check_choice
 from mssr_torch.tasks import classify, cluster, compress, impute, predict, settings
 from mssr_torch.tasks.run import Run
+from mssr_torch.training.isolation import isolated
 
 TASKS = {
     "classify": classify.run,
@@ -23,7 +24,7 @@ def run_task(config: DictConfig, folder: Path) -> None:
     try:
         check_choice("task.name", config.task.name, TASKS)
         settings.check(config)
-        with closing(Run(config, folder)) as run:
+        with isolated(), closing(Run(config, folder)) as run:
             TASKS[config.task.name](run)
             if run.writes:
                 run.finish()

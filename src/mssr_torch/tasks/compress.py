@@ -8,19 +8,20 @@ from mssr_torch.data.collection import Collection
 from mssr_torch.estimators import SurfaceMixture, checkpoint
 from mssr_torch.files import atomic
 from mssr_torch.models import SplineRegression
+from mssr_torch.recipes.domain import choose_basis
+from mssr_torch.recipes.isotropic import IsotropicRecipe
 from mssr_torch.report import gallery
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
-from mssr_torch.training.domain import choose_basis
 
 
 def run(run: Run) -> None:
     whole = run.load()[0]
-    # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.
-    chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters(covariance="isotropic")
+    chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
     sample = whole.source.take(torch.arange(min(len(whole), 1000)))
-    regression = SplineRegression(choose_basis(chosen, whole.source.sites, sample))
+    # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.
+    regression = SplineRegression(choose_basis(chosen, IsotropicRecipe.node_rule, whole.source.sites, sample))
     if run.writes:
         checkpoint.write_regression(run.folder / "model.ckpt", regression)
         apply(run, regression, whole, datasets.masked(run.config, whole, "train"))

@@ -1,5 +1,6 @@
 """The data that a config names."""
 
+import os
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -21,19 +22,17 @@ def _path(value: Any) -> Path | None:
 def read_options(config: DictConfig) -> dict[str, Any]:
     """The reader's options that the user set."""
     given = section(config, "data")
+    if isinstance(given.get("mask"), str):
+        given["mask"] = os.path.expanduser(given["mask"])
     return {f.name: given[f.name] for f in fields(ReadOptions) if given.get(f.name, f.default) != f.default}
 
 
 def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
     """The main set, and the test set if the data comes with one. ``remembered`` options fill in for unset ones."""
     data, root = config.data, Path(str(config.data.root)).expanduser()
-    check_choice("data.name", data.name, ("digits", "zip", "file", *builtin.TORCHVISION))
-    if data.name == "digits":
-        return builtin.digits(), None
-    if data.name == "zip":
-        return builtin.zip_digits(root, data.download)
+    check_choice("data.name", data.name, (*builtin.NAMES, "file"))
     if data.name != "file":
-        return builtin.from_torchvision(data.name, root, data.download)
+        return builtin.load(data.name, root, data.download)
     options = ReadOptions(**(remembered or {}) | read_options(config))
     main, test = (read_file(Path(str(data.path)).expanduser(), options, _path(data.labels)), _path(data.test_path))
     return main, None if test is None else read_file(test, options, _path(data.test_labels))

@@ -12,10 +12,10 @@ from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.limits import check_memory
 from mssr_torch.report import gallery
 from mssr_torch.report.scores import recovery
+from mssr_torch.selection.holdout import hide_points
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
-from mssr_torch.training.holdout import hide_points
 
 
 def run(run: Run) -> None:

@@ -18,7 +18,7 @@ from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.tasks import datasets
-from mssr_torch.tasks.settings import section
+from mssr_torch.tasks.settings import instantiated, section
 from mssr_torch.training import journal
 from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
 from mssr_torch.training.launch import is_first_launcher
@@ -44,6 +44,8 @@ class Run:
         self.metrics: dict[str, float] = {}
         self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
         self._protect_inputs()
+        config.output_dir = str(folder)  # a sweep's job has a subfolder
+        self.loggers = instantiated(config, "logger") if self.writes else []
 
     def _protect_inputs(self) -> None:
         folder, ours = (
@@ -78,16 +80,16 @@ class Run:
         bar, progress = ProgressBar(), self.folder / "progress"
         if progress.is_dir():
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        estimator.set_params(
-            checkpoint_dir=progress, callbacks=[bar, TensorBoardCurves(lambda: self.board)] * self.writes
-        )
+        ours = [bar, TensorBoardCurves(lambda: self.board)] * self.writes
+        callbacks = [*ours, *instantiated(self.config, "callbacks")]
+        estimator.set_params(checkpoint_dir=progress, callbacks=callbacks, logger=self.loggers)
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
                 estimator.fit(train.source, labels)
         finally:
             bar.close()
-        estimator.set_params(checkpoint_dir=None, callbacks=None, devices=1, num_nodes=1)
+        estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
         self.note(
             *(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning)
         )
@@ -102,11 +104,17 @@ class Run:
             estimator.save(self.folder / "model.ckpt")
         return estimator
 
+    def _saved_config(self) -> str:
+        """Resolved, except for loggers and callbacks, which must follow ``output_dir`` if it is run again."""
+        resolved, raw = (OmegaConf.to_container(self.config, resolve=resolve) for resolve in (True, False))
+        assert isinstance(resolved, dict) and isinstance(raw, dict)
+        return OmegaConf.to_yaml(resolved | {key: raw[key] for key in ("logger", "callbacks") if key in raw})
+
     def finish(self) -> None:
         """Write the metrics, config, figures and report, and print the result."""
         metrics = {name: value for name, value in self.metrics.items() if math.isfinite(value)}
         metrics["seconds"] = round(time.monotonic() - self.started, 1)
-        config = OmegaConf.to_yaml(OmegaConf.merge(self.config, {"output_dir": str(self.folder)}), resolve=True)
+        config = self._saved_config()
         write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
         write_text(self.folder / "config.yaml", config)
         self.report.write(self.folder, self.board, metrics, config)
@@ -118,6 +126,10 @@ class Run:
         settings |= {"data": self.config.data.name, "seed": self.config.seed}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         self.board.add_hparams(flat, {f"result/{name}": value for name, value in metrics.items()}, run_name=".")
+        for logger in self.loggers:
+            logger.log_hyperparams(flat)
+            logger.log_metrics({f"result/{name}": value for name, value in metrics.items()})
+            logger.finalize("success")
         if self.config.checkpoint is None:
             journal.discard(self.folder / "progress")  # only now, so that a failure above costs no fit
         for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):

@@ -1,14 +1,13 @@
 """From the config to the estimators' parameters, and back for error messages."""
 
-from numbers import Real
 from typing import Any
 
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data.masking import PATTERNS
-from mssr_torch.errors import SettingError, check_choice
+from mssr_torch.errors import SettingError, check_choice, check_number, check_share
 from mssr_torch.estimators import SurfaceImputer, SurfaceMixture
-from mssr_torch.training.settings import check_number
 
 _IMPUTER_ONLY = ("assignment", "clip")
 
@@ -28,6 +27,13 @@ def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
     return {k: v for k, v in given.items() if imputer or k not in _IMPUTER_ONLY} | basis | {"random_state": config.seed}
 
 
+def instantiated(config: DictConfig, key: str) -> list[Any]:
+    """The Lightning objects under ``logger`` or ``callbacks``: one ``_target_``, or a list or mapping of them."""
+    node = config.get(key) or []
+    nodes = node if not isinstance(node, DictConfig) else [node] if "_target_" in node else node.values()
+    return [instantiate(item, _convert_="all") for item in nodes if item is not None]
+
+
 def config_key(config: DictConfig, name: str) -> str:
     """The config key behind an estimator's parameter."""
     if name == "basis" and config.basis.get("path"):
@@ -36,16 +42,11 @@ def config_key(config: DictConfig, name: str) -> str:
     return f"{owners[0]}.{name}" if owners else {"random_state": "seed"}.get(name, name)
 
 
-def _check_share(key: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise SettingError(key, value, "a share from 0 up to, but not including, 1")
-
-
 def check(config: DictConfig) -> None:
     """Refuse a wrong value before any data is read."""
     check_number("seed", config.seed, whole=True, least=0)
     for key in ("missing.train", "missing.test", "data.test_share", "task.holdout"):
-        _check_share(key, OmegaConf.select(config, key, default=0))
+        check_share(key, OmegaConf.select(config, key, default=0))
     check_choice("missing.pattern", config.missing.pattern, PATTERNS)
     for key in ("task.per_class", "data.download", "data.invert_mask"):
         check_choice(key, OmegaConf.select(config, key, default=True), (True, False))

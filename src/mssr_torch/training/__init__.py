@@ -1,1 +1,1 @@
-"""The EM loop, and the recipes that run it to initialise, select and fit a model."""
+"""The Lightning layer: the EM module, minibatches, convergence, callbacks, processes and resuming."""

@@ -10,8 +10,9 @@ from torch import Tensor
 from mssr_torch.limits import check_memory
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.design import Design
+from mssr_torch.models.numerics import own_numerics
 from mssr_torch.surfaces import Source, Surfaces
-from mssr_torch.training.world import World
+from mssr_torch.training.processes import Processes
 
 UNLABELLED = -1
 MAX_BATCH = 8192
@@ -58,7 +59,7 @@ class Cache:
 class Batches(torch.utils.data.Dataset[list[Block]]):
     """A map-style Dataset whose items are minibatches.
 
-    Each process takes every ``world.size``-th surface of each minibatch. So none is repeated as padding,
+    Each process takes every ``processes.size``-th surface of each minibatch. So none is repeated as padding,
     and all processes take the same number of steps even if a class is absent from a shard.
 
     Args:
@@ -75,9 +76,9 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         model: MixtureSSR,
         cache: Cache,
         batch_size: int | None = None,
-        world: World | None = None,
+        processes: Processes | None = None,
     ) -> None:
-        self.source, self.labels, self.cache, self.world = source, labels, cache, world or World()
+        self.source, self.labels, self.cache, self.processes = source, labels, cache, processes or Processes()
         self.model = model.select(torch.tensor([0]))
         self._rows, self._identity = torch.arange(len(source)), object()
         in_memory = isinstance(source, Surfaces)
@@ -86,10 +87,10 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         counts = self._counts if in_memory else source.take(self._rows[:: 1 + len(source) // 32]).counts
         each = model.covariance.footprint(max(1, int(counts.max()))) * model.means.element_size()
         each += 0 if in_memory else 24 * len(source.sites)
-        roomy = min(MAX_BATCH, max(1, max(cache.budget, 2**26) // 4 // each)) * self.world.size
+        roomy = min(MAX_BATCH, max(1, max(cache.budget, 2**26) // 4 // each)) * self.processes.size
         self.batch_size = batch_size or roomy
         check_memory(
-            each * min(self.batch_size, len(source)) / self.world.size, "a minibatch", "lower batch_size or nodes"
+            each * min(self.batch_size, len(source)) / self.processes.size, "a minibatch", "lower batch_size or nodes"
         )
         self._plan = self._by_label()
 
@@ -137,7 +138,7 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
 
     def __getitem__(self, k: int) -> list[Block]:
         self.cache.settle()
-        mine = self._plan[k][self.world.rank :: self.world.size]
+        mine = self._plan[k][self.processes.rank :: self.processes.size]
         labels = self.labels[mine]
         if len(mine) and labels.min() == labels.max():
             return [self._block(mine, int(labels[0]))]
@@ -148,6 +149,10 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         key = (self._identity, rows.numpy().tobytes())
         return Block(self.cache.get(key, lambda: self.model.design(self.source.take(rows), rows)), label, positions)
 
+    def loader(self) -> torch.utils.data.DataLoader[list[Block]]:
+        # Its own generator leaves the user's random state alone.
+        return torch.utils.data.DataLoader(self, batch_size=None, collate_fn=list, generator=torch.Generator())
+
     def blocks(self) -> Iterator[Block]:
         """This process's blocks, one pass."""
         for k in range(len(self)):
@@ -155,9 +160,10 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         self.cache.settle()
 
     @torch.no_grad()
+    @own_numerics()
     def map(self, compute: Callable[[Block], Tensor]) -> Tensor:
         """(n, ...) a result for every surface, in order, on every process."""
-        parts = self.world.gather([(block.positions, compute(block).cpu()) for block in self.blocks()])
+        parts = self.processes.gather([(block.positions, compute(block).cpu()) for block in self.blocks()])
         result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
         while parts:
             positions, values = parts.pop()

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm.auto import tqdm
 
-from mssr_torch.training.loop import EMLoop
+from mssr_torch.training.module import EMModule
 
 
 class ProgressBar(Callback):
@@ -15,13 +15,13 @@ class ProgressBar(Callback):
     def __init__(self) -> None:
         self._bar: Any = None
 
-    def on_train_epoch_end(self, trainer: Trainer, loop: LightningModule) -> None:
-        assert isinstance(loop, EMLoop)
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, EMModule)
         if self._bar is None:
             # disable=None keeps redrawn lines out of log files.
             self._bar = tqdm(bar_format="{elapsed}  {n} passes  {desc}", leave=False, disable=None)
-        score = loop.progress.log_likelihoods[-1] / loop.data.n_surfaces
-        self._bar.set_description_str(f"{loop.stage.name}  log-likelihood {score:.3f}", refresh=False)
+        score = module.progress.log_likelihoods[-1] / module.run.n_surfaces
+        self._bar.set_description_str(f"{module.stage.name}  log-likelihood {score:.3f}", refresh=False)
         self._bar.update()
 
     def close(self) -> None:
@@ -38,12 +38,12 @@ class TensorBoardCurves(Callback):
         """``writer`` is called when there is something to write, so a refused fit leaves no folder."""
         self.writer, self._steps = writer, {"em": 0, "search": 0}
 
-    def on_train_epoch_end(self, trainer: Trainer, loop: LightningModule) -> None:
-        assert isinstance(loop, EMLoop)
-        model, progress, section = loop.model, loop.progress, "em" if loop.stage.final else "search"
-        values = {"log_likelihood": progress.log_likelihoods[-1] / loop.data.n_surfaces}
-        values["objective"] = progress.objectives[-1] / loop.data.n_surfaces
-        if loop.stage.final:
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, EMModule)
+        model, progress, section = module.model, module.progress, "em" if module.stage.final else "search"
+        values = {"log_likelihood": progress.log_likelihoods[-1] / module.run.n_surfaces}
+        values["objective"] = progress.objectives[-1] / module.run.n_surfaces
+        if module.stage.final:
             units = float(model.scale) ** 2
             values["noise_variance"] = float(model.weights @ model.noise_variance) * units
             for i in range(0, model.n_components, -(-model.n_components // self.MAX_CURVES)):

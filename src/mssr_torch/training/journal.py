@@ -7,6 +7,7 @@ either is done at once or carries on from its last saved pass.
 import time
 from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 
 import torch
@@ -14,8 +15,8 @@ import torch
 from mssr_torch.errors import InputError
 from mssr_torch.files import write_tensors
 from mssr_torch.models import MixtureSSR
+from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
-from mssr_torch.training.world import World
 
 SAVE_EVERY_SECONDS = 5.0
 
@@ -23,17 +24,17 @@ SAVE_EVERY_SECONDS = 5.0
 class Journal:
     """One file a stage, in a folder named by a fingerprint of the data and settings. Rank 0 alone uses it."""
 
-    def __init__(self, folder: str | Path | None, fingerprint: str, world: World) -> None:
-        self.folder = None if folder is None else Path(folder) / fingerprint
-        self.world, self.stage, self._saved_at = world, 0, time.monotonic()
+    def __init__(self, folder: str | PathLike[str] | None, fingerprint: str, processes: Processes) -> None:
+        self.folder = None if folder is None else Path(folder).expanduser() / fingerprint
+        self.processes, self.stage, self._saved_at = processes, 0, time.monotonic()
 
     def _path(self) -> Path | None:
-        return self.folder / f"stage-{self.stage:04d}.ckpt" if self.folder and self.world.rank == 0 else None
+        return self.folder / f"stage-{self.stage:04d}.ckpt" if self.folder and self.processes.rank == 0 else None
 
     def open_stage(self, model: MixtureSSR) -> Progress:
         """Move to the next stage, and put ``model`` where that stage had got to."""
         self.stage += 1
-        saved = self.world.once(self._read)
+        saved = self.processes.once(self._read)
         if saved is None:
             return Progress()
         model.load_state_dict(saved["model"])

@@ -18,7 +18,8 @@ import torch
 import torch.distributed as dist
 
 from mssr_torch.errors import InputError, WorkerError
-from mssr_torch.training.world import World
+from mssr_torch.models import threads
+from mssr_torch.training.processes import Processes
 
 T = TypeVar("T")
 
@@ -47,23 +48,23 @@ def _first_rank(devices: int, num_nodes: int) -> int:
     return int(os.environ["NODE_RANK"]) * devices
 
 
-def launch(job: Callable[[World], T], helper_job: Callable[[World], object], devices: int, num_nodes: int) -> T:
+def launch(job: Callable[[Processes], T], helper_job: Callable[[Processes], object], devices: int, num_nodes: int) -> T:
     """Run ``job`` here and ``helper_job`` in ``devices - 1`` new processes, all in one process group."""
     if devices * num_nodes == 1:
-        return job(World())
-    world = World(_first_rank(devices, num_nodes), devices * num_nodes, devices)
+        return job(Processes())
+    processes = Processes(_first_rank(devices, num_nodes), devices * num_nodes, devices)
     external = _started_by_torchrun()
-    threads = torch.get_num_threads() if external else max(1, torch.get_num_threads() // devices)
+    n_threads = threads.count() if external else max(1, threads.count() // devices)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mssr-")))
         meeting = "env://" if external or num_nodes > 1 else (folder / "meeting").as_uri()
-        ranks = [] if external else range(world.rank + 1, world.rank + devices)
+        ranks = [] if external else range(processes.rank + 1, processes.rank + devices)
         helpers = {rank: stack.enter_context(_helper(folder / f"{rank}.log")) for rank in ranks}
         try:
             for rank, helper in helpers.items():
-                _brief(helper, (helper_job, World(rank, world.size, devices), meeting, threads))
-            with _joined(world, meeting, threads):
-                return job(world)
+                _brief(helper, (helper_job, Processes(rank, processes.size, devices), meeting, n_threads))
+            with _joined(processes, meeting, n_threads):
+                return job(processes)
         except (RuntimeError, BrokenPipeError) as error:
             if not _lost_contact(error):
                 raise
@@ -106,29 +107,28 @@ def _last_words(rank: int, helper: "subprocess.Popen[bytes]", folder: Path) -> s
 
 
 @contextmanager
-def _joined(world: World, meeting: str, threads: int) -> Iterator[None]:
+def _joined(processes: Processes, meeting: str, n_threads: int) -> Iterator[None]:
     with ExitStack() as stack:
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
-        torch.set_num_threads(threads)
+        stack.enter_context(threads.pooled(n_threads))
         if meeting != "env://" and sys.platform == "linux" and "GLOO_SOCKET_IFNAME" not in os.environ:
             os.environ["GLOO_SOCKET_IFNAME"] = "lo"  # one machine needs no open port
             stack.callback(os.environ.pop, "GLOO_SOCKET_IFNAME")
         if not dist.is_initialized():
             backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
-            dist.init_process_group(backend, meeting, world_size=world.size, rank=world.rank)
+            dist.init_process_group(backend, meeting, world_size=processes.size, rank=processes.rank)
             stack.callback(dist.destroy_process_group)
         yield
-        world.gather([])  # nobody hangs up while another still listens
+        processes.gather([])  # nobody hangs up while another still listens
 
 
 def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the launcher's to handle
     launcher = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
-    job, world, meeting, threads = cloudpickle.load(sys.stdin.buffer)
+    job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
     print("ready", file=launcher, flush=True)
-    with _joined(world, meeting, threads):
-        job(world)
+    with _joined(processes, meeting, n_threads):
+        job(processes)
 
 
 if __name__ == "__main__":

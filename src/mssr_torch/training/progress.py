@@ -39,6 +39,12 @@ class Progress:
             raise FloatingPointError("the likelihood is no longer finite; try dtype='float64'")
         return True
 
+    def stop_early(self, model: MixtureSSR) -> None:
+        """End the run where a callback stopped it, without an extrapolation that no pass has checked."""
+        if self.fallback is not None:
+            model.load_state_dict(self.fallback)
+        self.fallback, self.done = None, True
+
     def extrapolate(self, model: MixtureSSR) -> None:
         """After every two plain steps, leap along their path. The next pass judges the leap."""
         size = sum(buffer.numel() for buffer in model.buffers())

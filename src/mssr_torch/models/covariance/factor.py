@@ -1,6 +1,7 @@
 """Smooth factors plus a sparse Matérn field, for thousands of nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from mssr_torch.models import linalg, threads
 from mssr_torch.models.covariance.banded import Band
 from mssr_torch.models.covariance.base import Components, Covariance, standard_normal
 from mssr_torch.models.covariance.field import Field, PointSolver, solver_maker
-from mssr_torch.models.covariance.learned import MEAN_STRENGTH, LearnedCovariance
+from mssr_torch.models.covariance.learned import MEAN_STRENGTH, LearnedCovariance, R
 from mssr_torch.models.design import Design, pick
 from mssr_torch.models.statistics import Statistics
 
@@ -28,6 +29,10 @@ class _Conditioned(NamedTuple):
     uncertainty: Tensor  # Cov[f]: (k or 1, q, q)
     solved: Tensor  # K⁻¹r: (k, m)
     solved_factors: Tensor  # (N⁻¹SW)ᵀ: (k or 1, q, m)
+
+
+def _measured(c: _Conditioned) -> tuple[Tensor, Tensor]:
+    return c.taken, torch.stack([c.distance, c.log_det], 1)
 
 
 class FactorCovariance(LearnedCovariance):
@@ -140,12 +145,18 @@ class FactorCovariance(LearnedCovariance):
 
         return design.memo("field", build, (self._field_key(), noise))
 
-    def _condition(self, design: Design, components: Components, i: int, which: Tensor) -> Iterator[_Conditioned]:
+    def _condition(
+        self, design: Design, components: Components, i: int, which: Tensor, use: Callable[[_Conditioned], R]
+    ) -> list[R]:
+        """``use`` of each chunk of the surfaces ``which``."""
         factors, centre = design.rows.apply(self.factors[i]), design.rows.apply(components.means[i])
-        for part, solver in self._solvers(design, float(components.noise[i])):
-            taken = ((which >= part.start) & (which < part.stop)).nonzero()[:, 0]
-            if not len(taken):
-                continue
+        jobs = [
+            (part, solver, taken)
+            for part, solver in self._solvers(design, float(components.noise[i]))
+            if len(taken := ((which >= part.start) & (which < part.stop)).nonzero()[:, 0])
+        ]
+
+        def condition(part: slice, solver: PointSolver, taken: Tensor) -> _Conditioned:
             values, site = design.pick(part)
             residual, seen = (values - centre[site])[:, None], factors[:, site].transpose(0, 1)
             if design.shared:
@@ -165,9 +176,11 @@ class FactorCovariance(LearnedCovariance):
             left = residual - linalg.times(seen.mT, amplitudes)
             distance = (solved * left).sum(1, dtype=torch.float64) + amplitudes.square().sum(1)
             log_det = (log_det - linalg.log_determinant(whitener)).expand(len(taken))
-            yield _Conditioned(
+            return _Conditioned(
                 taken, site, distance, log_det, amplitudes, uncertainty.to(seen.dtype), solved, solved_factors
             )
+
+        return threads.each(lambda job: use(condition(*job)), jobs, which)
 
     @staticmethod
     def _collect(parts: list[tuple[Tensor, Tensor]]) -> Tensor:
@@ -175,15 +188,14 @@ class FactorCovariance(LearnedCovariance):
         return torch.cat([values for _, values in parts])[torch.cat([taken for taken, _ in parts]).argsort()]
 
     def measure(self, design: Design, components: Components, i: int, which: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._condition(design, components, i, which)
-        both = self._collect([(c.taken, torch.stack([c.distance, c.log_det], 1)) for c in found])
+        both = self._collect(self._condition(design, components, i, which, _measured))
         return both[:, 0], both[:, 1]
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
-        found = self._condition(design, components, i, which)
-        both = self._collect(
-            [(c.taken, torch.cat([c.amplitudes, design.per_site(c.solved, c.site)], 1)) for c in found]
-        )
+        def weights(c: _Conditioned) -> tuple[Tensor, Tensor]:
+            return c.taken, torch.cat([c.amplitudes, design.per_site(c.solved, c.site)], 1)
+
+        both = self._collect(self._condition(design, components, i, which, weights))
         amplitudes, solved = both.split([self.factors.shape[1], design.n_sites + 1], 1)
         return amplitudes @ self.factors[i] + self.field.times(design.rows.spread(solved, design.n_nodes)).to(
             both.dtype
@@ -223,21 +235,21 @@ class FactorCovariance(LearnedCovariance):
     def accumulate(
         self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        moments, parts = share.new_zeros(self.statistic_shapes()["moments"]), []
-        gradient = design.values.new_zeros(len(moments), design.n_sites + 1)
-        for c in self._condition(design, components, i, which):
-            weight = share[c.taken].to(gradient.dtype)
+        def sums(c: _Conditioned) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
+            weight = share[c.taken].to(design.values.dtype)
             extended = torch.nn.functional.pad(c.amplitudes, (0, 1), value=1)
             weighted = extended * weight[:, None]
             uncertainty = c.uncertainty * (weight.sum() if len(c.uncertainty) == 1 else weight[:, None, None])
-            gradient += weighted.T @ design.per_site(c.solved, c.site)
+            gradient = weighted.T @ design.per_site(c.solved, c.site)
             lost = (uncertainty @ c.solved_factors).transpose(0, 1).flatten(1)
             gradient[:-1].scatter_add_(1, c.site.reshape(1, -1).expand_as(lost), -lost)
-            moments += weighted.T @ extended
+            moments = (weighted.T @ extended).double()
             moments[:-1, :-1] += uncertainty.sum(0)
-            parts.append((c.taken, torch.stack([c.distance, c.log_det], 1)))
-        both = self._collect(parts)
-        return (both[:, 0], both[:, 1], {"gradient": design.rows.spread(gradient, design.n_nodes), "moments": moments})
+            return _measured(c), gradient, moments
+
+        parts, gradients, moments = zip(*self._condition(design, components, i, which, sums), strict=True)
+        both, gradient = self._collect(list(parts)), design.rows.spread(reduce(torch.add, gradients), design.n_nodes)
+        return both[:, 0], both[:, 1], {"gradient": gradient, "moments": reduce(torch.add, moments)}
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool

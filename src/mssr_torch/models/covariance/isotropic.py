@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.limits import MAX_ISOTROPIC_NODES, check_count
+from mssr_torch.models import threads
 from mssr_torch.models.covariance.base import Components, Covariance, standard_normal
 from mssr_torch.models.design import Design
 from mssr_torch.models.linalg import CHUNK, cholesky, chunks, times
@@ -104,12 +105,14 @@ class IsotropicCovariance(Covariance):
         if design.shared:
             *_, variance, distance = self._shared(design, components, chosen)
             return torch.broadcast_tensors(*self._complete(distance, variance, whole, design.counts, noise))
-        results = []
-        for which in self._chunks(whole, chosen):
+
+        def measure(which: slice) -> tuple[Tensor, Tensor]:
             part = whole.take(which)
             residual, variance = self._residuals(part, components, chosen)
             distance = (residual.square() / variance).sum(2)
-            results.append(self._complete(distance, variance, part, design.counts[which], noise))
+            return self._complete(distance, variance, part, design.counts[which], noise)
+
+        results = threads.each(measure, self._chunks(whole, chosen), noise)
         return torch.cat([r[0] for r in results]), torch.cat([r[1] for r in results])
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
@@ -118,12 +121,15 @@ class IsotropicCovariance(Covariance):
         return self.effect_variance[i] * times(part.directions.mT, (residual / variance)[:, 0])
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
-        whole, effect, pieces = spectrum(design), self.effect_variance[i], []
+        whole, effect = spectrum(design), self.effect_variance[i]
         surfaces = which[:1] if design.shared else which
-        for piece in chunks(len(surfaces), whole.values.shape[1] * len(at.nodes)):
+
+        def explained(piece: slice) -> Tensor:
             part = whole.take(surfaces[piece])
             gain = effect**2 / (effect * part.eigenvalues + components.noise[i])
-            pieces.append((at.apply(part.directions).square() * gain[..., None]).sum(1))
+            return (at.apply(part.directions).square() * gain[..., None]).sum(1)
+
+        pieces = threads.each(explained, chunks(len(surfaces), whole.values.shape[1] * len(at.nodes)), effect)
         return (effect * at.weights.square().sum(1) - torch.cat(pieces)).expand(len(which), -1)
 
     def draw(self, i: int, n: int, generator: torch.Generator | None) -> Tensor:
@@ -150,19 +156,20 @@ class IsotropicCovariance(Covariance):
     def _sweep(self, design: Design, components: Components, chosen: slice, weigh: Weigher) -> tuple[Tensor, ...]:
         """τ (b, c), and the τ-weighted sums of AᵀQ, Σ Q², Σ λQ² and Σ λ/V. Each chunk of A is read once."""
         whole, noise = spectrum(design), components.noise[chosen]
-        shares, scores, sums = [], [], []
-        for which in self._chunks(whole, chosen):
+
+        def sweep(which: slice) -> tuple[Tensor, Tensor, Tensor]:
             part = whole.take(which)
             residual, variance = self._residuals(part, components, chosen)
             ratio = residual / variance
             distance = residual.mul_(ratio).sum(2)
             share = weigh(*self._complete(distance, variance, part, design.counts[which], noise), which)
-            shares.append(share)
-            scores.append(((ratio @ part.directions) * share.to(ratio.dtype)[..., None]).sum(0))
+            score = ((ratio @ part.directions) * share.to(ratio.dtype)[..., None]).sum(0)
             eigenvalues = part.eigenvalues[:, None]
             squares = ratio.square_().sum(2)
             terms = [squares, ratio.mul_(eigenvalues).sum(2), torch.div(eigenvalues, variance, out=variance).sum(2)]
-            sums.append((torch.stack(terms) * share).sum(1))
+            return share, score, (torch.stack(terms) * share).sum(1)
+
+        shares, scores, sums = zip(*threads.each(sweep, self._chunks(whole, chosen), noise), strict=True)
         return torch.cat(shares), torch.stack(scores).double().sum(0), *torch.stack(sums).sum(0)
 
     def _sweep_shared(

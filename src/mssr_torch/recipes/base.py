@@ -1,0 +1,120 @@
+"""From surfaces to a fitted model: the steps that every kind of model shares."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis
+from mssr_torch.errors import InputError
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.covariance import Covariance
+from mssr_torch.recipes.domain import NodeRule, choose_basis
+from mssr_torch.recipes.problem import Choices, Problem, Result, Searches
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.calibration import Calibration, saturation
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import UNLABELLED, Batches, Block
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.isolation import isolated
+from mssr_torch.training.settings import DEFAULT_CACHE, parse_bytes
+
+# Data that had to stay on disk is too large for a cache to help much.
+STREAMING_CACHE = "256MB"
+# However rare a class is, the sample holds this many of its surfaces.
+MIN_CLASS_SAMPLE = 20
+
+
+class Recipe(ABC):
+    """One fit of one kind of model."""
+
+    #: The value of ``covariance=`` that selects this recipe, and the kinds of ``Covariance`` that it fits.
+    name: ClassVar[str]
+    kinds: ClassVar[tuple[str, ...]]
+    node_rule: ClassVar[NodeRule]
+    #: What ``memory_budget="auto"`` stands for.
+    cache_size: ClassVar[str] = DEFAULT_CACHE
+
+    def __init__(self, engine: Engine, settings: Settings, problem: Problem) -> None:
+        self.engine, self.settings, self.problem, self.budget = engine, settings, problem, Budget()
+        self.calibration: Calibration = {}
+        self.choices: Choices = {}
+        self.searches: Searches = {}
+
+    @abstractmethod
+    def covariance(self, basis: Basis) -> Covariance:
+        """The covariance of one untrained component."""
+
+    @abstractmethod
+    def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
+        """The model after its last run of EM, and the sample's batches. Fills in the three records.
+
+        Args:
+            blank: one standardised, untrained component.
+            rest: all the surfaces, if the sample is not.
+        """
+
+    def solve(self) -> Result:
+        """Fit a model from nothing."""
+        engine, problem = self.engine, self.problem
+        source, labels = problem.source, problem.labels
+        cache_size = self.cache_size if isinstance(source, Surfaces) else STREAMING_CACHE
+        engine.cache.budget = parse_bytes(self.settings.memory_budget, cache_size)
+        rows = draw_rows(labels, self.budget.sample_size(source), engine.generator, MIN_CLASS_SAMPLE).nonzero()[:, 0]
+        sample = Surfaces.cat([source.take(part) for part in rows.split(1024)])
+        if not sample.counts[(labels[rows] >= 0) | (not problem.class_names)].any():
+            raise InputError("the training surfaces have no observed value")
+        blank = self._blank(sample)
+        self.calibration["range"] = saturation(sample.values)
+        rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None
+        fit, data = self.fit(blank, sample, labels[rows], rest)
+        model, data = fit.model, rest or data
+        if problem.goal == "cluster" and problem.n_clusters in (None, model.n_components):
+            model.groups = torch.arange(model.n_components, device=engine.device)
+
+        def summarise(block: Block) -> Tensor:
+            joint = model.by_group(model.joint_log_prob(block.design, block.label, exact=False))
+            return torch.stack([joint.logsumexp(1), joint.argmax(1)], 1)
+
+        scores, best = (data if problem.class_names else data.without_classes()).map(summarise).T
+        clusters, choices = best.long() if problem.goal == "cluster" else None, self._describe(model) | self.choices
+        mean = float(scores.mean())
+        return Result(model.cpu(), fit.progress, mean, clusters, self.calibration, choices, self.searches)
+
+    @classmethod
+    def start(cls, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor | None, seed: int) -> MixtureSSR:
+        """An ``EMModule``'s start: all that an estimator would do for this model, up to its last run of EM."""
+        g, surfaces = blank.n_components, surfaces.with_values(surfaces.values.to(blank.means.dtype))
+        if g > len(surfaces):
+            raise InputError(f"n_components={g} is more than the number of surfaces ({len(surfaces)})")
+        settings = Settings(covariance=cls.name, basis=blank.basis, n_components=g, max_iter=1)
+        if labels is None:
+            problem = Problem(surfaces, torch.full((len(surfaces),), UNLABELLED), [], "cluster", template=blank)
+        else:
+            problem = Problem(surfaces, labels, list(map(str, range(labels.max() + 1))), "classify", template=blank)
+        with isolated():
+            model = cls(Engine(settings, seed), settings, problem).solve().model
+        if labels is None:
+            model.groups.zero_()
+        return model
+
+    def _blank(self, sample: Surfaces) -> MixtureSSR:
+        settings, source, template = self.settings, self.problem.source, self.problem.template
+        basis = choose_basis(settings, self.node_rule, source.sites, sample)
+        part = self.covariance(basis) if template is None else template.covariance.select(torch.tensor([0]))
+        dtype = source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
+        model = MixtureSSR(basis, 1, part).to(self.engine.device, dtype)
+        model.standardise(sample.values)
+        return model
+
+    def _describe(self, model: MixtureSSR) -> Choices:
+        return {
+            "covariance": model.covariance.kind,
+            "basis": model.basis.kind,
+            "nodes": model.basis.spec().get("nodes", model.basis.n_nodes),
+            "n_components": torch.bincount(model.groups).tolist() if self.problem.class_names else model.n_components,
+            "noise": float(model.weights @ model.noise_variance) * float(model.scale) ** 2,
+        }

@@ -1,0 +1,91 @@
+"""Fitting a given number of components with restarts, perhaps grouped into fewer clusters."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.recipes.splitting import Splitter, posterior_features
+from mssr_torch.training.batches import Batches
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.run import Stage
+
+# Runs of k-means behind a start that EM then runs to the end from.
+KMEANS_TRIES = 4
+MAX_REFILLS = 3
+
+
+def fit_components(
+    splitter: Splitter, settings: Settings, base: MixtureSSR, data: Batches, sizes: list[int], stage: Stage
+) -> Fit:
+    """Split each component of ``base`` into ``sizes`` and run EM, ``n_init`` times over."""
+    if max(sizes) == 1:
+        return splitter.engine.run(base, data, stage)
+    (parent, features), fits = posterior_features(base, data), list[Fit]()
+    for _ in range(settings.n_init):
+        assignment = splitter.subdivide(parent, features, sizes, settings.initialiser("kmeans"), KMEANS_TRIES)
+        start = splitter.split(base, data, sizes, assignment, features)
+        fits = [_best_of([*fits, run_with_recovery(splitter.engine, start, data, stage)])]
+    return fits[0]
+
+
+def fit_clusters(
+    splitter: Splitter,
+    settings: Settings,
+    base: MixtureSSR,
+    data: Batches,
+    n_clusters: int,
+    n_components: int,
+    stage: Stage,
+    free: bool = True,
+) -> Fit:
+    """Find clusters among the surfaces' neighbourhoods, and fit several components to each.
+
+    Unless ``free``, EM keeps each surface in the cluster that it starts in.
+    """
+    (parent, features), engine, fits = posterior_features(base, data), splitter.engine, list[Fit]()
+    for _ in range(settings.n_init):
+        cluster = splitter.subdivide(parent, features, [n_clusters], settings.initialiser("graph"), KMEANS_TRIES)
+        sizes = _apportion(n_components, torch.bincount(cluster, minlength=n_clusters))
+        assignment = splitter.subdivide(cluster, features, sizes, "kmeans")
+        start = splitter.split(base, data, [n_components], assignment, features)
+        start.groups = torch.repeat_interleave(torch.tensor(sizes)).to(engine.device)
+        fits = [_best_of([*fits, run_with_recovery(engine, start, data if free else data.relabelled(cluster), stage)])]
+    return fits[0]
+
+
+def run_with_recovery(engine: Engine, model: MixtureSSR, data: Batches, stage: Stage) -> Fit:
+    """Run a stage. If a component ends up empty, spend it on a split instead, and keep the better fit."""
+    fit = engine.run(model, data, stage)
+    for _ in range(min(MAX_REFILLS, model.n_components - 1)):
+        model = fit.model
+        spare = torch.bincount(model.groups)[model.groups] > 1
+        empty = ((model.weights * data.n_surfaces < 0.5) & spare).nonzero()[:, 0]
+        if not len(empty):
+            break
+        others = model.select((torch.arange(model.n_components) != int(empty[0])).nonzero()[:, 0])
+        refilled = Splitter(engine).split_widest(others, data, int(model.groups[empty[0]]))
+        again = engine.run(refilled, data, replace(stage, assignment=None))
+        if again.progress.log_likelihoods[-1] <= fit.progress.log_likelihoods[-1]:
+            break
+        fit = again
+    return fit
+
+
+def _best_of(fits: list[Fit]) -> Fit:
+    """The restart with the highest likelihood; the first, among those equal but for rounding.
+
+    Objectives would not compare, since each restart pools its own prior.
+    """
+    top = max(fit.progress.log_likelihoods[-1] for fit in fits)
+    return next(fit for fit in fits if fit.progress.log_likelihoods[-1] >= top - 1e-7 * abs(top))
+
+
+def _apportion(total: int, members: Tensor) -> list[int]:
+    """Share ``total`` components among clusters by their sizes, at least one each."""
+    sizes = torch.ones_like(members)
+    for _ in range(total - len(members)):
+        sizes[(members / (sizes + 0.5)).argmax()] += 1
+    return sizes.tolist()

@@ -1,0 +1,113 @@
+"""The recipe for the learned covariance: tune a ``Plan`` on held-out data, then build its ``Hierarchy`` on all."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis
+from mssr_torch.errors import is_auto
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.covariance import Covariance, build_covariance
+from mssr_torch.recipes.base import Recipe
+from mssr_torch.recipes.clusters import fit_components
+from mssr_torch.recipes.domain import NodeRule
+from mssr_torch.recipes.learned.clustering import cluster
+from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
+from mssr_torch.recipes.learned.plan import Plan
+from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.recipes.learned.tuning import Tuner, covariance_size
+from mssr_torch.selection import outliers
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import Batches
+from mssr_torch.training.engine import Fit
+from mssr_torch.training.run import Stage
+
+# Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
+MAX_BANDED_WORK, MAX_AUTO_NODES = 8e8, 50_000
+# Passes over more than the sample start close to their end, and are slow.
+STREAMED_LOOSENING = 10
+# An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
+ENSEMBLE_TOL, ASSIGNED_TOL = 0.015, 0.1
+
+
+def _affordable(nodes: list[int], degree: int) -> bool:
+    d = math.prod(nodes)
+    return d <= MAX_AUTO_NODES and d * (max(2, degree) * d / max(nodes)) ** 2 <= MAX_BANDED_WORK
+
+
+class LearnedRecipe(Recipe):
+    name = "learned"
+    kinds = tuple(STRUCTURES)
+    # A node a pixel, or several for each scattered point.
+    node_rule = NodeRule(1, _affordable, lambda points, sites: np.clip(6 * min(sites, 2 * points), 36, 900), True)
+
+    def covariance(self, basis: Basis) -> Covariance:
+        return build_covariance("learned", basis, 1)
+
+    def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
+        engine, clustering = self.engine, self.problem.goal == "cluster"
+        n_classes = max(1, len(self.problem.class_names))
+        labels = labels if self.problem.class_names else torch.zeros_like(labels)
+        blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
+        plan, start, hierarchy = self._tune(blank, sample, labels, streamed=rest is not None)
+        engine.cache.clear()
+
+        sizes = hierarchy.sizes(plan.members)
+        is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
+        base = hierarchy.classes(plan.of_classes(), start, converge=not is_last)
+        if clustering:
+            fits = [cluster(self, hierarchy, base)]
+            self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
+        else:
+            fits = self._ensemble(hierarchy, base, sizes, several=rest is None and hierarchy.structure.screened)
+        if rest is not None:
+            engine.cache.clear()
+            fits = [engine.run(fits[0].model, rest, engine.final_stage(hierarchy.tolerance(base) * STREAMED_LOOSENING))]
+        self._record(plan, hierarchy, base, len(fits))
+        model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
+        return Fit(model, fits[-1].progress), hierarchy.data
+
+    def _tune(
+        self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, streamed: bool
+    ) -> tuple[Plan, MixtureSSR, Hierarchy]:
+        """The plan, its model of the classes on the tuning data, and the hierarchy over the whole sample."""
+        tuner = Tuner(self, blank, sample, labels)
+        tuner.tune_classes()
+        hierarchy = Hierarchy(self, blank, tuner.hierarchy.kernel, sample, labels)
+        if self.problem.goal != "cluster":
+            seconds = hierarchy.pass_seconds(tuner.model(tuner.plan)) * len(self.problem.source) / len(sample)
+            tuner.tune_components(self.budget.components_a_class(seconds, streamed, hierarchy.structure.screened))
+            chosen = tuner.model(tuner.plan)
+            self.calibration |= tuner.scorer.calibrate(chosen)
+            self.calibration["outliers"] = outliers.calibrate(chosen, tuner.scorer.data)
+        return tuner.plan, tuner.model(tuner.plan.of_classes()), hierarchy
+
+    def _ensemble(self, hierarchy: Hierarchy, base: MixtureSSR, sizes: list[int], several: bool) -> list[Fit]:
+        """The components. With ``n_components="auto"``, ``several`` fits from different starts, to be averaged."""
+        engine, data = self.engine, hierarchy.data
+        if (data.labels < 0).any():
+            stage = Stage("unlabelled surfaces", CLASS_ITERATIONS, hierarchy.tolerance(base, len(sizes)))
+            base = engine.run(base, data, stage).model
+        if max(sizes) == 1 or not is_auto(self.settings.n_components):
+            stage = engine.final_stage(hierarchy.tolerance(base, max(sizes)))
+            return [fit_components(hierarchy.splitter(sizes), self.settings, base, data, sizes, stage)]
+        fits, wanted = list[Fit](), 1.0
+        while len(fits) < wanted:
+            model, assignment = hierarchy.components(base, sizes)
+            stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
+            fits.append(engine.run(model, data, replace(stage, accelerate=False)))
+            if several:
+                wanted = self.budget.ensemble_members(hierarchy.pass_seconds(model), sum(sizes) * covariance_size(base))
+        return fits
+
+    def _record(self, plan: Plan, hierarchy: Hierarchy, base: MixtureSSR, n_fits: int) -> None:
+        """The plan under the names of the estimators' parameters."""
+        self.choices |= {"kernel_range": hierarchy.kernel.length * plan.stretch, "shrinkage": plan.strength}
+        if plan.class_strength is not None and base.n_groups > 1:
+            self.choices["class_shrinkage"] = "pooled" if plan.class_strength == math.inf else plan.class_strength
+        self.choices |= hierarchy.structure.describe(base, plan)
+        if n_fits > 1:
+            self.choices["ensemble"] = n_fits

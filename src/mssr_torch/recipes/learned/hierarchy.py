@@ -1,0 +1,159 @@
+"""The hierarchy of a learned covariance, each level the prior of the next: kernel, classes, components."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.recipes.base import Recipe
+from mssr_torch.recipes.clusters import KMEANS_TRIES
+from mssr_torch.recipes.learned.kernel import Kernel, apply_kernel
+from mssr_torch.recipes.learned.plan import Plan, learned_part
+from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.recipes.splitting import Splitter, posterior_features
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import Batches
+from mssr_torch.training.run import Stage
+
+TOL = 1e-3
+CLASS_ITERATIONS = 20
+# Summing a surface's statistics costs about this share of measuring it under one component.
+STATISTICS_COST = 0.8
+# Small components are local, and need their own few directions more than the pooled ones. So the pooled covariance
+# is worth one surface for every so many members, within these limits.
+MEMBERS_A_PRIOR_SURFACE, MIN_COMPONENT_STRENGTH, MAX_COMPONENT_STRENGTH = 8, 2.0, 20.0
+
+
+def untie(model: MixtureSSR, strength: float) -> None:
+    """Give each component a covariance of its own, shrunk toward the one that its family shares now."""
+    part = learned_part(model)
+    part.anchor()
+    part.tied.fill_(False)
+    part.strength.fill_(strength)
+
+
+@dataclass(frozen=True)
+class PoolingSplitter(Splitter):
+    """Pools a covariance over the copies of a component, and makes that the target of each one's own."""
+
+    strength: float
+
+    def settle(
+        self, model: MixtureSSR, parents: Tensor, children: MixtureSSR, data: Batches, assignment: Tensor
+    ) -> MixtureSSR:
+        children.prior_means = model.means[parents]
+        learned_part(children).separate(parents)
+        learned_part(children).tied.fill_(True)
+        children = super().settle(model, parents, children, data, assignment)
+        untie(children, self.strength)
+        return children
+
+
+class Hierarchy:
+    """Builds the model of a ``Plan`` on some surfaces.
+
+    Attributes:
+        spent: estimated seconds of work so far.
+    """
+
+    def __init__(self, recipe: Recipe, blank: MixtureSSR, kernel: Kernel, surfaces: Surfaces, labels: Tensor) -> None:
+        self.engine, self.settings, self.budget = recipe.engine, recipe.settings, recipe.budget
+        self.blank, self.kernel, self.structure = blank, kernel, STRUCTURES[blank.covariance.kind]
+        self.data = self.engine.batches(surfaces, labels, blank)
+        self.points_each, self.n_sites = int(surfaces.counts.double().mean()), len(surfaces.site.unique())
+        self.spent = 0.0
+        self._features: tuple[MixtureSSR, Tensor, Tensor] | None = None
+
+    def only(self, keep: Tensor) -> "Hierarchy":
+        """The same on the surfaces where (n,) ``keep`` is True."""
+        other = copy.copy(self)
+        other.data, other._features = self.data.only(keep), None
+        return other
+
+    def pass_seconds(self, model: MixtureSSR, components_each: float = 1.0) -> float:
+        """The estimate for a pass in which each surface meets that many components."""
+        part = learned_part(model)
+        solves = self.data.n_surfaces * (components_each + STATISTICS_COST) * part.cost(self.points_each, self.n_sites)
+        return 1e-6 * (solves + model.n_components * part.overhead())
+
+    def can_reassign(self, model: MixtureSSR, components_each: float) -> bool:
+        """Whether EM should revisit the k-means assignment."""
+        extra = self.pass_seconds(model, components_each) - self.pass_seconds(model)
+        return self.budget.allows_reassignment(self.points_each, extra)
+
+    def tolerance(self, model: MixtureSSR, components_each: float = 1.0) -> float:
+        return TOL * self.budget.loosening(self.pass_seconds(model, components_each))
+
+    def _converge(self, model: MixtureSSR, name: str, data: Batches) -> MixtureSSR:
+        fit = self.engine.run(model, data, Stage(name, CLASS_ITERATIONS, self.tolerance(model), accelerate=True))
+        self.spent += len(fit.progress.objectives) * self.pass_seconds(model)
+        return fit.model
+
+    def classes(self, plan: Plan, start: MixtureSSR | None = None, converge: bool = True) -> MixtureSSR:
+        """One component a class, warm-started from an earlier such model if there is one.
+
+        Without ``converge``, the last run of EM is left to the caller.
+        """
+        k = self.kernel
+        kernel = Kernel(k.means, k.deviation * plan.amplitude, k.length * plan.stretch, k.noise * plan.noise)
+        model = apply_kernel(self.blank, kernel, pooled=plan.class_strength is not None)
+        learned_part(model).strength.fill_(plan.strength)
+        labelled = self.data.only(self.data.labels >= 0)
+        if start is not None and self.structure.can_resume(start, labelled.n_surfaces):
+            model.means.copy_(start.means)
+            model.weights.copy_(start.weights)
+            learned_part(model).start_from(start.covariance)
+        else:
+            self.structure.initialise(model, labelled)
+        if plan.class_strength is not None and plan.class_strength < math.inf:
+            model = self._converge(model, "pooled covariance", labelled)
+            untie(model, plan.class_strength)
+        return self._converge(model, "covariance", labelled) if converge else model
+
+    def sizes(self, members: float) -> list[int]:
+        """How many components each class gets: as the user asked, or one for every ``members`` surfaces."""
+        wanted, labels = self.settings.n_components, self.data.labels
+        counts = torch.bincount(labels[labels >= 0]).tolist()
+        if wanted != "auto":
+            return [min(int(wanted), count) for count in counts]
+        return [min(self.settings.max_components, max(1, round(count / members))) for count in counts]
+
+    def splitter(self, sizes: list[int]) -> Splitter:
+        strength = self.data.n_surfaces / sum(sizes) / MEMBERS_A_PRIOR_SURFACE
+        return PoolingSplitter(self.engine, min(MAX_COMPONENT_STRENGTH, max(MIN_COMPONENT_STRENGTH, strength)))
+
+    def _split(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[MixtureSSR, Tensor]:
+        if self._features is None or self._features[0] is not base:
+            self._features = base, *posterior_features(base, self.data)
+        (_, parent, features), splitter = self._features, self.splitter(sizes)
+        assignment = splitter.subdivide(parent, features, sizes, self.settings.initialiser("kmeans"), tries)
+        return splitter.split(base, self.data, sizes, assignment, features), assignment
+
+    def tied_components(self, base: MixtureSSR, g: int) -> MixtureSSR:
+        """g components with one covariance between them, after a few iterations."""
+        model, assignment = self._split(base, [g], KMEANS_TRIES)
+        part, kernel = learned_part(model), learned_part(base)
+        part.targets, part.strength = kernel.targets, kernel.strength
+        part.tied.fill_(True)
+        fixed = None if self.can_reassign(model, g) else assignment
+        return self.engine.step(model, self.data, f"trying g={g}", fixed, 3)
+
+    def components(self, base: MixtureSSR, sizes: list[int]) -> tuple[MixtureSSR, Tensor | None]:
+        """Starting components, and the k-means assignment if EM cannot afford to revisit it."""
+        model, assignment = self._split(base, sizes)
+        self.spent += 2 * self.pass_seconds(model)
+        unlabelled = float((self.data.labels < 0).double().mean())
+        each = model.n_components * (unlabelled + (1 - unlabelled) / len(sizes))
+        return model, None if self.can_reassign(model, each) else assignment
+
+    def trial_components(self, base: MixtureSSR, sizes: list[int]) -> MixtureSSR:
+        """Components after only as many iterations as a comparison needs."""
+        if max(sizes) == 1:
+            return base
+        model, assignment = self.components(base, sizes)
+        times, each = (4, max(sizes)) if assignment is None else (2, 1)
+        self.spent += times * self.pass_seconds(model, each)
+        return self.engine.step(model, self.data, f"trying g={max(sizes)}", assignment, times)

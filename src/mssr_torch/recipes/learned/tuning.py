@@ -1,0 +1,154 @@
+"""Choosing a ``Plan`` on held-out training data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from mssr_torch.errors import is_auto
+from mssr_torch.models import MixtureSSR
+from mssr_torch.recipes.base import Recipe
+from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.kernel import Kernel, fit_kernel, local_moments
+from mssr_torch.recipes.learned.plan import Plan, learned_part
+from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.scorers import LabelScorer, hold_out
+from mssr_torch.selection.search import clearly_lower, line_search
+from mssr_torch.surfaces import Surfaces
+
+STRENGTHS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4)
+CLASS_STRENGTHS = (30.0, 200.0, 1500.0, math.inf)
+STRETCHES = (0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
+NOISES = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
+COMPONENT_COUNTS = (3, 9, 27)
+# Fewer members than this cannot shape a covariance.
+MIN_MEMBERS = 12
+# How far the classes' shrinkage, which comes last, may overrun the search's budget.
+OVERRUN = 1.5
+
+
+def covariance_size(model: MixtureSSR) -> int:
+    """How many numbers one component's covariance holds."""
+    return learned_part(model).learned()[0].numel()
+
+
+class Tuner:
+    """Holds data out, fits the kernel, and then improves a plan one setting at a time.
+
+    Args:
+        blank: a model of one component a class.
+        labels: (n,) classes; unlabelled surfaces take no part.
+    """
+
+    def __init__(self, recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> None:
+        self.recipe, self.blank, self.structure = recipe, blank, STRUCTURES[blank.covariance.kind]
+        engine, settings = recipe.engine, recipe.settings
+        surfaces, labels = surfaces[labels >= 0], labels[labels >= 0]
+        self.n_labelled, points_each = len(labels), max(1, int(surfaces.counts.double().mean()))
+        seconds_each = 1e-6 * learned_part(blank).cost(points_each, len(surfaces.site.unique()))
+        size = recipe.budget.tuning_surfaces(seconds_each, self.structure.min_tuning_surfaces)
+        keep = draw_rows(labels, size, engine.generator, at_least=5)
+        by_labels = recipe.problem.goal == "classify"
+        self.scorer, surfaces, labels = hold_out(engine, blank, surfaces[keep], labels[keep], by_labels)
+        kernel = self._kernel(surfaces, labels, seconds_each, points_each)
+        self.hierarchy, self.plan = Hierarchy(recipe, blank, kernel, surfaces, labels), self.structure.first_plan
+        if blank.n_components > 1 and self._surfaces_a_node < 1:
+            self.plan = replace(self.plan, class_strength=math.inf)  # too few for a class's own, until shown otherwise
+        if not is_auto(settings.shrinkage):
+            self.plan = replace(self.plan, strength=float(settings.shrinkage))
+        self._models: dict[Plan, MixtureSSR] = {}
+        self._losses: dict[Plan, Tensor] = {}
+
+    @property
+    def _surfaces_a_node(self) -> float:
+        return self.n_labelled / (self.blank.n_components * self.blank.basis.n_nodes)
+
+    def _kernel(self, surfaces: Surfaces, labels: Tensor, seconds_each: float, points_each: int) -> Kernel:
+        engine, settings, blank = self.recipe.engine, self.recipe.settings, self.blank
+        moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
+        size = self.recipe.budget.kernel_surfaces(seconds_each * self.structure.kernel_cost)
+        few = draw_rows(labels, size, engine.generator)
+        length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)
+        kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
+        if is_auto(settings.noise):
+            return self.structure.adjust_kernel(kernel, points_each)
+        return kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
+
+    def model(self, plan: Plan) -> MixtureSSR:
+        """The plan's model on the tuning data."""
+        plain, hierarchy = plan.uninflated(), self.hierarchy
+        if plain not in self._models:
+            if plain == plan.of_classes():
+                alike = (plan.class_strength is None) == (self.plan.class_strength is None)
+                model = hierarchy.classes(plain, self._models.get(self.plan.of_classes()) if alike else None)
+            else:
+                model = hierarchy.trial_components(self.model(plan.of_classes()), hierarchy.sizes(plan.members))
+            self._models[plain] = model
+        return self.structure.inflate(self._models[plain], plan)
+
+    def losses(self, plan: Plan) -> Tensor:
+        if plan not in self._losses:
+            self._losses[plan] = self.scorer.losses(self.model(plan))
+        return self._losses[plan]
+
+    def _adopt(self, plan: Plan) -> None:
+        self.plan, needed = plan, {plan.of_classes(), plan.uninflated()}
+        self._models = {key: model for key, model in self._models.items() if key in needed}
+
+    def _search(self, name: str, values: Sequence[float | None], seconds: float = math.inf) -> None:
+        def changed(value: float | None) -> Plan:
+            return replace(self.plan, **{name: value})  # type: ignore[arg-type]
+
+        def loss(value: float | None) -> Tensor:
+            affordable = self.hierarchy.spent < seconds or changed(value) in self._losses
+            return self.losses(changed(value) if affordable else self.plan)
+
+        if len(values) > 1:
+            self._adopt(changed(line_search(values, getattr(self.plan, name), loss, clearly_lower)))
+
+    def tune_classes(self) -> None:
+        """The settings that a class's components share, the weightiest first, until the budget is spent."""
+        settings, structure, several = self.recipe.settings, self.structure, self.blank.n_components > 1
+        steps: list[tuple[str, Sequence[float]]] = [("amplitude", structure.amplitudes)]
+        steps += [("strength", STRENGTHS)] * is_auto(settings.shrinkage)
+        steps += [("stretch", STRETCHES)] * is_auto(settings.kernel_range)
+        steps += [("noise", NOISES)] * is_auto(settings.noise)
+        seconds = self.recipe.budget.search * structure.search_share
+        if isinstance(self.scorer, LabelScorer):  # the other settings would otherwise stand in for it
+            self._search_nugget()
+        if several and structure.first_plan.class_strength is None and self._surfaces_a_node < 2:
+            self._search("class_strength", (None, math.inf))
+        for name, values in steps:
+            self._search(name, values, seconds)
+        if several and self.plan.class_strength is not None:
+            self._search("class_strength", CLASS_STRENGTHS, OVERRUN * seconds)
+
+    def tune_components(self, most_each: float) -> None:
+        """How local the components are, up to ``most_each`` a class, and how much to inflate them."""
+        settings, n_classes, n = self.recipe.settings, self.blank.n_components, self.hierarchy.data.n_surfaces
+        self._search_inflation()
+        if not is_auto(settings.n_components):
+            self._adopt(replace(self.plan, members=1.0))
+        else:
+            typical, room = n / n_classes, self.recipe.budget.covariance_numbers / covariance_size(self.blank)
+            fitting = room / n_classes * n / self.n_labelled
+            most, top = min(most_each, settings.max_components, typical / MIN_MEMBERS, fitting), max(COMPONENT_COUNTS)
+            counts = sorted({g for g in COMPONENT_COUNTS if g <= most} | ({int(most)} if 2 <= most < top else set()))
+            counts = [g for g in counts if g == counts[-1] or 1.5 * g <= counts[-1]]
+            self.losses(self.plan)
+            self._search("members", [math.inf, *(typical / g for g in counts)])
+            tried = [p for p in self._losses if replace(p, members=self.plan.members) == self.plan]
+            self.recipe.searches[self.scorer.name] = [
+                (max(1, round(typical / p.members)), float(self._losses[p].mean())) for p in tried
+            ]
+        self._search_inflation()
+
+    def _search_inflation(self) -> None:
+        self._search("warp", self.structure.warps)
+        self._search_nugget()
+
+    def _search_nugget(self) -> None:
+        if is_auto(self.recipe.settings.noise):
+            self._search("nugget", self.structure.nuggets)

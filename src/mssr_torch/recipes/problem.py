@@ -1,0 +1,52 @@
+"""What a recipe is asked, and what it answers."""
+
+from dataclasses import dataclass
+from typing import Literal, TypedDict
+
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.selection.calibration import Calibration
+from mssr_torch.surfaces import Source
+from mssr_torch.training.progress import Progress
+
+Goal = Literal["cluster", "impute", "classify"]
+#: For each search over the number of components, its name and the (number, criterion) pairs that it tried.
+Searches = dict[str, list[tuple[int, float]]]
+
+
+class Choices(TypedDict, total=False):
+    """An estimator's ``choices_``: what each ``"auto"`` became."""
+
+    covariance: str
+    basis: str
+    nodes: list[int] | int
+    n_components: list[int] | int  # of each class, if there are classes
+    noise: float
+    kernel_range: float
+    shrinkage: float
+    class_shrinkage: float | Literal["pooled"]
+    factors: int
+    warp: float
+    ensemble: int
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: Source
+    labels: Tensor  # (n,) from 0, or -1 where unknown
+    class_names: list[str]  # empty without classes
+    goal: Goal
+    n_clusters: int | None = None
+    template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
+
+
+@dataclass
+class Result:
+    model: MixtureSSR
+    progress: Progress
+    log_likelihood: float  # of the model as returned, per surface
+    clusters: Tensor | None  # (n,) when clustering
+    calibration: Calibration
+    choices: Choices
+    searches: Searches

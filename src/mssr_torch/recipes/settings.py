@@ -1,0 +1,64 @@
+"""The estimators' parameters, checked once."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+
+from mssr_torch.basis import Basis
+from mssr_torch.errors import Auto, SettingError, check_choice, check_number, is_auto
+from mssr_torch.training.settings import TrainerSettings
+
+BASES = ("auto", "grid", "bspline", "mesh")
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "criterion": ("bic", "icl"),
+    "init": ("auto", "kmeans", "graph", "random"),
+    "dtype": ("auto", "float32", "float64"),
+    "shared_noise": (True, False),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(TrainerSettings):
+    """``docs/reference.md`` describes each."""
+
+    covariance: str = "learned"
+    basis: str | os.PathLike[str] | Basis = "auto"
+    degree: int | Auto = "auto"
+    nodes: int | Sequence[int] | Auto = "auto"
+    bounds: Sequence[Sequence[float]] | None = None
+    n_components: int | Auto = "auto"
+    max_components: int = 40
+    criterion: Literal["bic", "icl"] = "bic"
+    init: Literal["auto", "kmeans", "graph", "random"] = "auto"
+    n_init: int = 1
+    kernel_range: float | Auto = "auto"
+    noise: float | Auto = "auto"
+    shrinkage: float | Auto = "auto"
+    shared_noise: bool = True
+    dtype: Literal["auto", "float32", "float64"] = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key, choices in _CHOICES.items():
+            check_choice(key, getattr(self, key), choices)
+        for key in ("max_components", "n_init"):
+            check_number(key, getattr(self, key), whole=True, least=1)
+        for key in ("n_components", "degree"):
+            check_number(key, getattr(self, key), whole=True, least=1, auto=True)
+        for key in ("kernel_range", "noise", "shrinkage"):
+            check_number(key, getattr(self, key), auto=True)
+        sides = list(self.nodes) if isinstance(self.nodes, list | tuple | np.ndarray) else [self.nodes]
+        if not is_auto(self.nodes) and not (sides and all(isinstance(n, Integral) and int(n) >= 2 for n in sides)):
+            raise SettingError("nodes", self.nodes, "auto, a whole number from 2, or one such number per axis")
+        named = isinstance(self.basis, str | os.PathLike)
+        if not isinstance(self.basis, Basis) and not (
+            named and (self.basis in BASES or os.path.isfile(os.path.expanduser(self.basis)))
+        ):
+            raise SettingError("basis", self.basis, f"{', '.join(BASES)}, or the path of a mesh file")
+
+    def initialiser(self, usual: str) -> str:
+        return usual if is_auto(self.init) else self.init

@@ -1,0 +1,1 @@
+"""Choosing settings: held-out data, scores, the search, calibration and the effort budget."""

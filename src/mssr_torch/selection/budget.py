@@ -1,0 +1,59 @@
+"""How much effort a fit may take.
+
+Times are seconds of one core as a covariance's ``cost`` estimates them, never read from a clock, so a slower
+machine fits the same model.
+"""
+
+from dataclasses import dataclass
+
+from mssr_torch.surfaces import Source
+
+# Searches run on a sample of at most this many surfaces and values; the last run of EM uses all.
+MAX_SAMPLE, MAX_SAMPLE_VALUES, MIN_SAMPLE = 20_000, 20_000_000, 200
+# Past these numbers of surfaces, more would not change what a kernel fit or a search chooses.
+MIN_KERNEL_SURFACES, MAX_KERNEL_SURFACES, MAX_TUNING_SURFACES = 4, 300, 10_000
+# With more points a surface than this, responsibilities hardly move after the first assignment.
+MAX_POINTS_TO_REASSIGN = 100
+# The most by which the tolerance is loosened for slow passes.
+MAX_LOOSENING = 30.0
+
+
+@dataclass(frozen=True)
+class Budget:
+    kernel_pass: float = 0.05  # one evaluation of the kernel's likelihood
+    tuning_pass: float = 0.6  # one pass over the surfaces on which settings are tried
+    search: float = 8.0  # all the trials of the settings that a class's components share
+    reassignment: float = 0.7  # what it may add to a pass to try each surface under every component
+    strict_pass: float = 0.1  # slower passes loosen the tolerance, as late iterations change predictions little
+    streamed_pass: float = 20.0  # one pass over data larger than the sample
+    unscreened_pass: float = 4.0  # one pass in which no quick screen rules out distant components
+    ensemble_pass: float = 2.5  # one pass of each member of an ensemble, together
+    ensemble_size: int = 4
+    covariance_numbers: int = 25_000_000  # in all components' covariances together
+
+    def sample_size(self, source: Source) -> int:
+        if source.grid is None:
+            return MAX_SAMPLE
+        return min(MAX_SAMPLE, max(MIN_SAMPLE, MAX_SAMPLE_VALUES // len(source.sites)))
+
+    def kernel_surfaces(self, seconds_each: float) -> int:
+        return max(MIN_KERNEL_SURFACES, min(MAX_KERNEL_SURFACES, int(self.kernel_pass / seconds_each)))
+
+    def tuning_surfaces(self, seconds_each: float, at_least: int) -> int:
+        return max(at_least, min(MAX_TUNING_SURFACES, int(self.tuning_pass / seconds_each)))
+
+    def allows_reassignment(self, points_each: int, extra_seconds: float) -> bool:
+        return points_each <= MAX_POINTS_TO_REASSIGN and extra_seconds <= self.reassignment
+
+    def loosening(self, pass_seconds: float) -> float:
+        """The factor on EM's tolerance."""
+        return min(MAX_LOOSENING, max(1.0, pass_seconds / self.strict_pass))
+
+    def components_a_class(self, pass_seconds: float, streamed: bool, screened: bool) -> float:
+        """The most that are affordable, if a pass with one takes ``pass_seconds``."""
+        if streamed:
+            return self.streamed_pass / pass_seconds
+        return float("inf") if screened else self.unscreened_pass / pass_seconds
+
+    def ensemble_members(self, pass_seconds: float, numbers_each: int) -> float:
+        return min(self.ensemble_size, self.covariance_numbers // numbers_each, self.ensemble_pass / pass_seconds)

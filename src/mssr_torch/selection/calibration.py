@@ -1,0 +1,47 @@
+"""What makes a model's stated uncertainty honest."""
+
+import math
+from typing import TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.models.discriminant import N_TEMPERATURES
+
+# Standard deviations on each side of a 90% interval.
+Z_90 = 1.6449
+# Fewer errors than this say too little about their 90th percentile, and no model is wrong by more than the factor.
+MIN_ERRORS, MAX_SPREAD = 50, 5.0
+
+
+class Calibration(TypedDict, total=False):
+    """An estimator's ``calibration_``."""
+
+    range: list[float]  # the low and high end within which fills stay
+    outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
+    spread: float  # the factor on standard deviations
+    degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
+    temperatures: Tensor
+
+
+def spread(errors: Tensor) -> float | None:
+    """The factor that makes 90% intervals cover 90% of errors given in standard deviations; NaN is padding."""
+    errors = errors[errors.isfinite()].abs().sort().values
+    if len(errors) < MIN_ERRORS:
+        return None
+    return min(MAX_SPREAD, max(1 / MAX_SPREAD, float(errors[int(0.9 * len(errors))]) / Z_90))
+
+
+def saturation(values: Tensor) -> list[float]:
+    """The ends of the data's range at which values pile up, as ink and paper do; infinite otherwise."""
+    low, high = values.aminmax()
+    piled = [int((values == end).sum()) >= max(5, 0.01 * len(values)) for end in (low, high)]
+    return [float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf]
+
+
+def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:
+    """Log-linear between the measured sizes, down to 1 at one point, and as their square root beyond."""
+    grid = np.arange(N_TEMPERATURES)
+    sizes, logs = np.log2([1, *widths[::-1]]), np.log2([1, *temperatures[::-1]])
+    return torch.from_numpy(2 ** (np.interp(grid, sizes, logs) + 0.5 * (grid - sizes[-1]).clip(0)))

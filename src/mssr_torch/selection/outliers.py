@@ -1,0 +1,52 @@
+"""An outlier score that means the same for surfaces with few points and with many.
+
+Under a Gaussian, a surface's squared Mahalanobis distance over its m points is χ²_m / m, which narrows
+as m grows. Real surfaces also differ in overall roughness, which does not narrow. A scaled F(m, ν)
+distribution has both, and the score is −log₁₀ of its upper tail.
+"""
+
+import numpy as np
+import torch
+from scipy import optimize, special, stats
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.design import Design
+from mssr_torch.models.statistics import gaussian_log_density
+from mssr_torch.training.batches import Batches
+
+# Enough to fix two moments to a few percent.
+CALIBRATION_SURFACES = 600
+MAX_DEGREES_OF_FREEDOM = 1e4
+
+
+def misfit(model: MixtureSSR, design: Design) -> Tensor:
+    """(n, 2) each surface's squared distance under its likeliest component, and its number of points."""
+    distance, log_det = model.distances(design, exact=False)
+    best = (gaussian_log_density(distance, log_det, design.counts) + model.weights.log()).argmax(1, keepdim=True)
+    return torch.cat([distance.gather(1, best).clamp(min=0), design.counts[:, None]], 1)
+
+
+def calibrate(model: MixtureSSR, ordinary: Batches) -> list[float]:
+    """The scale and ν that match the mean and variance of log(distance / m) among ordinary surfaces."""
+    step = 1 + ordinary.n_surfaces // CALIBRATION_SURFACES
+    ordinary = ordinary.only(torch.arange(ordinary.n_surfaces) % step == 0).without_classes()
+    misfits = ordinary.map(lambda block: misfit(model, block.design))
+    distance, m = misfits[misfits[:, 1] > 0].numpy().T
+    if len(m) < 20 or not (distance > 1e-9).all():
+        return [1.0, MAX_DEGREES_OF_FREEDOM]
+    logs = np.log(distance / 2) - special.digamma(m / 2)
+    excess = logs.var() - special.polygamma(1, m / 2).mean()
+    half = MAX_DEGREES_OF_FREEDOM / 2
+    if excess > special.polygamma(1, half):
+        half = optimize.brentq(lambda h: special.polygamma(1, h) - excess, 1e-3, half)
+    return [float(np.exp(logs.mean() + special.digamma(half)) / half), float(2 * half)]
+
+
+def score(misfits: Tensor, scale: float, degrees_of_freedom: float) -> np.ndarray:
+    """(n,) −log₁₀ of the chance that an ordinary surface fits as badly. No points scores 0."""
+    distance, m = misfits.numpy().T
+    ratio = distance / np.maximum(m, 1) / scale
+    tail = stats.f.sf(ratio, np.maximum(m, 1), degrees_of_freedom)
+    # Past the smallest float, the ratio itself keeps the order.
+    return np.abs(np.log10(np.maximum(tail, 1e-300))) + np.where(tail < 1e-300, np.log1p(ratio), 0)

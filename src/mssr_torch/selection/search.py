@@ -1,0 +1,30 @@
+"""A search along one setting."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def clearly_lower(new: Tensor, old: Tensor) -> bool:
+    """Whether paired losses fell by more than chance and rounding explain, so that defaults win ties."""
+    gain = old - new
+    error = float(gain.std()) / math.sqrt(len(gain)) if len(gain) > 1 else 0.0
+    return float(gain.mean()) > max(0.5 * error, 1e-3 * abs(float(old.mean())), 1e-6)
+
+
+def line_search(
+    values: Sequence[T], start: T, loss: Callable[..., Any], better: Callable[[Any, Any], bool] = lambda a, b: a < b
+) -> T:
+    """Step from ``start`` along ``values``, upward or else downward, for as long as the loss gets better."""
+    at = first = values.index(start)
+    best = loss(start)
+    for direction in (1, -1):
+        while 0 <= at + direction < len(values) and better(trial := loss(values[at + direction]), best):
+            at, best = at + direction, trial
+        if at != first:
+            break
+    return values[at]

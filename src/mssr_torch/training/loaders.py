@@ -1,0 +1,124 @@
+"""Reading surfaces from a user's own ``DataLoader``."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.processes import Processes
+
+Label = int | float | str
+
+
+class Minibatch(NamedTuple):
+    surfaces: Surfaces
+    targets: Any  # whatever came paired with them, or None
+
+    @classmethod
+    def of(cls, batch: Any, dim: int) -> "Minibatch":
+        """From images or ``Surfaces``, alone or paired with labels, for a basis of ``dim`` dimensions."""
+        data, targets = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
+        if isinstance(data, Surfaces):
+            return cls(data.with_values(data.values.detach()).to("cpu"), targets)
+        if not isinstance(data, Tensor | np.ndarray):
+            raise InputError(
+                f"a batch must hold images or Surfaces, alone or paired with labels, not {type(data).__name__}"
+            )
+        shape = [size for size in data.shape[1:] if size > 1]
+        if len(shape) != dim:
+            raise InputError(
+                f"a batch of shape {tuple(data.shape)} does not fit a {dim}-dimensional basis: beyond the first axis "
+                f"it must have {dim}, and perhaps one for a single channel"
+            )
+        data = data.detach().cpu() if isinstance(data, Tensor) else data
+        return cls(Surfaces.from_images(data.reshape(len(data), *shape)), targets)
+
+    def labels(self) -> list[Label]:
+        """One a surface."""
+        if self.targets is None:
+            raise InputError("per_class=True needs batches of (surfaces, labels)")
+        labels = np.ravel(self.targets.cpu() if isinstance(self.targets, Tensor) else self.targets).tolist()
+        if len(labels) != len(self.surfaces):
+            raise InputError(f"a batch has {len(self.surfaces)} surfaces but {len(labels)} labels")
+        if any(isinstance(label, float) and not label.is_integer() for label in labels):
+            raise InputError("the labels must name classes, but some are fractions or NaN")
+        return labels
+
+
+def genuine_items(loader: Any) -> int | None:
+    """How many items of this process's shard are its own. A ``DistributedSampler`` pads the rest with repeats."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    if not isinstance(sampler, DistributedSampler):
+        return None
+    dataset: Any = sampler.dataset
+    return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+
+
+def starting_sample(
+    loader: Any, dim: int, labelled: bool, n_batches: float, most_values: int, processes: Processes
+) -> tuple[Surfaces, list[Label]] | None:
+    """Surfaces from all over one pass, and their labels. Only the first process gets them.
+
+    A map-style data set is read in its own order, so neither shuffling nor sharding changes the sample.
+    """
+    if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
+        batched = loader.batch_sampler is not None
+        with torch.random.fork_rng(devices=[]):
+            drawn = [int(j) for rows in loader.batch_sampler or () for j in rows] if batched else list(loader.sampler)
+        rows = sorted(set(processes.gather(drawn)))
+        if processes.rank:
+            return None
+        size = (loader.batch_size or 256) if batched else None
+        parts = _thinned(_again(loader, size, rows), dim, labelled, most_values)
+    else:
+        batches = _again(loader, loader.batch_size) if isinstance(loader, DataLoader) else loader
+        batches = islice(batches, None if n_batches == float("inf") else int(n_batches))
+        parts = processes.gather(_thinned(batches, dim, labelled, most_values // processes.size))
+        if processes.rank:
+            return None
+    if not parts:
+        raise InputError("the training loader yields no surfaces")
+    return Surfaces.cat([part.surfaces for part in parts]), [label for part in parts for label in part.labels]
+
+
+def _again(loader: DataLoader[Any], batch_size: int | None, rows: list[int] | None = None) -> DataLoader[Any]:
+    """A loader of our own over the same data, since Lightning is already iterating the user's."""
+    return DataLoader(
+        loader.dataset, batch_size, sampler=rows, collate_fn=loader.collate_fn, generator=torch.Generator()
+    )
+
+
+class _Part(NamedTuple):
+    surfaces: Surfaces
+    labels: list[Label]
+    places: np.ndarray  # of each surface among those of its label
+
+    def every(self, stride: int) -> "_Part":
+        rows = np.flatnonzero(self.places % stride == 0)
+        return _Part(self.surfaces[rows], [self.labels[j] for j in rows], self.places[rows])
+
+
+def _thinned(batches: Iterable[Any], dim: int, labelled: bool, most_values: int) -> list[_Part]:
+    """Every k-th surface of each label, with k doubled whenever they grow too many."""
+    parts, stride, held, seen = list[_Part](), 1, 0, Counter[Label]()
+    for batch in batches:
+        minibatch = Minibatch.of(batch, dim)
+        labels: list[Label] = minibatch.labels() if labelled else [0] * len(minibatch.surfaces)
+        places = np.zeros(len(labels), int)
+        for j, label in enumerate(labels):
+            places[j] = seen[label]
+            seen[label] += 1
+        parts.append(_Part(minibatch.surfaces, labels, places).every(stride))
+        held += len(parts[-1].surfaces.values)
+        if held > most_values:
+            stride *= 2
+            parts = [part.every(stride) for part in parts]
+            held = sum(len(part.surfaces.values) for part in parts)
+    return parts

@@ -1,0 +1,111 @@
+"""One run of EM, a minibatch at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.statistics import Statistics
+from mssr_torch.training.batches import Block
+from mssr_torch.training.processes import Processes
+from mssr_torch.training.progress import Progress
+
+# Stepwise EM's k-th step has the size k ** -STEP_DECAY. It converges for any decay in (0.5, 1].
+STEP_DECAY = 0.7
+
+
+@dataclass(frozen=True)
+class Stage:
+    """How a run iterates and when it ends."""
+
+    name: str
+    max_iter: int
+    tol: float = 0.0  # on the objective's rise per observed value; 0 runs every iteration
+    accelerate: bool = False
+    assignment: Tensor | None = None  # (n,) components taken as known
+    scored: bool = True  # end with a pass that measures the last update
+    final: bool = False  # its history is the fit's
+    stepwise: bool = False
+    surfaces_before: int = 0  # that the model has learned from already
+    extrapolate: bool = True  # if accelerated; the model is then on trial between some passes
+
+
+@dataclass
+class EMRun:
+    """A pass sums the statistics over the minibatches, and then takes the M-step.
+
+    Stepwise EM takes a damped M-step after every minibatch instead (Cappé and Moulines 2009).
+    """
+
+    model: MixtureSSR
+    stage: Stage
+    processes: Processes
+    progress: Progress = field(default_factory=Progress)
+    n_surfaces: int = 0  # in a pass; stepwise EM must be told beforehand
+    _totals: Statistics | None = None
+
+    def begin_pass(self) -> None:
+        self._totals = None
+
+    def add(self, blocks: Sequence[Block]) -> None:
+        """The E-step of one minibatch."""
+        model, stage, progress = self.model, self.stage, self.progress
+        self._totals = self._totals or model.empty_statistics()
+        updating = stage.stepwise and not progress.converged and progress.n_iter < stage.max_iter
+        sums = model.empty_statistics() if updating else self._totals
+        for design, label, positions in blocks:
+            sums.add_(model.e_step(design, label, None if stage.assignment is None else stage.assignment[positions]))
+        if updating:
+            self._totals.add_(sums)
+            self._update(sums)
+
+    def _update(self, sums: Statistics) -> None:
+        self.processes.add_up(list(sums.sums.values()))
+        self.progress.n_updates += 1
+        size, seen = sums.total("count"), self.n_surfaces + self.stage.surfaces_before
+        # Earlier surfaces count as minibatches of this size.
+        rate = (max(1, self.stage.surfaces_before / size) + self.progress.n_updates) ** -STEP_DECAY
+        self.model.m_step(sums.scale_(seen / size), damping=1 / rate - 1)
+
+    def end_pass(self, update: bool = True) -> float:
+        """Take the M-step unless the run is over. Returns the log-likelihood per surface before it."""
+        model, stage, progress = self.model, self.stage, self.progress
+        totals, self._totals = self._totals, None
+        assert totals is not None
+        # Only one process adds the prior, so all get the very same objective and stop together.
+        with_prior = self.processes.rank == 0 and (stage.scored or stage.accelerate)
+        prior = totals["count"].new_tensor(model.log_prior() if with_prior else 0.0)
+        self.processes.add_up([prior, *totals.sums.values()])
+        points, count = totals.total("points"), max(1, round(totals.total("count")))
+        log_likelihood = totals.total("log_likelihood") - points * float(model.scale.double().log())
+        if not update:
+            return log_likelihood / count
+        objective, leapt = log_likelihood + float(prior), progress.fallback is not None
+        if progress.accepts(objective, model):
+            rise = objective - progress.objectives[-1] if progress.objectives else float("inf")
+            progress.objectives.append(objective)
+            progress.log_likelihoods.append(log_likelihood)
+            progress.entropy = totals.total("entropy")
+            self._advance(totals, level=stage.tol > 0 and not leapt and rise <= stage.tol * points)
+        else:
+            progress.objectives.append(progress.objectives[-1])
+            progress.log_likelihoods.append(progress.log_likelihoods[-1])
+            progress.n_iter += 1
+        return progress.log_likelihoods[-1] / count
+
+    def _advance(self, totals: Statistics, level: bool) -> None:
+        stage, progress = self.stage, self.progress
+        if not stage.stepwise:
+            progress.converged = level
+        if progress.converged or progress.n_iter == stage.max_iter:
+            progress.done = True
+            return
+        progress.n_iter += 1
+        if stage.stepwise:
+            progress.converged = level  # one more pass, without updates, measures the result
+        else:
+            self.model.m_step(totals, expand=stage.accelerate)
+            if stage.accelerate and stage.extrapolate and progress.n_iter < stage.max_iter - 1:
+                progress.extrapolate(self.model)
+        progress.done = progress.n_iter == stage.max_iter and not stage.scored
