@@ -23,7 +23,7 @@ RESULTS = Path(__file__).parent / "results"
 
 def data_folder() -> Path:
     if "MSSR_DATA" not in os.environ:
-        sys.exit("Set MSSR_DATA to the folder of public data sets (see docs/benchmarks.md).")
+        sys.exit("Set MSSR_DATA to the folder of public data sets (see docs/accuracy.md).")
     return Path(os.environ["MSSR_DATA"])
 
 

@@ -5,6 +5,7 @@ import os
 import random
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -130,7 +131,7 @@ def test_fits_in_threads_borrow_the_settings_and_give_them_back(request):
     def fit(seed):
         return SurfaceMixture(3, random_state=seed, callbacks=[Inside()]).fit(X).means_
 
-    request.addfinalizer(lambda count=torch.get_num_threads(): torch.set_num_threads(count))
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
     during = set()
     alone, before = [fit(seed) for seed in range(3)], settings_of_the_process()

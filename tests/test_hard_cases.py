@@ -17,7 +17,9 @@ X, COMPLETE, LABELS = families()
 def covariance(request, monkeypatch):
     if request.param == "structured":
         monkeypatch.setattr(parts, "MAX_DENSE_NODES", 0)
-        monkeypatch.setattr("mssr_torch.training.learned.MAX_FACTORS", 8)  # few beside the nodes, as on real maps
+        monkeypatch.setattr(
+            "mssr_torch.recipes.learned.structures.Factors.MAX_FACTORS", 8
+        )  # few beside the nodes, as on real maps
     return "isotropic" if request.param == "isotropic" else "learned"
 
 

@@ -198,6 +198,7 @@ def test_threads_change_nothing(model, monkeypatch):
     surfaces, points = on_sites(40, 5, 0.5), torch.rand(4, 2)
     alone = model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)
     monkeypatch.setattr(threads, "MIN_WORK", 0)
+    monkeypatch.setattr(threads, "MIN_PIECE", 0)
     monkeypatch.setattr(linalg.chunks, "__defaults__", (2000,))
     with torch.inference_mode(), threads.pooled(2):
         assert_close((model.e_step(surfaces).sums, model.predict_with_std(surfaces, points)), alone)

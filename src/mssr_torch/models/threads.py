@@ -5,6 +5,7 @@ slow each other several times over. A pool's threads sleep instead, and one piec
 time by their number.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +24,8 @@ R = TypeVar("R")
 
 # Estimated microseconds below which handing work to threads costs more than it saves.
 MIN_WORK = 3000
+# Smaller pieces are mostly Python, so threads would only queue for its lock.
+MIN_PIECE = 1000
 _local = threading.local()
 
 
@@ -73,10 +76,10 @@ def available(like: Tensor, work: float) -> int:
     return 1 if alone else getattr(_local, "threads", None) or 1
 
 
-def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: float = MIN_WORK) -> list[R]:
-    """``function`` of every item, in order. ``like`` gives the device."""
+def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: float = math.inf) -> list[R]:
+    """``function`` of every item, in order. ``like`` gives the device, and ``work`` is that of all the items."""
     items, threads = list(items), available(like, work)
-    if threads == 1 or len(items) < 2:
+    if threads == 1 or len(items) < 2 or work < MIN_PIECE * len(items):
         return [function(item) for item in items]
     inference = torch.is_inference_mode_enabled()
 
