@@ -27,8 +27,9 @@ def public_data():
 
 
 @pytest.fixture(autouse=True)
-def environment():
-    """``seed_everything`` and Lightning's launchers leave variables behind."""
+def surroundings(tmp_path, monkeypatch):
+    """An empty folder, and the environment as it was: Lightning's launchers and seeding leave variables behind."""
+    monkeypatch.chdir(tmp_path)
     with mock.patch.dict(os.environ):
         yield
 
@@ -39,7 +40,7 @@ def covariance(request):
 
 
 @pytest.fixture
-def mssr(monkeypatch, capsys, tmp_path):
+def mssr(monkeypatch, capsys):
     """Run the command in this process, from an empty folder. Returns its exit status and what it printed."""
     from mssr_torch.cli import main
 
@@ -52,7 +53,6 @@ def mssr(monkeypatch, capsys, tmp_path):
             status = stop.code
         return status, capsys.readouterr()
 
-    monkeypatch.chdir(tmp_path)
     handler = signal.getsignal(signal.SIGTERM)
     yield run
     signal.signal(signal.SIGTERM, handler)

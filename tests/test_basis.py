@@ -154,3 +154,12 @@ def test_mesh_from_points_and_files(tmp_path):
 def test_real_meshes_contain_their_own_nodes(public_data, name):
     basis = MeshBasis.from_file(public_data / "meshes" / f"{name}.npz", degree=2)
     assert_close(basis(basis.positions()), torch.eye(basis.n_nodes).double())
+
+
+def test_a_mesh_file_keeps_its_quads_even_a_dented_one():
+    import meshio
+
+    points = [[0, 0], [2, 0], [0.5, 0.5], [0, 2], [2, -1]]
+    meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("quad", [[1, 2, 3, 0]]), ("triangle", [[0, 4, 1]])]).write("a.vtu")
+    inside = MeshBasis.from_file("a.vtu").contains([[1, 0.1], [0.1, 1], [1.5, -0.2], [0.9, 0.9]])
+    assert inside.tolist() == [True, True, True, False]

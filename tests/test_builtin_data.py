@@ -73,3 +73,13 @@ def test_table_1_of_the_paper(public_data, succeed):
     metrics = succeed("out", "task=compress", "data=zip", f"data.root={public_data / 'zip'}", "data.download=false")
     found = [metrics[name + method] for method in ("", "_averaging", "_naive") for name in ("mse", "mad")]
     assert np.round(found, 3).tolist() == [0.106, 0.228, 0.149, 0.220, 0.557, 0.631]
+
+
+def test_mnists_four_files_are_enough_offline(tmp_path):
+    (tmp_path / "MNIST/raw").mkdir(parents=True)
+    for name in builtin.TORCHVISION["mnist"][2]:
+        array = np.full((2, 28, 28) if "images" in name else 2, 255 if "images" in name else 7, np.uint8)
+        header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
+        (tmp_path / "MNIST/raw" / name).write_bytes(gzip.compress(header + array.tobytes()))
+    train, test = builtin.load("mnist", tmp_path, download=False)
+    assert (train.labels.tolist(), test.source.array.min()) == ([7, 7], 1)

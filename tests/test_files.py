@@ -11,40 +11,14 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import xarray as xr
 from PIL import Image
+from reading import everything, images_of, read, write_filled
 from simulate import families
 
 from mssr_torch import InputError, limits
-from mssr_torch.data.collection import Filled, ReadOptions
-from mssr_torch.data.readers import read_file
 
 X, COMPLETE, LABELS = families(12, (4, 6))
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def read(path, labels=None, **options):
-    return read_file(Path(path), ReadOptions(**options), labels)
-
-
-def everything(collection):
-    return collection.source.take(torch.arange(len(collection)))
-
-
-def images_of(collection):
-    return everything(collection).to_images().numpy()
-
-
-def write_filled(collection, value=5.0):
-    given = everything(collection).dense()
-    collection.form.write(
-        Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan())
-    )
 
 
 def idx_bytes(array, code):
@@ -89,7 +63,38 @@ class TestArrays:
         np.testing.assert_array_equal(result.get_fdata(), np.nan_to_num(volumes, nan=5))
         np.testing.assert_array_equal(result.affine, affine)
 
-    @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.nc", "a.nii", "a.parquet", "a.png", "a.csv.gz"])
+    def test_nifti_is_turned_to_the_training_orientation(self, succeed):
+        volumes, brain = families(30, (4, 6))[0].reshape(30, 2, 3, 4).T, np.arange(24).reshape(4, 3, 2) > 2
+        left = nibabel.Nifti1Image(volumes, np.diag([-2.0, 2, 3, 1]))
+        left.to_filename("las.nii")
+        nibabel.as_closest_canonical(left).to_filename("ras.nii")
+        nibabel.Nifti1Image(brain.astype("u1"), left.affine).to_filename("mask.nii")
+        np.save("labels.npy", np.arange(30) % 3)
+        data = "data=file", "data.labels=labels.npy"
+        test = "data.test_path=ras.nii", "data.test_labels=labels.npy"
+        assert succeed("fit", "model=paper", *data, "data.path=las.nii", *test)["test_error"] == 0
+        assert (
+            succeed("new", "task=predict", "checkpoint=fit/model.ckpt", *data, "data.path=ras.nii")["test_error"] == 0
+        )
+        write_filled(read("ras.nii", mask="mask.nii", orientation="LAS"))
+        result = nibabel.load("out/filled.nii.gz")
+        np.testing.assert_array_equal(result.affine, nibabel.load("ras.nii").affine)
+        np.testing.assert_array_equal(
+            result.get_fdata()[::-1], np.where(brain[..., None] & np.isnan(volumes), 5, volumes)
+        )
+
+    def test_an_archive_keeps_all_that_was_not_filled(self):
+        sea = np.arange(24).reshape(4, 6) > 3
+        np.savez("a.npz", images=X, mask=sea, std=[1], run=np.arange(12))
+        write_filled(read("a.npz"))
+        result = np.load("out/filled.npz")
+        np.testing.assert_array_equal(result["images"], np.where(sea & np.isnan(X), 5, X))
+        np.testing.assert_array_equal(result["imputed"], sea & np.isnan(X))
+        assert (result["std"].tolist(), result["run"][-1], result["std_"].shape) == ([1], 11, X.shape)
+
+    @pytest.mark.parametrize(
+        "name", ["a.npy", "a.npz", "a.xlsx", "a.tif", "a.nc", "a.nii", "a.parquet", "a.png", "a.csv.gz"]
+    )
     def test_a_broken_file_is_named(self, name):
         Path(name).write_bytes(gzip.compress(b"1,2,3\n" * 500)[:30])
         with pytest.raises(InputError, match=name):
@@ -231,11 +236,11 @@ def save(path, array):
     Image.fromarray(array).save(path)
 
 
-def grey_alpha_png(grey, alpha):
+def grey_alpha_png(grey, alpha, *more):
     """A 16-bit PNG with transparency, which Pillow cannot write."""
     lines = b"".join(b"\0" + row.astype(">u2").tobytes() for row in np.dstack([grey, alpha]))
     header = np.array(grey.shape[::-1], ">u4").tobytes() + bytes([16, 4, 0, 0, 0])
-    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(lines), b"IEND"
+    chunks = b"IHDR" + header, *more, b"IDAT" + zlib.compress(lines), b"IEND"
     return b"\x89PNG\r\n\x1a\n" + b"".join((len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks)
 
 
@@ -263,6 +268,33 @@ class TestImages:
     def test_16_bit_with_transparency_keeps_its_depth(self):
         Path("a.png").write_bytes(grey_alpha_png(GREY.astype(int) * 251, 65535 * SEEN))
         np.testing.assert_array_equal(images_of(read("a.png"))[0], np.where(SEEN, GREY * 251.0, np.nan))
+
+    def test_16_bit_png_is_neither_rescaled_nor_left_unrotated(self):
+        exif, deep = Image.Exif(), GREY.astype(int) * 251
+        exif[274] = 6
+        Path("a.png").write_bytes(grey_alpha_png(deep, 0 * deep + 65535, b"sBIT\x0c\x0c", b"eXIf" + exif.tobytes()[6:]))
+        np.testing.assert_array_equal(images_of(read("a.png"))[0], np.rot90(deep, -1))
+
+    @pytest.mark.parametrize(
+        ("name", "header", "channels"), [("a.pgm", b"P5 6 4 4095\n", 1), ("a.ppm", b"P6 6 4 65535\n", 3)]
+    )
+    def test_deep_netpbm_keeps_its_values(self, name, header, channels):
+        deep = GREY.astype(int) * 17
+        Path(name).write_bytes(header + deep.repeat(channels).astype(">u2").tobytes())
+        np.testing.assert_array_equal(images_of(read(name))[0], deep)
+
+    def test_signed_tiffs_of_which_only_some_hold_negatives(self):
+        signed = np.stack([GREY, GREY]).astype(np.int32) - [[[0]], [[100]]]
+        for name, values in zip("ab", signed, strict=True):
+            save(f"in/{name}.tif", values.astype(np.int32))
+        write_filled(read("in"))
+        np.testing.assert_array_equal([Image.open(f"out/filled/{name}.tif") for name in "ab"], signed)
+
+    def test_any_non_zero_in_a_mask_is_observed(self):
+        save("in/a.png", GREY)
+        save("in/masks/a.png", GREY // 10 % 3)
+        write_filled(read("in"))
+        np.testing.assert_array_equal(Image.open("out/imputed/a.png"), ~SEEN)
 
     def test_another_size_is_named(self):
         save("in/a.png", GREY)
@@ -303,8 +335,9 @@ class TestNetCDF:
             assert (result.sst.dims, result.attrs, result.sst.units) == (stored.sst.dims, stored.attrs, "K")
             xr.testing.assert_identical(result.coords.to_dataset(), stored.coords.to_dataset())
             wanted = maps().sst.fillna(5).where(maps().land == 0).reindex(lat=result.lat)
-            np.testing.assert_allclose(result.sst.squeeze().transpose(*wanted.dims), wanted, atol=1e-3)
-            np.testing.assert_array_equal(result.sst_std.isnull(), result.sst.isnull())
+            sea = result.sst.where(result.sst_std.notnull())
+            np.testing.assert_allclose(sea.squeeze().transpose(*wanted.dims), wanted, atol=1e-3)
+            np.testing.assert_allclose(*(d.sst.where(sea.isnull()) for d in (result, stored)))  # land is as it was
 
     def test_a_truncated_classic_file(self):
         maps().to_netcdf("a.nc", format="NETCDF3_CLASSIC")
@@ -329,23 +362,3 @@ class TestNetCDF:
         change(maps()).to_netcdf("a.nc")
         with pytest.raises(InputError, match=message):
             read("a.nc")
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "n", "sites"),
-    [
-        ("fields/alboranSST_small.nc", {}, 10, 22186),
-        ("fields/pacific_sst_anom.nc", {}, 399, 2261),
-        ("fields/sst_ndjfm_anom.nc", {}, 50, 450),
-        ("stations/ozone2_long.csv", {"id": "date", "value": "ozone_ppb"}, 89, 153),
-        ("mnist/t10k-images-idx3-ubyte.gz", {}, 10000, 784),
-        ("zip/zip.test.gz", {}, 2007, 256),
-        ("volumes/haxby_25mm.npz", {}, 1452, 129),
-    ],
-)
-def test_public_files(public_data, name, options, n, sites):
-    collection = read(public_data / name, **options)
-    assert (len(collection), len(collection.source.sites)) == (n, sites)
-    if name.endswith(".nc"):
-        write_filled(collection)
-        assert everything(read("out/filled.nc")).counts.tolist() == [sites] * n

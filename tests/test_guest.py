@@ -29,11 +29,6 @@ X, COMPLETE, LABELS = families(66)
 QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10, "n_components": 1}
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def test_a_pipelines_whole_number_target_is_not_classes():
     flat, ages = X.reshape(66, -1), 18 + np.arange(66) % 22
     pipeline = make_pipeline(SurfaceImputer(image_shape=(6, 8), **QUICK), Ridge())

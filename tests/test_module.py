@@ -42,11 +42,6 @@ README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 EXAMPLE = next(code for code in re.findall(r"```python\n(.*?)```", README, re.DOTALL) if "EMModule" in code)
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def trainer(max_epochs=3, **more):
     return Trainer(max_epochs=max_epochs, **{"logger": False, "enable_checkpointing": False} | more)
 

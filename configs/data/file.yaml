@@ -17,3 +17,12 @@ sentinel: null
 encoding: null
 delimiter: null
 decimal: null
+select: null
+stations: null
+sheet: null
+dates: null
+quality: null
+quality_keep: null
+quality_drop: null
+quality_min: null
+quality_max: null

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mssr_torch.basis.chart import Chart
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces.arrays import as_floats, describe_point
 
@@ -60,14 +61,15 @@ class Basis(nn.Module, ABC):
     kind: ClassVar[str]
     n_nodes: int
     dim: int
+    chart = Chart()
 
     @abstractmethod
-    def locate(self, points: Tensor) -> tuple[Rows, Tensor]:
-        """Rows for (m, dim) float64 points, and (m,) whether each is inside. Rows outside mean nothing."""
+    def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+        """``locate``, for points on the chart."""
 
     @abstractmethod
-    def positions(self) -> Tensor:
-        """(d, dim) where the nodes are."""
+    def _positions(self) -> Tensor:
+        """``positions``, on the chart."""
 
     @abstractmethod
     def laplacian(self) -> "tuple[np.ndarray, csr_array]":
@@ -86,12 +88,24 @@ class Basis(nn.Module, ABC):
         """(d, d) float64 Matérn correlation between the nodes."""
 
     @abstractmethod
-    def spec(self) -> dict[str, Any]:
-        """``kind`` and the constructor's arguments, as plain values and tensors."""
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's, as plain values and tensors."""
 
     @abstractmethod
     def describe_domain(self) -> str:
         """The domain as a message names it."""
+
+    def locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+        """Rows for (m, dim) float64 points, and (m,) whether each is inside. Rows outside mean nothing."""
+        return self._locate(self.chart(points))
+
+    def positions(self) -> Tensor:
+        """(d, dim) where the nodes are."""
+        return self.chart.inverse(self._positions())
+
+    def spec(self) -> dict[str, Any]:
+        """All that ``basis_from_spec`` needs."""
+        return {"kind": self.kind, **self.arguments()} | ({"chart": self.chart.spec()} if self.chart else {})
 
     def as_points(self, points: Any) -> Tensor:
         """(..., dim) float points, checked against the basis's dimension."""

@@ -36,8 +36,8 @@ class BoxBasis(Basis):
     def extra_repr(self) -> str:
         return f"nodes={self.nodes}, bounds={self.bounds}"
 
-    def spec(self) -> dict[str, Any]:
-        return {"kind": self.kind, "nodes": list(self.nodes), "bounds": [list(b) for b in self.bounds]}
+    def arguments(self) -> dict[str, Any]:
+        return {"nodes": list(self.nodes), "bounds": [list(b) for b in self.bounds]}
 
     def describe_domain(self) -> str:
         return "the bounds " + " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in self.bounds)
@@ -61,7 +61,7 @@ class BoxBasis(Basis):
         index = torch.arange(self.n_nodes)
         return (index[:, None] // self._strides(index) % index.new_tensor(self.nodes)).double()
 
-    def positions(self) -> Tensor:
+    def _positions(self) -> Tensor:
         low, high = torch.tensor(self.bounds, dtype=torch.float64).T
         n_cells = low.new_tensor(self.nodes) - self.degree
         return low + (self._lattice() - (self.degree - 1) / 2) / n_cells * (high - low)

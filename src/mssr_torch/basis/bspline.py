@@ -27,10 +27,10 @@ class BSplineBasis(BoxBasis):
         self.degree = degree
         super().__init__(nodes, bounds)
 
-    def spec(self) -> dict[str, Any]:
-        return {**super().spec(), "degree": self.degree}
+    def arguments(self) -> dict[str, Any]:
+        return {**super().arguments(), "degree": self.degree}
 
-    def locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+    def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
         cell, offset, inside = self._cells(points)
         along = _splines(offset, self.degree)  # (m, dim, degree + 1)
         index = cell[..., None] + torch.arange(self.degree + 1, device=cell.device)

@@ -89,14 +89,14 @@ class MeshBasis(Basis):
     def extra_repr(self) -> str:
         return f"nodes={self.n_nodes}, cells={len(self.cells)}, degree={self.degree}"
 
-    def spec(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         arrays = {"vertices": torch.tensor(self.vertices), "cells": torch.tensor(self.cells)}
-        return {"kind": self.kind, "degree": self.degree, **arrays}
+        return {"degree": self.degree, **arrays}
 
     def describe_domain(self) -> str:
         return "the mesh"
 
-    def positions(self) -> Tensor:
+    def _positions(self) -> Tensor:
         return torch.tensor(self._fem.doflocs.T)
 
     def _find_cells(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +124,7 @@ class MeshBasis(Basis):
         """(dim, m, 1) coordinates in the reference cell."""
         return self._fem.mapping.invF(points.T[:, :, None], tind=cells)
 
-    def locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+    def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
         fem, where = self._fem, points.detach().cpu().numpy()
         cells, inside = self._find_cells(where)
         local = self._local(np.nan_to_num(where), cells)

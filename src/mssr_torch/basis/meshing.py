@@ -36,14 +36,28 @@ def read_mesh(path: str | PathLike[str]) -> Mesh:
             mesh = meshio.read(path)
     except (Exception, SystemExit) as error:
         raise InputError(f"meshio cannot read {path}: {error}") from error
-    cells = mesh.cells_dict
-    if "tetra" in cells:
-        return mesh.points, cells["tetra"]
-    if "triangle" not in cells:
-        raise InputError(f"{path} has no triangles or tetrahedra, only {', '.join(cells) or 'points'}")
+    blocks = [block for block in mesh.cells if block.dim == max(block.dim for block in mesh.cells)]
+    shapes = [block.type.rstrip("0123456789") for block in blocks]  # of curved cells, the corners come first
+    if not blocks or not set(shapes) <= {"tetra", "triangle", "quad"}:
+        kinds = ", ".join(dict.fromkeys(block.type for block in blocks)) or "points"
+        raise InputError(f"{path} has {kinds} cells, but a mesh must be of triangles and quads, or of tetrahedra")
+    if shapes[0] == "tetra":
+        return mesh.points, np.concatenate([block.data[:, :4] for block in blocks])
     if mesh.points.shape[1] == 3 and np.ptp(mesh.points[:, 2]) > 0:
         raise InputError(f"{path} is a curved surface; triangles must lie in the x-y plane")
-    return mesh.points[:, :2], cells["triangle"]
+    points = mesh.points[:, :2]
+    parts = [
+        _halved(points, b.data[:, :4]) if s == "quad" else b.data[:, :3] for b, s in zip(blocks, shapes, strict=True)
+    ]
+    return points, np.concatenate(parts)
+
+
+def _halved(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
+    """Two triangles for each quad, along the diagonal that lies inside it."""
+    cuts = np.stack([quads[:, [[0, 1, 2], [0, 2, 3]]], quads[:, [[1, 2, 3], [1, 3, 0]]]])
+    first, second = cell_sizes(points, cuts.reshape(-1, 3)).reshape(2, -1, 2)
+    outside = (first.sum(1) > 1.000001 * second.sum(1)) | (first.min(1) < 1e-9 * first.max(1))
+    return cuts[outside.astype(int), np.arange(len(quads))].reshape(-1, 3)
 
 
 def triangulate(points: np.ndarray) -> Mesh:

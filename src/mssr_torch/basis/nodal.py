@@ -20,7 +20,7 @@ class NodalBasisLayer(BoxBasis):
 
     kind = "grid"
 
-    def locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+    def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
         cell, offset, inside = self._cells(points)
         # Stepping along the axes in order of falling offset visits the corners of the point's simplex.
         offset, axis = offset.sort(dim=-1, descending=True, stable=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mssr_torch.data.collection import Collection
+from mssr_torch.data.readers.arrays import load_idx
 from mssr_torch.data.readers.bytes import read_bytes
 from mssr_torch.data.writers.arrays import ArrayForm
 from mssr_torch.errors import InputError
@@ -68,7 +69,7 @@ def zip_digits(root: Path, download: bool = True) -> tuple[Collection, Collectio
             table = np.loadtxt(io.BytesIO(text), ndmin=2)
             images = table[:, 1:].reshape(len(table), 16, 16)
         except ValueError as error:
-            raise InputError(f"{path} is not the ZIP data; delete it to download it again") from error
+            raise InputError(f"{path} is not the ZIP data: set data.root to another folder") from error
         differs = hashlib.sha256(text).hexdigest() != digest
         notes = [f"{path} differs from the published file, so figures will not compare with the paper's"] * differs
         parts.append(_collection(images, table[:, 0], notes))
@@ -105,9 +106,13 @@ def _quiet_download() -> Iterator[None]:
 
 def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Collection, Collection]:
     """The training and test sets of ``usps``, ``mnist`` or ``fashion_mnist``, scaled to [0, 1]."""
+    kind, folder, files = TORCHVISION[name]
+    if files is _IDX and all((root / folder / file).is_file() for file in files):
+        # torchvision unpacks these only as part of a download.
+        arrays = [load_idx(root / folder / file) for file in files]
+        return _collection(arrays[0] / np.float32(255), arrays[1]), _collection(arrays[2] / np.float32(255), arrays[3])
     import torchvision
 
-    kind, folder, files = TORCHVISION[name]
     try:
         with _quiet_download():
             sets = [

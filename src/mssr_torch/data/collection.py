@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.surfaces import Described, Description, Grid, Source, Stations, Surfaces
+
+
+class Layers(NamedTuple):
+    """An imputation as arrays, (k, *frame.shape) each."""
+
+    mean: np.ndarray  # NaN where there is no estimate
+    std: np.ndarray
+    imputed: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,17 @@ class Filled:
     mean: Tensor  # (n, u)
     std: Tensor  # (n, u)
     observed: Tensor  # (n, u)
+
+    def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.mean[rows], self.std[rows], self.observed[rows]
+
+    def layers(self, frame: Grid | Stations, rows: np.ndarray, given: np.ndarray | None = None) -> Layers:
+        """Some surfaces. Where stations may share a place, their ``given`` readings tell which had a gap."""
+        mean, std, observed = (
+            frame.arrange(part.to(self.mean.dtype)).numpy() for part in self.take(torch.tensor(rows))
+        )
+        gaps = observed == 0 if given is None else (observed == 0) | np.isnan(given)
+        return Layers(mean, std, gaps & ~np.isnan(mean))
 
 
 class Form(Protocol):
@@ -34,8 +53,13 @@ class Collection:
     labels: np.ndarray | None = None  # (n,), with None or -1 where unknown
     ids: np.ndarray | None = None  # (n,); positions from 0 if left out
     id_name: str = "id"
-    axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
+    about: Description = field(default_factory=Description)
     notes: list[str] = field(default_factory=list)  # what the reader assumed or left out
+    orientation: str | None = None  # of NIfTI volumes, to which later ones are turned
+
+    @property
+    def described(self) -> Described:
+        return Described(self.source, self.about)
 
     def __len__(self) -> int:
         return len(self.source)
@@ -61,7 +85,13 @@ class Collection:
     def subset(self, keep: np.ndarray) -> "Collection":
         rows = torch.from_numpy(np.flatnonzero(keep))
         labels = None if self.labels is None else self.labels[keep]
-        return replace(self, source=Selection([self.source], rows), labels=labels, ids=self.names[keep])
+        return replace(
+            self,
+            source=Selection([self.source], rows),
+            labels=labels,
+            ids=self.names[keep],
+            about=self.about.of_rows(keep),
+        )
 
     def split(self, test_share: float, seed: int) -> tuple["Collection", "Collection"]:
         """Training and test parts, with the same share of each class. Unlabelled surfaces all train."""
@@ -79,10 +109,11 @@ class Collection:
         if len(set(ids.tolist())) < len(ids):
             ids = np.array([f"{part}/{name}" for part, c in (("train", self), ("test", other)) for name in c.names])
         labels = None if self.labels is None or other.labels is None else np.concatenate([self.labels, other.labels])
+        about = replace(self.about, times=None)
         source: Source = Selection([self.source, other.source], torch.arange(len(ids)))
         if not torch.equal(self.source.sites, other.source.sites):
             source = source.take(torch.arange(len(ids)))
-        return replace(self, source=source, labels=labels, ids=ids, notes=self.notes + other.notes)
+        return replace(self, source=source, labels=labels, ids=ids, about=about, notes=self.notes + other.notes)
 
 
 class Selection:
@@ -124,3 +155,13 @@ class ReadOptions:
     encoding: Any = None
     delimiter: Any = None
     decimal: Any = None
+    select: Any = None
+    stations: Any = None
+    sheet: Any = None
+    dates: Any = None
+    quality: Any = None
+    quality_keep: Any = None
+    quality_drop: Any = None
+    quality_min: Any = None
+    quality_max: Any = None
+    orientation: str | None = None  # no key: that of the training volumes

@@ -138,7 +138,7 @@ class SurfaceEstimator(BaseEstimator):
         classes = self._classes_of(y, n)
         labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
         names = [] if classes is None else [str(name) for name in classes]
-        problem = Problem(source, labels, names, self._goal, self._n_clusters(n))
+        problem = Problem(source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
         mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters)
         recipe = recipe_for(settings.covariance)
 

@@ -3,6 +3,7 @@
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,9 @@ from mssr_torch.estimators.inputs import Layout
 from mssr_torch.files import write_tensors
 from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
 from mssr_torch.models import MixtureSSR, SplineRegression
-from mssr_torch.surfaces import Grid
+from mssr_torch.surfaces import Description, Grid
 
-FORMAT, FORMAT_VERSION = "mssr-torch", 1
+FORMAT, FORMAT_VERSION = "mssr-torch", 2
 _HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
 _PLAIN = (
     "n_iter_",
@@ -57,6 +58,24 @@ def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
     }
 
 
+def _store_description(about: Description) -> dict[str, Any]:
+    """All but the training surfaces' own times."""
+    names = ("variable", "units", "bounds", "axis_names", "geographic")
+    places = None if about.places is None else torch.tensor(about.places)
+    return {name: plain(getattr(about, name)) for name in names} | {"places": places}
+
+
+def _read_description(stored: dict[str, Any]) -> Description:
+    places = stored.get("places")
+    return replace(Description(**stored), places=None if places is None else places.numpy())
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It had no description, but the command kept the names of the coordinates."""
+    names = content.get("fitted", {}).get("metadata_", {}).get("axis_names", ())
+    return content | {"description": {"axis_names": tuple(names)}}
+
+
 def write(path: str | Path, estimator: BaseEstimator) -> None:
     parameters = estimator.get_params(deep=False) | {"callbacks": None, "logger": None, "mask": None}
     if isinstance(parameters["basis"], Basis):
@@ -72,6 +91,7 @@ def write(path: str | Path, estimator: BaseEstimator) -> None:
         "parameters": plain(parameters),
         "model": estimator.model_.spec(),
         "layout": {"grid": stored_grid, "has_coords": layout.has_coords, "dims": plain(layout.dims)},
+        "description": _store_description(layout.about),
         "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
         "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
     }
@@ -104,7 +124,9 @@ def _open(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} was written by a Lightning Trainer: open it with EMModule.load_from_checkpoint")
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not an mssr-torch checkpoint")
-    if (version := content.get("format_version")) != FORMAT_VERSION:
+    if (version := content.get("format_version")) == 1:
+        return _from_version_1(content)
+    if version != FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}); "
             "upgrade mssr-torch"
@@ -125,7 +147,9 @@ def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
         if (stored := layout["grid"]) is not None:
             estimator.mask = None if stored["domain"] is None else stored["domain"].numpy()
             grid = Grid(tuple(axis.numpy() for axis in stored["axes"]), estimator.mask)
-        estimator.layout_ = Layout(grid, layout["has_coords"], layout["dims"])
+        estimator.layout_ = Layout(
+            grid, layout["has_coords"], layout["dims"], _read_description(content["description"])
+        )
         for name in _PLAIN:
             setattr(estimator, name, content["fitted"][name])
         for name in ("classes_", "feature_names_in_"):

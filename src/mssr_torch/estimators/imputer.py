@@ -73,7 +73,8 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         """The columns of ``transform``'s result, as a data frame."""
         if self.columns is None:
             return super().get_feature_names_out(input_features)
-        return np.array([self.columns["id"], *np.ravel(self.columns["coords"]), self.columns["value"]], dtype=object)
+        roles = [role for role in ("id", "coords", "value") if role in self.columns]
+        return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
 
     def _share(self, block: Block) -> Tensor:
         joint = self._joint(block)
@@ -110,7 +111,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
             result[:, :filled] = readings.where(~readings.isnan(), result[:, :filled])
             return result
 
-        return [given.restore(layer) for layer in self._map(given, complete, y).unbind(1)]
+        return [given.restore(layer, k < filled) for k, layer in enumerate(self._map(given, complete, y).unbind(1))]
 
     def transform(self, X: Any, y: Any = None, return_std: bool = False) -> Any:
         """X with its gaps filled and its readings untouched; and the standard deviation of a new reading.

@@ -1,8 +1,9 @@
 """Whatever a user passes as X, as a source of surfaces that remembers its form."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,12 @@ from sklearn.utils.validation import check_array
 from torch import Tensor
 
 from mssr_torch.errors import InputError
-from mssr_torch.surfaces import ArraySource, DatasetSource, Grid, Source, Surfaces
-from mssr_torch.surfaces.fields import Field
+from mssr_torch.estimators.labels import aligned
+from mssr_torch.surfaces import ArraySource, DatasetSource, Described, Description, Grid, Source, Stations, Surfaces
 from mssr_torch.surfaces.tables import Table, long_table
+
+if TYPE_CHECKING:
+    from mssr_torch.surfaces.fields import Field
 
 # Larger arrays are converted a batch at a time, not all at once.
 MAX_CONVERTED_VALUES = 20_000_000
@@ -26,6 +30,7 @@ class Layout:
     grid: Grid | None = None
     has_coords: bool = False
     dims: list[str] = field(default_factory=list)
+    about: Description = field(default_factory=Description)
 
 
 @dataclass(frozen=True)
@@ -34,33 +39,40 @@ class Input:
     original: Any
     layout: Layout = field(default_factory=Layout)
     table: Table | None = None
-    field: Field | None = None
+    field: "Field | None" = None
     shape: tuple[int, ...] | None = None  # of an array as it was given
 
     def labels(self, y: Any) -> Any:
         """One label a surface, from ``y`` or else from the table or Dataset."""
         if y is None and isinstance(self.source, DatasetSource):
             return self.source.labels()
-        if self.table is None:
-            return y.detach().cpu().numpy() if isinstance(y, Tensor) else y
-        if y is not None and len(y) == len(self.table.index) != len(self.source):
-            return self.table.per_surface(np.asarray(y))
-        return self.table.labels if y is None else y
+        y = y.detach().cpu().numpy() if isinstance(y, Tensor) else y
+        if self.field is not None and self.field.is_sliceable and self.field.along[0] in self.field.original.indexes:
+            return aligned(y, self.field.original.indexes[self.field.along[0]])
+        if self.table is None or y is None:
+            return y if self.table is None else self.table.labels
+        if len(y) == len(self.table.index) != len(self.source):
+            return self.table.per_surface(np.asarray(aligned(y, self.original.index)))
+        return aligned(y, pd.Index(self.table.ids))
 
-    def restore(self, values: Tensor) -> Any:
-        """(n, u) values at the source's sites, in the form that X had."""
+    def restore(self, values: Tensor, readings: bool = True) -> Any:
+        """(n, u) values at the source's sites, in the form that X had. They are ``readings``, or say how sure."""
         source, original = self.source, self.original
         if self.table is not None:
             columns = self.table.columns
             return long_table(columns, self.table.ids, source.sites.numpy(), {columns["value"]: values.numpy()})
+        if self.field is not None:
+            result = (source.grid or self.field.frame).arrange(values).numpy()
+            if readings and (source.grid is None or source.grid.domain is not None):
+                own = self.field[:]  # outside the domain, and at stations that share a place, readings stay
+                result = np.where(np.isnan(own), result, own)
+            return self.field.restore(result)
         if isinstance(original, Source) or source.grid is None:
             return Surfaces.at_sites(values, source.sites.cpu(), source.grid)
         arrays = source.grid.arrange(values)
-        if source.grid.domain is not None and self.shape:  # outside the domain, nothing changes
-            given = ArraySource(original if self.field is None else self.field.arranged, source.grid)
+        if source.grid.domain is not None and self.shape and readings:  # outside the domain, nothing changes
+            given = ArraySource(original, source.grid)
             arrays = arrays.where(torch.from_numpy(source.grid.domain), given.read_all().to(arrays.dtype))
-        if self.field is not None:
-            return self.field.restore(arrays.numpy())
         arrays = arrays.reshape(self.shape or arrays.shape)
         if isinstance(original, Tensor):
             return arrays.to(original.device)
@@ -69,11 +81,11 @@ class Input:
 
 def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask: Any, owner: str) -> Input:
     """Read X for training, or against the ``fitted`` layout. ``owner`` names the estimator in messages."""
-    if isinstance(X, Source):
-        result = _from_surfaces(X, fitted)
+    if isinstance(X, Source | Described):
+        result = _from_surfaces(X if isinstance(X, Described) else Described(X, Description()), fitted)
     elif isinstance(X, pd.DataFrame) and columns is not None:
         table = Table.of(X, columns)
-        result = Input(table.surfaces, X, table=table)
+        result = Input(table.surfaces, X, Layout(about=table.describe()), table)
     elif type(X).__module__.startswith("xarray"):
         result = _from_xarray(X, fitted, mask)
     elif isinstance(X, torch.utils.data.Dataset):
@@ -86,27 +98,45 @@ def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask:
         result = _from_array(X, fitted, image_shape, mask, owner)
     if not len(result.source):
         raise InputError("X holds no surfaces")
+    if fitted is not None:
+        _check_alike(result.layout.about, fitted.about)
     return result
 
 
-def _from_surfaces(X: Source, fitted: Layout | None) -> Input:
+def _check_alike(new: Description, trained: Description) -> None:
+    new.check_same_places(trained)
+    if new.units and trained.units and new.units.casefold() != trained.units.casefold():
+        warnings.warn(f"the data is in {new.units}, but the model was fitted in {trained.units}", stacklevel=2)
+
+
+def _from_surfaces(given: Described, fitted: Layout | None) -> Input:
+    X = given.source
     pixels = X.grid is not None and torch.equal(X.grid.points, Grid.of(X.grid.shape).points)
     if pixels and X.grid is not None and fitted is not None and not fitted.has_coords:
         _grid_for(_squeezed(X.grid.shape), fitted, None)
     source = X.with_values(X.values.detach()).to("cpu") if isinstance(X, Surfaces) else _settled(X)
-    return Input(source, X, Layout(X.grid, not pixels))
+    return Input(source, X, Layout(X.grid, not pixels, about=given.description))
 
 
 def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
-    found = Field.of(X, spatial=fitted.dims if fitted else ())
-    if hasattr(mask, "dims"):
-        mask = mask.transpose(*found.dims)
-    grid = _grid_for(found.grid.shape, None if found.has_coords else fitted, mask if fitted is None else None)
-    if found.has_coords:
-        same = fitted is not None and fitted.grid is not None and torch.equal(fitted.grid.points, found.grid.points)
-        grid = fitted.grid if same and fitted and fitted.grid else replace(found.grid, domain=grid.domain)
-    source = _settled(ArraySource(found.arranged, grid))
-    return Input(source, X, Layout(grid, found.has_coords, found.dims), field=found, shape=found.arranged.shape)
+    from mssr_torch.surfaces.fields import Field
+
+    found = Field.of(X, space=fitted.dims if fitted else ())
+    frame, about = found.frame, found.description
+    if isinstance(frame, Stations):
+        if mask is not None:
+            raise InputError("mask is for grids: drop the stations that should be left out")
+        return Input(_settled(ArraySource(found, frame)), X, Layout(about=about), field=found)
+    if fitted is None:
+        frame = replace(frame, domain=Grid.of(frame.shape, domain=found.aligned(mask)).domain)
+    elif not about.axis_names:
+        frame = _grid_for(frame.shape, fitted, None)
+    elif fitted.grid is not None:
+        same = torch.equal(fitted.grid.points, frame.points)
+        longitude = about.geographic and about.geographic[0]
+        frame = fitted.grid if same else replace(frame, domain=fitted.grid.domain_at(frame, longitude))
+    layout = Layout(frame, bool(about.axis_names), list(map(str, found.dims)), about)
+    return Input(_settled(ArraySource(found, frame)), X, layout, field=found)
 
 
 def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owner: str) -> Input:

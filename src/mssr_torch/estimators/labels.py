@@ -23,6 +23,23 @@ def _checked(y: Any, n: int) -> np.ndarray:
     return labels
 
 
+def aligned(y: Any, ids: pd.Index) -> Any:
+    """Labels in the order of ``ids``, if they carry an index of their own. Others are in that order already."""
+    y = y.to_series() if hasattr(y, "to_series") and getattr(y, "ndim", 0) == 1 and hasattr(y, "dims") else y
+    y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
+    if not isinstance(y, pd.Series) or y.index.equals(ids):
+        return y
+    at = y.index.get_indexer(ids) if y.index.is_unique else np.full(len(ids), -1)
+    if (at >= 0).all():
+        return y.iloc[at]
+    if y.index.equals(pd.RangeIndex(len(ids))):
+        return y
+    raise InputError(
+        f"the index of y does not name {ids[at.argmin()]!r} exactly once: index it by the surfaces' ids, or pass "
+        "y.to_numpy() if it is in their order"
+    )
+
+
 def _unlabelled(y: np.ndarray) -> np.ndarray:
     return np.asarray(pd.isna(y)) | (pd.Series(y) == -1).to_numpy(bool, na_value=False)
 

@@ -103,7 +103,7 @@ class Recipe(ABC):
 
     def _blank(self, sample: Surfaces) -> MixtureSSR:
         settings, source, template = self.settings, self.problem.source, self.problem.template
-        basis = choose_basis(settings, self.node_rule, source.sites, sample)
+        basis = choose_basis(settings, self.node_rule, source.sites, sample, self.problem.about)
         part = self.covariance(basis) if template is None else template.covariance.select(torch.tensor([0]))
         dtype = source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
         model = MixtureSSR(basis, 1, part).to(self.engine.device, dtype)

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Basis, BSplineBasis, MeshBasis, NodalBasisLayer, meshing
+from mssr_torch.basis import Basis, BSplineBasis, Chart, MeshBasis, NodalBasisLayer, meshing
 from mssr_torch.basis.box import checked_bounds
 from mssr_torch.errors import InputError, SettingError, is_auto
-from mssr_torch.recipes.settings import Settings
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.recipes.settings import BASES, Settings
+from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces.summary import longitude_span
 
 MAX_STATIONS = 900
 # New scattered points may fall a little outside the training points.
@@ -28,8 +29,37 @@ class NodeRule(NamedTuple):
     at_stations: bool  # whether the model can use a node at each station
 
 
-def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) -> Basis:
+def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces, about: Description) -> Basis:
     """The basis for surfaces that may be read at (u, dim) ``sites``."""
+    if isinstance(settings.basis, Basis) or settings.basis not in BASES:
+        given = settings.basis
+        degree = 1 if settings.degree == "auto" else settings.degree
+        basis = given if isinstance(given, Basis) else MeshBasis.from_file(given, degree)
+        if basis.dim != sites.shape[1]:
+            raise InputError(f"the basis has {basis.dim} dimensions, but the points have {sites.shape[1]}")
+        return basis
+    chart = choose_chart(settings, sites, sample, about)
+    basis = _built(settings, rule, chart(sites), sample)
+    basis.chart = chart
+    return basis
+
+
+def choose_chart(settings: Settings, sites: Tensor, sample: Surfaces, about: Description) -> Chart:
+    """Longitudes are cut on the far side of the globe, and a node is put on each of a grid's uneven levels."""
+    chart = Chart()
+    if about.geographic is not None:
+        axis = about.geographic[0]
+        given = None if settings.bounds is None else checked_bounds(settings.bounds, sites.shape[1])[axis]
+        west, east = given or longitude_span(sites[:, axis].numpy())
+        chart = Chart({axis: (west + east) / 2 - 180} if east - west < 360 else {})
+    wrapped = chart.wrap(sites)
+    if settings.bounds is not None or not is_auto(settings.nodes) or _lattice(wrapped, sample) is None:
+        return chart
+    levels = {axis: values.unique() for axis, values in enumerate(wrapped.T)}
+    return Chart(chart.west, {axis: values.tolist() for axis, values in levels.items() if _steps(values) is None})
+
+
+def _built(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) -> Basis:
     dim, kind = sites.shape[1], settings.basis
     lattice = _lattice(sites, sample)
     stations = lattice is None and is_auto(settings.nodes) and dim > 1 and len(sites) <= MAX_STATIONS
@@ -38,11 +68,6 @@ def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surf
         revisited = len(sample.values) >= 3 * len(sites) and rule.at_stations
         kind = "mesh" if stations and revisited and is_auto(settings.degree) else "grid"
     degree = (3 if kind == "bspline" else 1) if is_auto(settings.degree) else int(settings.degree)
-    if isinstance(kind, Basis) or kind not in ("grid", "bspline", "mesh"):
-        basis = kind if isinstance(kind, Basis) else MeshBasis.from_file(kind, degree)
-        if basis.dim != dim:
-            raise InputError(f"the basis has {basis.dim} dimensions, but the points have {dim}")
-        return basis
     if kind == "grid" and degree != 1:
         raise SettingError("degree", degree, "only 1 with basis=grid; use basis=bspline or basis=mesh")
     if kind == "mesh" and dim == 1:
@@ -75,14 +100,18 @@ def _with_frame(stations: Tensor, bounds: Any) -> Tensor:
     return torch.cat([stations, frame[(apart > 0.7) | (on_edge & (apart > 1e-3))]])
 
 
+def _steps(levels: Tensor) -> int | None:
+    """How many equal steps span the rising levels, if they are even but for some that are left out."""
+    gaps = levels.diff()
+    steps = gaps / gaps.min() if len(gaps) else gaps
+    even = (steps - steps.round()).abs().le(0.01).all() and steps.sum() <= 2 * len(gaps)
+    return round(float(steps.sum())) if even else None
+
+
 def _lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
     """The size along each coordinate of the grid that the sites lie on, if they do."""
-    sizes = []
-    for axis in sites.T:
-        gaps = axis.unique().diff()
-        steps = gaps / gaps.min() if len(gaps) else gaps
-        even = (steps - steps.round()).abs().le(0.01).all() and steps.sum() <= 2 * len(gaps)
-        sizes.append(1 + (round(float(steps.sum())) if even else len(gaps)))
+    levels = [axis.unique() for axis in sites.T]
+    sizes = [len(values) if (steps := _steps(values)) is None else 1 + steps for values in levels]
     if sample.grid is not None:
         return sizes
     revisited = len(sample.values) >= 1.5 * len(sites) or sites.shape[1] > 1

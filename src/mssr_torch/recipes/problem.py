@@ -1,13 +1,13 @@
 """What a recipe is asked, and what it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypedDict
 
 from torch import Tensor
 
 from mssr_torch.models import MixtureSSR
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.surfaces import Source
+from mssr_torch.surfaces import Description, Source
 from mssr_torch.training.progress import Progress
 
 Goal = Literal["cluster", "impute", "classify"]
@@ -38,6 +38,7 @@ class Problem:
     class_names: list[str]  # empty without classes
     goal: Goal
     n_clusters: int | None = None
+    about: Description = field(default_factory=Description)
     template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
 
 

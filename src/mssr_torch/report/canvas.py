@@ -65,7 +65,7 @@ class Canvas:
         """Draw one surface's readings, and nothing between them."""
         if not self.scattered:
             return self.image(axes, surface.to_images()[0].numpy(), **style)
-        points, values = surface.points.numpy(), surface.values.numpy()
+        points, values = self.basis.chart.wrap(surface.points).numpy(), surface.values.numpy()
         self._frame(axes)
         if points.shape[1] == 1:
             axes.plot(points[:, 0], values, ".")

@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mssr_torch.surfaces import Times
+
 
 def plain(text: object, most: int = 24) -> str:
     """A user's text, shortened, and safe from Matplotlib's formula parser."""
@@ -20,6 +22,22 @@ def convergence(history: Sequence[float]) -> Figure:
     axes.plot(history, ".-")
     axes.set(xlabel="iteration", ylabel="objective per surface")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def time_axis(times: Times | None, count: int) -> np.ndarray:
+    """Where to draw each surface: at its date, its year in an unusual calendar, or its number."""
+    if times is None or times.year is None:
+        return np.arange(count) if times is None else times.days
+    return 1970 + times.days / times.year if times.year % 1 == 0 else (times.days * 86400).astype("datetime64[s]")
+
+
+def coverage(shares: np.ndarray, times: Times | None) -> Figure:
+    figure = Figure((6.4, 2.4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(time_axis(times, len(shares)), shares, ".", markersize=3)
+    axes.set(ylim=(-0.03, 1.03), xlabel="surface" if times is None else "time", ylabel="share")
+    figure.autofmt_xdate()
     return figure
 
 

@@ -13,6 +13,7 @@ from mssr_torch.report import charts, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.summary import Coverage
 
 MAX_MEANS, MAX_RANKED = 40, 10_000
 LEVELS = (0.5, 0.75, 0.9, 0.95)
@@ -23,7 +24,7 @@ def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collectio
     canvas = Canvas(shown.source, estimator.model_.basis)
     report.choices |= estimator.choices_
     report.searches = estimator.searches_
-    columns = max(2, min(8, round(8 / canvas.aspect**1.3))) if len(canvas.points) < 1000 else 2 + (canvas.aspect < 2)
+    columns = _columns(canvas)
     _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), columns))
     _add_means(report, estimator, canvas)
     _add_least_likely(report, estimator, canvas, shown, columns)
@@ -32,6 +33,25 @@ def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collectio
     if estimator.searches_:
         report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
     _add_basis(report, canvas)
+
+
+def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Coverage) -> None:
+    """Add the first surfaces, and where and when there are readings."""
+    source, canvas = whole.source, Canvas(whole.source, basis)
+    rows = torch.arange(min(len(source), _columns(canvas)))
+    figure = pictures.comparison(canvas, {"observed": source.take(rows)}, whole.names[rows.numpy()].tolist())
+    report.add("first_surfaces", "The first surfaces", figure)
+    share = Surfaces.at_sites(coverage.by_site[None] / len(source), source.sites, source.grid)
+    report.add(
+        "coverage", "The share of surfaces with a reading", pictures.comparison(canvas, {"coverage": share}, [""])
+    )
+    if len(source) > 1:
+        figure = charts.coverage((coverage.by_surface / len(source.sites)).numpy(), whole.about.times)
+        report.add("coverage_by_surface", "The share of points with a reading", figure)
+
+
+def _columns(canvas: Canvas) -> int:
+    return max(2, min(8, round(8 / canvas.aspect**1.3))) if len(canvas.points) < 1000 else 2 + (canvas.aspect < 2)
 
 
 def describe_compression(

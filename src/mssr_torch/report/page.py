@@ -35,6 +35,7 @@ _MEANINGS = {
 class Report:
     title: str
     notes: list[str] = field(default_factory=list)
+    data: dict[str, dict[str, str]] = field(default_factory=dict)  # what was understood of each set
     choices: dict[str, Any] = field(default_factory=dict)
     searches: dict[str, Any] = field(default_factory=dict)
     least_likely: list[tuple[str, int, float]] = field(default_factory=list)  # id, points, outlier score

@@ -50,12 +50,12 @@ class Surfaces:
             raise InputError(f"index names surface {needed - 1}, but n_surfaces is {n_surfaces}")
         for k in (~points.isfinite().all(1)).nonzero()[:1, 0]:
             raise InputError(f"surface {index[k]} has a point at {describe_point(points[k])}")
-        sites, site = _distinct(points)
+        sites, site = distinct_points(points)
         order = (index * len(sites) + site).argsort(stable=True)
         order = order[~values[order].isnan()]
         self.sites, self.site, self.values, self.grid = sites, site[order], values[order], None
         self.counts = torch.bincount(index[order], minlength=n_surfaces or needed)
-        self._check_finite()
+        self.checked()
 
     @classmethod
     def from_images(cls, images: Any, mask: Any = None, coords: Sequence[Any] | None = None) -> "Surfaces":
@@ -86,16 +86,16 @@ class Surfaces:
     def on_grid(cls, arrays: Tensor, grid: Grid, rows: Tensor | None = None) -> "Surfaces":
         """Surfaces from (n, *grid.shape) arrays. ``rows`` numbers them in error messages."""
         flat = arrays.flatten(1)[:, grid.entries.to(arrays.device)]
-        surfaces = cls.at_sites(flat, grid.sites.to(arrays.device), grid)
-        surfaces._check_finite(rows)
-        return surfaces
+        return cls.at_sites(flat, grid.sites.to(arrays.device), grid).checked(rows)
 
     @classmethod
-    def at_sites(cls, values: Tensor, sites: Tensor, grid: Grid | None = None) -> "Surfaces":
-        """Surfaces from (n, u) values, NaN where missing, at (u, dim) shared sites."""
+    def at_sites(
+        cls, values: Tensor, sites: Tensor, grid: Grid | None = None, site: Tensor | None = None
+    ) -> "Surfaces":
+        """Surfaces from (n, k) values, NaN where missing, at (u, dim) shared sites: each in turn, or (k,) ``site``."""
         present = ~values.isnan()
-        site = torch.arange(len(sites), device=values.device).expand_as(values)[present]
-        return cls._assemble(sites, site, values[present], present.sum(1), grid)
+        site = torch.arange(len(sites), device=values.device) if site is None else site
+        return cls._assemble(sites, site.expand_as(values)[present], values[present], present.sum(1), grid)
 
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
@@ -112,13 +112,15 @@ class Surfaces:
         self.sites, self.site, self.values, self.counts, self.grid = sites, site, values, counts, grid
         return self
 
-    def _check_finite(self, rows: Tensor | None = None) -> None:
+    def checked(self, rows: Tensor | None = None) -> "Surfaces":
+        """The batch itself, if no value is infinite. ``rows`` numbers the surfaces in the message."""
         for k in self.values.isinf().nonzero()[:1, 0]:
             j = self.index[k] if rows is None else rows[self.index[k]]
             raise InputError(
                 f"surface {j} has an infinite value at {describe_point(self.sites[self.site[k]])}; "
                 "mark missing values with NaN"
             )
+        return self
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -196,7 +198,7 @@ def _collate(batch: Sequence[Surfaces], **_: Any) -> Surfaces:
 default_collate_fn_map[Surfaces] = _collate
 
 
-def _distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+def distinct_points(points: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct points in reading order, and the position of each point among them."""
     if points.requires_grad or not len(points):  # each point keeps a gradient of its own
         return points, torch.arange(len(points), device=points.device)

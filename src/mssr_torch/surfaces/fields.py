@@ -1,96 +1,247 @@
 """Surfaces from an xarray variable, whatever the order of its axes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mssr_torch.errors import InputError
+from mssr_torch.limits import MAX_POINTS_PER_SURFACE, check_count, check_memory
+from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.axes import Axes, role
+from mssr_torch.surfaces.coding import OF_STORAGE, PACKING, Coding
+from mssr_torch.surfaces.dates import parse_dates
+from mssr_torch.surfaces.description import Description, in_degrees
 from mssr_torch.surfaces.grid import Grid
-
-_NAMES = {
-    "T": ("time", "t", "date", "day", "month", "year", "time_counter", "valid_time"),
-    "Z": ("depth", "level", "lev", "z", "height", "altitude", "plev"),
-    "Y": ("lat", "latitude", "y", "nlat", "northing", "row"),
-    "X": ("lon", "longitude", "x", "nlon", "easting", "col", "column"),
-}
-
-
-def axis_role(variable: Any, dim: str) -> str | None:
-    """T, Z, Y or X, by the CF conventions or else by name; None if neither tells."""
-    attributes = variable[dim].attrs
-    units = str(attributes.get("units", "")).lower()
-    if attributes.get("axis") in _NAMES:
-        return attributes["axis"]
-    if " since " in units or variable[dim].dtype.kind == "M":
-        return "T"
-    if units.startswith("degree") and units.endswith(("east", "north")):
-        return "X" if units.endswith("east") else "Y"
-    known = (str(dim).lower(), attributes.get("standard_name"))
-    return next((role for role, names in _NAMES.items() if any(name in names for name in known)), None)
-
-
-def surface_dims(variable: Any) -> list[str]:
-    """The dimensions that could number the surfaces: time if there is one, else any that is not spatial."""
-    roles = {dim: axis_role(variable, dim) for dim in variable.dims if variable.sizes[dim] > 1}
-    return [d for d, role in roles.items() if role == "T"] or [d for d, role in roles.items() if role is None]
+from mssr_torch.surfaces.stations import Stations
+from mssr_torch.surfaces.times import Times
 
 
 @dataclass(frozen=True)
 class Field:
-    """A variable arranged as (surface, …, y, x), with the way back."""
+    """A variable as an (n, *frame.shape) array of readings that is read as needed, with the way back."""
 
-    original: Any
-    arranged: Any
-    grid: Grid
-    has_coords: bool
+    original: xr.DataArray
+    along: tuple[Hashable, ...]  # the dimensions that number the surfaces
+    dims: tuple[Hashable, ...]  # those of one surface
+    frame: Grid | Stations
+    description: Description
+    coding: Coding
+    cells: np.ndarray | None = None  # for records: each one's flat position in the array, or -1
+    accepts: Callable[[xr.DataArray], xr.DataArray] | None = None  # which values of a piece are good
 
     @classmethod
-    def of(cls, variable: Any, along: str | None = None, spatial: Sequence[str] = ()) -> "Field":
-        """Surfaces run ``along`` a dimension, by default the first that can. ``spatial`` fixes the others' order."""
-        if hasattr(variable, "data_vars"):
-            if len(variable.data_vars) != 1:
-                raise InputError(f"choose one variable of the Dataset: {', '.join(map(str, variable.data_vars))}")
-            variable = next(iter(variable.data_vars.values()))
-        singles = [dim for dim in variable.dims if variable.sizes[dim] == 1]
-        long = [dim for dim in variable.dims if dim not in singles]
-        known = bool(spatial) and set(spatial) <= set(long) and len(long) <= len(spatial) + 1
+    def of(cls, variable: Any, along: Sequence[Hashable] | None = None, space: Sequence[Hashable] = ()) -> "Field":
+        """Surfaces run ``along`` these dimensions, by default the first that can. ``space`` fixes the others' order."""
+        variable = _decoded(variable)
+        axes, coding = Axes(variable), _trusted(variable)
+        about = Description(variable.name and str(variable.name), variable.attrs.get("units"), coding.bounds)
+        if axes.is_records and not space:
+            return _records(axes, about, coding)
+        known = bool(space) and set(space) <= set(axes.long) and len(axes.long) <= len(space) + len(along or "1")
         if along is None:
-            options = [dim for dim in long if dim not in spatial] if known else surface_dims(variable)
-            if not known and singles and all(axis_role(variable, dim) != "T" for dim in options) and len(long) <= 2:
+            options = [dim for dim in axes.long if dim not in space] if known else axes.surface_dims()
+            if not known and len(axes.long) <= 2 < variable.ndim and all(axes.roles[dim] != "T" for dim in options):
                 options = []  # a single map, not a stack of curves
-            along = options[0] if options else None
-        rest = [dim for dim in long if dim != along]
-        if known and set(rest) == set(spatial):
-            rest = list(spatial)
-        elif all(axis_role(variable, dim) for dim in rest):
-            rest.sort(key=lambda dim: "TZYX".index(axis_role(variable, dim) or ""))
-        arranged = variable.squeeze([dim for dim in singles if dim != along], drop=True)
-        arranged = arranged.transpose(along, *rest) if along else arranged.transpose(*rest).expand_dims("_surface")
-        has_coords = any(dim in variable.coords for dim in rest)
-        coords = [_positions(variable, dim) for dim in rest] if has_coords else None
-        return cls(variable, arranged, Grid.of(arranged.shape[1:], coords), has_coords)
+            along = options[:1]
+        dims = [dim for dim in axes.long if dim not in along]
+        if known and set(dims) == set(space):
+            dims = list(space)
+        else:
+            axes.check_space(dims)
+            if all(axes.roles[dim] for dim in dims):
+                dims.sort(key=lambda dim: "TZYX".index(axes.roles[dim] or ""))
+        size = math.prod(variable.sizes[dim] for dim in dims)
+        check_count(size, MAX_POINTS_PER_SURFACE, "points a surface", "crop or thin the data")
+        frame, about = (_stations if axes.scattered in dims else _grid)(axes, dims, about)
+        return cls(variable, tuple(along), tuple(dims), frame, about.dated(lambda: _times(axes, along)), coding)
 
     @property
-    def dims(self) -> list[str]:
-        return list(self.arranged.dims[1:])
+    def dtype(self) -> np.dtype:
+        return self.original.dtype
 
-    def restore(self, values: np.ndarray) -> Any:
-        """(n, *grid.shape) values in the original's axes, with its coordinates and attributes."""
-        names = self.arranged.dims
-        order = [names.index(dim) for dim in self.original.dims if dim in names]
-        order += [axis for axis in range(len(names)) if axis not in order]
-        return self.original.copy(deep=False, data=values.transpose(order).reshape(self.original.shape))
+    def __len__(self) -> int:
+        if self.cells is not None:
+            return len(self.description.times or ())
+        return math.prod(self.original.sizes[dim] for dim in self.along)
+
+    @property
+    def is_sliceable(self) -> bool:
+        """Whether some surfaces can be read, or written, without the rest."""
+        return len(self.along) == 1
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        """(k, *frame.shape) readings, with NaN for all else."""
+        piece = self.original.isel({self.along[0]: rows}) if self.is_sliceable else self.original
+        check_memory(24 * piece.size, f"reading {piece.name}", "select a part of it")
+        values = as_floats(piece.values).numpy()
+        values[self.coding.rejects(values)] = np.nan
+        if self.accepts is not None:
+            values[~self.accepts(piece).broadcast_like(piece).transpose(*piece.dims).values] = np.nan
+        if self.cells is None:
+            arranged = values.transpose(self._order()).reshape(-1, *self.frame.shape)
+        else:
+            arranged = np.full((len(self), *self.frame.shape), np.nan, values.dtype)
+            given = (self.cells >= 0) & ~np.isnan(values)
+            arranged.flat[self.cells[given]] = values[given]
+        return arranged if self.is_sliceable else arranged[rows]
+
+    def _order(self) -> list[int]:
+        first = [self.original.dims.index(dim) for dim in (*self.along, *self.dims)]
+        return first + [axis for axis in range(self.original.ndim) if axis not in first]
+
+    def aligned(self, mask: Any) -> Any:
+        """A map in the axes of one surface. An xarray one is matched by its coordinates, and may lack some axes."""
+        if not isinstance(mask, xr.DataArray):
+            return mask
+        mask = mask.squeeze([dim for dim in mask.dims if dim not in self.dims and mask.sizes[dim] == 1], drop=True)
+        if not set(mask.dims) <= set(self.dims):
+            raise InputError(f"the mask has the dimensions {mask.dims}, but a surface has {self.dims}")
+        for dim in mask.dims:
+            if dim in mask.indexes and dim in self.original.indexes:
+                wanted, given = self.original.indexes[dim], mask.indexes[dim]
+                if wanted.dtype.kind in "iuf":
+                    apart = wanted.to_numpy(float)[:, None] - given.to_numpy(float)
+                    apart = np.abs((apart + 180) % 360 - 180 if role(dim, mask[dim]) == "longitude" else apart)
+                    at = np.where(apart.min(1) <= 0.25 * np.abs(np.diff(wanted)).min(), apart.argmin(1), -1)
+                else:
+                    at = given.get_indexer(wanted)
+                if (at < 0).any():
+                    raise InputError(f"the mask has no {dim} {wanted[at.argmin()]}: put it on the data's grid")
+                mask = mask.isel({dim: at})
+            elif mask.sizes[dim] != self.original.sizes[dim]:
+                raise InputError(f"the mask has {mask.sizes[dim]} along {dim}, not {self.original.sizes[dim]}")
+        sizes = {dim: self.original.sizes[dim] for dim in self.dims}
+        return mask.variable.fillna(0).set_dims(sizes).transpose(*self.dims).values
+
+    def stored(self, values: np.ndarray) -> np.ndarray:
+        """(k, *frame.shape) values in the variable's own axes. k is n, unless the field is sliceable."""
+        if self.cells is not None:
+            return np.where(self.cells >= 0, values.ravel()[self.cells], np.nan)
+        sizes = dict(self.original.sizes) | ({self.along[0]: len(values)} if self.is_sliceable else {})
+        shape = [sizes[self.original.dims[axis]] for axis in self._order()]
+        return values.reshape(shape).transpose(np.argsort(self._order()))
+
+    def restore(self, values: np.ndarray) -> xr.DataArray:
+        """``stored``, with the coordinates, and the attributes that still hold."""
+        result = self.original.copy(deep=False, data=self.stored(values))
+        result.attrs = {key: value for key, value in result.attrs.items() if key not in OF_STORAGE}
+        result.encoding = {}
+        return result
 
 
-def _positions(variable: Any, dim: str) -> np.ndarray:
-    axis = np.asarray(variable[dim])
+def _decoded(variable: Any) -> xr.DataArray:
+    if isinstance(variable, xr.Dataset):
+        if len(variable.data_vars) != 1:
+            raise InputError(f"choose one variable of the Dataset: {', '.join(map(str, variable.data_vars))}")
+        variable = next(iter(variable.data_vars.values()))
+    if any(key in variable.attrs for key in PACKING):  # opened with mask_and_scale=False
+        decoded = xr.decode_cf(xr.Dataset({"_": variable.variable}), decode_times=False, decode_timedelta=False)
+        variable = xr.DataArray(decoded["_"].variable, variable.coords, name=variable.name)
+        variable.encoding = decoded["_"].encoding
+    return variable
+
+
+def _trusted(variable: xr.DataArray) -> Coding:
+    """Arithmetic keeps a variable's attributes but drops its packing, after which its range may mean nothing."""
+    coding = Coding.of(variable)
+    if "dtype" not in variable.encoding and np.isfinite(coding.valid).any():
+        values = as_floats(variable.values).numpy()
+        if coding.rejects(values).sum() > 0.5 * np.isfinite(values).sum():
+            message = f"most values lie outside the valid range {coding.valid}, so it is taken to be stale and ignored"
+            warnings.warn(message, stacklevel=2)
+            return Coding(coding.dtype)
+    return coding
+
+
+def _times(axes: Axes, along: Sequence[Hashable]) -> Times | None:
+    variable = axes.variable
+    if len(along) > 1:
+        return None
+    names = [name for name in (*along, axes.time) if name in variable.coords and axes.kinds[name] == "T"]
+    for name in names:
+        coordinate, n = variable[name], variable.sizes[along[0]] if along else 1
+        if coordinate.size == n and (n == 1 or coordinate.dims == tuple(along)):
+            return times_of(coordinate.values.ravel(), coordinate.attrs)
+    if along and along[0] in variable.coords and hasattr(variable[along[0]].values[0], "calendar"):
+        return Times.of(variable[along[0]].values)
+    return None
+
+
+def times_of(values: np.ndarray, attributes: dict[str, Any]) -> Times | None:
+    if isinstance(values[0], str | bytes):
+        return parse_dates(values.astype(str).tolist())
+    return Times.of(values, str(attributes.get("units", "")), str(attributes.get("calendar", "standard")))
+
+
+def _positions(variable: xr.DataArray, name: Hashable, is_longitude: bool) -> np.ndarray:
+    axis = np.asarray(variable[name]).ravel()
     if axis.dtype.kind in "mM":
         return (axis - axis[0]) / np.timedelta64(1, "D")
     if axis.dtype.kind not in "iuf":
         return np.arange(len(axis), dtype=float)
     steps = np.diff(axis.astype(float))
-    if axis_role(variable, dim) == "X" and not ((steps > 0).all() or (steps < 0).all()):
+    if is_longitude and not ((steps > 0).all() or (steps < 0).all()):
         return np.unwrap(axis.astype(float), period=360)  # a map across the date line
     return axis
+
+
+def _grid(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Grid, Description]:
+    variable, shape = axes.variable, [axes.variable.sizes[dim] for dim in dims]
+    names = [axes.horizontal.get(axes.roles[dim] or "", dim) for dim in dims]
+    coords = [_positions(variable, n, axes.roles[d] == "X") for n, d in zip(names, dims, strict=True)]
+    has_coords, lon_lat = any(name in variable.coords for name in names), axes.globe
+    if lon_lat is not None and not set(lon_lat) <= set(names):
+        spanned = [dim for dim in dims if axes.roles[dim] in ("X", "Y")]
+        lon, lat = (_over(variable, name, spanned) for name in lon_lat)
+        if lon.ndim == 2 and not has_coords and (lon == lon[:1]).all() and (lat == lat[:, :1]).all():
+            coords[-2:], names[-2:], has_coords = [lat[:, 0], np.unwrap(lon[0], period=360)], lon_lat[::-1], True
+        elif lon.ndim == 2:
+            about = replace(about, places=np.stack([lon, lat], -1))
+    if not has_coords:
+        return Grid.of(shape or [1]), about
+    about = replace(about, axis_names=tuple(map(str, names[::-1])))
+    if lon_lat is not None and set(lon_lat) <= set(names):
+        x, y = (names.index(name) for name in lon_lat)
+        if in_degrees(coords[x], coords[y]):
+            about = replace(about, geographic=(len(dims) - 1 - x, len(dims) - 1 - y))
+    return Grid.of(shape, coords), about
+
+
+def _over(variable: xr.DataArray, name: Hashable, dims: Sequence[Hashable]) -> np.ndarray:
+    """A coordinate's values over ``dims``."""
+    coordinate = variable[name].variable
+    coordinate = coordinate.isel({dim: 0 for dim in coordinate.dims if dim not in dims})
+    return coordinate.set_dims({dim: variable.sizes[dim] for dim in dims}).transpose(*dims).values
+
+
+def _scattered(axes: Axes, names: list[Hashable], points: np.ndarray, about: Description) -> Description:
+    on_globe = axes.globe == tuple(names[:2]) and in_degrees(points[..., 0], points[..., 1])
+    return replace(about, axis_names=tuple(map(str, names)), geographic=(0, 1) if on_globe else None)
+
+
+def _stations(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Stations, Description]:
+    names = [axes.horizontal["X"], axes.horizontal["Y"], *(dim for dim in dims if dim != axes.scattered)]
+    points = np.stack([_over(axes.variable, name, dims).astype(float) for name in names], -1)
+    return Stations.of(points), _scattered(axes, names, points, about)
+
+
+def _records(axes: Axes, about: Description, coding: Coding) -> Field:
+    """Entries that each have a time and a place, as a table of the distinct times by the distinct places."""
+    variable, names = axes.variable, [axes.horizontal["X"], axes.horizontal["Y"]]
+    when = _over(variable, axes.time, variable.dims)
+    points = np.stack([_over(variable, name, variable.dims).astype(float) for name in names], -1)
+    known = np.isfinite(points).all(-1) & ~xr.DataArray(when).isnull().values
+    moments, surface = np.unique(when[known], return_inverse=True)
+    places, station = np.unique(points[known], axis=0, return_inverse=True)
+    check_memory(24 * len(moments) * len(places), "a table of every time at every place", "bin the times first")
+    cells = np.full(variable.shape, -1)
+    cells[known] = surface * len(places) + station.ravel()
+    if len(np.unique(cells[known])) < known.sum():
+        raise InputError(f"{variable.name} has several values for one time and place: select one level or sensor")
+    about = replace(_scattered(axes, names, places, about), times=times_of(moments, variable[axes.time].attrs))
+    return Field(variable, (), (), Stations.of(places), about, coding, cells)

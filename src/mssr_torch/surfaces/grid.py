@@ -87,6 +87,22 @@ class Grid:
         """(u, dim): the points of ``entries``."""
         return self.points[self.entries]
 
+    def domain_at(self, other: "Grid", longitude: int | None = None) -> np.ndarray | None:
+        """The domain on another grid, by the nearest cell. Cells beyond this grid are inside.
+
+        ``longitude`` is the coordinate, counted x first, that repeats every 360.
+        """
+        if self.domain is None or len(other.axes) != len(self.axes):
+            return None
+        nearest, beyond = [], np.zeros(other.shape, bool)
+        for k, (ours, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
+            apart = theirs[:, None] - ours
+            apart = np.abs((apart + 180) % 360 - 180 if longitude == len(self.axes) - 1 - k else apart)
+            nearest.append(apart.argmin(1))
+            far = apart.min(1) > np.abs(np.diff(ours)).max(initial=0) * 0.51
+            beyond |= far.reshape([-1 if a == k else 1 for a in range(len(self.axes))])
+        return self.domain[np.ix_(*nearest)] | beyond
+
     def arrange(self, values: Tensor) -> Tensor:
         """(..., u) values at ``sites`` to (..., *shape) arrays, with NaN outside the domain."""
         flat = values.new_full((*values.shape[:-1], len(self.points)), torch.nan)

@@ -11,6 +11,15 @@ from mssr_torch.errors import InputError
 from mssr_torch.surfaces.arrays import as_floats, float_type
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
+from mssr_torch.surfaces.stations import Stations
+
+# Values handled at a time in a pass over data that may be larger than memory.
+PIECE = 2**22
+
+
+def pieces(n_surfaces: int, values_each: int) -> tuple[Tensor, ...]:
+    """The rows of each piece of such a pass."""
+    return torch.arange(n_surfaces).split(max(1, PIECE // max(1, values_each)))
 
 
 @runtime_checkable
@@ -32,25 +41,24 @@ class Source(Protocol):
 
 
 class ArraySource:
-    """An (n, ...) array, tensor, memory map or lazy xarray variable, with NaN where missing."""
+    """An (n, ...) array, tensor, memory map or ``Field``, with NaN where missing. ``frame`` places its entries."""
 
-    def __init__(self, array: Any, grid: Grid) -> None:
-        self.array, self.grid = array, grid
-        self.sites, self.dtype = grid.sites, float_type(array.dtype)
+    def __init__(self, array: Any, frame: Grid | Stations) -> None:
+        self.array, self.frame, self.grid = array, frame, frame if isinstance(frame, Grid) else None
+        self.sites, self.dtype = frame.sites, float_type(array.dtype)
 
     def __len__(self) -> int:
         return len(self.array)
 
     def read(self, rows: Tensor) -> Tensor:
-        """(k, *grid.shape) values."""
+        """(k, *frame.shape) values."""
         # Files are read in order, which NetCDF needs and disks like.
         wanted, back = np.unique(rows.numpy(), return_inverse=True)
         if isinstance(self.array, np.memmap):
-            pieces = np.array_split(wanted, 1 + len(wanted) // 1024)
-            values = torch.cat([self._read_mapped(piece) for piece in pieces])
+            values = torch.cat([self._read_mapped(part) for part in np.array_split(wanted, 1 + len(wanted) // 1024)])
         else:
             values = as_floats(self.array[wanted]).detach().cpu()
-        return values[back].reshape(len(rows), *self.grid.shape)
+        return values[back].reshape(len(rows), *self.frame.shape)
 
     def read_all(self) -> Tensor:
         return self.read(torch.arange(len(self)))
@@ -70,7 +78,9 @@ class ArraySource:
         return base
 
     def take(self, rows: Tensor) -> Surfaces:
-        return Surfaces.on_grid(self.read(rows), self.grid, rows)
+        if isinstance(self.frame, Stations):
+            return self.frame.surfaces(self.read(rows), rows)
+        return Surfaces.on_grid(self.read(rows), self.frame, rows)
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes open a memory map again; pickle would copy it."""

@@ -1,5 +1,7 @@
 """Surfaces from a long table: one reading a row."""
 
+import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,11 @@ import pandas as pd
 
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.surfaces.batch import Surfaces
+from mssr_torch.surfaces.dates import parse_dates
+from mssr_torch.surfaces.description import Description, geographic_axes
+from mssr_torch.surfaces.times import Times
+
+_COUNTS_TIME = re.compile(r"t|time|timestep|timestamp|year|week|day|doy|hour", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,16 +28,23 @@ class Table:
     index: np.ndarray  # (rows,) the surface of each row
     columns: Mapping[str, Any]
 
+    def describe(self, dates: str | None = None) -> Description:
+        """``dates`` says how to read ids that are text."""
+        names = tuple(map(str, self.columns["coords"]))
+        geographic = geographic_axes(names, self.surfaces.sites.numpy())
+        about = Description(str(self.columns["value"]), axis_names=names, geographic=geographic)
+        return about.dated(lambda: times_of_ids(self.ids, self.columns.get("id"), dates))
+
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: Mapping[str, Any]) -> "Table":
-        """``columns`` names the ``id``, ``coords`` and ``value`` columns, and perhaps a ``label``."""
-        if not isinstance(columns, Mapping) or not {"id", "coords", "value"} == set(columns) - {"label"}:
-            raise SettingError("columns", columns, "a dict with the keys id, coords, value and perhaps label")
+        """``columns`` names ``coords``, ``value`` and perhaps ``label``; and ``id``, unless there is one surface."""
+        if not isinstance(columns, Mapping) or not {"coords", "value"} == set(columns) - {"id", "label"}:
+            raise SettingError("columns", columns, "a dict with the keys coords and value, and perhaps id and label")
         coords = [columns["coords"]] if isinstance(columns["coords"], str) else list(columns["coords"])
-        for name in (columns["id"], *coords, columns["value"]):
+        for name in (columns.get("id", coords[0]), *coords, columns["value"]):
             if name not in frame.columns:
                 raise InputError(f"the table has no column {name!r}, only {', '.join(map(str, frame.columns))}")
-        index, ids = pd.factorize(frame[columns["id"]])
+        index, ids = pd.factorize(frame[columns["id"]] if "id" in columns else np.zeros(len(frame), int))
         if (index < 0).any():
             raise InputError(f"row {frame.index[index.argmin()]} has no {columns['id']}")
         points = np.stack([_numbers(frame[name]) for name in coords], 1)
@@ -49,13 +63,26 @@ class Table:
         return groups.first().to_numpy()
 
 
+def times_of_ids(ids: np.ndarray, column: object, dates: str | None = None) -> Times | None:
+    """Ids as times: dates of any kind, or numbers in a column whose name says that they count time."""
+    if dates == "none" or column is None or not len(ids):
+        return None
+    if ids.dtype.kind in "mM" or isinstance(ids[0], datetime.date | pd.Period) or hasattr(ids[0], "calendar"):
+        return Times.of(ids)
+    times, numbers = parse_dates(ids.tolist(), dates), pd.to_numeric(pd.Series(ids), errors="coerce")
+    if times is None and _COUNTS_TIME.fullmatch(str(column)) and numbers.notna().all():
+        return Times.of(numbers.to_numpy(float))
+    return times
+
+
 def long_table(
     columns: Mapping[str, Any], ids: np.ndarray, points: np.ndarray, fields: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
     """A table of n surfaces at (q, dim) points, with a column for each (n, q) field."""
     places = dict(zip(columns["coords"], np.tile(points, (len(ids), 1)).T, strict=True))
     values = {name: field.ravel() for name, field in fields.items()}
-    return pd.DataFrame({columns["id"]: ids.repeat(len(points)), **places, **values})
+    keys = {columns["id"]: ids.repeat(len(points))} if "id" in columns else {}
+    return pd.DataFrame(keys | places | values)
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

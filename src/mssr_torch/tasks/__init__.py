@@ -6,7 +6,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from mssr_torch.errors import SettingError, check_choice
-from mssr_torch.tasks import classify, cluster, compress, impute, predict, settings
+from mssr_torch.tasks import classify, cluster, compress, impute, inspect, predict, settings
 from mssr_torch.tasks.run import Run
 from mssr_torch.training.isolation import isolated
 
@@ -15,6 +15,7 @@ TASKS = {
     "cluster": cluster.run,
     "compress": compress.run,
     "impute": impute.run,
+    "inspect": inspect.run,
     "predict": predict.run,
 }
 

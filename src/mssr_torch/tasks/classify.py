@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.data.writers.tables import write_csv
+from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.estimators import SurfaceClassifier
 from mssr_torch.report import charts, gallery
 from mssr_torch.report.scores import calibration_error
@@ -22,11 +22,11 @@ def run(run: Run) -> None:
 
 def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Collection) -> None:
     """Write the labels and probabilities of ``shown``, and score them where there are labels."""
-    probabilities = classifier.predict_proba(shown.source)
+    probabilities = classifier.predict_proba(shown.described)
     predicted = classifier.classes_[probabilities.argmax(1)]
     columns = {"prediction": predicted} | ({} if shown.labels is None else {"label": shown.labels})
     columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
-    write_csv(run.folder / "predictions.csv", shown.keyed(pd.DataFrame(columns)))
+    TextTarget().save(run.folder / "predictions", shown.keyed(pd.DataFrame(columns)))
     if shown.labels is not None and (known := shown.labelled()).any():
         truth, guess = (
             np.array([class_name(label) for label in labels[known]]) for labels in (shown.labels, predicted)

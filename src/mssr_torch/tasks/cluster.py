@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.data.writers.tables import write_csv
+from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.estimators import SurfaceMixture
 from mssr_torch.report import charts, gallery
 from mssr_torch.report.scores import agreement
@@ -22,10 +22,10 @@ def run(run: Run) -> None:
 
 def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collection) -> None:
     """Write the clusters of ``shown``, and compare them with its labels if it has any."""
-    probabilities = mixture.predict_proba(shown.source)
+    probabilities = mixture.predict_proba(shown.described)
     clusters = probabilities.argmax(1)
     columns = {"cluster": clusters} | {f"p_{k}": column for k, column in enumerate(probabilities.T)}
-    write_csv(run.folder / "clusters.csv", shown.keyed(pd.DataFrame(columns)))
+    TextTarget().save(run.folder / "clusters", shown.keyed(pd.DataFrame(columns)))
     run.metrics["n_clusters"] = probabilities.shape[1]
     if shown.labels is not None and (known := shown.labelled()).any():
         truth = shown.labels[known].astype(str)

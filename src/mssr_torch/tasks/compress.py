@@ -21,7 +21,9 @@ def run(run: Run) -> None:
     chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
     sample = whole.source.take(torch.arange(min(len(whole), 1000)))
     # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.
-    regression = SplineRegression(choose_basis(chosen, IsotropicRecipe.node_rule, whole.source.sites, sample))
+    regression = SplineRegression(
+        choose_basis(chosen, IsotropicRecipe.node_rule, whole.source.sites, sample, whole.about)
+    )
     if run.writes:
         checkpoint.write_regression(run.folder / "model.ckpt", regression)
         apply(run, regression, whole, datasets.masked(run.config, whole, "train"))

@@ -1,5 +1,6 @@
 """The data that a config names."""
 
+import glob
 import os
 from dataclasses import fields, replace
 from pathlib import Path
@@ -22,8 +23,7 @@ def _path(value: Any) -> Path | None:
 def read_options(config: DictConfig) -> dict[str, Any]:
     """The reader's options that the user set."""
     given = section(config, "data")
-    if isinstance(given.get("mask"), str):
-        given["mask"] = os.path.expanduser(given["mask"])
+    given |= {key: os.path.expanduser(given[key]) for key in ("mask", "stations") if isinstance(given.get(key), str)}
     return {f.name: given[f.name] for f in fields(ReadOptions) if given.get(f.name, f.default) != f.default}
 
 
@@ -35,7 +35,15 @@ def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[
         return builtin.load(data.name, root, data.download)
     options = ReadOptions(**(remembered or {}) | read_options(config))
     main, test = (read_file(Path(str(data.path)).expanduser(), options, _path(data.labels)), _path(data.test_path))
-    return main, None if test is None else read_file(test, options, _path(data.test_labels))
+    if test is None:
+        return main, None
+    return main, read_file(test, replace(options, orientation=main.orientation), _path(data.test_labels))
+
+
+def check_dates(collection: Collection) -> None:
+    """For the tasks to which times matter."""
+    if collection.about.time_doubt is not None:
+        raise InputError(collection.about.time_doubt)
 
 
 def train_and_test(config: DictConfig, main: Collection, test: Collection | None) -> tuple[Collection, Collection]:
@@ -62,6 +70,11 @@ def masked(config: DictConfig, collection: Collection, part: str, share: float |
 
 def input_paths(config: DictConfig) -> list[Path]:
     """Every file or folder that a run reads."""
-    named = [config.data.get(key) for key in ("path", "test_path", "labels", "test_labels", "mask")]
+    named = [config.data.get(key) for key in ("path", "test_path", "labels", "test_labels", "mask", "stations")]
     paths = map(_path, [*named, config.basis.get("path"), config.checkpoint])
-    return [path for path in paths if path is not None and path.exists()]
+    given = [path for path in paths if path is not None]
+    return [
+        found
+        for path in given
+        for found in ([path] if path.exists() else map(Path, glob.glob(str(path), recursive=True)))
+    ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from mssr_torch.basis import Chart
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import SettingError
@@ -14,12 +15,14 @@ from mssr_torch.report import gallery
 from mssr_torch.report.scores import recovery
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.summary import longitude_span
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
     config, whole = run.config, run.load()[0]
+    datasets.check_dates(whole)
     whole = _in_memory(whole if config.task.per_class else replace(whole, labels=None))
     _grid_points(run, whole)  # a wrong task.grid should not wait for the fit
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
@@ -52,7 +55,7 @@ def _dense(collection: Collection) -> torch.Tensor:
 
 
 def _fill(imputer: SurfaceImputer, shown: Collection) -> Filled:
-    mean, std = imputer.transform(shown.source, _labels(imputer, shown), return_std=True)
+    mean, std = imputer.transform(shown.described, _labels(imputer, shown), return_std=True)
     return Filled(mean.dense(), std.dense(), ~_dense(shown).isnan())
 
 
@@ -68,6 +71,9 @@ def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
     if not isinstance(collection.form, TableForm) or len(sizes) != sites.shape[1]:
         raise SettingError("task.grid", sizes, "one number for each coordinate of a long table")
     check_memory(200 * len(collection) * np.prod(sizes, dtype=float), "the grid", "lower task.grid")
+    if collection.about.geographic is not None:
+        axis = collection.about.geographic[0]
+        sites = Chart({axis: sum(longitude_span(sites[:, axis].numpy())) / 2 - 180}).wrap(sites)
     axes = [
         torch.linspace(axis.min(), axis.max(), n, dtype=sites.dtype) for axis, n in zip(sites.T, sizes, strict=True)
     ]
@@ -79,12 +85,14 @@ def apply(
 ) -> None:
     """Write ``shown`` filled, and score it if ``whole`` knows more. The report draws ``examples``."""
     filled = _fill(imputer, shown)
+    if filled.observed.all():
+        run.note("nothing to fill: every surface has a reading at every point (data.sentinel can name a missing value)")
     _score(run, whole, shown, filled)
     if outside := int(filled.mean[0].isnan().sum()):
         run.note(f"{outside:,} points lie outside {imputer.model_.basis.describe_domain()} and stay empty")
     shown.form.write(run.folder, shown, filled)
     if (points := _grid_points(run, shown)) is not None and isinstance(shown.form, TableForm):
         points = points[imputer.model_.basis.contains(points)]
-        mean, std = imputer.predict_at(shown.source, points, _labels(imputer, shown), return_std=True)
-        shown.form.write_grid(run.folder, shown, points.numpy(), mean, std)
+        mean, std = imputer.predict_at(shown.described, points, _labels(imputer, shown), return_std=True)
+        shown.form.write_grid(run.folder, shown.names, points.numpy(), mean, std)
     gallery.describe_model(run.report, imputer, whole, examples or shown)

@@ -37,17 +37,16 @@ def run(run: Run) -> None:
 def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collection:
     """Lay a grid over the model's own, which may have another resolution."""
     source, trained = collection.source, model.layout_.grid
-    names = model.metadata_.get("axis_names", [])
-    if sorted(names) == sorted(collection.axis_names) and names != list(collection.axis_names):
-        raise InputError(
-            f"the model's coordinates are {names}, in that order, but the data's are {list(collection.axis_names)}"
-        )
-    if not isinstance(source, ArraySource) or trained is None:
+    names, given = list(model.layout_.about.axis_names), list(collection.about.axis_names)
+    if sorted(names) == sorted(given) and names != given:
+        raise InputError(f"the model's coordinates are {names}, in that order, but the data's are {given}")
+    collection.about.check_same_places(model.layout_.about)
+    if not isinstance(source, ArraySource) or source.grid is None or trained is None:
         return collection
     old, new = trained.shape, source.grid.shape
     if len(old) != len(new):
         raise InputError(f"the data's surfaces have shape {new}, but the model's have shape {old}")
-    if collection.axis_names:
+    if given and model.layout_.has_coords:
         # The outer cell centres of a finer grid over the same region lie just beyond the model's.
         axes = [_drawn_in(axis, reference) for axis, reference in zip(source.grid.axes, trained.axes, strict=True)]
     elif old == new:
@@ -61,10 +60,15 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
         run.note(f"surfaces of shape {new} are taken to cover the same region as the model's of shape {old}")
         edges = [(np.arange(n) + 0.5) * len(axis) / n - 0.5 for n, axis in zip(new, trained.axes, strict=True)]
         axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(edges, trained.axes, strict=True)]
-    domain = source.grid.domain
-    if trained.domain is not None and all(np.array_equal(*pair) for pair in zip(axes, trained.axes, strict=True)):
-        domain = trained.domain if domain is None else domain | trained.domain  # the model knows this sea
-    return replace(collection, source=ArraySource(source.array, Grid(tuple(axes), domain)))
+    grid, geographic = Grid(tuple(axes), source.grid.domain), collection.about.geographic
+    # The model knows this sea, though a short file may not show all of it.
+    if (
+        run.config.data.get("mask") is None
+        and (sea := trained.domain_at(grid, geographic and geographic[0])) is not None
+    ):
+        known = model.model_.basis.contains(grid.points).numpy().reshape(grid.shape)
+        grid = replace(grid, domain=sea if grid.domain is None else grid.domain | (sea & known))
+    return replace(collection, source=ArraySource(source.array, grid))
 
 
 def _drawn_in(axis: np.ndarray, reference: np.ndarray) -> np.ndarray:

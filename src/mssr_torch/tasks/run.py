@@ -4,6 +4,7 @@ import json
 import math
 import time
 import warnings
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ from mssr_torch.estimators import SurfaceEstimator
 from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
+from mssr_torch.surfaces.summary import Coverage, summary
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.settings import instantiated, section
 from mssr_torch.training import journal
@@ -27,8 +29,25 @@ E = TypeVar("E", bound=SurfaceEstimator)
 
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
+_OUTPUTS |= {"imputed"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
-_REMEMBERED = ("variable", "dim", "image_shape", "id", "coords", "value", "sentinel")
+_REMEMBERED: tuple[str, ...] = (
+    "variable",
+    "dim",
+    "image_shape",
+    "id",
+    "coords",
+    "value",
+    "sentinel",
+    "select",
+    "dates",
+    "orientation",
+)
+_REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max")
+
+
+def _print(title: str, rows: Mapping[str, object], width: int) -> None:
+    print(title, *(f"  {name:<{width}}{describe_value(value)}" for name, value in rows.items()), sep="\n", flush=True)
 
 
 class Run:
@@ -67,7 +86,22 @@ class Run:
     def load(self, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
         main, test = datasets.load(self.config, remembered)
         self.note(*main.notes, *(test.notes if test else ()))
+        self.coverage = self._introduce("Data", main)
+        if test is not None:
+            self._introduce("Test data", test)
         return main, test
+
+    def _introduce(self, title: str, collection: Collection) -> Coverage:
+        """Say what was understood."""
+        coverage, config = Coverage.of(collection.source), self.config
+        if not coverage.readings and config.task.name != "predict":
+            raise InputError(
+                f"{config.data.path} has no readings: every value is missing, flagged or outside its valid range"
+            )
+        self.report.data[title] = summary(collection.source, collection.about, coverage)
+        if self.writes:
+            _print(title, self.report.data[title], 10)
+        return coverage
 
     @cached_property
     def board(self) -> Any:
@@ -86,17 +120,16 @@ class Run:
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", ConvergenceWarning)
-                estimator.fit(train.source, labels)
+                estimator.fit(train.described, labels)
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
         self.note(
             *(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning)
         )
-        options = datasets.read_options(self.config)
+        options = datasets.read_options(self.config) | {"orientation": train.orientation}
         estimator.metadata_ = {
-            "axis_names": list(train.axis_names),
-            "data": {k: options[k] for k in _REMEMBERED if k in options},
+            "data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}
         }
         self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
         self.metrics |= {"n_components": estimator.n_components_}
@@ -134,7 +167,7 @@ class Run:
             journal.discard(self.folder / "progress")  # only now, so that a failure above costs no fit
         for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
             if rows:
-                print(f"\n{title}", *(f"  {name:<22}{describe_value(value)}" for name, value in rows.items()), sep="\n")
+                _print(f"\n{title}", rows, 22)
         print(f"\nOutput in {self.folder} (open report.html)")
 
     def close(self) -> None:

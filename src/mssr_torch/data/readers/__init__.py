@@ -1,70 +1,135 @@
 """``data=file``: one reader for each kind of file, chosen by its name and content."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import torch
 
 from mssr_torch.data.collection import Collection, ReadOptions
-from mssr_torch.data.readers import arrays, images, netcdf, nifti, rows, table
+from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, wide
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
+from mssr_torch.data.readers.headers import Body
 from mssr_torch.data.readers.labels import find_label_file, read_labels
-from mssr_torch.data.readers.text import Sheet
+from mssr_torch.data.readers.listing import Listing, is_zarr
+from mssr_torch.data.readers.sheets import read_sheet
+from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.values import check_for_sentinels
 from mssr_torch.errors import InputError, check_choice
 
-_READERS = {
-    "npy": arrays.read_npy,
-    "npz": arrays.read_npz,
-    "idx": arrays.read_idx,
+
+def _read_netcdf(listing: Listing, options: ReadOptions) -> Collection:
+    return import_module(f"{__name__}.netcdf").read(listing, options)  # xarray is slow to import
+
+
+_OF_ONE_FILE = {"npy": arrays.read_npy, "npz": arrays.read_npz, "idx": arrays.read_idx, "nifti": nifti.read}
+_OF_MANY_FILES: dict[str, Callable[[Listing, ReadOptions], Collection]] = {
     "images": images.read,
-    "netcdf": netcdf.read,
-    "nifti": nifti.read,
-    "parquet": table.read_parquet,
+    "geotiff": geotiff.read,
+    "netcdf": _read_netcdf,
+    "zarr": _read_netcdf,
+    "parquet": parquet.read,
 }
-FORMATS = ("auto", *_READERS, "table", "rows")
-_SUFFIXES = {".npy": "npy", ".npz": "npz", ".nii": "nifti", ".parquet": "parquet", ".pq": "parquet"}
-_SIGNATURES = {
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"CDF\x05": "netcdf",
-    b"\x89HDF": "netcdf",
-    b"PAR1": "parquet",
+FORMATS = ("auto", *_OF_ONE_FILE, *_OF_MANY_FILES, "table", "wide", "rows")
+_SUFFIXES = {".npy": "npy", ".npz": "npz", ".nii": "nifti", ".gtiff": "images"} | {
+    suffix: kind
+    for kind, suffixes in (
+        ("images", images.SUFFIXES),
+        ("parquet", parquet.SUFFIXES),
+        ("netcdf", (".nc", ".nc4", ".cdf", ".netcdf")),
+        ("text", (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods", ".numbers")),
+    )
+    for suffix in suffixes
+}
+_SIGNATURES = dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "netcdf") | {b"PAR1": "parquet"}
+# An option that the reader would pass over in silence is refused.
+_OWNERS = {
+    "select": ("netcdf", "zarr", "parquet", "table"),
+    "stations": ("parquet", "table", "wide"),
+    **{f"quality{rule}": ("netcdf", "zarr", "parquet", "table") for rule in ("", "_keep", "_drop", "_min", "_max")},
 }
 
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
-    """The surfaces in a file or folder, with those of a separate ``labels`` file if there is one."""
+    """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
     check_choice("data.format", options.format, FORMATS)
-    if not path.exists():
-        raise InputError(f"{path} does not exist")
-    kind = _detect(path) if options.format == "auto" else options.format
-    if kind in _READERS:
-        collection = _READERS[kind](path, options)
+    listing = Listing.of(path)
+    kind = _detect(listing) if options.format == "auto" else options.format
+    if kind in _OF_MANY_FILES:
+        kind, collection = _read_many(kind, listing, options)
+    elif len(listing.files) != 1:
+        raise InputError(f"{path} is {len(listing.files)} files, but this format is read from one: name it")
+    elif kind in _OF_ONE_FILE:
+        collection = _OF_ONE_FILE[kind](listing.files[0], options)
     else:
-        sheet = Sheet.read(path, options)
-        long = kind == "table" or (kind == "text" and table.is_long(sheet, options))
-        collection = (table.read_text if long else rows.read)(sheet, options)
+        kind, collection = _read_sheet(kind, listing.files[0], options)
+    for key, owners in _OWNERS.items():
+        if getattr(options, key) is not None and kind not in owners:
+            raise InputError(f"data.{key} does not apply to {path}, which is read as {kind}")
     if not len(collection):
         raise InputError(f"{path} holds no surfaces")
     labels = labels or (find_label_file(path) if kind == "idx" else None)
     if labels is not None:
         collection = replace(collection, labels=read_labels(labels, collection.names, options))
+    if options.dates == "none":
+        collection = replace(collection, about=replace(collection.about, times=None, time_doubt=None))
     if options.sentinel is None:
         step = 1 + len(collection) * len(collection.source.sites) // 5_000_000
         check_for_sentinels(collection.source.take(torch.arange(0, len(collection), step)).values.numpy(), path)
     return collection
 
 
-def _detect(path: Path) -> str:
-    suffix = bare_suffix(path)
-    if path.is_dir() or suffix in images.SUFFIXES:
-        return "images"
-    if suffix in _SUFFIXES:
-        return _SUFFIXES[suffix]
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path} is a spreadsheet: save the sheet as CSV")
+def _detect(listing: Listing) -> str:
+    if listing.folder is not None:
+        kinds = Counter(_SUFFIXES.get(bare_suffix(file)) for file in listing.files)
+        found = [kind for kind in kinds if kind in _OF_MANY_FILES]
+        if len(found) > 1:
+            raise InputError(f"{listing.path} holds {' and '.join(map(str, found))} files: choose with data.format")
+        if found or len(listing.files) != 1:
+            return str(found[0]) if found else _no_known_files(listing)
+    path = listing.files[0]
+    if is_zarr(path) or bare_suffix(path) in _SUFFIXES:
+        return "zarr" if is_zarr(path) else _SUFFIXES[bare_suffix(path)]
     start = read_bytes(path, 4)
-    if start[:2] == b"\0\0" and start[2:3] in arrays.IDX_TYPES:
-        return "idx"
-    return _SIGNATURES.get(start, "netcdf" if suffix in (".nc", ".nc4", ".cdf") else "text")
+    return "idx" if start[:2] == b"\0\0" and start[2:3] in arrays.IDX_TYPES else _SIGNATURES.get(start, "text")
+
+
+def _no_known_files(listing: Listing) -> str:
+    raise InputError(
+        f"{listing.path} holds no images, GeoTIFF, NetCDF or Parquet files; other formats are read from one"
+    )
+
+
+def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, Collection]:
+    wanted = "images" if kind == "geotiff" else kind
+    files = [file for file in listing.files if _SUFFIXES.get(bare_suffix(file)) == wanted] or listing.files
+    tiffs = [file for file in files if file.suffix.lower() in geotiff.SUFFIXES and file != Path(str(options.mask))]
+    if wanted == "images" and tiffs and (kind == "geotiff" or geotiff.is_geotiff(tiffs[0])):
+        kind, files = "geotiff", tiffs
+    listing, notes = listing.only(files, kind) if files else (listing, [])
+    if not listing.files:
+        _no_known_files(listing)
+    collection = _OF_MANY_FILES[kind](listing, options)
+    return kind, replace(collection, notes=notes + collection.notes)
+
+
+def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Collection]:
+    stations = None if options.stations is None else StationList.read(options)
+    shared = stations is not None and stations.path == path  # one workbook, with a sheet for each
+    sheet = read_sheet(path, options, lambda sheet: not (shared and table.is_long(sheet, ReadOptions())))
+    if kind == "wide" or (kind == "text" and options.value is None and options.image_shape is None):
+        if stations is not None and (start := wide.header_of_stations(sheet, stations)) is not None:
+            return "wide", wide.read_by_station(sheet, start, stations, options)
+        if (start := wide.header_of_dates(sheet)) is not None:
+            return "wide", wide.read_by_date(sheet, start, stations, options)
+        as_images = options.id is not None or options.label is not None
+        if kind == "wide" or (wide.has_a_date_a_row(sheet) and not as_images and not table.is_long(sheet, options)):
+            raise InputError(
+                f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, or set "
+                "data.image_shape if its rows are images"
+            )
+    if kind == "table" or (kind == "text" and table.is_long(sheet, options)):
+        return "table", table.read(Body.of(sheet, table.header_row(sheet, options)), options, stations)
+    return "rows", rows.read(sheet, options)

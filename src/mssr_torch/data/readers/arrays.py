@@ -1,5 +1,6 @@
 """``.npy``, ``.npz`` and IDX files."""
 
+import contextlib
 import math
 import zipfile
 import zlib
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mssr_torch.data.collection import Collection, Form, ReadOptions
-from mssr_torch.data.readers.bytes import check_size, read_bytes
+from mssr_torch.data.readers.bytes import check_archive, read_bytes
 from mssr_torch.data.readers.values import Blanked, sentinels
 from mssr_torch.data.writers.arrays import ArrayForm
 from mssr_torch.errors import InputError, SettingError
@@ -82,13 +83,12 @@ def load_npy(path: Path) -> np.ndarray:
 
 def read_npy(path: Path, options: ReadOptions) -> Collection:
     array = load_npy(path)
-    return stack(array, path, options, ArrayForm("npy", array.shape[1:]))
+    return stack(array, path, options, ArrayForm("npy", array))
 
 
 def read_npz(path: Path, options: ReadOptions) -> Collection:
     try:
-        with zipfile.ZipFile(path) as archive:
-            check_size(sum(entry.file_size for entry in archive.infolist()), path)
+        check_archive(path)
         with np.load(path, allow_pickle=False) as archive:
             name = _choose(archive, path, options)
             named = {"labels": options.label or "labels", "mask": options.mask or "mask", "ids": options.id or "ids"}
@@ -96,6 +96,7 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
                 if wanted not in (None, "none", *archive.files):
                     raise SettingError(f"data.{key}", wanted, f"none or an array of {path}: {', '.join(archive.files)}")
             array, extra = (archive[name], {role: archive[key] for role, key in named.items() if key in archive})
+            others = _others(archive, name, named["mask"], array.shape)
     except InputError:
         raise
     except _UNREADABLE as error:
@@ -104,7 +105,16 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
         if extra[role].size != len(array):
             raise InputError(f"{path} has {len(array)} surfaces but {role} of shape {extra[role].shape}")
         extra[role] = extra[role].ravel().astype(str) if extra[role].dtype.kind == "S" else extra[role].ravel()
-    return stack(array, path, options, ArrayForm("npz", array.shape[1:], name), **extra)
+    return stack(array, path, options, ArrayForm("npz", array, name, others), **extra)
+
+
+def _others(archive: Any, name: str, mask: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """What else the archive holds, but for a mask of the gaps, which would hide the fills."""
+    others = {}
+    for key in set(archive.files) - {name}:
+        with contextlib.suppress(ValueError):  # pickled, and so never opened
+            others[key] = archive[key]
+    return {key: array for key, array in others.items() if (key, array.shape) != (mask, shape)}
 
 
 def _choose(archive: Any, path: Path, options: ReadOptions) -> str:
@@ -129,4 +139,4 @@ def load_idx(path: Path) -> np.ndarray:
 
 def read_idx(path: Path, options: ReadOptions) -> Collection:
     array = load_idx(path)
-    return stack(array, path, options, ArrayForm("idx", array.shape[1:]))
+    return stack(array, path, options, ArrayForm("idx", array))

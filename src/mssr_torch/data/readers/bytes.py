@@ -3,8 +3,10 @@
 import bz2
 import gzip
 import lzma
+import tempfile
 import zipfile
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,6 +29,29 @@ def check_size(size: int, path: Path) -> None:
     limits.check_memory(3 * size, f"reading {path}", remedy)
 
 
+def check_archive(path: Path, limit: int | None = None) -> None:
+    """The same for a zip archive, by its table of contents. Reading never goes past what that states."""
+    with zipfile.ZipFile(path) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    limits.check_count(size, limit or size, f"decompressed bytes in {path}", "save the table as CSV or Parquet")
+    check_size(size, path)
+
+
+def unpacked(path: Path) -> Path:
+    """The file itself, or a decompressed copy that lasts as long as the process."""
+    with path.open("rb") as file:
+        if not file.read(6).startswith((b"PK\x03\x04", *_OPENERS)):
+            return path
+    copy = Path(tempfile.mkdtemp(dir=_scratch().name), path.stem)
+    copy.write_bytes(read_bytes(path))
+    return copy
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="mssr-")
+
+
 def open_decompressed(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         start = file.read(6)
@@ -35,6 +60,7 @@ def open_decompressed(path: Path) -> IO[bytes]:
             names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
             if len(names) != 1:
                 raise InputError(f"{path} is an archive of {len(names)} files: unpack it first")
+            check_archive(path)
             return archive.open(names[0])
     return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
 

@@ -9,6 +9,7 @@ import numpy as np
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import arrays
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
+from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.errors import InputError
 
@@ -37,7 +38,7 @@ def read_labels(path: Path, ids: np.ndarray, options: ReadOptions) -> np.ndarray
     elif read_bytes(path, 2) == b"\0\0":
         labels = arrays.load_idx(path).astype(np.int64).ravel()
     else:
-        sheet = Sheet.read(path, ReadOptions(encoding=options.encoding))
+        sheet = read_sheet(path, ReadOptions(encoding=options.encoding))
         if sheet.width == 2:
             return _by_id(sheet, ids)
         cells = [" ".join(row) for row in sheet.rows]

@@ -1,162 +1,212 @@
-"""NetCDF, through xarray. The variable stays on disk and is read a batch at a time."""
+"""NetCDF and Zarr: one file, or many joined by their times. The values are read a batch at a time."""
 
-import re
-import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+import xarray as xr
 
+from mssr_torch import limits
 from mssr_torch.data.collection import Collection, ReadOptions
-from mssr_torch.data.readers.bytes import read_bytes
-from mssr_torch.data.readers.values import Blanked, sentinels
-from mssr_torch.data.writers.netcdf import NetCDFForm
-from mssr_torch.errors import InputError, SettingError, require
-from mssr_torch.limits import MAX_POINTS_PER_SURFACE, check_count
-from mssr_torch.surfaces import ArraySource
-from mssr_torch.surfaces.fields import Field, axis_role, surface_dims
-
-# What the NetCDF library leaves in floats that were never written.
-DEFAULT_FILL = 9.969209968386869e36
-_MASK_NAME = re.compile(r"mask|^land$|^sea$|^ocean$|^lsm$|land_?sea", re.IGNORECASE)
-
-
-def _choose_variable(dataset: Any, path: Path, wanted: str | None) -> str:
-    bounds = {v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "climatology")}
-    fields = {
-        str(name): variable.squeeze().ndim
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim >= 2 and variable.dtype.kind in "iuf" and name not in bounds
-    }
-    if wanted is not None:
-        if wanted not in fields:
-            raise SettingError("data.variable", wanted, f"a field of {path}: {', '.join(fields)}")
-        return wanted
-    fields = {name: ndim for name, ndim in fields.items() if not _MASK_NAME.search(name)}
-    helpers = {extra for name in fields for extra in str(dataset[name].attrs.get("ancillary_variables", "")).split()}
-    options = [name for name, ndim in fields.items() if ndim == max(fields.values()) and name not in helpers]
-    if len(options) != 1:
-        raise InputError(f"{path} has the fields {', '.join(options) or '(none)'}: choose one with data.variable")
-    return options[0]
+from mssr_torch.data.readers import variables
+from mssr_torch.data.readers.domain import find_domain
+from mssr_torch.data.readers.listing import Listing, is_zarr
+from mssr_torch.data.readers.quality import RULES, Quality, has_rule
+from mssr_torch.data.readers.stores import Store, open_netcdf, open_zarr
+from mssr_torch.data.readers.values import Joined, sentinels
+from mssr_torch.data.writers.netcdf import NetCDFForm, Part
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.surfaces.axes import Axes, OtherAxis
+from mssr_torch.surfaces.dates import dates_in_names, parse_dates
+from mssr_torch.surfaces.fields import Field
 
 
-def _choose_dim(variable: Any, path: Path, wanted: str | None) -> str | None:
-    """The dimension that numbers the surfaces, or None for a single map."""
-    if wanted is not None:
-        if wanted not in variable.dims:
-            raise SettingError("data.dim", wanted, f"a dimension of {variable.name}: {', '.join(variable.dims)}")
-        return wanted
-    options = surface_dims(variable)
-    if len(options) > 1 or (not options and variable.squeeze().ndim > 3):
-        raise InputError(
-            f"{path}: the surfaces of {variable.name} could run along {' or '.join(options or variable.dims)}; "
-            "choose with data.dim"
-        )
-    singles = [dim for dim in variable.dims if variable.sizes[dim] == 1 and axis_role(variable, dim) == "T"]
-    return next(iter(options + singles), None)
-
-
-def _valid_range(variable: Any) -> tuple[float, float]:
-    """CF's valid range in the decoded units. xarray does not apply it."""
-    attributes, encoding = variable.attrs, variable.encoding
-    ends = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
-    scale, offset, limits = encoding.get("scale_factor", 1), encoding.get("add_offset", 0), [-np.inf, np.inf]
-    for k, end in enumerate(ends):
-        if isinstance(end, np.number | int | float):
-            packed = np.asarray(end).dtype.kind in "iu" and scale > 0
-            limits[k] = (
-                (float(end) + k - 0.5) * scale + offset if packed and scale != 1 else float(end) + offset * packed
-            )
-    return limits[0], limits[1]
-
-
-def _domain(
-    dataset: Any, field: Field, values: Blanked, path: Path, options: ReadOptions
-) -> tuple[np.ndarray | None, list[str]]:
-    """Where to fill: the side of a land mask that holds the readings, or else wherever there ever is one."""
-    if options.mask == "none":
-        return None, []
-    seen, step = np.zeros(field.grid.shape, int), max(1, 2**24 // len(field.grid.points))
-    for start in range(0, len(values), step):
-        seen += (~np.isnan(values[start : start + step])).sum(0)
-    flat = {str(n): v.squeeze() for n, v in dataset.variables.items() if set(v.squeeze().dims) == set(field.dims)}
-    flat.pop(field.original.name, None)
-    if options.mask is not None and options.mask not in flat:
-        raise SettingError("data.mask", options.mask, f"none or a map in {path}: {', '.join(flat)}")
-    names = [options.mask] if options.mask else [name for name in flat if _MASK_NAME.search(name)]
-    if len(names) > 1:
-        raise InputError(f"{path} has the masks {', '.join(names)}: choose one with data.mask")
-    if not names:
-        if len(values) == 1 or seen.all():
-            return None, []
-        return seen > 0, [
-            f"{(seen == 0).sum():,} cells have no reading at all and stay masked; data.mask=none fills them"
-        ]
-    codes = np.nan_to_num(flat[names[0]].transpose(*field.dims).values.astype(float), nan=-1)
-    # Conventions disagree on which code is the sea, but the readings tell.
-    rates = {code: seen[codes == code].mean() for code in np.unique(codes)}
-    domain = np.isin(codes, [code for code, rate in rates.items() if rate > 0.25 * max(rates.values())])
-    if domain.all() and len(rates) > 1:
-        if options.mask is None:
-            raise InputError(
-                f"{path}: {field.original.name} has readings on both sides of {names[0]}; set "
-                f"data.mask={names[0]} to use where it is non-zero (data.invert_mask=true for zero), or data.mask=none"
-            )
-        domain = (codes > 0) != options.invert_mask
-    outside = int(seen[~domain].sum())
-    return domain, [f"{outside:,} readings outside {names[0]} are kept in the result, but not learned from"] * (
-        outside > 0
-    )
-
-
-def _ids(dataset: Any, along: str | None) -> np.ndarray | None:
-    if along not in dataset.coords:
-        return None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values = require("xarray", "netcdf").decode_cf(dataset[[along]])[along].values
-    except (ValueError, OverflowError):  # units such as "months since"
-        values = dataset[along].values
-    return np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values.astype(str)
-
-
-def read(path: Path, options: ReadOptions) -> Collection:
-    xarray = require("xarray", "netcdf")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*multiple fill values")
-            # Times stay as stored, so that they are written back unchanged.
-            dataset = xarray.open_dataset(path, decode_times=False, decode_timedelta=False, cache=False)
-    except (OSError, ValueError, IndexError) as error:
-        raise InputError(f"{path} is not a whole NetCDF file ({str(error).splitlines()[0]})") from error
-    stored = sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in dataset.data_vars.values())
-    if read_bytes(path, 3) == b"CDF" and path.suffix != ".gz" and path.stat().st_size < stored:
-        raise InputError(f"{path} is truncated")  # the library would read the rest of a classic file as zeros
-    variable = dataset[_choose_variable(dataset, path, options.variable)]
-    along = _choose_dim(variable, path, options.dim)
-    check_count(
-        variable.size // max(1, variable.sizes.get(along, 1)),
-        MAX_POINTS_PER_SURFACE,
-        f"points a surface in {path}",
-        "crop it",
-    )
-    field = Field.of(variable, along)
-    scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
-    declared = sentinels(options)
-    values = Blanked(
-        field.arranged, [DEFAULT_FILL, *declared, *(n * scale + offset for n in declared)], _valid_range(variable)
-    )
-    domain, notes = _domain(dataset, field, values, path, options)
+def read(listing: Listing, options: ReadOptions) -> Collection:
+    limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
+    stores = [(open_zarr if is_zarr(file) else open_netcdf)(file) for file in listing.files]
+    name = variables.choose_variable(stores[0], options.variable)
+    parts = [
+        _part(store, variables.choose_variable(store, name), listing.name(store.path), options) for store in stores
+    ]
+    first, notes = parts[0].field, _unused_flags(stores[0], name, options)
+    about, values, order = first.description, first, np.arange(len(first))
+    if listing.folder is not None:
+        about = _joined_description(stores, parts, options)
+        order = np.arange(sum(len(part.field) for part in parts))
+        order = order if about.times is None else about.times.days.argsort(kind="stable")
+        about, values = about.of_rows(order), Joined([part.field for part in parts], order)  # type: ignore[assignment]
+        notes += ["the files have no times, so they are taken in the order of their names"] * (about.times is None)
+    notes += ["stacked surfaces are taken to be independent"] * (len(first.along) > 1)
+    frame = first.frame
+    if isinstance(frame, Grid):
+        codes, mask_name, more = _mask(stores[0], parts[0], options)
+        domain, said = find_domain(values, frame.shape, codes, mask_name, options)
+        frame, notes = replace(frame, domain=domain), notes + more + said
+    elif unplaced := int(np.prod(frame.shape)) - len(frame.entries):
+        notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
     labels = None
     if options.label not in (None, "none"):
-        names = [str(name) for name, v in dataset.variables.items() if v.dims == (along,)]
-        if options.label not in names:
-            raise SettingError("data.label", options.label, f"a variable of {path} along {along}: {', '.join(names)}")
-        labels = dataset[options.label].values
-        labels = labels.astype(str) if labels.dtype.kind == "S" else labels
-    source, names = (ArraySource(values, replace(field.grid, domain=domain)), field.dims[::-1] * field.has_coords)
-    return Collection(
-        source, NetCDFForm(dataset, field, values), labels, _ids(dataset, along), along or "id", tuple(names), notes
-    )
+        labels = np.concatenate([_labels(*pair, options.label) for pair in zip(stores, parts, strict=True)])[order]
+    form = NetCDFForm(parts, order.argsort(), frame, several=listing.folder is not None)
+    return Collection(ArraySource(values, frame), form, labels, *_ids(first, about, len(parts)), about, notes)
+
+
+def _part(store: Store, name: str, relative: Path, options: ReadOptions) -> Part:
+    space = [] if options.coords is None else list(map(str, np.ravel(options.coords)))[::-1]
+    quality = _quality(store, name, options)
+    variable = variables.assemble(store, name, [*space, quality.name] if quality else space)
+    selection = _selection(variable, options.select)
+    variable = variable.isel({dim: slice(k, k + 1) for dim, k in selection.items()})
+    try:
+        field = Field.of(variable, _along(variable, store.path, options.dim, space), space)
+    except OtherAxis as other:
+        along = ",".join(map(str, [*Axes(variable).surface_dims()[:1], other.dim]))
+        raise InputError(
+            f"{store.path}: the dimension {other.dim} of {name} is neither space nor time. Pick one with "
+            f"data.select={{{other.dim}:{other.example}}}, make each a surface with data.dim=[{along}], or list the "
+            "dimensions of space, x first, in data.coords"
+        ) from other
+    coding, declared = field.coding, sentinels(options)
+    stored = [*declared, *((number - float(coding.offset)) / float(coding.scale) for number in declared)]
+    stored = stored if coding.dtype.kind == "f" else [round(number) for number in stored if abs(number) < 2**64]
+    field = replace(field, coding=replace(coding, codes=(*coding.codes, *stored)), accepts=quality)
+    return Part(store.file, relative, name, field, selection)
+
+
+def _selection(variable: xr.DataArray, select: Any) -> dict[Hashable, int]:
+    """The position along each dimension that ``data.select`` names."""
+    if select is not None and not (isinstance(select, Mapping) and set(select) <= set(variable.dims)):
+        raise SettingError("data.select", select, f"{{NAME:VALUE}} for any of {', '.join(map(str, variable.dims))}")
+    found = {}
+    for dim, wanted in (select or {}).items():
+        axis = variable[dim].values
+        numbers = axis.dtype.kind in "iuf" and isinstance(wanted, int | float)
+        hits = np.flatnonzero(np.isclose(axis, wanted, 1e-6, 0) if numbers else axis.astype(str) == str(wanted))
+        if not len(hits):
+            raise SettingError(f"data.select.{dim}", wanted, ", ".join(map(str, axis[:30])))
+        found[dim] = int(hits[0])
+    return found
+
+
+def _along(variable: xr.DataArray, path: Path, wanted: Any, space: list[str]) -> list[Hashable]:
+    """The dimensions that number the surfaces; none for a single map."""
+    axes, dims = Axes(variable), ", ".join(map(str, variable.dims))
+    if not set(space) <= set(variable.dims):
+        raise SettingError("data.coords", space[::-1], f"dimensions of {variable.name}: {dims}")
+    if wanted is not None:
+        along = [] if wanted == "none" else wanted if isinstance(wanted, list) else [wanted]
+        if not set(along) <= set(variable.dims):
+            raise SettingError("data.dim", wanted, f"none, or dimensions of {variable.name}: {dims}")
+        return along
+    options = [dim for dim in axes.long if dim not in space] if space else axes.surface_dims()
+    if (len(options) > 1 or (not options and len(axes.long) > 3)) and not axes.is_records:
+        raise InputError(
+            f"{path}: the surfaces of {variable.name} could run along {' or '.join(map(str, options or axes.long))}; "
+            "choose one, a list to stack, or none for a single map with data.dim"
+        )
+    singles = [dim for dim in variable.dims if variable.sizes[dim] == 1 and axes.roles[dim] == "T"]
+    if options and singles:  # a file of one date: what else varies is no series
+        axes.check_space(axes.long)
+    return (options + singles)[:1]
+
+
+def _flags(store: Store, name: str) -> dict[str, xr.Variable]:
+    """The variables that may say how good each reading is."""
+    main = store.variables[name]
+    declared = str(main.attrs.get("ancillary_variables", "")).split()
+    return {
+        other: variable
+        for other, variable in variables.companions(store, name).items()
+        if not other.endswith(("_std", "_imputed"))
+        and (variables.bare(other) in declared or (variables.is_flag(variable) and variable.dims == main.dims))
+    }
+
+
+def _quality(store: Store, name: str, options: ReadOptions) -> Quality | None:
+    if not has_rule(options):
+        return None
+    others, flags = variables.companions(store, name), list(_flags(store, name))
+    if options.quality is None and len(flags) != 1:
+        raise InputError(f"{store.path}: choose among {', '.join(flags or others)} with data.quality")
+    chosen = variables.find(store, options.quality or flags[0], list(others), "data.quality")
+    return Quality(variables.bare(chosen), others[chosen].attrs, options)
+
+
+def _unused_flags(store: Store, name: str, options: ReadOptions) -> list[str]:
+    flags = {} if has_rule(options) or options.quality == "none" else _flags(store, name)
+    meanings = {other: str(flag.attrs.get("flag_meanings", "")).split()[:12] for other, flag in flags.items()}
+    return [
+        f"{other} is not used: data.quality={other} with {RULES} selects by it"
+        + (f" ({', '.join(words)})" * bool(words))
+        for other, words in meanings.items()
+    ]
+
+
+def _mask(store: Store, part: Part, options: ReadOptions) -> tuple[np.ndarray | None, str, list[str]]:
+    """The codes and the name of the land mask, and a note of masks that are not used."""
+    field = part.field
+    maps = {
+        name: variable.isel({dim: k for dim, k in part.selection.items() if dim in variable.dims})
+        for name, variable in variables.companions(store, part.name).items()
+    }
+    maps = {n: v for n, v in maps.items() if min(2, len(field.dims)) <= v.squeeze().ndim and v.dtype.kind in "iuf"}
+    maps = {n: v for n, v in maps.items() if set(v.squeeze().dims) <= set(field.dims)}
+    names = [name for name in maps if variables.LAND_MASK.fullmatch(variables.bare(name))]
+    if options.mask is not None:
+        names = [] if options.mask == "none" else [variables.find(store, options.mask, list(maps), "data.mask")]
+    if len(names) > 1:
+        raise InputError(f"{store.path} has the masks {', '.join(names)}: choose one with data.mask")
+    if names:
+        return field.aligned(xr.DataArray(maps[names[0]])), names[0], []
+    unused = [name for name in maps if options.mask is None and variables.ANY_MASK.fullmatch(variables.bare(name))]
+    return None, "", [f"{name} is not used as the domain; data.mask={name} would" for name in unused]
+
+
+def _joined_description(stores: list[Store], parts: list[Part], options: ReadOptions) -> Description:
+    first = parts[0].field
+    for store, part in zip(stores, parts, strict=True):
+        field, where = part.field, f"that of {stores[0].path}"
+        ours, theirs = (
+            f.frame.points if isinstance(f.frame, Grid) else f.frame.sites[f.frame.site] for f in (field, first)
+        )
+        same = (
+            field.frame.shape == first.frame.shape and ours.shape == theirs.shape and torch.allclose(ours, theirs, 1e-6)
+        )
+        if not same or not torch.equal(field.frame.entries, first.frame.entries):
+            raise InputError(f"{store.path} has other points than {stores[0].path}: name files of one grid")
+        if field.description.units != first.description.units:
+            raise InputError(f"{store.path} is in {field.description.units}, but {stores[0].path} is not")
+        field.description.check_same_places(first.description, where)
+    return replace(first.description, times=None).dated(lambda: _joined_times(stores, parts, options))
+
+
+def _joined_times(stores: list[Store], parts: list[Part], options: ReadOptions) -> Times | None:
+    """From the files' own time axes, or else their ``time_coverage_start``, or else their names."""
+    own = [times for part in parts if (times := part.field.description.times) is not None]
+    if len(own) == len(parts) and options.dates != "none":
+        if len({times.year for times in own}) > 1:
+            raise InputError(f"the files beside {stores[0].path} have different calendars")
+        if len(own) == 1 or any(not np.array_equal(times.days, own[0].days) for times in own):
+            return Times(np.concatenate([times.days for times in own]), own[0].calendar)
+    if any(len(part.field) != 1 for part in parts):
+        return None
+    starts = [store.attributes.get("time_coverage_start", "") for store in stores]
+    stated = parse_dates(starts) if all(starts) and len(set(starts)) == len(starts) and options.dates is None else None
+    return stated or dates_in_names([part.relative.as_posix() for part in parts], options.dates)
+
+
+def _labels(store: Store, part: Part, wanted: str) -> np.ndarray:
+    along = {n: v for n, v in variables.companions(store, part.name).items() if v.dims == part.field.along}
+    return np.ravel(along[variables.find(store, wanted, list(along), "data.label")].values)
+
+
+def _ids(field: Field, about: Description, n_files: int) -> tuple[np.ndarray | None, str]:
+    name = str(field.along[0]) if field.is_sliceable else "id" if about.times is None else "time"
+    if about.times is not None and about.times.calendar is not None:
+        return about.times.labels(), name
+    own = n_files == 1 and field.is_sliceable and name in field.original.coords
+    return (field.original[name].values.astype(str) if own else None), name

@@ -14,28 +14,33 @@ from mssr_torch.data.writers.arrays import NiftiForm
 from mssr_torch.errors import InputError, require
 
 
-def _load(path: Path) -> tuple[Any, np.ndarray]:
-    """The image, and its scaled values as (n, k, j, i)."""
+def _load(path: Path, orientation: str | None) -> tuple[Any, np.ndarray, Any]:
+    """The image turned to an orientation such as "RAS", its scaled values as (n, k, j, i), and how it was stored."""
     nibabel = require("nibabel", "nifti")
     try:
         image = nibabel.load(path)
         check_size(4 * int(np.prod(image.shape, dtype=float)), path)
-        values = image.get_fdata(dtype=np.float64 if image.get_data_dtype().itemsize == 8 else np.float32)
+        dtype, stored = np.result_type(image.get_data_dtype(), np.float32), nibabel.io_orientation(image.affine)
+        if orientation is not None and image.ndim >= 3:
+            turn = nibabel.orientations.ornt_transform(stored, nibabel.orientations.axcodes2ornt(orientation))
+            image = image.as_reoriented(turn)
+        values = image.get_fdata(dtype=dtype)
     except InputError:
         raise
     except (OSError, EOFError, ValueError, zlib.error, nibabel.filebasedimages.ImageFileError) as error:
         raise InputError(f"{path} is not a whole NIfTI file ({str(error).splitlines()[0]})") from error
     if values.ndim not in (3, 4):
         raise InputError(f"{path} has shape {values.shape}, not three axes of space and perhaps one of time")
-    return image, values.T if values.ndim == 4 else values.T[None]
+    return image, values.T if values.ndim == 4 else values.T[None], stored
 
 
 def read(path: Path, options: ReadOptions) -> Collection:
-    (image, volumes), mask = _load(path), None
+    (image, volumes, stored), mask = _load(path, options.orientation), None
+    orientation = "".join(require("nibabel", "nifti").aff2axcodes(image.affine))
     if options.mask not in (None, "none"):
-        outline, masks = _load(Path(str(options.mask)))
+        outline, masks, _ = _load(Path(str(options.mask)), orientation)
         if not np.allclose(outline.affine, image.affine, atol=1e-3):
             raise InputError(f"{options.mask} and {path} have different affines: resample the mask to the data")
         mask = masks[0] if len(masks) == 1 else masks
     shaped = replace(options, image_shape=[int(n) for n in volumes.shape[1:]])
-    return stack(volumes, path, shaped, NiftiForm(image), mask)
+    return stack(volumes, path, shaped, NiftiForm(image, volumes, stored), mask, orientation=orientation)

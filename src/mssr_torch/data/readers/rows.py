@@ -6,9 +6,9 @@ import numpy as np
 
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.arrays import declared_shape, stack
+from mssr_torch.data.readers.headers import find_column, normalise
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.numbers import looks_numeric, parse_numbers
-from mssr_torch.data.readers.table import find_column, normalise
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.arrays import RowsForm
 from mssr_torch.errors import InputError
@@ -88,8 +88,8 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
         sheet.path,
         options,
         RowsForm(
-            sheet.delimiter,
-            mark,
+            values,
+            sheet.target(sheet.lines.index(lines[0]) - bool(header), mark, bool(header)),
             header and header[: cells.shape[1]],
             {k: cells[:, k] for k in (label, ids) if k is not None},
         ),

@@ -1,155 +1,203 @@
-"""Long tables, one reading a row, as delimited text or Parquet."""
+"""Long tables, one reading a row."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mssr_torch.data.collection import Collection, ReadOptions
-from mssr_torch.data.readers.bytes import check_size
+from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, normalise
 from mssr_torch.data.readers.labels import parse_labels
-from mssr_torch.data.readers.numbers import parse_numbers
+from mssr_torch.data.readers.numbers import looks_numeric
+from mssr_torch.data.readers.quality import Quality, has_rule
+from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.readers.values import is_sentinel, sentinels
 from mssr_torch.data.writers.tables import TableForm
-from mssr_torch.errors import InputError, require
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces.dates import looks_like_date
 from mssr_torch.surfaces.tables import Table
 
-_USUAL_COORDS = (("x", "y", "z"), ("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
-
-
-def normalise(name: object) -> str:
-    """A column's name without regard to case, spacing or a comment mark."""
-    return re.sub(r"[\s_-]+", "_", str(name).lstrip("#").strip().casefold())
-
-
-def find_column(header: list[str], wanted: object, key: str, path: Path) -> int:
-    """The position of the one column of that name."""
-    found = [k for k, name in enumerate(header) if name == str(wanted)]
-    found = found or [k for k, name in enumerate(header) if normalise(name) == normalise(wanted)]
-    if len(found) != 1:
-        problem = "has more than one column" if found else "has no column"
-        raise InputError(f"{path} {problem} {wanted!r} for {key}; its columns are {', '.join(filter(None, header))}")
-    return found[0]
+_NAMES_QUANTITY = re.compile(r"(parameter|variable|pollutant|element|analyte|quantity)(_name|_code)?|units?(_of_\w+)?")
+# A column with more distinct cells than this numbers the rows, and names no quantities.
+MAX_QUANTITIES = 50
+# A few repeats are twin instruments; this share of the rows is something that a column tells apart.
+MAX_REPEATS = 0.2
 
 
 def is_long(sheet: Sheet, options: ReadOptions) -> bool:
     """Whether text is a long table and not one image a row."""
-    if options.value is not None or options.coords is not None:
+    if any(option is not None for option in (options.value, options.variable, options.coords, options.stations)):
         return True
-    names = {normalise(cell) for row in sheet.rows[:20] for cell in row[:40]}
-    return options.image_shape is None and any(set(coords) <= names for coords in _USUAL_COORDS)
+    return options.image_shape is None and any(coordinate_names(row[:40], options) for row in sheet.rows[:MAX_PREAMBLE])
 
 
-def _columns(header: list[str], options: ReadOptions, path: Path) -> dict[str, Any]:
-    """The header's own names for each role. Columns named id, x, y, lon, lat, value and label need no option."""
-    present = {normalise(name) for name in header}
-    usual = next((coords for coords in _USUAL_COORDS if set(coords) <= present), None)
-    wanted = {"id": options.id, "coords": options.coords or usual, "value": options.value, "label": options.label}
-    wanted = {role: role if name is None and role in present else name for role, name in wanted.items()}
-    if lacking := [f"data.{role}" for role in ("id", "coords", "value") if wanted[role] is None]:
-        raise InputError(
-            f"{path} has the columns {', '.join(filter(None, header))}: name them with {' and '.join(lacking)}"
-        )
-
-    def own(role: str, name: object) -> str:
-        return header[find_column(header, name, f"data.{role}", path)]
-
-    coords = [own("coords", name) for name in np.ravel(wanted.pop("coords")).tolist()]
-    columns: dict[str, Any] = {role: own(role, name) for role, name in wanted.items() if name not in (None, "none")}
-    if len({*coords, *columns.values()}) < len(coords) + len(columns):
-        raise InputError(f"data.id, data.coords, data.value and data.label must name different columns of {path}")
-    return columns | {"coords": coords}
-
-
-def _header_row(sheet: Sheet, options: ReadOptions) -> int:
+def header_row(sheet: Sheet, options: ReadOptions) -> int:
     """The first row that names the most of the wanted columns, which skips any title above it."""
-    given = [options.id, options.value, *np.ravel(options.coords or []).tolist()]
-    wanted = {normalise(name) for name in given if name is not None} | {"id", "value", *sum(_USUAL_COORDS, ())}
-    top, width = sheet.rows[:200], sheet.width
-    return max(range(len(top)), key=lambda k: (len(wanted & set(map(normalise, top[k]))), len(top[k]) == width, -k))
+    given = [options.id, options.value, options.variable, *np.ravel(options.coords or []).tolist()]
+    wanted, width = {normalise(name) for name in given if name is not None} | {"id", "value"}, sheet.width
+
+    def score(k: int) -> tuple[int, bool, int]:
+        row = sheet.rows[k]
+        named = wanted & set(map(normalise, row)) | set(map(normalise, coordinate_names(row, options) or []))
+        return len(named), sum(map(bool, row)) >= width - 1, -k
+
+    return max(range(min(MAX_PREAMBLE, len(sheet.rows))), key=score)
 
 
-def read_text(sheet: Sheet, options: ReadOptions) -> Collection:
-    start, path = _header_row(sheet, options), sheet.path
-    header = sheet.rows[start]
-    columns, body, lines = _columns(header, options, path), [], []
-    named = max(k + 1 for k, name in enumerate(header) if name)
-    for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
-        if row == header or (row[0].startswith("#") and len(row) != len(header)):
-            continue
-        if any(row[len(header) :]) or len(row) < named - 1:
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells under a header of {len(header)}; quote cells that hold "
-                f"{sheet.delimiter!r}, or set data.delimiter"
-            )
-        body.append((row + [""] * named)[:named])
-        lines.append(line)
-    frame = pd.DataFrame(body, columns=header[:named], index=lines, dtype=object)
-    frame = frame.loc[:, ~frame.columns.duplicated() & (frame.columns != "")]
-    mark = _convert(frame, [*columns["coords"], columns["value"]], sheet.delimiter, options, f"{path}, line")
-    collection = _collect(frame, columns, options, path, "line", sheet.delimiter, mark)
-    return replace(collection, notes=sheet.notes + collection.notes)
+def read(body: Body, options: ReadOptions, stations: StationList | None = None) -> Collection:
+    coords = _coordinates(body, options) if stations is None else []
+    value = _named(body, "value", options.value or options.variable)
+    body.take_units([*coords, *[value] * bool(value)])
+    if stations is not None:
+        coords = _join(body, stations)
+    frame, used = body.frame, _selected(body, options.select)
+    label = _named(body, "label", options.label)
+    key = _surface_column(body, frame.iloc[used], coords, options.id)
+    value = value or _value_column(body, frame.iloc[used], coords, key, [label, options.quality])
+    named = [*coords, *filter(None, (key, value, label))]
+    if len(set(named)) < len(named):
+        raise InputError(f"data.id, data.coords, data.value and data.label must name different columns of {body.path}")
+    for name, numbers in zip([*coords, value], body.numbers([*coords, value], options).T, strict=True):
+        frame[name] = frame[name] if pd.api.types.is_numeric_dtype(frame[name]) else numbers
 
-
-def read_parquet(path: Path, options: ReadOptions) -> Collection:
-    parquet = require("pyarrow.parquet", "parquet")
+    rows, codes = frame.iloc[used].copy(), sentinels(options)
+    own = replace(body, frame=rows)
+    for name in (*coords, value):
+        rows[name] = rows[name].astype(np.float32 if rows[name].dtype == np.float32 else float)
+        rows[name] = rows[name].mask(is_sentinel(rows[name].to_numpy(), codes))
+    for name in (*[key] * bool(key), *coords):
+        own.check_given(name)
+    if has_rule(options):
+        flags = rows[body.column(options.quality, "data.quality")].to_numpy(object)
+        rows[value] = rows[value].where(Quality(options.quality, {}, options).accepts(flags))
+    if options.select is None:
+        _check_one_quantity(own, [*[key] * bool(key), *coords], value)
+    if label:
+        rows[label] = parse_labels(rows[label].astype("string").fillna("").tolist())
+    columns = {"coords": coords, "value": value} | {role: n for role, n in (("id", key), ("label", label)) if n}
     try:
-        described = parquet.read_metadata(path)
-        check_size(8 * described.num_rows * described.num_columns, path)
-        frame = pd.read_parquet(path)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is not a whole Parquet file ({error})") from error
-    frame = frame.reset_index(drop=not any(frame.index.names)).rename(columns=str)
-    columns = _columns(list(frame.columns), options, path)
-    words = [name for name in (*columns["coords"], columns["value"]) if not pd.api.types.is_numeric_dtype(frame[name])]
-    frame[words] = frame[words].astype("string").fillna("").astype(object)
-    _convert(frame, words, ",", options, f"{path}, row")
-    return _collect(frame, columns, options, path, "row", None, ".")
-
-
-def _convert(frame: pd.DataFrame, names: list[str], delimiter: str, options: ReadOptions, place: str) -> str:
-    """Turn columns of text into numbers, and return the decimal mark."""
-    numbers, mark = parse_numbers(
-        frame[names].to_numpy(), delimiter, options.decimal, lambda i, k: f"{place} {frame.index[i]}, column {names[k]}"
-    )
-    for name, column in zip(names, numbers.T, strict=True):
-        frame[name] = column
-    return mark
-
-
-def _collect(
-    frame: pd.DataFrame,
-    columns: dict[str, Any],
-    options: ReadOptions,
-    path: Path,
-    unit: str,
-    delimiter: str | None,
-    mark: str,
-) -> Collection:
-    if frame.empty:
-        raise InputError(f"{path} has a header but no rows")
-    value, numbers = columns["value"], sentinels(options)
-    for name in (value, *columns["coords"]):
-        frame[name] = frame[name].mask(is_sentinel(frame[name].to_numpy(float, na_value=np.nan), numbers))
-    for name in (columns["id"], *columns["coords"]):
-        if (empty := frame[name].isna() | (frame[name].astype(object) == "")).any():
-            raise InputError(f"{path}, {unit} {empty.idxmax()}: no {name}; fill it in or delete the {unit}")
-    if "label" in columns:
-        frame[columns["label"]] = parse_labels(frame[columns["label"]].astype("string").fillna("").tolist())
-    try:
-        table = Table.of(frame, columns)
+        table = Table.of(rows, columns)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    labels = (
-        None if table.labels is None else parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist())
+        raise InputError(f"{body.path}: {error}") from error
+    labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
+    repeats = int(rows.dropna(subset=value).duplicated([*[key] * bool(key), *coords]).sum())
+    notes = [f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading"] * (repeats > 0)
+    about = replace(table.describe(options.dates), units=_units(own, value))
+    form = TableForm(frame, used, rows[value].to_numpy(), table, body.target, body.units)
+    notes = (body.sheet.notes if body.sheet else []) + notes
+    return Collection(table.surfaces, form, labels, table.ids, key or "id", about, notes)
+
+
+def _named(body: Body, role: str, wanted: object) -> Any:
+    """The column that the option names, or else one that is called as the role is."""
+    if wanted is None and role in map(normalise, body.frame.columns):
+        wanted = role
+    return None if wanted in (None, "none") else body.column(wanted, f"data.{role}")
+
+
+def _coordinates(body: Body, options: ReadOptions) -> list[str]:
+    wanted = options.coords or coordinate_names(body.frame.columns, options)
+    if wanted is None:
+        raise InputError(f"{body.listed()}: name the coordinates with data.coords, or their file with data.stations")
+    return [body.column(name, "data.coords") for name in np.ravel(wanted).tolist()]
+
+
+def _join(body: Body, stations: StationList) -> list[str]:
+    """Add each row's coordinates, by the column of which the list knows the largest share."""
+    frame, found = body.frame, {}
+    for name in frame.columns:
+        codes, distinct = pd.factorize(frame[name].astype(str))
+        found[name] = stations.rows(distinct)[codes]
+    name = max(found, key=lambda name: (found[name] >= 0).mean())
+    if (unknown := found[name] < 0).any():
+        line, station = frame.index[unknown.argmax()], frame[name].iloc[unknown.argmax()]
+        raise InputError(f"{body.path}, {body.unit} {line}: {stations.path} has no station {station}")
+    for coordinate, values in zip(stations.coords, stations.points[found[name]].T, strict=True):
+        if coordinate in frame.columns:
+            raise InputError(f"{body.path} has a column {coordinate} of its own: leave out data.stations")
+        frame[coordinate] = values
+    return stations.coords
+
+
+def _selected(body: Body, select: Any) -> np.ndarray:
+    """The positions of the rows that ``data.select`` keeps."""
+    if select is not None and not isinstance(select, Mapping):
+        raise SettingError("data.select", select, "{COLUMN:VALUE}")
+    keep = np.ones(len(body.frame), bool)
+    for name, wanted in (select or {}).items():
+        cells = body.frame[body.column(name, "data.select")].astype(str)
+        same = (cells.str.casefold() == str(wanted).casefold()) | (pd.to_numeric(cells, errors="coerce") == wanted)
+        if not (keep := keep & same.to_numpy(bool, na_value=False)).any():
+            raise SettingError(f"data.select.{name}", wanted, ", ".join(map(str, cells.unique()[:30])))
+    return np.flatnonzero(keep)
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return True
+    return bool(np.mean([looks_like_date(str(cell)) for cell in column.iloc[:: 1 + len(column) // 50]]) > 0.5)
+
+
+def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: object) -> Any:
+    """The column that tells the surfaces apart, or None for a single map."""
+    key, place = _named(body, "id", wanted), rows.groupby(coords, dropna=False).ngroup()
+    if wanted is not None or (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
+        return key  # a column called id that has one place for each of its values names stations, not surfaces
+    dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
+    if place.is_unique and not any(1 < rows[name].nunique() < len(rows) for name in dated):
+        return None
+    if len(dated) != 1:
+        raise InputError(f"{body.listed()}: name the one that tells the surfaces apart with data.id (none for one map)")
+    return dated[0]
+
+
+def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], key: Any, taken: list[Any]) -> str:
+    """The only column of numbers that belongs neither to the stations nor to the surfaces."""
+
+    def holds_readings(column: pd.Series) -> bool:
+        sample = [str(cell) for cell in column.dropna().iloc[:: 1 + len(column) // 200]]
+        if np.mean([looks_numeric(cell) for cell in sample] or [False]) < 0.9 or not any(
+            map(re.compile(r"\d").search, sample)
+        ):
+            return False
+        owners = [[rows[name] for name in coords], rows[key]] if key else []
+        return all(column.groupby(owner).nunique().max() > 1 for owner in owners)
+
+    found = [name for name in rows.columns if name not in (*coords, key, *taken) and holds_readings(rows[name])]
+    if len(found) != 1:
+        raise InputError(f"{body.listed()}: name the readings with data.value")
+    return found[0]
+
+
+def _check_one_quantity(body: Body, keys: list[str], value: str) -> None:
+    """Stop where a column shows that the rows are not all of one quantity."""
+    rows, repeats = body.frame, body.frame.duplicated(keys).sum()
+    others = [name for name in rows.columns if name not in (*keys, value)]
+    for name in sorted(
+        others, key=lambda name: (not _NAMES_QUANTITY.fullmatch(normalise(name)), "unit" in name.lower())
+    ):
+        named = _NAMES_QUANTITY.fullmatch(normalise(name))
+        if not named and repeats <= MAX_REPEATS * len(rows):
+            break
+        cells = rows[name].astype(str)
+        kinds = [kind for kind in cells[rows[name].notna()].unique() if kind]
+        separates = rows[keys].assign(_kind=cells).duplicated().sum() < repeats / 2 and len(kinds) <= MAX_QUANTITIES
+        if len(kinds) > 1 and (named or separates):
+            raise InputError(
+                f"{body.path}: the column {name} parts the rows into {', '.join(kinds[:10])}. Choose one with "
+                f"data.select={{{name}:{kinds[0]}}}, or set data.select={{}} if all are readings of one quantity"
+            )
+
+
+def _units(body: Body, value: str) -> str | None:
+    stated = [body.frame[name] for name in body.frame.columns if normalise(name) in ("unit", "units")]
+    found = (
+        {str(body.units[value])}
+        if body.units
+        else {str(cell) for column in stated for cell in column.dropna().unique()}
     )
-    repeats = int(frame.dropna(subset=value).duplicated([columns["id"], *columns["coords"]]).sum())
-    notes = [f"{repeats} rows of {path} repeat a surface and point; each counts as a reading"] * (repeats > 0)
-    form = TableForm(frame, columns, delimiter, mark)
-    return Collection(table.surfaces, form, labels, table.ids, columns["id"], tuple(columns["coords"]), notes)
+    return found.pop() if len(found := found - {""}) == 1 else None

@@ -12,6 +12,7 @@ from typing import Any
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
+from mssr_torch.data.writers.sheets import SheetTarget, Target, TextTarget
 from mssr_torch.errors import InputError, SettingError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
@@ -80,6 +81,7 @@ class Sheet:
     lines: list[int]  # where each row ends in the file, from 1
     delimiter: str
     notes: list[str]
+    title: str | None = None  # in a workbook
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions) -> "Sheet":
@@ -98,9 +100,19 @@ class Sheet:
             raise InputError(f"{path}, line {reader.line_num}: {error}; is a quote left open?") from error
         if not rows:
             raise InputError(f"{path} is empty")
+        return cls(path, rows, lines, delimiter, notes).checked()
+
+    def checked(self) -> "Sheet":
+        path, rows, lines = self.path, self.rows, self.lines
         if len(rows) > 2 and rows[-1][0].casefold() in _SUMMARIES and all(row[0] != rows[-1][0] for row in rows[:-1]):
             raise InputError(f"{path}, line {lines[-1]}: {rows[-1][0]!r} looks like a summary row; delete or rename it")
-        return cls(path, rows, lines, delimiter, notes)
+        return self
+
+    def target(self, start: int, decimal: str = ".", header: bool = True) -> Target:
+        """What writes a table in the place of the one that begins at this row."""
+        if self.title is None:
+            return TextTarget(self.delimiter, decimal, header)
+        return SheetTarget(self.path, self.title, self.lines[start], header)
 
     @property
     def width(self) -> int:

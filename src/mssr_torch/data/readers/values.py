@@ -1,5 +1,6 @@
 """Marking missing values in arrays as they are read."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +26,35 @@ def is_sentinel(values: np.ndarray, numbers: list[float]) -> np.ndarray:
 
 
 class Blanked:
-    """An array whose sentinels, and values outside a valid range, read as NaN. It stays on disk."""
+    """An array whose sentinels read as NaN. It stays on disk."""
 
-    def __init__(self, array: Any, numbers: list[float], valid: tuple[float, float] = (-np.inf, np.inf)) -> None:
-        self.array, self.numbers, self.valid, self.dtype = array, numbers, valid, array.dtype
+    def __init__(self, array: Any, numbers: list[float]) -> None:
+        self.array, self.numbers, self.dtype = array, numbers, array.dtype
 
     def __len__(self) -> int:
         return len(self.array)
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         values = as_floats(self.array[rows]).numpy()
-        values[is_sentinel(values, self.numbers) | (values < self.valid[0]) | (values > self.valid[1])] = np.nan
+        values[is_sentinel(values, self.numbers)] = np.nan
         return values
+
+
+class Joined:
+    """Arrays laid end to end along their first axis, and then put in (n,) ``order``. They stay on disk."""
+
+    def __init__(self, parts: Sequence[Any], order: np.ndarray) -> None:
+        self.parts, self.order, self.dtype = parts, order, np.result_type(*{part.dtype for part in parts})
+        self.starts = np.cumsum([0, *map(len, parts)])
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        wanted, back = np.unique(self.order[rows], return_inverse=True)
+        owner = np.searchsorted(self.starts, wanted, "right") - 1
+        found = [self.parts[k][wanted[owner == k] - self.starts[k]] for k in np.unique(owner)]
+        return np.concatenate(found, dtype=self.dtype)[back]
 
 
 def check_for_sentinels(values: np.ndarray, path: Path) -> None:

@@ -1,6 +1,6 @@
 """Filled arrays as ``.npy``, ``.npz``, IDX, rows of text or NIfTI."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,30 +8,37 @@ import numpy as np
 import pandas as pd
 
 from mssr_torch.data.collection import Collection, Filled
-from mssr_torch.data.writers.tables import suffix_for, write_csv
+from mssr_torch.data.writers.names import unused_name
+from mssr_torch.data.writers.sheets import Target
+from mssr_torch.errors import require
 from mssr_torch.files import atomic
 
 
-def as_arrays(collection: Collection, filled: Filled) -> dict[str, np.ndarray]:
-    """``filled`` and ``std``, each (n, *grid.shape) with NaN outside the domain."""
-    grid = collection.source.grid
-    assert grid is not None
-    return {"filled": grid.arrange(filled.mean).numpy(), "std": grid.arrange(filled.std).numpy()}
+def as_arrays(collection: Collection, filled: Filled, stored: np.ndarray | None) -> dict[str, np.ndarray]:
+    """``filled``, ``std`` and ``imputed``, shaped like the ``stored`` array, which keeps what was not filled."""
+    assert collection.source.grid is not None
+    mean, std, imputed = filled.layers(collection.source.grid, np.arange(len(collection)))
+    if stored is not None:
+        mean, std, imputed = (layer.reshape(stored.shape) for layer in (mean, std, imputed))
+        mean = np.where(imputed, mean, stored).astype(mean.dtype)
+    return {"filled": mean, "std": std, "imputed": imputed}
 
 
 @dataclass(frozen=True)
 class ArrayForm:
     kind: str
-    shape: tuple[int, ...] | None = None  # of one surface, as it was stored
+    stored: np.ndarray | None = None
     name: str = "images"
+    others: dict[str, np.ndarray] = field(default_factory=dict)  # the rest of an archive
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        arrays = {k: v.reshape(len(v), *(self.shape or v.shape[1:])) for k, v in as_arrays(collection, filled).items()}
+        arrays = as_arrays(collection, filled, self.stored)
         if self.kind == "npz":
             domain = getattr(collection.source.grid, "domain", None)
             extra = {"labels": collection.labels, "ids": collection.ids, "mask": domain}
-            stored: dict[str, Any] = {self.name: arrays["filled"], "std": arrays["std"]}
-            stored |= {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
+            stored: Any = {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
+            stored |= self.others | {self.name: arrays["filled"]}
+            stored |= {unused_name(name, stored): arrays[name] for name in ("std", "imputed")}
             with atomic(folder / "filled.npz") as path:
                 np.savez(path, **stored)
             return
@@ -40,35 +47,40 @@ class ArrayForm:
                 if self.kind == "npy":
                     np.save(path, array)
                 else:
-                    header = bytes([0, 0, 0x0D, array.ndim]) + np.array(array.shape, ">u4").tobytes()
-                    path.write_bytes(header + array.astype(">f4").tobytes())
+                    code, dtype = {1: (0x08, "u1"), 4: (0x0D, ">f4"), 8: (0x0E, ">f8")}[array.itemsize]
+                    header = bytes([0, 0, code, array.ndim]) + np.array(array.shape, ">u4").tobytes()
+                    path.write_bytes(header + array.astype(dtype).tobytes())
 
 
 @dataclass(frozen=True)
 class RowsForm:
-    delimiter: str
-    decimal: str
+    stored: np.ndarray
+    target: Target
     header: list[str] | None
     others: dict[int, np.ndarray]  # the columns that are not pixels, by position
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        for name, array in as_arrays(collection, filled).items():
-            frame = pd.DataFrame(array.reshape(len(array), -1))
+        for name, array in as_arrays(collection, filled, self.stored).items():
+            frame = pd.DataFrame(array.astype(int) if name == "imputed" else array)
             for position, column in sorted(self.others.items()):
-                frame.insert(position, f"other {position}", column)
+                frame.insert(position, f"other {position}", pd.Series(column, dtype=object))
             frame.columns = self.header or frame.columns
-            write_csv(
-                folder / (name + suffix_for(self.delimiter)), frame, self.delimiter, self.decimal, bool(self.header)
-            )
+            self.target.save(folder / name, frame)
 
 
 @dataclass(frozen=True)
 class NiftiForm:
-    image: Any
+    image: Any  # as it was read, perhaps turned
+    stored: np.ndarray
+    original: Any  # the file's own orientation
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        for name, array in as_arrays(collection, filled).items():
+        orientations = require("nibabel", "nifti").orientations
+        back = orientations.ornt_transform(orientations.io_orientation(self.image.affine), self.original)
+        for name, array in as_arrays(collection, filled, self.stored).items():
+            array = array.astype(np.uint8) if name == "imputed" else array
             image = type(self.image)(array.T.reshape(self.image.shape), self.image.affine, self.image.header)
+            image = image.as_reoriented(back)
             image.set_data_dtype(array.dtype)
             with atomic(folder / f"{name}.nii.gz") as path:
                 image.to_filename(path)

@@ -1,5 +1,9 @@
-"""The input's NetCDF again, with the variable filled and its standard deviation beside it."""
+"""A copy of the input's NetCDF or Zarr in which only the gaps differ, with two variables added."""
 
+import shutil
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,43 +11,103 @@ from typing import Any
 import numpy as np
 
 from mssr_torch.data.collection import Collection, Filled
-from mssr_torch.data.writers.arrays import as_arrays
-from mssr_torch.files import atomic
+from mssr_torch.data.writers.names import unused_name
+from mssr_torch.errors import require
+from mssr_torch.files import atomic, atomic_folder
+from mssr_torch.surfaces import Grid, Stations
 from mssr_torch.surfaces.fields import Field
+from mssr_torch.surfaces.sources import pieces
 
-# Filled values are stored unpacked, since they may lie outside the range that the packing allowed.
-_PACKING = ("valid_range", "valid_min", "valid_max", "actual_range")
+
+@dataclass(frozen=True)
+class Part:
+    """One file's share of the surfaces."""
+
+    file: Path
+    relative: Path  # its name within the input folder
+    name: str  # the variable's path
+    field: Field
+    selection: dict[Hashable, int]  # the position taken along other dimensions
 
 
 @dataclass(frozen=True)
 class NetCDFForm:
-    dataset: Any
-    field: Field
-    values: Any  # (n, *shape), NaN where missing
+    parts: list[Part]
+    rows: np.ndarray  # (n,) where each of the files' surfaces is in the collection
+    frame: Grid | Stations
+    several: bool
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        name, result = self.field.original.name, self.dataset.copy()
-        arrays = as_arrays(collection, filled)
-        arrays["filled"] = np.where(np.isnan(arrays["filled"]), self.values[:], arrays["filled"])  # readings on land
-        mean, std = (self.field.restore(array) for array in arrays.values())
-        kept = {key: value for key, value in mean.attrs.items() if key not in _PACKING}
-        std_name = f"{name}_std"
-        while std_name in result.variables:
-            std_name += "_"
-        mean.attrs = kept | {"ancillary_variables": f"{kept.get('ancillary_variables', '')} {std_name}".strip()}
-        std.attrs = {key: kept[key] for key in ("units", "grid_mapping") if key in kept}
-        std.attrs["long_name"] = f"standard deviation of a new reading of {name}"
-        result[name], result[std_name] = mean.variable, std.variable
-        for key, variable in result.variables.items():
-            if key in (name, std_name):
-                variable.encoding = {"zlib": True, "_FillValue": np.nan}
-                continue
-            variable.encoding.setdefault("_FillValue", None)  # or xarray adds one to the coordinates
-            if "missing_value" in variable.encoding:  # xarray refuses two that differ, None among them
-                fill, missing = variable.encoding.pop("_FillValue"), variable.encoding.pop("missing_value")
-                variable.encoding["_FillValue"] = np.ravel(missing)[0] if fill is None else fill
-        with atomic(folder / "filled.nc") as path:
-            try:
-                result.to_netcdf(path)
-            except RuntimeError as error:  # how the NetCDF library reports a full disk
-                raise OSError(str(error)) from error
+        frame, ends = collection.source.grid or self.frame, np.cumsum([len(part.field) for part in self.parts])
+        for part, rows in zip(self.parts, np.split(self.rows, ends[:-1]), strict=True):
+            name = part.relative.with_suffix("") if part.file.name != part.relative.name else part.relative
+            target = folder / "filled" / name if self.several else folder / "filled.nc"
+            copy = _zarr_copy(part, folder / "filled.zarr") if part.file.is_dir() else _netcdf_copy(part, target)
+            with copy as arrays:
+                _patch(part, frame, filled, rows, *arrays)
+
+
+def _patch(part: Part, frame: Grid | Stations, filled: Filled, rows: np.ndarray, *arrays: Any) -> None:
+    (values, std, imputed), field = arrays, part.field
+    place = {dim: slice(k, k + 1) for dim, k in part.selection.items()}
+    if place:
+        imputed[...] = np.zeros(imputed.shape, np.int8)
+    for piece in pieces(len(rows), int(np.prod(frame.shape)) * field.is_sliceable):
+        own = slice(int(piece[0]), int(piece[-1]) + 1)
+        layers = filled.layers(frame, rows[own], field[own] if isinstance(frame, Stations) else None)
+        here = ({field.along[0]: own} if field.is_sliceable else {}) | place
+        index = tuple(here.get(dim, slice(None)) for dim in field.original.dims)
+        new, stored = field.stored(layers.imputed) == 1, np.array(values[index])
+        stored[new] = field.coding.pack(field.stored(layers.mean)[new]).astype(stored.dtype)
+        values[index], std[index], imputed[index] = stored, field.stored(layers.std), new.astype(np.int8)
+
+
+def _additions(name: str, attributes: dict[str, Any], taken: Any) -> tuple[str, list[tuple[str, str, dict[str, Any]]]]:
+    """The variable's new ``ancillary_variables``, and the name, type and attributes of each that is added."""
+    std, imputed = (unused_name(f"{name}_{suffix}", taken) for suffix in ("std", "imputed"))
+    placing = {key: attributes[key] for key in ("coordinates", "grid_mapping") if key in attributes}
+    spread = {key: attributes[key] for key in ("units",) if key in attributes}
+    spread["long_name"] = f"standard deviation of a new reading of {name}"
+    flags = {"long_name": f"whether {name} was filled in", "flag_values": [0, 1], "flag_meanings": "as_given imputed"}
+    listed = f"{attributes.get('ancillary_variables', '')} {std} {imputed}".strip()
+    return listed, [(std, "f4", placing | spread), (imputed, "i1", placing | flags)]
+
+
+@contextmanager
+def _netcdf_copy(part: Part, target: Path) -> Iterator[list[Any]]:
+    with atomic(target) as path:
+        shutil.copyfile(part.file, path)
+        try:
+            with require("netCDF4", "netcdf").Dataset(path, "r+") as root:
+                arrays = [variable := root[part.name]]
+                variable.set_auto_maskandscale(False)
+                group, chunks = variable.group(), variable.chunking()
+                layout = {"zlib": True, "complevel": 1, "chunksizes": chunks} if isinstance(chunks, list) else {}
+                variable.ancillary_variables, added = _additions(variable.name, variable.__dict__, group.variables)
+                for name, kind, attributes in added:
+                    fill = np.nan if kind == "f4" else None
+                    arrays.append(group.createVariable(name, kind, variable.get_dims(), fill_value=fill, **layout))
+                    arrays[-1].setncatts(
+                        {k: np.array(v, kind) if isinstance(v, list) else v for k, v in attributes.items()}
+                    )
+                yield arrays
+        except RuntimeError as error:  # how the NetCDF library reports a full disk
+            raise OSError(str(error)) from error
+
+
+@contextmanager
+def _zarr_copy(part: Part, target: Path) -> Iterator[list[Any]]:
+    zarr, (home, _, own) = require("zarr", "zarr"), part.name.rpartition("/")
+    with atomic_folder(target) as path, warnings.catch_warnings(action="ignore"):
+        shutil.copytree(part.file, path, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        group = zarr.open_group(path, path=home, mode="r+", use_consolidated=False)
+        arrays, dims = [variable := group[own]], list(part.field.original.dims)
+        variable.attrs["ancillary_variables"], added = _additions(own, dict(variable.attrs), set(group))
+        old = variable.metadata.zarr_format == 2
+        for name, kind, attributes in added:
+            named = {"attributes": attributes | {"_ARRAY_DIMENSIONS": dims}} if old else {"attributes": attributes}
+            layout = {"shape": variable.shape, "chunks": variable.chunks} | ({} if old else {"dimension_names": dims})
+            fill = np.nan if kind == "f4" else None if old else 0
+            arrays.append(group.create_array(name, dtype=kind, fill_value=fill, **named, **layout))
+        yield arrays
+        zarr.consolidate_metadata(path)

@@ -1,81 +1,99 @@
-"""Tables: filled readings, grids, and labels keyed by the user's ids."""
+"""Filled tables, long and wide."""
 
-import csv
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from mssr_torch.data.collection import Collection, Filled
-from mssr_torch.files import atomic
-from mssr_torch.surfaces.tables import long_table
-
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.]*$)")
-
-
-def as_text(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-
-def suffix_for(delimiter: str) -> str:
-    return {"\t": ".tsv", " ": ".txt"}.get(delimiter, ".csv")
-
-
-def write_csv(path: Path, frame: pd.DataFrame, delimiter: str = ",", decimal: str = ".", header: bool = True) -> None:
-    """Text is never a formula. A byte-order mark is added only where Excel needs it."""
-    frame = frame.rename(columns=as_text)
-    for k in np.flatnonzero([not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]):
-        frame.isetitem(k, frame.iloc[:, k].astype(object).map(as_text))
-    quoting = csv.QUOTE_NONNUMERIC if decimal == "." and delimiter != " " else csv.QUOTE_MINIMAL
-    blank = "NaN" if delimiter == " " else ""
-    text = frame.to_csv(
-        sep=delimiter, decimal=decimal, header=header, index=False, quoting=quoting, na_rep=blank, lineterminator="\n"
-    )
-    with atomic(path) as temporary:
-        temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+from mssr_torch.data.writers.names import unused_name
+from mssr_torch.data.writers.sheets import Target
+from mssr_torch.surfaces import ArraySource
+from mssr_torch.surfaces.batch import distinct_points
+from mssr_torch.surfaces.tables import Table, long_table
 
 
 @dataclass(frozen=True)
 class TableForm:
-    frame: pd.DataFrame
-    columns: dict[str, Any]
-    delimiter: str | None  # None for Parquet
-    decimal: str
-
-    def _save(self, folder: Path, name: str, table: pd.DataFrame) -> None:
-        if self.delimiter is not None:
-            write_csv(folder / (name + suffix_for(self.delimiter)), table, self.delimiter, self.decimal)
-            return
-        with atomic(folder / f"{name}.parquet") as path:
-            table.to_parquet(path, index=False)
-
-    def _long(self, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> pd.DataFrame:
-        value = self.columns["value"]
-        return long_table(self.columns, collection.names, points, {value: mean, f"{value}_std": std})
+    frame: pd.DataFrame  # all the input's rows
+    used: np.ndarray  # (k,) the positions of those that were selected
+    readings: np.ndarray  # (k,) their values, NaN where blank or rejected
+    table: Table
+    target: Target
+    units: dict[str, str] | None = None
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        """Every surface at every station. The input's rows and other columns come along unchanged."""
-        surface, coords, value = self.columns["id"], self.columns["coords"], self.columns["value"]
-        table = self._long(collection, collection.source.sites.numpy(), filled.mean.numpy(), filled.std.numpy())
-        table["imputed"] = ~filled.observed.numpy().ravel()
-        given = self.frame.astype(dict.fromkeys(coords, float)).drop(
-            columns=[f"{value}_std", "imputed"], errors="ignore"
-        )
-        table = table.merge(given.rename(columns={value: "_given"}), "left", [surface, *coords])
-        table[value] = table.pop("_given").where(~table["imputed"]).fillna(table[value])  # two readings stay two
-        for name in given.columns.difference([surface, value, *coords]):
-            # Added rows take what belongs to their station, such as its name, or to their surface.
-            for keys in (coords, [surface]):
-                if given.groupby(keys)[name].nunique().max() <= 1:
-                    table[name] = table[name].where(table[name].notna(), table.groupby(keys)[name].transform("first"))
-        self._save(folder, "filled", table[[*given.columns, f"{value}_std", "imputed"]])
+        """Every surface at every station, then the rows that were not selected. The input's cells stay as they are."""
+        frame, value = self.frame.reset_index(drop=True), self.table.columns["value"]
+        mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(collection))))
+        points = torch.tensor(frame.loc[self.used, self.table.columns["coords"]].to_numpy(float))
+        site, u = distinct_points(points)[1].numpy(), len(collection.source.sites)
+        added = np.setdiff1d(np.arange(len(mean)), self.table.index * u + site)
+        cell = np.concatenate([self.table.index * u + site, added])
 
-    def write_grid(
-        self, folder: Path, collection: Collection, points: np.ndarray, mean: np.ndarray, std: np.ndarray
-    ) -> None:
+        own = frame.take(self.used).reset_index(drop=True)
+        table = pd.concat(
+            [own, _inherited(own, [(site, added % u), (self.table.index, added // u)])], ignore_index=True
+        )
+        blank = np.concatenate([np.isnan(self.readings), np.ones(len(added), bool)])
+        imputed = (blank | ~observed[cell]) & ~np.isnan(mean[cell])
+        given = np.concatenate([own[value].to_numpy(float, na_value=np.nan), np.full(len(added), np.nan)])
+        table[value] = np.where(imputed, mean[cell], given).astype(np.result_type(mean.dtype, self.readings.dtype))
+        std_name, mark = unused_name(f"{value}_std", frame), unused_name("imputed", frame)
+        table = table.assign(**{std_name: std[cell], mark: imputed}).take(cell.argsort(kind="stable"))
+        if len(own) < len(frame):
+            rest = frame.drop(index=self.used).astype({value: table[value].dtype})
+            table = pd.concat([table, rest.assign(**{std_name: np.nan, mark: False})], ignore_index=True)
+        self.target.save(folder / "filled", table, self.units and self.units | {std_name: self.units.get(value, "")})
+
+    def write_grid(self, folder: Path, ids: np.ndarray, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
         """Every surface at (q, dim) points, from (n, q) estimates."""
-        self._save(folder, "grid", self._long(collection, points, mean, std))
+        columns = self.table.columns
+        fields = {columns["value"]: mean, f"{columns['value']}_std": std}
+        self.target.save(folder / "grid", long_table(columns, ids, points, fields))
+
+
+def _inherited(rows: pd.DataFrame, keys: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+    """Added rows, which take what belongs to their station, such as its name, or to their surface.
+
+    Each of ``keys`` numbers the groups of ``rows``, and those of the added rows.
+    """
+    columns: dict[Any, pd.Series] = {}
+    for name, column in rows.items():
+        try:
+            codes = pd.factorize(column)[0]
+        except TypeError:  # lists
+            codes = pd.factorize(column.map(repr))[0]
+        source = np.full(len(keys[0][1]), -1)
+        for group, wanted in keys:
+            first = np.unique(group, return_index=True)[1]
+            if (codes == codes[first][group]).all():
+                source = first[wanted]
+                break
+        columns[name] = column.reindex(source).reset_index(drop=True)
+    return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class WideForm:
+    frame: pd.DataFrame
+    names: list[str]  # the columns of values
+    by_row: bool  # whether a row is a surface, or a station
+    stored: np.ndarray  # (rows, columns) the numbers in those columns
+    readings: ArraySource
+    target: Target
+    units: dict[str, str] | None = None
+
+    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+        """Three tables of the input's shape."""
+        layers = filled.layers(self.readings.frame, np.arange(len(collection)), self.readings.array)
+        mean, std, imputed = (layer if self.by_row else layer.T for layer in layers)
+        tables = {"filled": np.where(imputed, mean, self.stored), "std": std, "imputed": imputed}
+        for name, values in tables.items():
+            block = pd.DataFrame(values, self.frame.index, pd.Index(self.names, dtype=object))
+            table = pd.concat([self.frame.drop(columns=self.names), block], axis=1)[self.frame.columns]
+            table.columns = self.frame.columns
+            self.target.save(folder / name, table, None if name == "imputed" else self.units)

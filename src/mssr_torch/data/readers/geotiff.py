@@ -1,0 +1,119 @@
+"""GeoTIFF, through rasterio: a file a surface, or a band a surface. The values are read a batch at a time."""
+
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import TiffImagePlugin
+
+from mssr_torch import limits
+from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.rasters import Raster, opened
+from mssr_torch.data.readers.domain import find_domain
+from mssr_torch.data.readers.images import LUMA, class_labels
+from mssr_torch.data.readers.listing import Listing
+from mssr_torch.data.readers.values import Blanked, Joined, sentinels
+from mssr_torch.data.writers.geotiff import GeoTiffForm
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.surfaces.dates import dates_in_names, parse_dates
+
+SUFFIXES = (".tif", ".tiff", ".gtiff")
+# TIFF's tags for a pixel scale, tie points, a transformation, GeoKeys, GDAL's metadata and its nodata.
+_GEO_TAGS = {33550, 33922, 34264, 34735, 42112, 42113}
+_SAMPLES, _PHOTOMETRIC, _BITS = 277, 262, 258
+
+
+def is_geotiff(path: Path) -> bool:
+    """Whether a TIFF is georeferenced, declares nodata, or has bands or a depth that a picture would not."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+            tags = TiffImagePlugin.ImageFileDirectory_v2(start if 43 in start[2:4] else start[:8])
+            file.seek(tags.next)
+            tags.load(file)
+    except (OSError, SyntaxError, ValueError, struct.error):
+        return False
+    samples, bits = tags.get(_SAMPLES, 1), max(tags.get(_BITS, (1,)))
+    bands = tags.get(_PHOTOMETRIC) == 1 and samples > 1 and (samples, bits) != (2, 8)
+    sidecars = (path.with_suffix(".tfw"), Path(f"{path}.aux.xml"))
+    return bool(_GEO_TAGS & set(tags)) or bands or bits > 32 or any(file.exists() for file in sidecars)
+
+
+def read(listing: Listing, options: ReadOptions) -> Collection:
+    limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
+    rasters = [_raster(file, options, several=len(listing.files) > 1) for file in listing.files]
+    first, names = rasters[0], [listing.name(file) for file in listing.files]
+    labels, notes = class_labels(names), ["colour was made grey as 0.299 R + 0.587 G + 0.114 B"] * first.is_colour
+    for raster in rasters:
+        if raster.shape != first.shape:
+            raise InputError(f"{raster.path} has {raster.shape} pixels, but {first.path} has {first.shape}")
+    moved = next((raster for raster in rasters if not raster.lies_on(first)), None)
+    if moved and labels is None and options.format != "images":
+        raise InputError(
+            f"{moved.path} and {first.path} lie in different places: warp them to one grid, or set data.format=images "
+            "if they are separate scenes"
+        )
+    about, grid = Description(str(options.variable or "") or None, first.units), Grid.of(first.shape)
+    ids, order = np.array([name.as_posix() for name in names]), np.arange(sum(map(len, rasters)))
+    if len(first) > 1:
+        ids = np.array([first.descriptions[band - 1] or str(band) for band in first.bands])
+    if not moved and options.format != "images":
+        about, grid = _placed(first, about)
+        about = about.dated(lambda: _times(rasters, ids, options))
+        order = order if about.times is None else about.times.days.argsort(kind="stable")
+    values: Any = Blanked(Joined(rasters, order), sentinels(options))
+    if not moved:
+        domain, said = find_domain(values, first.shape, _mask(first, options), str(options.mask), options)
+        grid, notes = replace(grid, domain=domain), notes + said
+    form = GeoTiffForm(rasters, names if listing.folder else None, order.argsort())
+    labels, id_name = None if labels is None else labels[order], "band" if len(first) > 1 else "file"
+    return Collection(ArraySource(values, grid), form, labels, ids[order], id_name, about.of_rows(order), notes)
+
+
+def _raster(path: Path, options: ReadOptions, several: bool) -> Raster:
+    raster, wanted = Raster.of(path), options.variable
+    limits.check_count(int(np.prod(raster.shape)), limits.MAX_POINTS_PER_SURFACE, f"pixels in {path}", "crop it")
+    names = [raster.descriptions[band - 1] or str(band) for band in raster.bands]
+    if wanted is not None:
+        found = [band for band, name in zip(raster.bands, names, strict=True) if str(wanted) in (name, str(band))]
+        if not found:
+            raise SettingError("data.variable", wanted, f"a band of {path}: {', '.join(names)}")
+        return replace(raster, bands=found[:1])
+    if raster.colours[:3] == ("red", "green", "blue") and raster.bands == [1, 2, 3] and options.dim is None:
+        return replace(raster, grey=LUMA)
+    if len(names) > 1 and (several or (options.dim is None and len({re.sub(r"\d", "", n) for n in names}) > 1)):
+        remedy = "" if several else ", or set data.dim=band if they are one quantity at several times"
+        raise InputError(f"{path} has the bands {', '.join(names[:20])}: choose one with data.variable{remedy}")
+    return raster
+
+
+def _placed(raster: Raster, about: Description) -> tuple[Description, Grid]:
+    """Pixel centres in the file's own coordinates. A rotated grid stays one of pixels."""
+    (height, width), to = raster.shape, raster.transform
+    if to.is_identity or to.b or to.d:
+        return about, Grid.of(raster.shape)
+    axes = [to.f + to.e * (np.arange(height) + 0.5), to.c + to.a * (np.arange(width) + 0.5)]
+    on_globe = bool(raster.crs and raster.crs.is_geographic)
+    names, geographic = (("lon", "lat"), (0, 1)) if on_globe else (("x", "y"), None)
+    return replace(about, axis_names=names, geographic=geographic), Grid.of(raster.shape, axes)
+
+
+def _times(rasters: list[Raster], ids: np.ndarray, options: ReadOptions) -> Times | None:
+    """From the names of the files or bands, or else from their tags."""
+    tags = [raster.dates[band - 1] for raster in rasters for band in raster.bands[: len(raster)]]
+    stated = all(tags) and len(set(tags)) == len(tags)
+    return dates_in_names(ids.tolist(), options.dates) or (parse_dates(tags, options.dates) if stated else None)
+
+
+def _mask(first: Raster, options: ReadOptions) -> np.ndarray | None:
+    if options.mask in (None, "none"):
+        return None
+    mask = Raster.of(Path(str(options.mask)))
+    if mask.shape != first.shape or not mask.lies_on(first):
+        raise InputError(f"{mask.path} and {first.path} have different grids: warp the mask to the data")
+    with opened(mask.path) as file:
+        return file.read(1, masked=True).filled(0)

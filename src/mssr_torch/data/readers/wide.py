@@ -1,0 +1,127 @@
+"""Wide tables: a column a station, or a column a date."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
+from mssr_torch.data.readers.labels import parse_labels
+from mssr_torch.data.readers.numbers import looks_numeric
+from mssr_torch.data.readers.stations import StationList
+from mssr_torch.data.readers.text import Sheet
+from mssr_torch.data.readers.values import is_sentinel, sentinels
+from mssr_torch.data.writers.sheets import TWIN
+from mssr_torch.data.writers.tables import WideForm
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces import ArraySource, Description, Stations, Times
+from mssr_torch.surfaces.dates import dates_in_names, holds_date, looks_like_date, parse_dates
+from mssr_torch.surfaces.description import geographic_axes
+from mssr_torch.surfaces.tables import times_of_ids
+
+_YEAR = re.compile(r"(18|19|20|21)\d\d")
+
+
+def _date_columns(header: list[str]) -> list[int]:
+    dated = [k for k, name in enumerate(header) if holds_date(name)]
+    years = [k for k, name in enumerate(header) if _YEAR.fullmatch(name)]
+    return dated or years * (len(years) > 2 and not any(map(looks_numeric, np.delete(header, years))))
+
+
+def header_of_dates(sheet: Sheet) -> int | None:
+    """The row, if any, in which dates head columns of numbers."""
+    for k, (row, below) in enumerate(zip(sheet.rows[:20], sheet.rows[1:], strict=False)):
+        columns = _date_columns(row)
+        if len(columns) > 1 and len(row) >= sheet.width:
+            return None if any(holds_date(below[j]) for j in columns if j < len(below)) else k
+    return None
+
+
+def header_of_stations(sheet: Sheet, stations: StationList) -> int | None:
+    """The row, if any, in which stations head the columns."""
+    for k, row in enumerate(sheet.rows[:MAX_PREAMBLE]):
+        if any(map(looks_like_date, row[:2])):
+            break
+        if len(row) >= sheet.width and (stations.rows(row) >= 0).sum() >= max(2, len(row) // 3):
+            return k
+    return None
+
+
+def has_a_date_a_row(sheet: Sheet) -> bool:
+    return any(all(row[k:] and looks_like_date(row[k]) for row in sheet.rows[-2:]) for k in (0, 1, -1))
+
+
+def read_by_station(sheet: Sheet, start: int, stations: StationList, options: ReadOptions) -> Collection:
+    body = Body.of(sheet, start)
+    header = list(body.frame.columns)
+    row = stations.rows(name.partition(TWIN)[0] for name in header)
+    others = [name for name, k in zip(header, row, strict=True) if k < 0]
+    dated = [name for name in others if looks_like_date(body.frame[name].iloc[-1])]
+    key = body.column(options.id, "data.id") if options.id is not None else next(iter(dated + others), None)
+    names = [name for name, k in zip(header, row, strict=True) if k >= 0 and name != key]
+    body.take_units(names)
+    ids = None
+    if key is not None:
+        body.check_given(key)
+        ids = body.frame[key].to_numpy()
+    points, about = stations.points[row[np.isin(header, names)]], _description(body, names, stations.coords)
+    about = about.dated(lambda: None if ids is None else times_of_ids(ids, key, options.dates))
+    unknown = [name.partition(TWIN)[0] for name in others if name != key]
+    notes = [f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are"] * bool(unknown)
+    return _collect(body, names, True, points, about, ids, (key or "").partition(TWIN)[0] or "id", notes, options)
+
+
+def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options: ReadOptions) -> Collection:
+    body = Body.of(sheet, start)
+    names = [body.frame.columns[k] for k in _date_columns(sheet.rows[start])]
+    others = [name for name in body.frame.columns if name not in names]
+    body.take_units(names)
+    if stations is not None:
+        found = [stations.rows(body.frame[name]) for name in others]
+        row = max(found, key=lambda row: (row >= 0).sum(), default=np.full(len(body.frame), -1))
+        coords, points = stations.coords, np.where(row[:, None] >= 0, stations.points[row], np.nan)
+    elif coords := coordinate_names(others, options) or []:
+        points = body.numbers(coords, options)
+    else:
+        raise InputError(f"{sheet.path} has a column a date: give coordinates with data.coords or data.stations=FILE")
+    ids = np.array([name.partition(TWIN)[0] for name in names], dtype=object)
+    if all(map(_YEAR.fullmatch, ids)):
+        about = _description(body, names, coords).dated(lambda: Times.of(ids.astype(int)))
+    else:
+        if len({re.sub(r"[\d\W_]", "", name) for name in ids if not looks_like_date(name)}) > 1:
+            raise InputError(f"{sheet.path} has columns of several quantities, as {ids[0]} and {ids[-1]}: keep one")
+        reader = parse_dates if all(map(looks_like_date, ids)) else dates_in_names
+        about = _description(body, names, coords).dated(lambda: reader(ids.tolist(), options.dates))
+    return _collect(body, names, False, points, about, ids, "date", [], options)
+
+
+def _description(body: Body, names: list[str], coords: list[str]) -> Description:
+    units = {body.units[name] for name in names} - {""} if body.units else set()
+    if len(units) > 1:
+        raise InputError(f"{body.path} mixes the units {', '.join(sorted(units))}: a wide table holds one quantity")
+    return Description(units=next(map(str, units), None), axis_names=tuple(map(str, coords)))
+
+
+def _collect(
+    body: Body,
+    names: list[str],
+    by_row: bool,
+    points: np.ndarray,
+    about: Description,
+    ids: np.ndarray | None,
+    id_name: str,
+    notes: list[str],
+    options: ReadOptions,
+) -> Collection:
+    stored = body.numbers(names, options)
+    values = np.where(is_sentinel(stored, sentinels(options)), np.nan, stored)
+    source = ArraySource(values if by_row else values.T, Stations.of(points))
+    about = replace(about, geographic=geographic_axes(about.axis_names, source.sites.numpy()))
+    if unplaced := int(np.isnan(points).any(1).sum()):
+        notes = [*notes, f"{unplaced} stations have no coordinates, and are left as they are"]
+    labels = None
+    if by_row and options.label not in (None, "none"):
+        labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())
+    form = WideForm(body.frame, names, by_row, stored, source, body.target, body.units)
+    return Collection(source, form, labels, ids, id_name, about, (body.sheet.notes if body.sheet else []) + notes)

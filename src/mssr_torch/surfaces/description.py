@@ -1,0 +1,72 @@
+"""What is known of a data set beyond its readings, whether it came from a file or from Python."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces.sources import Source
+from mssr_torch.surfaces.times import Times
+
+LONGITUDE = re.compile(r"(.*[_ .])?(lon|long|lng|longitude)([_ .(\[].*)?", re.IGNORECASE)
+LATITUDE = re.compile(r"(.*[_ .])?(lat|latitude)([_ .(\[].*)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    variable: str | None = None
+    units: str | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # as declared
+    times: Times | None = None
+    time_doubt: str | None = None  # why dates that are there could not be read
+    axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
+    geographic: tuple[int, int] | None = None  # the coordinates that are degrees of longitude and latitude
+    places: np.ndarray | None = None  # (*grid shape, 2) longitudes and latitudes of a curvilinear grid
+
+    def of_rows(self, rows: Any) -> "Description":
+        return replace(self, times=None if self.times is None else self.times[rows])
+
+    def dated(self, find: Callable[[], Times | None]) -> "Description":
+        """With the times that ``find`` reads. Doubt about them is kept for whoever needs them."""
+        from mssr_torch.surfaces.dates import DateDoubt
+
+        try:
+            return replace(self, times=find())
+        except DateDoubt as doubt:
+            return replace(self, time_doubt=str(doubt))
+
+    def check_same_places(self, other: "Description", whose: str = "the model's") -> None:
+        """Curvilinear grids are matched cell by cell, so they must be the same one."""
+        ours, theirs = self.places, other.places
+        if ours is None or theirs is None:
+            return
+        if ours.shape != theirs.shape:
+            raise InputError(f"this curvilinear grid has shape {ours.shape[:-1]}, but {whose} has {theirs.shape[:-1]}")
+        apart = np.nanmax(np.abs((ours - theirs + 180) % 360 - 180))
+        if apart > 0.25 * max(np.nanmedian(np.abs(np.diff(theirs, axis=axis)).sum(-1)) for axis in (0, 1)):
+            raise InputError(f"this curvilinear grid lies up to {apart:.3g}° from {whose}: regrid it first")
+
+
+@dataclass(frozen=True)
+class Described:
+    """Surfaces with their description, as the estimators take them from a reader."""
+
+    source: Source
+    description: Description
+
+
+def geographic_axes(names: Sequence[str], points: np.ndarray) -> tuple[int, int] | None:
+    """The columns of (p, dim) points that their names and values mark as longitude and latitude."""
+    found = [[k for k, name in enumerate(names) if pattern.fullmatch(str(name))] for pattern in (LONGITUDE, LATITUDE)]
+    if any(len(columns) != 1 for columns in found):
+        return None
+    (lon,), (lat,) = found
+    return (lon, lat) if in_degrees(points[:, lon], points[:, lat]) else None
+
+
+def in_degrees(longitudes: np.ndarray, latitudes: np.ndarray) -> bool:
+    return not (np.abs(longitudes) > 720).any() and not (np.abs(latitudes) > 90.5).any()

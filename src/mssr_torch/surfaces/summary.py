@@ -1,0 +1,86 @@
+"""What was understood of a data set, in a few lines."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.surfaces.description import Description
+from mssr_torch.surfaces.sources import Source, pieces
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where the readings are."""
+
+    by_surface: Tensor  # (n,) how many sites have one
+    by_site: Tensor  # (u,) how many surfaces have one
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, source: Source) -> "Coverage":
+        u, low, high = len(source.sites), math.inf, -math.inf
+        by_surface, by_site = torch.zeros(len(source), dtype=torch.long), torch.zeros(u, dtype=torch.long)
+        for rows in pieces(len(source), u):
+            part = source.take(rows)
+            if len(part.values):
+                # A surface's readings are in the order of their sites, so a repeat follows its first.
+                first = (part.index * u + part.site).diff(prepend=torch.tensor([-1])) != 0
+                by_surface[rows] = torch.bincount(part.index[first], minlength=len(rows))
+                by_site += torch.bincount(part.site[first], minlength=u)
+                low, high = min(low, float(part.values.min())), max(high, float(part.values.max()))
+        return cls(by_surface, by_site, low, high)
+
+    @property
+    def readings(self) -> int:
+        return int(self.by_site.sum())
+
+    @property
+    def missing(self) -> float:
+        return 1 - self.readings / max(1, len(self.by_surface) * len(self.by_site))
+
+
+def summary(source: Source, about: Description, coverage: Coverage) -> dict[str, str]:
+    surfaces, empty = f"{len(source):,}", int((coverage.by_surface == 0).sum())
+    if about.times is not None:
+        ends = about.times[[about.times.days.argmin(), about.times.days.argmax()]].labels()
+        surfaces += ", at " + " to ".join(dict.fromkeys(ends.tolist()))
+    values = f"{coverage.low:.6g} to {coverage.high:.6g}"
+    if np.isfinite(about.bounds).any():
+        values += f" (declared: {about.bounds[0]:.6g} to {about.bounds[1]:.6g})"
+    return {
+        "variable": (about.variable or "values") + f" in {about.units}" * bool(about.units),
+        "surfaces": surfaces + f"; {empty:,} empty" * (empty > 0),
+        "points": _points(source, about),
+        "missing": f"{coverage.missing:.1%}",
+        "values": values,
+    }
+
+
+def _points(source: Source, about: Description) -> str:
+    grid, sites = source.grid, source.sites.numpy().copy()
+    text = f"{len(sites):,} " + ("scattered" if grid is None else "on a grid of " + " × ".join(map(str, grid.shape)))
+    names, lon = list(about.axis_names), None if about.geographic is None else about.geographic[0]
+    if about.places is not None:
+        names, sites, lon = ["longitude", "latitude"], about.places.reshape(-1, 2), 0
+        sites = sites[np.isfinite(sites).all(1)]
+    extents = []
+    for k, name in enumerate(names):
+        low, high = longitude_span(sites[:, k]) if k == lon else (sites[:, k].min(), sites[:, k].max())
+        extents.append(f"{name} {low:.7g} to {high:.7g}")
+    return "; ".join([text, ", ".join(extents)]) if extents else text
+
+
+def longitude_span(longitudes: np.ndarray) -> tuple[float, float]:
+    """The western and eastern end of the shortest arc that holds them all. The eastern is the larger."""
+    west, east = float(longitudes.min()), float(longitudes.max())
+    around = np.unique(west + (longitudes - west) % 360)
+    gaps = np.diff(around)
+    # Where the gaps tie, as on a global grid, the longitudes stay as they are.
+    if not len(gaps) or gaps.max() <= 1.01 * (360 - (around[-1] - west)):
+        return west, east if east - west <= 360 else float(around[-1])
+    start, end = float(around[gaps.argmax() + 1]), float(around[gaps.argmax()]) + 360
+    return (start, end) if start <= 180 else (start - 360, end - 360)

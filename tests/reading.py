@@ -1,0 +1,27 @@
+"""Reading a file, and writing it back with a constant in its gaps."""
+
+from pathlib import Path
+
+import torch
+
+from mssr_torch.data.collection import Filled, ReadOptions
+from mssr_torch.data.readers import read_file
+
+
+def read(path, labels=None, **options):
+    return read_file(Path(path), ReadOptions(**options), labels)
+
+
+def everything(collection):
+    return collection.source.take(torch.arange(len(collection)))
+
+
+def images_of(collection):
+    return everything(collection).to_images().numpy()
+
+
+def write_filled(collection, value=5.0):
+    given = everything(collection).dense()
+    collection.form.write(
+        Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan())
+    )
