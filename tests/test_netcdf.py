@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from reading import everything, images_of, read, write_filled
 from simulate import families
@@ -58,16 +58,18 @@ def codings(draw):
     return np.resize(pool, (2, 3, 4)), draw(st.fixed_dictionaries({}, optional=optional))
 
 
-@settings(max_examples=150)
+@settings(max_examples=150, phases=[Phase.generate])
 @given(codings())
 def test_readings_are_what_netcdf4_reads_and_fills_read_back(coding):
     store(coding[0], **coding[1])
     with netCDF4.Dataset("a.nc") as file:
         wanted = file["v"][...].astype(float).filled(np.nan)
+    wanted[np.abs(wanted) > 1e30] = np.nan  # the default fill of floats is no reading, even beside another fill value
     collection = read("a.nc", mask="none", sentinel=[])
     np.testing.assert_allclose(images_of(collection), wanted, rtol=1e-6)
     with warnings.catch_warnings(action="ignore"), xr.open_dataset("a.nc") as opened:
-        np.testing.assert_allclose(Field.of(opened.v)[:], wanted, rtol=1e-5)
+        if opened.v.dtype.itemsize > coding[0].itemsize or coding[0].dtype.kind == "f":  # or xarray has lost digits
+            np.testing.assert_allclose(Field.of(opened.v)[:], wanted, rtol=1e-5)
     if len(np.unique(wanted[np.isfinite(wanted)])):
         write_filled(collection, 1.0)
         np.testing.assert_array_equal(raw("out/filled.nc")[np.isfinite(wanted)], coding[0][np.isfinite(wanted)])

@@ -28,6 +28,10 @@ class SettingError(InputError):
         return f"{self.key}={self.value!r} is not valid: it accepts {self.accepts}"
 
 
+class SolverWarning(UserWarning):
+    """An iterative solver stopped short of its tolerance."""
+
+
 class WorkerError(RuntimeError):
     """Another process of a distributed fit stopped."""
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mssr_torch.errors import InputError
 
-MAX_NODES = 250_000
+MAX_NODES = 4_200_000
 MAX_ISOTROPIC_NODES = 4096
 MAX_POINTS_PER_SURFACE = 20_000_000
 MAX_DECOMPRESSED_BYTES = 8 * 2**30

@@ -29,3 +29,16 @@ class NodalBasisLayer(BoxBasis):
         nodes = torch.cat([first, first + strides[axis].cumsum(-1)], -1)
         one = torch.ones_like(offset[:, :1])
         return Rows(nodes, -offset.diff(dim=-1, prepend=one, append=0 * one)), inside
+
+
+class ClosedNodalBasis(NodalBasisLayer):
+    """The same on a map whose last column is followed, one step later, by its first."""
+
+    kind = "closed grid"
+
+    def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
+        (west, east), columns = self.bounds[0], self.nodes[0]
+        turn = (east - west) * columns / (columns - 1)
+        wider = NodalBasisLayer((columns + 1, *self.nodes[1:]), ((west, west + turn), *self.bounds[1:]))
+        (nodes, weights), inside = wider.locate(torch.cat([west + (points[:, :1] - west) % turn, points[:, 1:]], 1))
+        return Rows(nodes // (columns + 1) * columns + nodes % (columns + 1) % columns, weights), inside

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
@@ -25,12 +24,12 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto
 from mssr_torch.estimators import checkpoint, fitting, inputs
 from mssr_torch.estimators.labels import encode
-from mssr_torch.recipes import recipe_for, update
+from mssr_torch.recipes import recipe_for
 from mssr_torch.recipes.problem import Goal, Problem, Result
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection import outliers
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
-from mssr_torch.training.engine import Engine
+from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.observers import Observers
 from mssr_torch.training.settings import parse_bytes
 
@@ -93,7 +92,8 @@ class SurfaceEstimator(BaseEstimator):
 
     def check_parameters(self, **changes: Any) -> Settings:
         """Raise if a parameter has a value that it does not accept. ``fit`` calls this."""
-        settings = Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)} | changes)
+        names = {field.name for field in fields(Settings)} & {field.name for field in fields(SurfaceEstimator)}
+        settings = Settings(**{name: getattr(self, name) for name in names} | changes)
         recipe_for(settings.covariance)
         return settings
 
@@ -132,14 +132,17 @@ class SurfaceEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the ``"auto"`` settings on X alone, and run EM."""
-        settings, seed, given = self.check_parameters(), self._seed(), self._read(X, fitted=False)
-        source, n = given.source, len(given.source)
+        return self._fit(self._read(X, fitted=False), y)
+
+    def _fit(self, given: inputs.Input, y: Any) -> Self:
+        settings, seed, source, n = self.check_parameters(), self._seed(), given.source, len(given.source)
         y = None if self._goal == "cluster" else given.labels(y)
         classes = self._classes_of(y, n)
         labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
         names = [] if classes is None else [str(name) for name in classes]
         problem = Problem(source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
-        mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters)
+        times = given.layout.about.times
+        mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters, times and times.days)
         recipe = recipe_for(settings.covariance)
 
         def solve(engine: Engine) -> Result:
@@ -160,19 +163,27 @@ class SurfaceEstimator(BaseEstimator):
         self.metadata_: dict[str, Any] = {}
         if not self.converged_ and self.n_iter_ >= self.max_iter and self.tol != 0:
             message = f"EM had not converged after max_iter={self.max_iter} iterations; raise max_iter or tol"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.verbose:
             print("Chose", ", ".join(f"{name}={describe_value(value)}" for name, value in self.choices_.items()))
         return self
 
     def _partial_fit(self, X: Any, y: Any) -> Self:
-        if not hasattr(self, "model_"):
-            return self.fit(X, y)
-        given = self._read(X)
+        return self._update(self._read(X), y) if hasattr(self, "model_") else self.fit(X, y)
+
+    def _update(self, given: inputs.Input, y: Any) -> Self:
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
-        work = partial(update, model=self.model_, source=given.source, labels=labels, n_seen=self.n_seen_)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        fit = fitting.Job(work, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
+        problem, model, n_seen = (
+            Problem(given.source, labels, [], self._goal, about=given.layout.about),
+            self.model_,
+            self.n_seen_,
+        )
+
+        def update(engine: Engine) -> Fit:
+            return recipe_for(settings.covariance)(engine, settings, problem).update(model, n_seen)
+
+        fit = fitting.Job(update, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
         self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
         return self

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Generic, TypeVar
 
-import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.estimators.checkpoint import plain
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.surfaces import Source
+from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.isolation import isolated
@@ -59,9 +59,7 @@ def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: obj
     tensors = [labels]
     if isinstance(settings.basis, Basis):
         described["basis"], tensors = repr(settings.basis), [labels, settings.basis.positions()]
-    step = 1 + len(source) * len(source.sites) // 5_000_000
-    data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
-    digest = hashlib.sha256(repr(plain([version("mssr-torch"), described, *others])).encode())
-    for tensor in (*tensors, data.sites, data.site, data.values, data.counts):
+    digest = hashlib.sha256(repr(plain([version("mssr-torch"), described, checksum(source), *others])).encode())
+    for tensor in tensors:
         digest.update(tensor.contiguous().numpy().tobytes())
     return digest.hexdigest()[:16]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, Literal, Self
 
@@ -11,14 +12,21 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from torch import Tensor
 
-from mssr_torch.errors import SettingError, check_choice, check_number
+from mssr_torch.errors import Auto, SettingError, check_choice, check_number
+from mssr_torch.estimators import windows
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.inputs import Input
 from mssr_torch.estimators.labels import find_classes, is_quantity
 from mssr_torch.limits import check_memory
 from mssr_torch.models import posterior
+from mssr_torch.models.link import Scale
+from mssr_torch.models.series import SeriesCovariance
 from mssr_torch.recipes.settings import Settings
+from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.batches import Block
+
+#: From (b, layers, q) standardised moments or draws, to what is asked for in the user's units.
+Convert = Callable[[Tensor], Tensor]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -28,13 +36,19 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
     ``fit(X, y)`` fits a mixture for each class. Methods that are then given ``y`` use each surface's own
     class, and otherwise average over the classes.
 
+    Surfaces that have times inform each other. ``times`` gives those of a plain array: (n,) dates or numbers.
+
     Args:
         assignment: ``"soft"`` averages over the components; ``"hard"`` takes the likeliest (eq. 45).
-        clip: keep filled values within the training range, at an end where the training values pile up.
+        clip: keep filled values within the bounds that the data declares or shows.
+        time: whether to use times; ``"auto"`` does if held-out data agrees.
+        scale: on which the values are modelled. Fills are means on the linear scale, and medians on the others.
     """
 
     assignment: Literal["soft", "hard"] = "soft"
     clip: bool = True
+    time: bool | Auto = "auto"
+    scale: Scale | Auto = "auto"
 
     _goal = "impute"
 
@@ -46,7 +60,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
     def check_parameters(self, **changes: Any) -> Settings:
         check_choice("assignment", self.assignment, ("soft", "hard"))
         check_choice("clip", self.clip, (True, False))
-        return super().check_parameters(**changes)
+        return super().check_parameters(**{"time": self.time, "scale": self.scale} | changes)
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """A Pipeline passes its target on whatever that is, so ignore one that is not a class."""
@@ -58,16 +72,24 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         classes = find_classes(y, n)
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+    def fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
+        """Choose the ``"auto"`` settings on X alone, and run EM."""
+        given = self._read(X, fitted=False).at(times)
+        self._fit(given, y)
+        own = given.layout.about.times if times is not None else None
+        self._training_times = None if own is None else (checksum(given.source), own)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, times: Any = None) -> Any:
         """``fit``, then ``transform`` without ``y``, so that a Pipeline's training features do not leak the label.
 
         A Pipeline's target may be an age or a count, so here only whole numbers that look like codes are classes.
         """
-        return self.fit(X, None if is_quantity(y) else y, **fit_params).transform(X)
+        return self.fit(X, None if is_quantity(y) else y, times).transform(X, times=times)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
-        return self._partial_fit(X, y)
+        return self._update(self._timed(X, times), y) if hasattr(self, "model_") else self.fit(X, y, times)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The columns of ``transform``'s result, as a data frame."""
@@ -76,86 +98,143 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         roles = [role for role in ("id", "coords", "value") if role in self.columns]
         return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
 
+    @property
+    def _is_series(self) -> bool:
+        return isinstance(self.model_.covariance, SeriesCovariance)
+
+    def _timed(self, X: Any, times: Any) -> Input:
+        """The training array itself needs no times a second time."""
+        given, known = self._read(X).at(times), getattr(self, "_training_times", None)
+        if known and given.layout.about.times is None and known[0] == checksum(given.source):
+            return given.at(known[1])
+        return given
+
+    # From the model to the user's units
+
+    def _in_units(self, given: Input, values: Tensor) -> Tensor:
+        values = self.model_.to_units(values.to(self.model_.means.dtype))
+        if not self.clip:
+            return values
+        return values.clamp(*self.calibration_["range"]).clamp(*given.layout.about.bounds)
+
+    def _mean_and_std(self, given: Input) -> Convert:
+        def convert(moments: Tensor) -> Tensor:
+            moments = moments.to(self.model_.means.dtype, copy=True)
+            if moments.shape[1] > 1:
+                moments[:, 1] = self.model_.deviation(moments[:, 0], moments[:, 1])
+            moments[:, 0] = self._in_units(given, moments[:, 0])
+            return moments
+
+        return convert
+
     def _share(self, block: Block) -> Tensor:
         joint = self._joint(block)
         if self.assignment == "hard":
             return torch.nn.functional.one_hot(joint.argmax(1), joint.shape[1]).double()
         return posterior.shortlist(joint)
 
-    def _clipped(self, values: Tensor) -> Tensor:
-        return values.clamp(*self.calibration_["range"]) if self.clip else values
+    def _moments(
+        self, given: Input, y: Any, points: Tensor, with_std: bool, finish: windows.Finish, folder: Path | None = None
+    ) -> Any:
+        """By row of X, ``finish`` of (b, 1 or 3, q): the mean; the standard deviation, and 1 at a spike."""
+        model, at = self.model_, posterior.query(self.model_, points)
+        if self._is_series:
+            self._labels(given, y)  # which refuses any
+            series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
+            return windows.fill(series, with_std, finish, folder, self.devices, self.verbose)
 
-    def _estimate(self, block: Block, points: Tensor, with_std: bool) -> Tensor:
-        """(b, 1 or 2, q) the mean, and the standard deviation if asked."""
-        if not with_std:
-            return self._clipped(self.model_.predict(block.design, points, self._share(block)))[:, None]
-        mean, std = self.model_.predict_with_std(block.design, points, self._share(block))
-        return torch.stack([self._clipped(mean), std * self.calibration_.get("spread", 1.0)], 1)
+        def compute(block: Block) -> Tensor:
+            if not with_std:
+                mean = at.apply(posterior.coefficients(model, block.design, self._share(block)))
+                return finish(block.positions, mean[:, None])
+            mean, variance = posterior.moments(model, block.design, self._share(block), at, noise=True)
+            std = variance.sqrt() * self.calibration_.get("spread", 1.0)
+            return finish(block.positions, torch.stack([mean, std, torch.zeros_like(std)], 1))
 
-    def _at_sites(
-        self, given: Input, y: Any, depth: int, compute: Callable[[Block, Tensor], Tensor], filled: int
-    ) -> list[Any]:
-        """Results (b, depth, q) at X's own sites, each in X's form. The first ``filled`` keep X's readings."""
-        source = given.source
-        check_memory(
-            24 * depth * len(source) * len(source.sites),
-            "the result",
-            "pass fewer surfaces at a time, or use predict_at",
-        )
-        inside = self.model_.basis.contains(source.sites)
+        return self._map(given, compute, y)
 
-        def complete(block: Block) -> Tensor:
-            readings = source.take(block.positions).dense()[:, None]
-            result = readings.new_full((len(readings), depth, len(inside)), torch.nan)
-            result[:, :, inside] = compute(block, source.sites[inside]).to(result.dtype)
+    def _at_sites(self, given: Input, convert: Convert, filled: int) -> tuple[Tensor, windows.Finish]:
+        """X's sites that the model covers, and how to finish results there. The first ``filled`` keep X's readings."""
+        source, inside = given.source, self.model_.basis.contains(given.source.sites)
+
+        def finish(rows: Tensor, found: Tensor) -> Tensor:
+            readings, found = source.take(rows).dense()[:, None], convert(found)
+            result = readings.new_full((*found.shape[:2], len(inside)), torch.nan)
+            result[:, :, inside] = found.to(result)
             result[:, :filled] = readings.where(~readings.isnan(), result[:, :filled])
             return result
 
-        return [given.restore(layer, k < filled) for k, layer in enumerate(self._map(given, complete, y).unbind(1))]
+        return source.sites[inside], finish
 
-    def transform(self, X: Any, y: Any = None, return_std: bool = False) -> Any:
+    def _restored(self, given: Input, depth: int, filled: int, compute: Callable[[], Any]) -> list[Any]:
+        size = 24 * depth * len(given.source) * len(given.source.sites)
+        check_memory(size, "the result", "pass fewer surfaces at a time, or use predict_at")
+        layers = compute()[torch.arange(len(given.source))].unbind(1)[:depth]
+        return [given.restore(layer, k < filled) for k, layer in enumerate(layers)]
+
+    def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
+        """By row of X, (b, 1 or 3, u): its filled values; their standard deviations, and 1 at a spike."""
+        points, finish = self._at_sites(given, self._mean_and_std(given), 1)
+        return self._moments(given, y, points, with_std, finish, folder)
+
+    # The public methods
+
+    def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
         """X with its gaps filled and its readings untouched; and the standard deviation of a new reading.
 
         Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
         """
-        layers = self._at_sites(self._read(X), y, 1 + return_std, lambda b, at: self._estimate(b, at, return_std), 1)
+        given = self._timed(X, times)
+        layers = self._restored(given, 1 + return_std, 1, lambda: self._fill(given, y, return_std))
         output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         if output != "default" and getattr(layers[0], "ndim", 0) > 2:  # a data frame holds a surface a row
             layers = [np.asarray(layer).reshape(len(layer), -1) for layer in layers]
         return tuple(layers) if return_std else layers[0]
 
-    def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False) -> Any:
+    def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
         """(n, q) each surface's smooth estimate at (q, dim) points; and the standard deviation of a reading."""
-        given = self._read(X)
-        points = self.model_.basis.as_points(points).double()
+        given = self._timed(X, times)
+        points, convert = self.model_.basis.as_points(points).double(), self._mean_and_std(given)
         check_memory(48 * len(given.source) * len(points), "the result", "ask for fewer points")
-        layers = self._map(given, lambda block: self._estimate(block, points, return_std), y).numpy()
+        found = self._moments(given, y, points, return_std, lambda rows, moments: convert(moments))
+        layers = found[torch.arange(len(given.source))].numpy()
         return (layers[:, 0], layers[:, 1]) if return_std else layers[:, 0]
 
-    def interval(self, X: Any, y: Any = None, level: float = 0.9) -> tuple[Any, Any]:
+    def interval(self, X: Any, y: Any = None, level: float = 0.9, times: Any = None) -> tuple[Any, Any]:
         """The lower and upper ends, each shaped like X, between which a missing value lies with that probability."""
         if not 0 < level < 1:
             raise SettingError("level", level, "a number between 0 and 1")
-        reach = NormalDist().inv_cdf((1 + level) / 2)
+        given, reach = self._timed(X, times), NormalDist().inv_cdf((1 + level) / 2)
 
-        def ends(block: Block, points: Tensor) -> Tensor:
-            mean, std = self._estimate(block, points, True).unbind(1)
-            return self._clipped(torch.stack([mean - reach * std, mean + reach * std], 1))
+        def ends(moments: Tensor) -> Tensor:
+            return self._in_units(given, moments[:, :1] + moments.new_tensor([[-reach], [reach]]) * moments[:, 1:2])
 
-        lower, upper = self._at_sites(self._read(X), y, 2, ends, 2)
+        points, finish = self._at_sites(given, ends, 2)
+        lower, upper = self._restored(given, 2, 2, lambda: self._moments(given, y, points, True, finish))
         return lower, upper
 
-    def sample(self, X: Any, y: Any = None, n_draws: int = 5) -> list[Any]:
-        """``n_draws`` completions of X, for multiple imputation. Each surface's gaps are drawn jointly."""
+    def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None) -> list[Any]:
+        """``n_draws`` completions of X, for multiple imputation. A surface's gaps, or a series', are drawn jointly."""
         check_number("n_draws", n_draws, whole=True, least=1)
-        given, generator = self._read(X), torch.Generator().manual_seed(self._seed())
+        given, generator, model = self._timed(X, times), torch.Generator().manual_seed(self._seed()), self.model_
+        points, finish = self._at_sites(given, lambda drawn: self._in_units(given, drawn), n_draws)
+        at = posterior.query(model, points)
 
-        def draws(block: Block, points: Tensor) -> Tensor:
+        def draws(block: Block) -> Tensor:
             share = self._share(block)
-            mean = self.model_.predict(block.design, points, share)[:, None]
-            drawn = torch.stack(
-                [self.model_.sample_posterior(block.design, points, share, generator) for _ in range(n_draws)], 1
-            )
-            return self._clipped(mean + self.calibration_.get("spread", 1.0) * (drawn - mean))
+            mean = at.apply(posterior.coefficients(model, block.design, share))[:, None]
+            drawn = torch.stack([posterior.draw(model, block.design, share, at, generator) for _ in range(n_draws)], 1)
+            return finish(block.positions, mean + self.calibration_.get("spread", 1.0) * (drawn - mean))
 
-        return self._at_sites(given, y, n_draws, draws, n_draws)
+        def compute() -> Tensor:
+            if not self._is_series:
+                return self._map(given, draws, y)
+            series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
+            return series.draws(n_draws, generator, finish)
+
+        return self._restored(given, n_draws, n_draws, compute)
+
+    def flag_spikes(self, X: Any, times: Any = None) -> Any:
+        """Shaped like X: 1 at the readings that the rest contradict, and that a series' fills therefore ignore."""
+        given = self._timed(X, times)
+        return self._restored(given, 1, 0, lambda: self._fill(given, None)[torch.arange(len(given.source))][:, 2:])[0]

@@ -13,7 +13,18 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.labels import aligned
-from mssr_torch.surfaces import ArraySource, DatasetSource, Described, Description, Grid, Source, Stations, Surfaces
+from mssr_torch.surfaces import (
+    ArraySource,
+    DatasetSource,
+    Described,
+    Description,
+    Grid,
+    Source,
+    Stations,
+    Surfaces,
+    Times,
+)
+from mssr_torch.surfaces.dates import parse_dates
 from mssr_torch.surfaces.tables import Table, long_table
 
 if TYPE_CHECKING:
@@ -41,6 +52,17 @@ class Input:
     table: Table | None = None
     field: "Field | None" = None
     shape: tuple[int, ...] | None = None  # of an array as it was given
+
+    def at(self, times: Any) -> "Input":
+        """The same surfaces at these (n,) times, if any are given."""
+        if times is None:
+            return self
+        if not isinstance(times, Times):
+            own = np.ravel(times)
+            times = parse_dates(own.tolist()) if len(own) and isinstance(own[0], str) else Times.of(times)
+        if times is None or len(times) != len(self.source):
+            raise InputError(f"times must be {len(self.source)} dates or numbers, one for each surface")
+        return replace(self, layout=replace(self.layout, about=replace(self.layout.about, times=times)))
 
     def labels(self, y: Any) -> Any:
         """One label a surface, from ``y`` or else from the table or Dataset."""

@@ -3,5 +3,6 @@
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixedSSR, MixtureSSR
 from mssr_torch.models.regression import SplineRegression
+from mssr_torch.models.series import SeriesCovariance
 
-__all__ = ["DiscriminantSSR", "MixedSSR", "MixtureSSR", "SplineRegression"]
+__all__ = ["DiscriminantSSR", "MixedSSR", "MixtureSSR", "SeriesCovariance", "SplineRegression"]

@@ -16,8 +16,17 @@ from mssr_torch.surfaces.arrays import describe_point
 T = TypeVar("T")
 
 
+class Prepared:
+    """A minibatch that an E-step can take as it is."""
+
+    counts: Tensor  # (b,) the readings of each item
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+
 @dataclass
-class Design:
+class Design(Prepared):
     """b surfaces padded to m readings, at u sites.
 
     ``rows`` has one further row of zeros, and padding points to it.
@@ -28,6 +37,7 @@ class Design:
     counts: Tensor  # (b,)
     rows: Rows  # (u + 1, k)
     n_nodes: int
+    log_slope: Tensor | float = 0.0  # (b, 1) what the link adds to each log density
     _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -50,9 +60,6 @@ class Design:
         site = torch.full_like(present, len(inside), dtype=torch.long).masked_scatter(present, site)
         padded = values.new_zeros(present.shape).masked_scatter(present, values)
         return cls(padded, site[:1].clone() if (site == site[:1]).all() else site, counts, rows, basis.n_nodes)
-
-    def __len__(self) -> int:
-        return len(self.values)
 
     @property
     def n_sites(self) -> int:
@@ -78,6 +85,21 @@ class Design:
     def per_site(self, values: Tensor, site: Tensor) -> Tensor:
         """(b, m) values summed at their sites: (b, u + 1)."""
         return values.new_zeros(len(values), self.n_sites + 1).scatter_add(1, site.expand_as(values), values)
+
+    def at_nodes(self) -> Tensor:
+        """(b, d) the mean of the readings at each node, or NaN.
+
+        A node without any takes the weighted mean of those between it and the next, if they are near.
+        """
+        present = (self.site < self.n_sites).expand_as(self.values).to(self.values.dtype)
+        both, result = (self.per_site(self.values, self.site), self.per_site(present, self.site)), None
+        on_node = self.rows.weights * (self.rows.weights > 1 - 1e-3)
+        for weights in (on_node, self.rows.weights)[: 1 + (on_node.shape[1] > 1)]:
+            sums, total = (self.rows._replace(weights=weights).spread(part, self.n_nodes) for part in both)
+            means = (sums / total.clamp(min=0.5)).where(total >= 0.5, torch.nan)
+            result = means if result is None else result.where(~result.isnan(), means)
+        assert result is not None
+        return result
 
     def between_sites(self, covariance: Tensor) -> Tensor:
         """S Σ Sᵀ over all rows: (u + 1, u + 1)."""

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.models import posterior
 from mssr_torch.models.covariance import Covariance
-from mssr_torch.models.design import Design
+from mssr_torch.models.design import Design, Prepared
 from mssr_torch.models.linalg import mahalanobis
+from mssr_torch.models.link import Link
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.parameters import MixtureParameters
 from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher, gaussian_log_density
@@ -42,7 +43,7 @@ class MixtureSSR(MixtureParameters):
         else:
             measure = self.covariance.distances if exact else self.covariance.quick_distances
             distance, log_det = measure(design, self.components, chosen)
-        return distance, log_det + 2 * design.counts[:, None] * self.scale.double().log()
+        return distance, log_det + 2 * design.counts[:, None] * self.scale.double().log() - 2 * design.log_slope
 
     def _plain_distances(self, design: Design, chosen: slice) -> tuple[Tensor, Tensor]:
         """Eq. 29 as written, which autograd can follow back to the points."""
@@ -110,14 +111,15 @@ class MixtureSSR(MixtureParameters):
         design = self.design(surfaces)
         share = self.responsibilities(design) if responsibilities is None else responsibilities
         mean, variance = posterior.moments(self, design, share, posterior.query(self, points), noise)
-        return self.to_units(mean), variance.sqrt() * self.scale
+        return self.to_units(mean), self.deviation(mean, variance.sqrt())
 
     @own_numerics()
     def sample(self, n: int, points: Any, generator: torch.Generator | None = None, noise: bool = True) -> Tensor:
         """(n, q) new surfaces drawn from the model, read at (q, dim) points."""
         component = posterior.choose(self.weights.expand(n, -1), generator)
         coefficients = self.means[component] + posterior.draw_effects(self, component, generator)
-        return posterior.read(self, coefficients, component, points, noise, generator)
+        at = posterior.query(self, points)
+        return self.to_units(posterior.read(self, coefficients, component, at, generator, noise))
 
     @own_numerics()
     def sample_posterior(
@@ -131,9 +133,7 @@ class MixtureSSR(MixtureParameters):
         """(n, q) one joint draw of each surface at (q, dim) points, given its readings."""
         design = self.design(surfaces)
         share = self.responsibilities(design) if responsibilities is None else responsibilities
-        component = posterior.choose(share, generator)
-        coefficients = posterior.draw_given(self, design, component, generator)
-        return posterior.read(self, coefficients, component, points, noise, generator)
+        return self.to_units(posterior.draw(self, design, share, posterior.query(self, points), generator, noise))
 
     # EM
 
@@ -147,14 +147,15 @@ class MixtureSSR(MixtureParameters):
 
     @torch.no_grad()
     @own_numerics()
-    def e_step(self, surfaces: Surfaces | Design, group: int = -1, assignment: Tensor | None = None) -> Statistics:
+    def e_step(self, surfaces: Surfaces | Prepared, group: int = -1, assignment: Tensor | None = None) -> Statistics:
         """The sufficient statistics of a batch (eq. 53 to 60), in standardised units.
 
         Args:
             group: the class that all these surfaces are known to belong to, or -1.
             assignment: (n,) each surface's component, where that is taken as known.
         """
-        design, chosen, statistics = self.design(surfaces), self.members(group), self.empty_statistics(group)
+        design: Any = surfaces if isinstance(surfaces, Prepared) else self.design(surfaces)
+        chosen, statistics = self.members(group), self.empty_statistics(group)
         fixed = None if assignment is None else assignment.to(self.means.device) - chosen.start
         weigh = Weigher(self.weights[chosen].double().log(), design.counts, fixed)
         self.covariance.expect(design, self.components, chosen, weigh, statistics)
@@ -187,6 +188,7 @@ class MixtureSSR(MixtureParameters):
         """An unfitted model like the one that gave this ``outline``."""
         basis, g = basis_from_spec(outline["basis"]), outline["n_components"]
         model = MixtureSSR(basis, g, Covariance.from_spec(outline["covariance"], basis, g))
+        model.link = Link(**outline["link"])
         return model.to(getattr(torch, outline["dtype"]))
 
     @staticmethod
@@ -195,6 +197,7 @@ class MixtureSSR(MixtureParameters):
         basis, means = basis_from_spec(spec["basis"]), spec["state"]["means"]
         model = MixtureSSR(basis, len(means), Covariance.from_spec(spec["covariance"], basis, len(means)))
         model.to(means.dtype).load_state_dict(spec["state"])
+        model.link = Link(**spec.get("link", {}))
         return model
 
 

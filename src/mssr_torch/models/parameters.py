@@ -11,11 +11,12 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.models.covariance import Components, Covariance, build_covariance
 from mssr_torch.models.design import Design
+from mssr_torch.models.link import Link
 from mssr_torch.surfaces import Surfaces
 
 
 class MixtureParameters(nn.Module):
-    """The buffers of a ``MixtureSSR``. They describe standardised values, (y − ``offset``) / ``scale``.
+    """The buffers of a ``MixtureSSR``. They describe standardised values, (``link``(y) − ``offset``) / ``scale``.
 
     Attributes:
         weights: π, (g,).
@@ -32,6 +33,7 @@ class MixtureParameters(nn.Module):
     prior_means: Tensor
     offset: Tensor
     scale: Tensor
+    link = Link()
 
     def __init__(self, basis: Basis, n_components: int = 1, covariance: str | Covariance = "learned") -> None:
         super().__init__()
@@ -82,12 +84,19 @@ class MixtureParameters(nn.Module):
         if not isinstance(surfaces, Surfaces):
             raise InputError("the modules take Surfaces: wrap an array in Surfaces.from_images")
         surfaces = surfaces.to(self.means.device)
-        values = (surfaces.values.double() - self.offset.double()) / self.scale.double()
-        return Design.of(surfaces, self.basis, values.to(self.means.dtype), names)
+        design = Design.of(surfaces, self.basis, self.standardised(surfaces.values).to(self.means.dtype), names)
+        if self.link.name != "linear":
+            slopes = self.link.log_slope(surfaces.values.double())
+            design.log_slope = slopes.new_zeros(len(surfaces)).index_add(0, surfaces.index, slopes)[:, None]
+        return design
+
+    def standardised(self, values: Tensor) -> Tensor:
+        """Readings as the buffers describe them, in float64."""
+        return (self.link(values.double()) - float(self.offset)) / float(self.scale)
 
     def standardise(self, values: Tensor) -> None:
         """Set ``offset`` and ``scale`` from (p,) readings."""
-        values = values.double()
+        values = self.link(values.double())
         constant = bool(values.min() == values.max())
         self.offset.fill_(values[0] if constant else values.mean())
         self.scale.fill_((values[0].abs() or 1) if constant else values.std())
@@ -96,7 +105,11 @@ class MixtureParameters(nn.Module):
 
     def to_units(self, values: Tensor) -> Tensor:
         """Standardised values in the user's units."""
-        return values * self.scale + self.offset
+        return self.link.inverse(values * self.scale + self.offset)
+
+    def deviation(self, mean: Tensor, std: Tensor) -> Tensor:
+        """The standard deviation, in the user's units, of a value with these standardised moments."""
+        return self.link.deviation(mean * self.scale + self.offset, std * self.scale)
 
     def pack(self) -> Tensor:
         """The parameters as one unconstrained vector, for extrapolation."""
@@ -145,15 +158,24 @@ class MixtureParameters(nn.Module):
         """Take copies of another mixture's components, in place, for whoever holds this module."""
         other = other.clone().to(self.means.device)
         self._buffers.update(other._buffers)
-        self.covariance = other.covariance
+        self.covariance, self.link = other.covariance, other.link
         self.covariance.__dict__["basis"] = self.basis
 
     def outline(self) -> dict[str, Any]:
         """The model without its buffers, as plain values and tensors."""
-        sizes = {"n_components": self.n_components, "dtype": str(self.means.dtype).removeprefix("torch.")}
+        sizes = {
+            "n_components": self.n_components,
+            "dtype": str(self.means.dtype).removeprefix("torch."),
+            "link": vars(self.link),
+        }
         return {"basis": self.basis.spec(), "covariance": self.covariance.spec(), **sizes}
 
     def spec(self) -> dict[str, Any]:
         """The whole model as plain values and tensors."""
         state = {name: value.detach().cpu() for name, value in self.state_dict().items()}
-        return {"basis": self.basis.spec(), "covariance": self.covariance.spec(), "state": state}
+        return {
+            "basis": self.basis.spec(),
+            "covariance": self.covariance.spec(),
+            "link": vars(self.link),
+            "state": state,
+        }

@@ -62,7 +62,7 @@ def draw_effects(model: MixtureParameters, component: Tensor, generator: torch.G
     """(n, d) random effects drawn from the prior of each surface's component."""
     effects = model.means.new_empty(len(component), model.basis.n_nodes)
     for i in component.unique().tolist():
-        effects[component == i] = model.covariance.draw(i, int((component == i).sum()), generator)
+        effects[component == i] = model.covariance.draw(i, int((component == i).sum()), generator).to(effects)
     return effects
 
 
@@ -84,14 +84,25 @@ def read(
     model: MixtureParameters,
     surface: Tensor,
     component: Tensor,
-    points: Any,
-    noise: bool,
+    at: Rows,
     generator: torch.Generator | None,
+    noise: bool,
 ) -> Tensor:
-    """(n, q) readings of surfaces with (n, d) coefficients, in the user's units."""
-    values = query(model, points).apply(surface)
-    if noise:
-        values = (
-            values + standard_normal(values.shape, values, generator) * model.noise_variance[component, None].sqrt()
-        )
-    return model.to_units(values)
+    """(n, q) readings of surfaces with (n, d) coefficients."""
+    values = at.apply(surface)
+    if not noise:
+        return values
+    return values + standard_normal(values.shape, values, generator) * model.noise_variance[component, None].sqrt()
+
+
+def draw(
+    model: MixtureParameters,
+    design: Design,
+    share: Tensor,
+    at: Rows,
+    generator: torch.Generator | None,
+    noise: bool = True,
+) -> Tensor:
+    """(n, q) one joint draw of each surface, given its readings."""
+    component = choose(share, generator)
+    return read(model, draw_given(model, design, component, generator), component, at, generator, noise)

@@ -7,19 +7,22 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, is_auto
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.covariance import Covariance
+from mssr_torch.models.link import Link
 from mssr_torch.recipes.domain import NodeRule, choose_basis
 from mssr_torch.recipes.problem import Choices, Problem, Result, Searches
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.budget import Budget
-from mssr_torch.selection.calibration import Calibration, saturation
+from mssr_torch.selection.calibration import Calibration, value_range
 from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.scales import choose_link
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.isolation import isolated
+from mssr_torch.training.run import Stage
 from mssr_torch.training.settings import DEFAULT_CACHE, parse_bytes
 
 # Data that had to stay on disk is too large for a cache to help much.
@@ -37,6 +40,8 @@ class Recipe(ABC):
     node_rule: ClassVar[NodeRule]
     #: What ``memory_budget="auto"`` stands for.
     cache_size: ClassVar[str] = DEFAULT_CACHE
+    #: Whether ``scale="auto"`` may become another than the linear.
+    chooses_scale: ClassVar[bool] = False
 
     def __init__(self, engine: Engine, settings: Settings, problem: Problem) -> None:
         self.engine, self.settings, self.problem, self.budget = engine, settings, problem, Budget()
@@ -68,7 +73,7 @@ class Recipe(ABC):
         if not sample.counts[(labels[rows] >= 0) | (not problem.class_names)].any():
             raise InputError("the training surfaces have no observed value")
         blank = self._blank(sample)
-        self.calibration["range"] = saturation(sample.values)
+        self.calibration["range"] = self.value_range(sample)
         rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None
         fit, data = self.fit(blank, sample, labels[rows], rest)
         model, data = fit.model, rest or data
@@ -80,9 +85,16 @@ class Recipe(ABC):
             return torch.stack([joint.logsumexp(1), joint.argmax(1)], 1)
 
         scores, best = (data if problem.class_names else data.without_classes()).map(summarise).T
-        clusters, choices = best.long() if problem.goal == "cluster" else None, self._describe(model) | self.choices
+        clusters, choices = best.long() if problem.goal == "cluster" else None, self.describe(model) | self.choices
         mean = float(scores.mean())
         return Result(model.cpu(), fit.progress, mean, clusters, self.calibration, choices, self.searches)
+
+    def update(self, model: MixtureSSR, n_seen: int) -> Fit:
+        """One pass of stepwise EM over new surfaces, for a model that has learned from ``n_seen``."""
+        engine, model = self.engine, model.clone().to(self.engine.device)
+        stage = Stage("update", 1, final=True, stepwise=True, surfaces_before=n_seen)
+        fit = engine.run(model, engine.batches(self.problem.source, self.problem.labels, model), stage)
+        return Fit(fit.model.cpu(), fit.progress)
 
     @classmethod
     def start(cls, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor | None, seed: int) -> MixtureSSR:
@@ -105,13 +117,26 @@ class Recipe(ABC):
         settings, source, template = self.settings, self.problem.source, self.problem.template
         basis = choose_basis(settings, self.node_rule, source.sites, sample, self.problem.about)
         part = self.covariance(basis) if template is None else template.covariance.select(torch.tensor([0]))
-        dtype = source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
-        model = MixtureSSR(basis, 1, part).to(self.engine.device, dtype)
+        return self.standardised(MixtureSSR(basis, 1, part), sample)
+
+    def standardised(self, model: MixtureSSR, sample: Surfaces) -> MixtureSSR:
+        """The model in the fit's type, on the sample's scale."""
+        settings = self.settings
+        dtype = self.problem.source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
+        model = model.to(self.engine.device, dtype)
+        if settings.scale != "auto":
+            model.link = Link.of(settings.scale, sample.values)
+        elif self.chooses_scale and is_auto(settings.noise):
+            model.link = choose_link(sample)
         model.standardise(sample.values)
         return model
 
-    def _describe(self, model: MixtureSSR) -> Choices:
-        return {
+    def value_range(self, sample: Surfaces) -> list[float]:
+        return value_range(sample.values, self.problem.about.bounds)
+
+    def describe(self, model: MixtureSSR) -> Choices:
+        scale: Choices = {} if model.link.name == "linear" else {"scale": model.link.name}
+        return scale | {
             "covariance": model.covariance.kind,
             "basis": model.basis.kind,
             "nodes": model.basis.spec().get("nodes", model.basis.n_nodes),

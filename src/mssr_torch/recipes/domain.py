@@ -53,7 +53,7 @@ def choose_chart(settings: Settings, sites: Tensor, sample: Surfaces, about: Des
         west, east = given or longitude_span(sites[:, axis].numpy())
         chart = Chart({axis: (west + east) / 2 - 180} if east - west < 360 else {})
     wrapped = chart.wrap(sites)
-    if settings.bounds is not None or not is_auto(settings.nodes) or _lattice(wrapped, sample) is None:
+    if settings.bounds is not None or not is_auto(settings.nodes) or lattice(wrapped, sample) is None:
         return chart
     levels = {axis: values.unique() for axis, values in enumerate(wrapped.T)}
     return Chart(chart.west, {axis: values.tolist() for axis, values in levels.items() if _steps(values) is None})
@@ -61,8 +61,8 @@ def choose_chart(settings: Settings, sites: Tensor, sample: Surfaces, about: Des
 
 def _built(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) -> Basis:
     dim, kind = sites.shape[1], settings.basis
-    lattice = _lattice(sites, sample)
-    stations = lattice is None and is_auto(settings.nodes) and dim > 1 and len(sites) <= MAX_STATIONS
+    sizes = lattice(sites, sample)
+    stations = sizes is None and is_auto(settings.nodes) and dim > 1 and len(sites) <= MAX_STATIONS
     if is_auto(kind):
         # A node at each station can learn that station's own ways, which a grid would mix with its neighbours'.
         revisited = len(sample.values) >= 3 * len(sites) and rule.at_stations
@@ -72,17 +72,15 @@ def _built(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) 
         raise SettingError("degree", degree, "only 1 with basis=grid; use basis=bspline or basis=mesh")
     if kind == "mesh" and dim == 1:
         raise SettingError("basis", kind, "grid or bspline for curves")
-    bounds = (
-        _bounds(sites, 0 if lattice else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
-    )
+    bounds = extent(sites, 0 if sizes else MARGIN) if settings.bounds is None else checked_bounds(settings.bounds, dim)
     if kind == "mesh" and stations:
-        return MeshBasis.from_points(_with_frame(sites, bounds), degree)
+        return MeshBasis.from_points(with_frame(sites, bounds), degree)
     if not is_auto(settings.nodes):
         nodes = np.ravel(settings.nodes).tolist() * (dim if np.ndim(settings.nodes) == 0 else 1)
         if len(nodes) != dim:
             raise SettingError("nodes", settings.nodes, f"{dim} numbers for these {dim}-dimensional surfaces")
     else:
-        nodes = _lattice_nodes(lattice, rule, degree) if lattice else _scattered_nodes(sample, bounds, rule)
+        nodes = _lattice_nodes(sizes, rule, degree) if sizes else _scattered_nodes(sample, bounds, rule)
         nodes = [max(degree + 1, n) if kind != "mesh" else max(2, (n - 1) // degree + 1) for n in nodes]
     if kind == "bspline":
         return BSplineBasis(nodes, bounds, degree)
@@ -90,7 +88,7 @@ def _built(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) 
     return grid if kind == "grid" else MeshBasis(*meshing.cover(sites, grid), degree)
 
 
-def _with_frame(stations: Tensor, bounds: Any) -> Tensor:
+def with_frame(stations: Tensor, bounds: Any) -> Tensor:
     """The stations, and a coarse grid wherever they leave the box empty, so the mesh covers all of it."""
     side = round(float(np.clip(len(stations), 16, 120)) ** (1 / stations.shape[1]))
     frame = NodalBasisLayer([side] * stations.shape[1], bounds).positions()
@@ -108,7 +106,7 @@ def _steps(levels: Tensor) -> int | None:
     return round(float(steps.sum())) if even else None
 
 
-def _lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
+def lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
     """The size along each coordinate of the grid that the sites lie on, if they do."""
     levels = [axis.unique() for axis in sites.T]
     sizes = [len(values) if (steps := _steps(values)) is None else 1 + steps for values in levels]
@@ -118,7 +116,7 @@ def _lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
     return sizes if revisited and math.prod(sizes) <= 8 * len(sites) else None
 
 
-def _bounds(sites: Tensor, margin: float) -> list[list[float]]:
+def extent(sites: Tensor, margin: float) -> list[list[float]]:
     low, high = sites.aminmax(dim=0)
     room = torch.where(high > low, margin * (high - low), 0.5)
     return torch.stack([low - room, high + room], 1).tolist()

@@ -29,6 +29,9 @@ class Choices(TypedDict, total=False):
     factors: int
     warp: float
     ensemble: int
+    scale: str
+    time: bool
+    terms: str
 
 
 @dataclass(frozen=True)

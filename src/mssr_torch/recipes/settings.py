@@ -10,6 +10,7 @@ import numpy as np
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, SettingError, check_choice, check_number, is_auto
+from mssr_torch.models.link import Scale
 from mssr_torch.training.settings import TrainerSettings
 
 BASES = ("auto", "grid", "bspline", "mesh")
@@ -18,6 +19,8 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "init": ("auto", "kmeans", "graph", "random"),
     "dtype": ("auto", "float32", "float64"),
     "shared_noise": (True, False),
+    "time": ("auto", True, False),
+    "scale": ("auto", "linear", "sqrt", "log"),
 }
 
 
@@ -40,6 +43,9 @@ class Settings(TrainerSettings):
     shrinkage: float | Auto = "auto"
     shared_noise: bool = True
     dtype: Literal["auto", "float32", "float64"] = "auto"
+    # These two are the imputer's alone.
+    time: bool | Auto = False
+    scale: Scale | Auto = "linear"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,6 +21,7 @@ class Calibration(TypedDict, total=False):
     range: list[float]  # the low and high end within which fills stay
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
     spread: float  # the factor on standard deviations
+    empty_spread: float  # the same, on the dates of a series that have no reading
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor
 
@@ -33,11 +34,15 @@ def spread(errors: Tensor) -> float | None:
     return min(MAX_SPREAD, max(1 / MAX_SPREAD, float(errors[int(0.9 * len(errors))]) / Z_90))
 
 
-def saturation(values: Tensor) -> list[float]:
-    """The ends of the data's range at which values pile up, as ink and paper do; infinite otherwise."""
-    low, high = values.aminmax()
+def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:
+    """The bounds that are declared or evident; infinite where there are none.
+
+    An end is evident where values pile up at it, as ink and paper do. So is zero, below values that come close to it.
+    """
+    low, high = map(float, values.aminmax())
     piled = [int((values == end).sum()) >= max(5, 0.01 * len(values)) for end in (low, high)]
-    return [float(low) if piled[0] else -math.inf, float(high) if piled[1] else math.inf]
+    at_zero = len(values) >= MIN_ERRORS and 0 <= low < 0.25 * float(values.std())
+    return [low if piled[0] else max(declared[0], 0.0 if at_zero else -math.inf), high if piled[1] else declared[1]]
 
 
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:

@@ -1,5 +1,6 @@
 """Collections of surfaces that are read a batch at a time, so they need not fit in memory."""
 
+import hashlib
 import mmap
 from typing import Any, Protocol, runtime_checkable
 
@@ -38,6 +39,15 @@ class Source(Protocol):
     def __len__(self) -> int: ...
 
     def take(self, rows: Tensor) -> Surfaces: ...
+
+
+def checksum(source: Source) -> str:
+    """Tells one source's readings from another's. Data on disk is told by a sample."""
+    step, digest = 1 + len(source) * len(source.sites) // 5_000_000, hashlib.sha256()
+    data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
+    for tensor in (data.sites, data.site, data.values, data.counts):
+        digest.update(tensor.contiguous().numpy().tobytes())
+    return digest.hexdigest()
 
 
 class ArraySource:

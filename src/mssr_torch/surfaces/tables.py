@@ -15,7 +15,7 @@ from mssr_torch.surfaces.dates import parse_dates
 from mssr_torch.surfaces.description import Description, geographic_axes
 from mssr_torch.surfaces.times import Times
 
-_COUNTS_TIME = re.compile(r"t|time|timestep|timestamp|year|week|day|doy|hour", re.IGNORECASE)
+COUNTS_TIME = re.compile(r"t|date|datetime|time|timestep|timestamp|year|week|day|doy|hour", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def times_of_ids(ids: np.ndarray, column: object, dates: str | None = None) -> T
     if ids.dtype.kind in "mM" or isinstance(ids[0], datetime.date | pd.Period) or hasattr(ids[0], "calendar"):
         return Times.of(ids)
     times, numbers = parse_dates(ids.tolist(), dates), pd.to_numeric(pd.Series(ids), errors="coerce")
-    if times is None and _COUNTS_TIME.fullmatch(str(column)) and numbers.notna().all():
+    if times is None and COUNTS_TIME.fullmatch(str(column)) and numbers.notna().all():
         return Times.of(numbers.to_numpy(float))
     return times
 

@@ -1,8 +1,8 @@
 """Cutting a source into minibatches of prepared designs, sharded over processes and cached."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,6 +54,26 @@ class Cache:
     def clear(self) -> None:
         for store in (self.designs, self._sizes, self._lent):
             store.clear()
+
+
+def _loader(minibatches: Any) -> torch.utils.data.DataLoader[list[Block]]:
+    # Its own generator leaves the user's random state alone.
+    return torch.utils.data.DataLoader(minibatches, batch_size=None, collate_fn=list, generator=torch.Generator())
+
+
+class Prebuilt:
+    """Minibatches that a recipe has prepared, each a random sample already. Each process takes its share of them."""
+
+    def __init__(self, minibatches: Sequence[Any], processes: Processes) -> None:
+        self.n_surfaces = sum(map(len, minibatches))
+        shares = [minibatch[processes.rank :: processes.size] for minibatch in minibatches]
+        self._blocks = [[Block(share, UNLABELLED, torch.arange(len(share)))] * bool(len(share)) for share in shares]
+
+    def shuffled(self, batch_size: int, generator: torch.Generator) -> "Prebuilt":
+        return self
+
+    def loader(self) -> torch.utils.data.DataLoader[list[Block]]:
+        return _loader(self._blocks)
 
 
 class Batches(torch.utils.data.Dataset[list[Block]]):
@@ -150,8 +170,7 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         return Block(self.cache.get(key, lambda: self.model.design(self.source.take(rows), rows)), label, positions)
 
     def loader(self) -> torch.utils.data.DataLoader[list[Block]]:
-        # Its own generator leaves the user's random state alone.
-        return torch.utils.data.DataLoader(self, batch_size=None, collate_fn=list, generator=torch.Generator())
+        return _loader(self)
 
     def blocks(self) -> Iterator[Block]:
         """This process's blocks, one pass."""

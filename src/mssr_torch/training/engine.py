@@ -11,7 +11,7 @@ from torch import Tensor
 from mssr_torch.errors import SettingError, is_auto
 from mssr_torch.models import MixtureSSR
 from mssr_torch.surfaces import Source
-from mssr_torch.training.batches import Batches, Cache
+from mssr_torch.training.batches import Batches, Cache, Prebuilt
 from mssr_torch.training.journal import Journal
 from mssr_torch.training.module import EMModule
 from mssr_torch.training.observers import Observers
@@ -78,7 +78,7 @@ class Engine:
         accelerate = settings.accelerate and not settings.stepwise
         return Stage("EM", int(settings.max_iter), tol, accelerate, assignment, final=True, stepwise=settings.stepwise)
 
-    def run(self, model: MixtureSSR, data: Batches, stage: Stage) -> Fit:
+    def run(self, model: MixtureSSR, data: Batches | Prebuilt, stage: Stage) -> Fit:
         """Run a stage on a copy of ``model``."""
         model = model.clone()
         if stage.stepwise:
@@ -99,7 +99,8 @@ class Engine:
         watched["callbacks"].insert(0, _SaveProgress(self.journal))
         placed = self.processes.trainer_arguments(self.settings.accelerator)
         try:
-            Trainer(max_epochs=-1, use_distributed_sampler=False, **watched, **placed).fit(module)
+            with torch.no_grad():  # on leaving it, for Lightning turns gradients on and leaves them so
+                Trainer(max_epochs=-1, use_distributed_sampler=False, **watched, **placed).fit(module)
         except SIGTERMException as stop:  # which would exit with status 0
             raise SystemExit(128 + signal.SIGTERM) from stop
         except SystemExit as stop:

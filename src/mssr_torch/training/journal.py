@@ -62,7 +62,7 @@ class Journal:
 
 def discard(folder: Path) -> None:
     """Remove saved progress, and nothing else that the folder may hold."""
-    for path in folder.glob("*/*stage-[0-9]*.ckpt"):
+    for path in (*folder.glob("*/*stage-[0-9]*.ckpt"), *folder.glob("*/*window-[0-9]*.ckpt")):
         path.unlink()
     for emptied in (*folder.glob("*/"), folder):
         with suppress(OSError):

@@ -12,7 +12,7 @@ from mssr_torch.errors import InputError, SettingError, check_choice, check_numb
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import UNLABELLED, Batches, Block
+from mssr_torch.training.batches import UNLABELLED, Batches, Block, Prebuilt
 from mssr_torch.training.loaders import Label, Minibatch, genuine_items, starting_sample
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
@@ -58,14 +58,14 @@ class EMModule(LightningModule):
         # DDP refuses a module without parameters, and Lightning counts steps by an optimiser's.
         self.placeholder = nn.Parameter(torch.zeros(()))
         #: The estimators' own cached minibatches, where they drive the module.
-        self.data: Batches | None = None
+        self.data: Batches | Prebuilt | None = None
         self.run = EMRun(model, Stage("EM", sys.maxsize, accelerate=True, final=True, extrapolate=False), Processes())
         self._starter = STARTERS.get(model.covariance.kind)
         self._whole_pass = False
         self._scores: dict[int, Tensor] = {}  # by loader: the sum and count of log-likelihoods, then of right labels
 
     @classmethod
-    def of_run(cls, run: EMRun, data: Batches) -> "EMModule":
+    def of_run(cls, run: EMRun, data: Batches | Prebuilt) -> "EMModule":
         """A module for one stage of a recipe."""
         module = cls(run.model)
         module.run, module.data = run, data

@@ -97,7 +97,8 @@ class Body:
             cell for cell in cells if not looks_numeric(cell) and not re.match(r"[<>~≈]?\s*[-+.]?\d[\d.,]*$", cell)
         ]
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
-        if self.sheet is not None and words and len(words) + len(blanks) == len(numeric) and len(self.frame) > 1:
+        unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
+        if self.sheet and (words or unnamed) and len(words) + len(blanks) == len(numeric) and len(self.frame) > 1:
             self.units, self.frame = self.frame.iloc[0].to_dict(), self.frame.iloc[1:].copy()
 
     def numbers(self, names: Sequence[str], options: ReadOptions) -> np.ndarray:

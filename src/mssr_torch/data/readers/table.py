@@ -11,7 +11,7 @@ import pandas as pd
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, normalise
 from mssr_torch.data.readers.labels import parse_labels
-from mssr_torch.data.readers.numbers import looks_numeric
+from mssr_torch.data.readers.numbers import NOT_AVAILABLE
 from mssr_torch.data.readers.quality import Quality, has_rule
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
@@ -148,6 +148,7 @@ def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: o
     if wanted is not None or (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
         return key  # a column called id that has one place for each of its values names stations, not surfaces
     dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
+    dated = dated or [name for name in rows.columns if normalise(name) in ("date", "datetime", "time", "timestamp")]
     if place.is_unique and not any(1 < rows[name].nunique() < len(rows) for name in dated):
         return None
     if len(dated) != 1:
@@ -159,10 +160,10 @@ def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], key: Any, t
     """The only column of numbers that belongs neither to the stations nor to the surfaces."""
 
     def holds_readings(column: pd.Series) -> bool:
+        # Generous, so that a column with a few odd cells is asked about and not passed over.
         sample = [str(cell) for cell in column.dropna().iloc[:: 1 + len(column) // 200]]
-        if np.mean([looks_numeric(cell) for cell in sample] or [False]) < 0.9 or not any(
-            map(re.compile(r"\d").search, sample)
-        ):
+        numbers = [not re.search(r"[^\W\deE]", cell) for cell in sample if cell.casefold() not in NOT_AVAILABLE]
+        if not numbers or np.mean(numbers) < 0.5 or _holds_dates(column):
             return False
         owners = [[rows[name] for name in coords], rows[key]] if key else []
         return all(column.groupby(owner).nunique().max() > 1 for owner in owners)
@@ -200,4 +201,4 @@ def _units(body: Body, value: str) -> str | None:
         if body.units
         else {str(cell) for column in stated for cell in column.dropna().unique()}
     )
-    return found.pop() if len(found := found - {""}) == 1 else None
+    return found.pop() if len(found := found - {"", "-"}) == 1 else None

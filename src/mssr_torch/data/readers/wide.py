@@ -97,7 +97,7 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
 
 
 def _description(body: Body, names: list[str], coords: list[str]) -> Description:
-    units = {body.units[name] for name in names} - {""} if body.units else set()
+    units = {body.units[name] for name in names} - {"", "-"} if body.units else set()
     if len(units) > 1:
         raise InputError(f"{body.path} mixes the units {', '.join(sorted(units))}: a wide table holds one quantity")
     return Description(units=next(map(str, units), None), axis_names=tuple(map(str, coords)))

@@ -41,6 +41,7 @@ def _affordable(nodes: list[int], degree: int) -> bool:
 class LearnedRecipe(Recipe):
     name = "learned"
     kinds = tuple(STRUCTURES)
+    chooses_scale = True
     # A node a pixel, or several for each scattered point.
     node_rule = NodeRule(1, _affordable, lambda points, sites: np.clip(6 * min(sites, 2 * points), 36, 900), True)
 

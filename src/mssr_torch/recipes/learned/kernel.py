@@ -34,7 +34,7 @@ def local_moments(model: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> tupl
     basis, n_classes = model.basis, model.n_components
     rows = basis.locate(surfaces.sites)[0]
     rows = rows._replace(weights=rows.weights.abs() / rows.weights.abs().sum(1, keepdim=True))
-    values = (surfaces.values.double() - float(model.offset)) / float(model.scale)
+    values = model.standardised(surfaces.values)
     cell = labels.clamp(min=0)[surfaces.index] * len(surfaces.sites) + surfaces.site
     neighbours = csr_array(abs(basis.laplacian()[1]) > 1e-9, dtype=float)
     smoother = 0.4 * eye_array(basis.n_nodes) + 0.6 * diags_array(1 / neighbours.sum(1)) @ neighbours

@@ -1,0 +1,67 @@
+"""Kriging each of many cells from its own few neighbours, with the batch along the vector lanes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models import threads
+from mssr_torch.models.series.axes import Timeline
+from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
+from mssr_torch.models.series.terms import Term
+
+# Neighbourhoods at a time: enough to hide Python's cost, and few enough to stay in the cache.
+LANES = 2048
+# The noise of an empty slot, whose weight is then zero.
+ABSENT = 1e12
+
+
+def krige(
+    terms: Sequence[Term], noise: float, cells: Cells, timeline: Timeline, hoods: Neighbourhoods, weights: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each cell's variance given its neighbours, noise included: (n,).
+
+    With ``weights``, also the (n, w) numbers of the readings and the coefficients that turn them into the cell's
+    standardised innovation. Empty slots have the number 0 and the coefficient 0.
+    """
+    date_slot, node_slot = torch.tensor(hoods.slots).T
+    w, (q, n), p = len(date_slot), hoods.dates.shape, len(hoods.nodes)
+    i, j = torch.tril_indices(w, w)
+    node_pairs, date_pairs = node_slot[i] * p + node_slot[j], date_slot[i] * q + date_slot[j]
+    in_time = [term.time.matrix(timeline).flatten() for term in terms]
+    variance, numbers = torch.empty(n, dtype=torch.float32), torch.empty(n * weights, w, dtype=torch.int32)
+    coefficients = variance.new_empty(numbers.shape)
+
+    def solve(part: slice) -> None:
+        dates, nodes = hoods.dates[:, part], hoods.nodes[:, part]
+        number = cells.number[dates[date_slot], nodes[node_slot]]
+        present = number >= 0
+        present[-1] = True
+        dates, nodes = dates.clamp(min=0), nodes.where(nodes >= 0, nodes[0])
+        lags, lower = (dates[:, None] * timeline.size + dates).flatten(), variance.new_zeros(len(i), dates.shape[1])
+        for term, table in zip(terms, in_time, strict=True):
+            space = term.over_nodes(cells.geometry, nodes, nodes).flatten(0, 1).index_select(0, node_pairs)
+            lower.addcmul_(space, table.index_select(0, lags).view(q * q, -1).index_select(0, date_pairs))
+        matrix = lower.new_zeros(w * w, lower.shape[1]).index_copy_(0, i * w + j, lower)
+        matrix[:: w + 1] += noise + ABSENT * ~present
+        matrix = _eliminated(matrix.view(w, w, -1), noise)
+        variance[part] = matrix[-1, -1]
+        if weights:
+            row = lower.new_zeros(present.shape)
+            row[-1] = matrix[-1, -1].rsqrt()
+            for k in range(w - 1, 0, -1):
+                row[:k].addcmul_(matrix[k, :k], row[k], value=-1)
+            numbers[part], coefficients[part] = number.clamp(min=0).T, (row * present).T
+
+    threads.each(solve, [slice(start, start + LANES) for start in range(0, n, LANES)], variance)
+    return variance, numbers, coefficients
+
+
+def _eliminated(matrix: Tensor, least: float) -> Tensor:
+    """L and D of (w, w, b) matrices L D Lᵀ, in their lower triangle. No true pivot is below ``least``."""
+    for k in range(len(matrix)):
+        if k:
+            scaled = matrix[k, :k] * matrix.diagonal().T[:k]
+            matrix[k:, k] -= (matrix[k:, :k] * scaled).sum(1)
+        matrix[k + 1 :, k] /= matrix[k, k].clamp_(min=least)
+    return matrix

@@ -1,0 +1,162 @@
+"""The models of a series that held-out data chooses among, each built on the one before."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.series import Autoregression, SeriesCovariance, TermSum, dates
+from mssr_torch.models.series.autoregression import lattice, on_lattice
+from mssr_torch.models.series.axes import Geometry
+from mssr_torch.models.series.base import MIN_NOISE, Excerpts
+from mssr_torch.models.series.factors import Dates, Factor, Matern, Patterns, White
+from mssr_torch.models.series.inference import prior_mean, series_part
+from mssr_torch.models.series.terms import Term
+from mssr_torch.recipes.series import excerpts
+from mssr_torch.selection.baselines import leading_maps
+from mssr_torch.training.batches import Prebuilt
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.run import Stage
+
+# Adam's passes, over this many minibatches of blocks; fewer where the readings would be seen many times over.
+PASSES, MOST_BATCHES, FEWEST_BATCHES, READINGS_A_BATCH = 2, 80, 25, 400
+EM_ITERATIONS = 6
+# How many readings a node's mean must have to count as much as its surroundings'.
+MEAN_STRENGTH = 20
+MAX_PATTERNS, FOLDS = 32, 5
+
+
+def first_terms(geometry: Geometry, n_dates: int, related: bool) -> list[Term]:
+    """Fine, medium and broad fields that pass; and with times, fine and medium ones that last."""
+    fine, medium, broad = 1.2, (geometry.extent / 2) ** 0.5, geometry.extent / 4
+    if not related:
+        return [_term(geometry, length, White(), share) for length, share in ((fine, 0.1), (medium, 0.2), (broad, 0.5))]
+    lasting = max(1.0, n_dates / 2)
+    plan = (fine, 0.7, 0.05), (medium, 1, 0.1), (broad, 3, 0.4), (fine, lasting, 0.05), (medium, lasting, 0.1)
+    terms = [_term(geometry, length, _in_time(span), share) for length, span, share in plan]
+    return [*terms, Term(White(), _in_time(lasting), 0.01)]
+
+
+def _term(geometry: Geometry, length: float, time: Factor, variance: float) -> Term:
+    space = Matern(geometry.positions.shape[1], length, geometry.is_round)
+    return Term(space, time, variance, math.prod(geometry.knots) if geometry.knots else 0)
+
+
+def _in_time(steps: float) -> Matern:
+    return Matern(1, steps, smoothness=-1.0)
+
+
+def with_covariance(model: MixtureSSR, kind: type[SeriesCovariance], *arguments: Any) -> MixtureSSR:
+    """A copy of the model with the same mean and another covariance."""
+    model, old = model.clone(), series_part(model)
+    model.covariance = kind(model.basis, 1, *arguments, geometry=old.geometry, step=old.step, periods=old.periods)
+    series_part(model).cycles.copy_(old.cycles)
+    return model
+
+
+@dataclass
+class Candidates:
+    """Fits candidates to (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
+
+    engine: Engine
+    values: Tensor
+    days: Tensor | None
+    learns_noise: bool = True
+
+    def anomalies(self, model: MixtureSSR) -> Tensor:
+        return self.values - prior_mean(model, self.days)
+
+    def _run(
+        self, model: MixtureSSR, batches: Sequence[Excerpts], name: str, passes: int, stepwise: bool, before: int = 0
+    ) -> Fit:
+        stage = Stage(name, passes, scored=False, final=True, stepwise=stepwise, surfaces_before=before)
+        return self.engine.run(model, Prebuilt(batches, self.engine.processes), stage)
+
+    def _passes(self, usual: int) -> int:
+        settings = self.engine.settings
+        return settings.max_iter if settings.tol == 0 else min(usual, settings.max_iter)
+
+    def _blocks(self, model: MixtureSSR) -> list[Excerpts]:
+        part, anomalies = series_part(model), self.anomalies(model)
+        count = int(np.clip((~anomalies.isnan()).sum() // READINGS_A_BATCH, FEWEST_BATCHES, MOST_BATCHES))
+        timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(self.engine.seed())
+        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng)
+
+    def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
+        model, batches, passes = model.clone(), batches or self._blocks(model), self._passes(PASSES)
+        assert isinstance(model.covariance, TermSum)
+        model.covariance.learns_noise = self.learns_noise
+        model.covariance.restart(passes * len(batches), pace)
+        return self._run(model, batches, name, passes, stepwise=True)
+
+    def with_mean(self, model: MixtureSSR, filled: Tensor) -> MixtureSSR:
+        """The model with β and its cycles moved toward those of an (n, d) series without gaps, node by node."""
+        model, seen = model.clone(), ~self.values.isnan()
+        part, live = series_part(model), seen.any(1)
+        design = torch.ones(len(filled), 1)
+        design = (design if self.days is None else torch.cat([design, part.waves(self.days)], 1))[live].double()
+        ridge = 1e-2 * len(design) * torch.diag((torch.arange(design.shape[1]) > 0).double())
+        solver = torch.linalg.solve(design.T @ design + ridge, design.T).float()
+        counts = seen.sum(0).float()
+        counts = counts.where(counts > 0, counts[counts > 0].median())  # those nodes were kriged from the rest
+        change = solver @ (filled - prior_mean(model, self.days))[live] * (counts / (counts + MEAN_STRENGTH))
+        model.means += change[0].to(model.means)
+        part.cycles[: len(change) - 1] += change[1:]
+        return model
+
+    def _extended(self, model: MixtureSSR, more: list[Term]) -> MixtureSSR:
+        assert isinstance(model.covariance, TermSum)
+        terms = copy.deepcopy(list(model.covariance.terms))
+        for term in terms:
+            term.log_variance -= math.log(2)  # which leaves the new ones their share
+        return with_covariance(model, TermSum, terms + more)
+
+    def fit_dates(self, model: MixtureSSR) -> Fit:
+        """Add terms whose covariance between the dates is learned from the pixels."""
+        geometry = series_part(model).geometry
+        detail, whole = (float(x.square().nanmean()) + 1e-6 for x in dates.layers(self.anomalies(model), geometry))
+        more = [Term(White(), Dates(0, detail), 0.05), _term(geometry, 1.2, Dates(0, detail), 0.5)]
+        return self.fit_terms(self._extended(model, [*more, _term(geometry, 5, Dates(1, whole), 0.3)]), "dates")
+
+    def fit_patterns(self, model: MixtureSSR, filled: Tensor) -> Fit:
+        """Add terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
+        live, related = (~self.values.isnan()).any(1), self.days is not None
+        series, fold = filled - prior_mean(model, self.days), torch.arange(len(filled)) * FOLDS // len(filled)
+        rank = max(2, min(MAX_PATTERNS, int(live.sum()) // 3, filled.shape[1] // 3))
+        sizes = [-(-rank // 6), rank - -(-rank // 6)]
+        # A date's own readings are in its patterns, and would flatter them. So their weights are fitted with
+        # each block's nodes moved to a copy of the map that holds the patterns of the other folds.
+        others = torch.cat([leading_maps(series[live & (fold != k)], rank) for k in range(FOLDS)]).split(sizes, 1)
+        batches = [replace(batch, folds=fold[batch.dates[:, 0]]) for batch in self._blocks(model)]
+        more = [Term(Patterns.of(maps), _in_time(4) if related else White(), 0.5) for maps in others]
+        fit = self.fit_terms(self._extended(model, more), "patterns", batches)
+        assert isinstance(fit.model.covariance, TermSum)
+        for term, maps in zip(
+            fit.model.covariance.terms[-2:], leading_maps(series[live], rank).split(sizes, 1), strict=True
+        ):
+            term.space = Patterns.of(maps)
+        return fit
+
+    def fit_autoregression(self, model: MixtureSSR, filled: Tensor) -> Fit:
+        """From the kernels' (n, d) fill, at the nodes that report."""
+        nodes, old = (~self.values.isnan()).any(0).nonzero()[:, 0], series_part(model)
+        timeline, new = old.timeline(self.days, filled), with_covariance(model, Autoregression, len(nodes))
+        series = on_lattice((filled - prior_mean(model, self.days))[:, nodes], lattice(timeline))
+        assert isinstance(new.covariance, Autoregression)
+        new.covariance.start_from(nodes, old.matrix(0), series[~series.isnan().any(1)])
+        new.noise_variance.clamp_(min=10 * MIN_NOISE)
+        return self.continue_autoregression(new, self._passes(EM_ITERATIONS))
+
+    def continue_autoregression(self, model: MixtureSSR, passes: int, share: float = 1.0) -> Fit:
+        """``share`` is these dates' among all that the model will have learned from."""
+        part, anomalies = model.covariance, self.anomalies(model)
+        assert isinstance(part, Autoregression)
+        batches = excerpts.segments(anomalies, part.nodes, part.timeline(self.days, anomalies))
+        before = round(len(batches[0].values) * (1 / share - 1))
+        return self._run(model, batches, "autoregression", passes, share < 1, before)

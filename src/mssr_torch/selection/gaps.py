@@ -1,0 +1,88 @@
+"""Hiding values of a series as its real gaps fall: in clouds, in long runs and on whole dates."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+# Below this share of missing cells, the real gaps are too few to copy.
+MIN_GAPS = 0.02
+# A stretch is at most this share of the series, so that there are several.
+MAX_STRETCH = 0.05
+# Patches of a single map that each take another's gaps.
+PATCHES = 24
+
+
+def hide_like_gaps(observed: Tensor, sites: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """(n, u) True for about ``share`` of the readings of a series in time order, at (u, dim) sites.
+
+    Stretches of dates lose what another stretch lacks, until there is enough. The dates between stay as they are.
+    """
+    ever = observed.any(0) if len(observed) > 3 else torch.ones(len(sites), dtype=torch.bool)
+    rng, seen = np.random.default_rng(int(torch.randint(2**31, (), generator=generator))), observed[:, ever].numpy()
+    points, wanted, hidden = sites[ever].numpy(), share * seen.sum(), np.zeros(seen.shape, bool)
+    if seen.any() and 1 - seen.mean() >= MIN_GAPS:
+        (_from_other_dates if len(seen) > 3 else _from_other_places)(hidden, seen, points, wanted, rng)
+    if seen.any() and hidden.sum() < wanted / 4:
+        _under_round_clouds(hidden, seen, points, wanted, rng)
+    return torch.zeros_like(observed).index_put_(
+        (torch.arange(len(seen))[:, None], ever.nonzero().T), torch.from_numpy(hidden)
+    )
+
+
+def _from_other_dates(
+    hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
+) -> None:
+    # Twice the length of the run that a typical missing cell lies in.
+    edges = np.diff(np.pad(~seen[:, :: 1 + seen.shape[1] // 500].T, ((0, 0), (1, 1))).ravel().astype(int))
+    runs, n = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0), len(seen)
+    typical = np.median(np.repeat(runs, runs)) if len(runs) else 1
+    length = int(np.clip(2 * typical, 1, max(1, MAX_STRETCH * n)))
+    for start in rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)]:
+        own = np.arange(start, min(n, start + length))
+        hidden[own] = seen[own] & ~seen[(own + rng.integers(length, n - length + 1)) % n]
+        if hidden.sum() >= wanted and hidden.any(1).sum() >= 3:
+            break
+
+
+def _from_other_places(
+    hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
+) -> None:
+    tree, gaps = KDTree(points, balanced_tree=False), np.argwhere(~seen)
+    for _ in range(4 * PATCHES):
+        (date, gap), centre = gaps[rng.integers(len(gaps))], rng.integers(len(points))
+        donor = np.atleast_1d(tree.query(points[gap], max(1, len(points) // PATCHES))[1])
+        moved = points[donor[~seen[date, donor]]] + points[centre] - points[gap]
+        inside = ((moved >= tree.mins) & (moved <= tree.maxes)).all(1)
+        hidden[date, tree.query(moved[inside])[1]] = True
+        hidden &= seen
+        if hidden.sum() >= wanted:
+            break
+
+
+def _under_round_clouds(
+    hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
+) -> None:
+    """Each takes a tenth of a map."""
+    scaled, size = points / np.ptp(points, axis=0).clip(1e-300), max(1, len(points) // 10)
+    for date in rng.integers(len(seen), size=int(np.ceil(wanted / size))):
+        hidden[date, np.square(scaled - scaled[rng.integers(len(points))]).sum(1).argpartition(size - 1)[:size]] = True
+    hidden &= seen
+
+
+def time_matters(values: Tensor, generator: torch.Generator) -> bool:
+    """Whether, in an (n, u) series in time order, the date before predicts a date clearly better than another does."""
+    values = values[(~values.isnan()).any(1)]
+    n = len(values)
+    if n < 4:
+        return False
+    others = [(torch.arange(1, n) + torch.randint(1, n, (n - 1,), generator=generator)) % n for _ in range(4)]
+    near = (values[1:] - values[:-1]).square().nanmean(1)
+    far = torch.stack([(values[1:] - values[other]).square().nanmean(1) for other in others]).nanmean(0)
+    gain = ((far - near) / (far + near))[(far + near) > 0]
+    # A ratio's skew makes some of this by chance, which the second test allows for.
+    return (
+        len(gain) > 2
+        and bool(gain.mean() > 2.5 * gain.std() / len(gain) ** 0.5)
+        and bool(near.nanmean() < 0.9 * far.nanmean())
+    )
