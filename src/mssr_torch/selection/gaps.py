@@ -10,7 +10,9 @@ MIN_GAPS = 0.02
 # A stretch is at most this share of the series, so that there are several.
 MAX_STRETCH = 0.05
 # Patches of a single map that each take another's gaps.
-PATCHES = 24
+PATCHES = 12
+# The errors within one stretch go together, so there must be this many if the series allows.
+MIN_STRETCHES = 12
 
 
 def hide_like_gaps(observed: Tensor, sites: Tensor, share: float, generator: torch.Generator) -> Tensor:
@@ -38,10 +40,13 @@ def _from_other_dates(
     runs, n = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0), len(seen)
     typical = np.median(np.repeat(runs, runs)) if len(runs) else 1
     length = int(np.clip(2 * typical, 1, max(1, MAX_STRETCH * n)))
-    for start in rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)]:
+    starts, length = rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)], min(length, n // 2)
+    # A long series lends its empty dates with the rest of a stretch. Among a few dates, one would use up the share.
+    donors = np.arange(n) if length > 2 else np.flatnonzero(seen.any(1))
+    for count, start in enumerate(starts, 1):
         own = np.arange(start, min(n, start + length))
-        hidden[own] = seen[own] & ~seen[(own + rng.integers(length, n - length + 1)) % n]
-        if hidden.sum() >= wanted and hidden.any(1).sum() >= 3:
+        hidden[own] = seen[own] & ~seen[(own - start + rng.choice(donors[donors != start])) % n]
+        if hidden.sum() >= wanted and count >= MIN_STRETCHES:
             break
 
 

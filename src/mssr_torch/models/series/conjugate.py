@@ -15,7 +15,7 @@ from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.series.terms import Term
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
-TOLERANCE = 2e-3
+TOLERANCE = 3e-3
 MAX_ITERATIONS = 200
 
 
@@ -27,8 +27,7 @@ class ConjugateGradients:
     ) -> None:
         self.terms, self.noise, self.geometry, self.timeline, self.observed = terms, noise, geometry, timeline, observed
         self.live = observed.any(1)
-        self.in_time = [_without_denormals(term.time.matrix(timeline)) for term in terms]
-        self.converged = True
+        self.converged, self.n_iter = True, 0
 
     @cached_property
     def _in_space(self) -> list[Callable[[Tensor], Tensor]]:
@@ -41,26 +40,32 @@ class ConjugateGradients:
         cells = Cells(self.geometry, self.observed[self.live])
         return Preconditioner(self.terms, self.noise, cells, self.timeline.take(self.live), self._in_space)
 
-    def _multiply(self, weights: Tensor, dates: Tensor) -> Tensor:
-        """The covariance of these dates' nodes with the readings, times a weight for each reading."""
-        seen = self.observed[self.live]
-        maps = weights.new_zeros(seen.shape).masked_scatter_(seen, weights)
-
-        def product(k: int) -> Tensor:
-            return self.in_time[k][dates][:, self.live] @ self._in_space[k](maps)
-
-        return reduce(torch.Tensor.add_, threads.each(product, range(len(self.terms)), maps, 0.1 * maps.numel()))
+    def _multiply(self, weights: Tensor, cells: Tensor, in_time: list[Tensor]) -> Tensor:
+        """The covariance of some dates' nodes with the readings at flat ``cells``, times a weight for each."""
+        maps = weights.new_zeros(int(self.live.sum()), self.geometry.size)
+        maps.view(-1).index_copy_(0, cells, weights)
+        multipliers, work = self._in_space, 0.1 * maps.numel()
+        return reduce(
+            torch.Tensor.add_,
+            threads.each(lambda k: in_time[k] @ multipliers[k](maps), range(len(in_time)), maps, work),
+        )
 
     def mean(self, values: Tensor) -> Tensor:
         """E[b] given (n, d) values, of which only the observed count."""
-        residual, seen = values[self.observed].float(), self.observed[self.live]
+        residual, cells = values[self.observed].float(), self.observed[self.live].flatten().nonzero()[:, 0]
         if not residual.any():
             return residual.new_zeros(values.shape)
-        precondition = self._preconditioner
+        to_all = [_without_denormals(term.time.matrix(self.timeline))[:, self.live] for term in self.terms]
+        precondition, in_time = self._preconditioner, [matrix[self.live] for matrix in to_all]
         solution, direction = torch.zeros_like(residual), precondition(residual)
         first = size = float(residual.double() @ direction.double())
-        for _ in range(MAX_ITERATIONS):
-            image = self._multiply(direction, self.live)[seen].add_(direction, alpha=self.noise)
+        for self.n_iter in range(1, MAX_ITERATIONS + 1):  # noqa: B007, B020
+            image = (
+                self._multiply(direction, cells, in_time)
+                .view(-1)
+                .index_select(0, cells)
+                .add_(direction, alpha=self.noise)
+            )
             step = size / float(direction.double() @ image.double())
             solution.add_(direction, alpha=step)
             residual.sub_(image, alpha=step)
@@ -74,7 +79,7 @@ class ConjugateGradients:
             warnings.warn(
                 f"conjugate gradients did not converge: {left}, so fills may be off", SolverWarning, stacklevel=2
             )
-        return self._multiply(solution, torch.ones_like(self.live))
+        return self._multiply(solution, cells, to_all)
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""

@@ -15,6 +15,8 @@ FAR = 18.0
 # Up to this many nodes, draws come from the exact matrix.
 MAX_DENSE_DRAW = 1024
 
+Pairwise = Callable[[Tensor, Tensor, Tensor], Tensor]
+
 
 class Factor(nn.Module):
     """A subclass must give ``between``. The rest are dense until it knows better."""
@@ -27,6 +29,10 @@ class Factor(nn.Module):
     def between(self, axis: Axis, first: Tensor, second: Tensor) -> Tensor:
         """(m, n, b) float32 covariances between (m, b) and (n, b) entries of an axis. The batch is last, for speed."""
         raise NotImplementedError
+
+    def pairwise(self, axis: Axis) -> Pairwise:
+        """For many calls without gradients: from (p, b) entries and (k,) rows i and j of them, to (k, b) covariances."""
+        return lambda entries, i, j: self.between(axis, entries, entries)[i, j]
 
     def matrix(self, axis: Axis) -> Tensor:
         every = torch.arange(axis.size)[:, None]
@@ -109,6 +115,21 @@ class Matern(Factor):
         positions = axis.positions[first]
         return self.at(positions, positions if second is first else axis.positions[second])
 
+    def pairwise(self, axis: Axis) -> Pairwise:
+        mapped = (self.metric().double().T @ (axis.positions - axis.positions.mean(0)).T).float()
+        c, more = self.smoothness.sigmoid().tolist()
+
+        def covariances(entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
+            squares = mapped.new_zeros(len(i), entries.shape[1])
+            for coordinate in mapped:
+                places = coordinate.index_select(0, entries.flatten()).view(entries.shape)
+                step = places.index_select(0, i).sub_(places.index_select(0, j))
+                squares.addcmul_(step, step)
+            r = squares.clamp_(max=(2 * FAR) ** 2).sqrt()
+            return torch.add(r, squares, alpha=more / 3, out=squares).mul_(c).add_(1).mul_(r.neg_().exp_())
+
+        return covariances
+
     @property
     def reach(self) -> float:
         """The distance beyond which it is zero in every direction."""
@@ -130,6 +151,9 @@ class White(Factor):
 
     def between(self, axis: Axis, first: Tensor, second: Tensor) -> Tensor:
         return (first[:, None] == second).float()
+
+    def pairwise(self, axis: Axis) -> Pairwise:
+        return lambda entries, i, j: (entries.index_select(0, i) == entries.index_select(0, j)).float()
 
     def multiplier(self, geometry: Geometry) -> Callable[[Tensor], Tensor]:
         return lambda maps: maps

@@ -11,7 +11,7 @@ from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
 from mssr_torch.models.series.terms import Term
 
 # Neighbourhoods at a time: enough to hide Python's cost, and few enough to stay in the cache.
-LANES = 2048
+LANES = 1024
 # The noise of an empty slot, whose weight is then zero.
 ABSENT = 1e12
 
@@ -25,23 +25,33 @@ def krige(
     standardised innovation. Empty slots have the number 0 and the coefficient 0.
     """
     date_slot, node_slot = torch.tensor(hoods.slots).T
-    w, (q, n), p = len(date_slot), hoods.dates.shape, len(hoods.nodes)
+    w, (q, n) = len(date_slot), hoods.dates.shape
     i, j = torch.tril_indices(w, w)
-    node_pairs, date_pairs = node_slot[i] * p + node_slot[j], date_slot[i] * q + date_slot[j]
-    in_time = [term.time.matrix(timeline).flatten() for term in terms]
+    # Each pair of nodes once, and for each entry of the matrix, its pair of nodes and of dates.
+    pairs, node_pairs = torch.stack([node_slot[i], node_slot[j]]).sort(0).values.unique(dim=1, return_inverse=True)
+    date_pairs, geometry = date_slot[i] * q + date_slot[j], cells.geometry
+    parts = [
+        (t.space.pairwise(geometry), t.amplitude(geometry).contiguous(), t.time.matrix(timeline).flatten())
+        for t in terms
+    ]
     variance, numbers = torch.empty(n, dtype=torch.float32), torch.empty(n * weights, w, dtype=torch.int32)
     coefficients = variance.new_empty(numbers.shape)
 
     def solve(part: slice) -> None:
         dates, nodes = hoods.dates[:, part], hoods.nodes[:, part]
-        number = cells.number[dates[date_slot], nodes[node_slot]]
+        cell = (dates % len(cells.number) * cells.number.shape[1])[date_slot] + (nodes % cells.number.shape[1])[
+            node_slot
+        ]
+        number = cells.number.view(-1).index_select(0, cell.flatten()).view(w, -1)
         present = number >= 0
         present[-1] = True
         dates, nodes = dates.clamp(min=0), nodes.where(nodes >= 0, nodes[0])
         lags, lower = (dates[:, None] * timeline.size + dates).flatten(), variance.new_zeros(len(i), dates.shape[1])
-        for term, table in zip(terms, in_time, strict=True):
-            space = term.over_nodes(cells.geometry, nodes, nodes).flatten(0, 1).index_select(0, node_pairs)
-            lower.addcmul_(space, table.index_select(0, lags).view(q * q, -1).index_select(0, date_pairs))
+        for pairwise, amplitude, table in parts:
+            own = amplitude.index_select(0, nodes.flatten()).view(nodes.shape)
+            space = pairwise(nodes, *pairs).mul_(own.index_select(0, pairs[0])).mul_(own.index_select(0, pairs[1]))
+            time = table.index_select(0, lags).view(q * q, -1)
+            lower.addcmul_(space.index_select(0, node_pairs), time.index_select(0, date_pairs))
         matrix = lower.new_zeros(w * w, lower.shape[1]).index_copy_(0, i * w + j, lower)
         matrix[:: w + 1] += noise + ABSENT * ~present
         matrix = _eliminated(matrix.view(w, w, -1), noise)

@@ -18,7 +18,7 @@ from mssr_torch.models.series.terms import Term
 # The broad maps are this many eigenfunctions of the terms, found from this many nodes.
 BROAD_MAPS, LANDMARKS = 16, 200
 # The broad maps' amplitudes are solved together in runs of dates with about this many in all.
-COUPLED = 800
+COUPLED = 512
 
 Multipliers = Sequence[Callable[[Tensor], Tensor]]
 
@@ -42,7 +42,7 @@ class Preconditioner:
         local = [term for term in terms if not isinstance(term.space, Patterns)]
         hoods = cells.earlier(history=timeline.related and timeline.size > 1)
         _, numbers, coefficients = (part.numpy() for part in krige(local, noise, cells, timeline, hoods, weights=True))
-        n, self.cells = len(numbers), cells
+        n, self.cells = len(numbers), cells.observed.flatten().nonzero()[:, 0]
         self.factor = _rows(coefficients, numbers, n)
         self.maps, covariances = _broad_maps(terms, cells, in_space)
         at_readings, r = self.maps[cells.node].numpy(), self.maps.shape[1]
@@ -63,17 +63,19 @@ class Preconditioner:
             total = torch.eye(k * r, dtype=torch.float64)
             for time, space in zip(in_time, covariances, strict=True):
                 total.view(k, r, k, r).addcmul_((roots.T @ space @ roots).view(k, r, k, r), time[run, None, run, None])
-            self.runs.append((run, linalg.cholesky(total)))
+            self.runs.append((run, linalg.whitener(total[None])[0].float()))
 
     def __call__(self, residual: Tensor) -> Tensor:
-        date, node = self.cells.date, self.cells.node
         projected = torch.from_numpy(self.weighted.T @ residual.numpy()).view(len(self.inverse_root), -1)
         broad = linalg.times(self.inverse_root.mT, projected)
-        rest = residual - (linalg.times(self.inverse_root, broad) @ self.maps.T)[date, node]
+        rest = residual - (linalg.times(self.inverse_root, broad) @ self.maps.T).view(-1).index_select(0, self.cells)
         fine = torch.from_numpy(self.factor.T @ (self.factor @ rest.numpy()))
-        solved = [torch.cholesky_solve(broad[run].double().view(-1, 1), factor) for run, factor in self.runs]
-        leaked = fine.new_zeros(self.cells.observed.shape).masked_scatter_(self.cells.observed, fine) @ self.maps
-        broad = torch.cat(solved).float().view_as(broad) - linalg.times(self.inverse_root.mT, leaked)
+        solved = [whitener @ broad[run].flatten() @ whitener for run, whitener in self.runs]
+        leaked = (
+            fine.new_zeros(len(broad) * len(self.maps)).index_copy_(0, self.cells, fine).view(len(broad), -1)
+            @ self.maps
+        )
+        broad = torch.cat(solved).view_as(broad) - linalg.times(self.inverse_root.mT, leaked)
         return fine + torch.from_numpy(self.weighted @ linalg.times(self.inverse_root, broad).flatten().numpy())
 
 

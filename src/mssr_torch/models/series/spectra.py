@@ -66,13 +66,17 @@ class Circulant:
 
     def _filtered(self, maps: Tensor) -> Tensor:
         """(n, m, ...) maps, padded with zeros, times the spectrum: (n, d)."""
-        waves = torch.fft.rfftn(maps, self.sizes, self.dims)
+        waves = torch.fft.rfft(maps, self.sizes[-1])  # an axis at a time, which spares the rows of padding
+        for dim in self.dims[:-1]:
+            waves = torch.fft.fft(waves, self.sizes[dim], dim)
         if self.m == 1:
             waves = waves.mul_(self.spectrum.view(waves.shape[2:]))
         else:
             parts = torch.view_as_real(waves.permute(2, 1, 0).contiguous())
             waves = torch.view_as_complex((self.spectrum @ parts.flatten(2)).view_as(parts)).permute(2, 1, 0)
-        return torch.fft.irfftn(waves, self.sizes, self.dims)[(..., *map(slice, self.shape))].flatten(1)
+        for dim in self.dims[:-1]:
+            waves = torch.fft.ifft(waves, dim=dim).narrow(dim, 0, self.shape[dim])
+        return torch.fft.irfft(waves, self.sizes[-1])[..., : self.shape[-1]].flatten(1)
 
     def _at_a_time(self) -> int:
         return max(1, CHUNK // 4 // (self.m * math.prod(self.sizes)))

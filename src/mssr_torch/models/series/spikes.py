@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from mssr_torch.models import linalg, threads
-from mssr_torch.models.series.axes import Geometry
 
 NEIGHBOURS, MIN_NEIGHBOURS = 8, 3
 # In robust standard deviations. Real fields have heavy tails, so only gross errors should pass it.
@@ -17,14 +16,14 @@ MIN_HISTORY = 5
 MAX_SHARE = 0.03
 
 
-def find_spikes(values: Tensor, geometry: Geometry, related: bool) -> Tensor:
+def find_spikes(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     """(n, d) True where standardised values stand far from their neighbours, and did not just before or after."""
     from scipy.spatial import KDTree
 
     spikes, nodes = torch.zeros_like(values, dtype=torch.bool), (~values.isnan()).any(0).nonzero()[:, 0]
     if len(nodes) <= NEIGHBOURS:
         return spikes
-    points, values = geometry.positions[nodes].numpy(), values[:, nodes]
+    points, values = positions[nodes].numpy(), values[:, nodes]
     near = KDTree(points, balanced_tree=False).query(points, NEIGHBOURS + 1, workers=threads.count())[1]
     near, (date, node) = torch.from_numpy(near[:, 1:]), (~values.isnan()).nonzero().T
     excess, spread = torch.full_like(values, torch.nan), torch.zeros_like(values)

@@ -4,6 +4,8 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from mssr_torch.models.series.factors import Dates, Factor, Matern, Patterns, Wh
 from mssr_torch.models.series.inference import prior_mean, series_part
 from mssr_torch.models.series.terms import Term
 from mssr_torch.recipes.series import excerpts
-from mssr_torch.selection.baselines import leading_maps
+from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
@@ -82,10 +84,10 @@ class Candidates:
         settings = self.engine.settings
         return settings.max_iter if settings.tol == 0 else min(usual, settings.max_iter)
 
-    def _blocks(self, model: MixtureSSR) -> list[Excerpts]:
+    def _blocks(self, model: MixtureSSR, seed: int | None = None, count: int | None = None) -> list[Excerpts]:
         part, anomalies = series_part(model), self.anomalies(model)
-        count = int(np.clip((~anomalies.isnan()).sum() // READINGS_A_BATCH, FEWEST_BATCHES, MOST_BATCHES))
-        timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(self.engine.seed())
+        count = count or int(np.clip((~anomalies.isnan()).sum() // READINGS_A_BATCH, FEWEST_BATCHES, MOST_BATCHES))
+        timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
         return excerpts.blocks(anomalies, part.geometry, timeline, count, rng)
 
     def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
@@ -93,9 +95,42 @@ class Candidates:
         assert isinstance(model.covariance, TermSum)
         model.covariance.learns_noise = self.learns_noise
         model.covariance.restart(passes * len(batches), pace)
-        return self._run(model, batches, name, passes, stepwise=True)
+        fit = self._run(model, batches, name, passes, stepwise=True)
+        assert isinstance(fit.model.covariance, TermSum)
+        # A term far below the noise costs as much as any, and changes nothing.
+        terms, least = list(fit.model.covariance.terms), float(fit.model.noise_variance[0]) / 2
+        kept = [
+            t
+            for t in terms
+            if not isinstance(t.time, Matern) or t.amplitude(series_part(model).geometry).square().mean() > least
+        ]
+        return (
+            fit
+            if len(kept) in (len(terms), 0) or pace < 1
+            else Fit(with_covariance(fit.model, TermSum, kept), fit.progress)
+        )
 
-    def with_mean(self, model: MixtureSSR, filled: Tensor) -> MixtureSSR:
+    def with_broad_mean(self, model: MixtureSSR) -> MixtureSSR:
+        """The model with β linear between the geometry's knots, which takes the largest part off the solver."""
+        model, geometry, live = model.clone(), series_part(model).geometry, (~self.values.isnan()).any(1)
+        if not geometry.knots or live.sum() < MEAN_STRENGTH:
+            return model
+        values, design = self.values[live], geometry.knot_rows.dense(math.prod(geometry.knots)).double()
+        weights, mean = (~values.isnan()).sum(0).clamp(max=MEAN_STRENGTH).double(), torch.zeros(geometry.size)
+        system = design.T @ (weights[:, None] * design) + MEAN_STRENGTH * torch.eye(design.shape[1])
+        for _ in range(3):  # against each date's own level, since the dates see different nodes
+            levels = (values - mean).nanmean(1, keepdim=True)
+            means = (values - levels + levels.mean()).nanmean(0).nan_to_num()
+            mean = (design @ torch.linalg.solve(system, design.T @ (weights * means))).float()
+        model.means[0] = mean
+        return model
+
+    def block_score(self, model: MixtureSSR, seed: int) -> float:
+        """The log-likelihood a reading of blocks that no fit has seen."""
+        statistics = reduce(add, map(model.e_step, self._blocks(model, seed, FEWEST_BATCHES // 2)))
+        return statistics.total("log_likelihood") / statistics.total("points")
+
+    def with_mean(self, model: MixtureSSR, filled: Tensor, share: float = 1.0) -> MixtureSSR:
         """The model with β and its cycles moved toward those of an (n, d) series without gaps, node by node."""
         model, seen = model.clone(), ~self.values.isnan()
         part, live = series_part(model), seen.any(1)
@@ -105,7 +140,7 @@ class Candidates:
         solver = torch.linalg.solve(design.T @ design + ridge, design.T).float()
         counts = seen.sum(0).float()
         counts = counts.where(counts > 0, counts[counts > 0].median())  # those nodes were kriged from the rest
-        change = solver @ (filled - prior_mean(model, self.days))[live] * (counts / (counts + MEAN_STRENGTH))
+        change = solver @ (filled - prior_mean(model, self.days))[live] * (share * counts / (counts + MEAN_STRENGTH))
         model.means += change[0].to(model.means)
         part.cycles[: len(change) - 1] += change[1:]
         return model
@@ -143,11 +178,13 @@ class Candidates:
             term.space = Patterns.of(maps)
         return fit
 
-    def fit_autoregression(self, model: MixtureSSR, filled: Tensor) -> Fit:
-        """From the kernels' (n, d) fill, at the nodes that report."""
+    def fit_autoregression(self, model: MixtureSSR) -> Fit:
+        """At the nodes that report. The kernels stay only to krige the others from them."""
         nodes, old = (~self.values.isnan()).any(0).nonzero()[:, 0], series_part(model)
-        timeline, new = old.timeline(self.days, filled), with_covariance(model, Autoregression, len(nodes))
-        series = on_lattice((filled - prior_mean(model, self.days))[:, nodes], lattice(timeline))
+        timeline, new = old.timeline(self.days, self.values), with_covariance(model, Autoregression, len(nodes))
+        series = on_lattice(
+            linear_in_time(self.anomalies(model)[:, nodes], timeline.positions[:, 0]), lattice(timeline)
+        )
         assert isinstance(new.covariance, Autoregression)
         new.covariance.start_from(nodes, old.matrix(0), series[~series.isnan().any(1)])
         new.noise_variance.clamp_(min=10 * MIN_NOISE)

@@ -28,6 +28,8 @@ READINGS_A_KNOT, MAX_KNOTS = 2000, 56
 
 def lay_out(settings: Settings, sites: Tensor, sample: Surfaces, about: Description) -> tuple[Basis, Geometry] | None:
     """The basis and its geometry; None if there are too many sites for a node at each."""
+    if not len(sample.values):
+        return None
     chart = domain.choose_chart(settings, sites, sample, about)
     points = chart(sites)
     nodes, basis = domain.lattice(points, sample), None

@@ -1,0 +1,141 @@
+"""Choosing among the models of a series on held-out values, and calibrating the winner there."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models import MixtureSSR
+from mssr_torch.models.series.axes import Geometry
+from mssr_torch.models.series.inference import Posterior, Window, series_part, windows
+from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW, MAX_WINDOW
+from mssr_torch.recipes.series.candidates import Candidates
+from mssr_torch.selection.baselines import iterated_eof, linear_in_time
+from mssr_torch.selection.calibration import Calibration, spread
+from mssr_torch.selection.gaps import hide_like_gaps
+from mssr_torch.training.engine import Engine, Fit
+
+# The share of the readings that is held out, and of the dates that are held out whole.
+HELD_OUT, WHOLE_DATES = 0.1, 0.04
+# Fewer dates than this cannot show that time does not matter, nor teach a covariance along either axis.
+FEW_DATES = 12
+# A covariance between dates needs this many pixels a date; an autoregression this many dates a node, and few nodes.
+PIXELS_A_DATE, DATES_A_NODE, MAX_STATES = 20, 8, 160
+# What a covariance between dates must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
+MIN_DATES_GAIN = 0.05
+# Patterns are tried where they alone come within this factor of the kernels' error.
+PATTERNS_PROMISE = 1.15
+# Enough cells to calibrate on. The errors of one date go together, so the model's own variance counts as a few dates.
+CALIBRATION_CELLS, PRIOR_DATES = 150_000, 3
+
+
+class Trial(NamedTuple):
+    """A candidate, and its fill of the training values; NaN in the windows that were not solved."""
+
+    name: str
+    fit: Fit
+    filled: Tensor
+    solved: list[tuple[Window, Posterior]]
+
+
+def has_pixels_for_dates(values: Tensor, geometry: Geometry) -> bool:
+    n, pixels = len(values), int((~values.isnan()).any(0).sum())
+    return geometry.kind != "points" and FEW_DATES <= n <= MAX_LEARNED_WINDOW and pixels >= max(1024, PIXELS_A_DATE * n)
+
+
+class Contest:
+    """Of (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
+
+    def __init__(
+        self, engine: Engine, values: Tensor, days: Tensor | None, geometry: Geometry, learns_noise: bool
+    ) -> None:
+        generator, observed = torch.Generator().manual_seed(engine.seed()), ~values.isnan()
+        hidden = hide_like_gaps(observed, geometry.positions, HELD_OUT, generator)
+        self.values, self.days, self.truth = values, days, values.where(hidden, torch.nan)
+        if days is not None and len(values) >= FEW_DATES:
+            hidden |= observed & (torch.rand(len(values), 1, generator=generator) < WHOLE_DATES)
+        self.hidden = hidden & (observed & ~hidden).any()
+        self.train = values.masked_fill(self.hidden, torch.nan)
+        self.candidates = Candidates(engine, self.train, days, learns_noise)
+
+    def error(self, filled: Tensor) -> float:
+        return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
+
+    def _try(self, name: str, fit: Fit, most: int | None = None) -> Trial:
+        """Fill the training values, or ``most`` windows spread over them."""
+        model, days, filled = fit.model.cpu(), self.days, torch.full_like(self.train, torch.nan)
+        every, solved = list(windows(len(filled), series_part(model).window(), days is not None)), []
+        for window in every[:: -(-len(every) // (most or len(every)))]:
+            posterior = Posterior(model, self.train[window.whole], None if days is None else days[window.whole], False)
+            filled[window.whole][window.core] = posterior.mean()[window.core]
+            solved.append((window, posterior))
+        return Trial(name, fit, filled, solved)
+
+    def _better(self, first: Trial, second: Trial) -> Trial:
+        both = first.filled.isfinite() & second.filled.isfinite()
+        return min(first, second, key=lambda trial: self.error(trial.filled.where(both, torch.nan)))
+
+    def run(self, blank: MixtureSSR) -> tuple[MixtureSSR, Trial]:
+        """Kernels, against a covariance learned along the axis that the other repeats most often."""
+        candidates, train = self.candidates, self.train
+        kernels = candidates.fit_terms(candidates.with_broad_mean(blank), "kernels")
+        if self._suits_autoregression(blank):
+            assert self.days is not None
+            model = candidates.with_mean(
+                kernels.model,
+                linear_in_time(train, self.days).where(~train.isnan().all(0), kernels.model.means.float()),
+            )
+            rival = self._try("autoregression", candidates.fit_autoregression(model))
+            best = self._better(self._try("kernels", kernels, most=2048 // MAX_WINDOW), rival)
+            return (rival.fit.model if best is rival else model), best
+        name, fit = "kernels", kernels
+        if self.days is not None and has_pixels_for_dates(train, series_part(blank).geometry):
+            learned, seed = candidates.fit_dates(kernels.model), candidates.engine.seed()
+            if (
+                candidates.block_score(learned.model, seed)
+                > candidates.block_score(kernels.model, seed) + MIN_DATES_GAIN
+            ):
+                name, fit = "dates", learned
+        first = self._try(name, fit)
+        model = candidates.with_mean(fit.model, first.filled) if len(train) > 1 else fit.model
+        if name == "kernels" and (series := self._for_patterns(first)) is not None:
+            rival = self._try("patterns", candidates.fit_patterns(model, series))
+            if self._better(first, rival) is rival:
+                return rival.fit.model, rival
+        return model, first
+
+    def _suits_autoregression(self, model: MixtureSSR) -> bool:
+        part, seen = series_part(model), ~self.train.isnan()
+        n, k = int(seen.any(1).sum()), int(seen.any(0).sum())
+        if self.days is None or part.step is None or k > MAX_STATES or n < DATES_A_NODE * k:
+            return False
+        gaps = self.days.diff() / part.step
+        even = ((gaps - gaps.round()).abs() < 0.25).float().mean() > 0.95 and gaps.median() < 1.5
+        return bool(even) and n >= 8 * FEW_DATES and part.geometry.size <= 8 * MAX_STATES
+
+    def _for_patterns(self, first: Trial) -> Tensor | None:
+        """The better of two fills to take patterns from, if they are worth a try."""
+        seen = ~self.train.isnan()
+        if seen.any(1).sum() < FEW_DATES or seen.any(0).sum() < 6:
+            return None
+        by_eof = iterated_eof(self.train, self.truth).where(seen.any(0) & seen.any(1, keepdim=True), first.filled)
+        ratio = self.error(by_eof) / max(self.error(first.filled), 1e-9)
+        return by_eof if ratio < 1 else first.filled if ratio < PATTERNS_PROMISE else None
+
+    def calibrate(self, best: Trial) -> Calibration:
+        """The factors on the standard deviations, for dates with readings and for empty ones."""
+        nodes, found = self.hidden.any(0).nonzero()[:, 0], Calibration()
+        if not len(nodes):
+            return found
+        nodes = nodes[:: 1 + len(nodes) * len(self.values) // CALIBRATION_CELLS]
+        errors = (best.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
+        for window, posterior in best.solved:
+            errors[window.whole][window.core] /= posterior.variance(nodes)[window.core].sqrt()
+        empty = self.train.isnan().all(1)
+        for key, part in (("spread", errors[~empty]), ("empty_spread", errors[empty])):
+            if (factor := spread(part)) is not None:
+                counts = part.isfinite().sum(1).double()
+                n_dates = float(counts.sum() ** 2 / counts.square().sum())
+                found[key] = factor ** (n_dates / (n_dates + PRIOR_DATES))  # type: ignore[literal-required]
+        return found
