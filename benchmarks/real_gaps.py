@@ -68,12 +68,9 @@ def ours(name: str, seed: int) -> dict[str, float]:
     cost, scored = {"seconds": time.perf_counter() - start, "GB": peak_gb()}, ~np.isnan(truth)
     print(name, imputer.choices_, imputer.calibration_, flush=True)
     # The predictive distribution is Gaussian on the model's scale. Its CRPS is the mean pinball loss, doubled.
-    link, levels = imputer.model_.link, (np.arange(50) + 0.5) / 50
-    if link.name != "linear":
-        upper = imputer.interval(given)[1].values
-        std = (link(torch.tensor(upper)) - link(torch.tensor(mean))).numpy() / Z_90
-    centre = link(torch.tensor(mean[scored])).numpy()
-    ends = link.inverse(torch.tensor(centre + norm.ppf([0.05, 0.95, *levels])[:, None] * std[scored])).numpy()
+    levels = (np.arange(50) + 0.5) / 50
+    reaches = torch.tensor(norm.ppf([0.05, 0.95, *levels]))[:, None]
+    ends = imputer.model_.link.interval(torch.tensor(mean[scored]), torch.tensor(std[scored]), reaches)[1].numpy()
     below, inside = truth[scored] - ends[2:], (ends[0] <= truth[scored]) & (truth[scored] <= ends[1])
     crps = 2 * np.mean(below * (levels[:, None] - (below < 0)))
     return errors(mean, truth) | cost | {"coverage": inside.mean(), "crps": crps}

@@ -35,6 +35,8 @@ model:
   shared_noise: true
   max_iter: 200
   tol: auto
+  time: auto
+  scale: auto
 
 trainer:
   accelerator: cpu

@@ -22,6 +22,5 @@ def images_of(collection):
 
 def write_filled(collection, value=5.0):
     given = everything(collection).dense()
-    collection.form.write(
-        Path("out"), collection, Filled(given.nan_to_num(value), torch.full_like(given, 0.5), ~given.isnan())
-    )
+    results = torch.stack([given.nan_to_num(value), torch.full_like(given, 0.5), torch.zeros_like(given)], 1)
+    collection.form.write(Path("out"), collection, Filled(results, collection.source))

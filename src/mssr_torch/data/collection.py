@@ -21,22 +21,34 @@ class Layers(NamedTuple):
     imputed: np.ndarray
 
 
+class ByRow(Protocol):
+    def __getitem__(self, rows: Tensor) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class Filled:
-    """An imputation of a whole collection, at its source's sites."""
+    """An imputation of a whole collection, at its source's sites.
 
-    mean: Tensor  # (n, u)
-    std: Tensor  # (n, u)
-    observed: Tensor  # (n, u)
+    Attributes:
+        results: (n, 3, u) in memory or on disk: the filled values, their standard deviations, and 1 at a spike.
+        source: what was given.
+    """
+
+    results: ByRow
+    source: Source
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.mean[rows], self.std[rows], self.observed[rows]
+        """The mean, the standard deviation and where there was a reading, (k, u) each."""
+        results = self.results[rows]
+        return results[:, 0], results[:, 1], ~self.source.take(rows).dense().isnan()
+
+    def subset(self, rows: Tensor) -> "Filled":
+        return Filled(self.results[rows], Selection([self.source], rows))
 
     def layers(self, frame: Grid | Stations, rows: np.ndarray, given: np.ndarray | None = None) -> Layers:
         """Some surfaces. Where stations may share a place, their ``given`` readings tell which had a gap."""
-        mean, std, observed = (
-            frame.arrange(part.to(self.mean.dtype)).numpy() for part in self.take(torch.tensor(rows))
-        )
+        parts = self.take(torch.tensor(rows))
+        mean, std, observed = (frame.arrange(part.to(parts[0].dtype)).numpy() for part in parts)
         gaps = observed == 0 if given is None else (observed == 0) | np.isnan(given)
         return Layers(mean, std, gaps & ~np.isnan(mean))
 
@@ -83,7 +95,8 @@ class Collection:
         return table
 
     def subset(self, keep: np.ndarray) -> "Collection":
-        rows = torch.from_numpy(np.flatnonzero(keep))
+        """Of an (n,) mask, or of some rows."""
+        rows = torch.from_numpy(np.arange(len(self))[keep])
         labels = None if self.labels is None else self.labels[keep]
         return replace(
             self,

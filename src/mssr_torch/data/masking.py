@@ -69,6 +69,22 @@ class MaskedSource:
         return layer.ravel()[cells] + cells / layer.size
 
 
+class WithheldSource:
+    """A source without the readings that (k, u) ``hidden`` marks in k of its rows."""
+
+    def __init__(self, source: Source, rows: Tensor, hidden: Tensor) -> None:
+        self.source, self.grid, self.sites, self.dtype = source, source.grid, source.sites, source.dtype
+        self.hidden = torch.cat([hidden, torch.zeros_like(hidden[:1])])
+        self.place = torch.full((len(source),), -1).index_copy_(0, rows, torch.arange(len(rows)))
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        whole = self.source.take(rows)
+        return whole.where(~self.hidden[self.place[rows][whole.index], whole.site])
+
+
 def hide(images: np.ndarray, share: float, pattern: str = "random", seed: int = 0, stream: int = 0) -> np.ndarray:
     """(n, ...) arrays with NaN for the share of their readings that ``MaskedSource`` hides."""
     masked = MaskedSource(Surfaces.from_images(images), share, pattern, seed, stream)

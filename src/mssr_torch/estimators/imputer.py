@@ -1,7 +1,7 @@
 """Filling in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, Literal, Self
@@ -22,6 +22,7 @@ from mssr_torch.models import posterior
 from mssr_torch.models.link import Scale
 from mssr_torch.models.series import SeriesCovariance
 from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection.screening import screen
 from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.batches import Block
 
@@ -141,7 +142,12 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         if self._is_series:
             self._labels(given, y)  # which refuses any
             series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
-            return windows.fill(series, with_std, finish, folder, self.devices, self.verbose)
+            asked = repr((self.calibration_, self.clip, given.layout.about.bounds))
+            return windows.fill(series, with_std, finish, folder, self.devices, self.verbose, asked)
+        screened, spikes = self._screened(given)
+        if spikes is not None:  # they matter only to callers who ask at the sites
+            inside = model.basis.contains(given.source.sites)
+            spikes = spikes[:, inside] if torch.equal(points, given.source.sites[inside]) else None
 
         def compute(block: Block) -> Tensor:
             if not with_std:
@@ -149,9 +155,10 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
                 return finish(block.positions, mean[:, None])
             mean, variance = posterior.moments(model, block.design, self._share(block), at, noise=True)
             std = variance.sqrt() * self.calibration_.get("spread", 1.0)
-            return finish(block.positions, torch.stack([mean, std, torch.zeros_like(std)], 1))
+            flags = torch.zeros_like(std) if spikes is None else spikes[block.positions].to(std)
+            return finish(block.positions, torch.stack([mean, std, flags], 1))
 
-        return self._map(given, compute, y)
+        return self._map(screened, compute, y)
 
     def _at_sites(self, given: Input, convert: Convert, filled: int) -> tuple[Tensor, windows.Finish]:
         """X's sites that the model covers, and how to finish results there. The first ``filled`` keep X's readings."""
@@ -173,9 +180,15 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return [given.restore(layer, k < filled) for k, layer in enumerate(layers)]
 
     def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
-        """By row of X, (b, 1 or 3, u): its filled values; their standard deviations, and 1 at a spike."""
         points, finish = self._at_sites(given, self._mean_and_std(given), 1)
         return self._moments(given, y, points, with_std, finish, folder)
+
+    def _screened(self, given: Input) -> tuple[Input, Tensor | None]:
+        """For a mixture that was fitted without spikes: X without its own, and (n, u) where they were."""
+        if not self.calibration_.get("screened"):
+            return given, None
+        source, spikes = screen(given.source, given.layout.about, self.model_.link)
+        return replace(given, source=source), spikes
 
     # The public methods
 
@@ -228,13 +241,24 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
 
         def compute() -> Tensor:
             if not self._is_series:
-                return self._map(given, draws, y)
+                return self._map(self._screened(given)[0], draws, y)
             series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
             return series.draws(n_draws, generator, finish)
 
         return self._restored(given, n_draws, n_draws, compute)
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:
-        """Shaped like X: 1 at the readings that the rest contradict, and that a series' fills therefore ignore."""
+        """Shaped like X: 1 at the readings that the rest contradict, and that the fills therefore ignore."""
         given = self._timed(X, times)
         return self._restored(given, 1, 0, lambda: self._fill(given, None)[torch.arange(len(given.source))][:, 2:])[0]
+
+    def fill_by_row(self, X: Any, y: Any = None, folder: Path | None = None) -> Any:
+        """For records larger than memory. Index the result by a tensor of k rows for (k, 3, u) at X's sites.
+
+        The three are the filled values, their standard deviations, and 1 at a spike. A series' windows are kept in
+        ``folder``, where a later call with the same model and data finds them.
+        """
+        given = self._timed(X, None)
+        if folder is None or not self._is_series:
+            check_memory(32 * len(given.source) * len(given.source.sites), "the result", "fill the data in parts")
+        return self._fill(given, y, True, folder)

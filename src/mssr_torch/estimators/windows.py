@@ -2,10 +2,11 @@
 
 import hashlib
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from mssr_torch.training.isolation import isolated
 from mssr_torch.training.launch import launch
 from mssr_torch.training.processes import Processes
 
+T = TypeVar("T")
 #: From (k,) rows of the source and their (k, layers, q) standardised results, to the results that are kept.
 Finish = Callable[[Tensor, Tensor], Tensor]
 
@@ -107,23 +109,27 @@ class Store:
 
 
 def fill(
-    series: Series, with_std: bool, finish: Finish, folder: Path | None, devices: int, verbose: bool
+    series: Series, with_std: bool, finish: Finish, folder: Path | None, devices: int, verbose: bool, asked: str
 ) -> Store | Tensor:
-    """Results by row of the source. With a ``folder`` they stay on disk, where a later call finds them."""
+    """Results by row of the source. With a ``folder`` they stay on disk, where a later call finds them.
+
+    ``asked`` describes what else they depend on than the model and the data.
+    """
     count = len(series.windows)
     if folder is None and (devices == 1 or count == 1):
         with torch.no_grad(), own_numerics():
-            shown = tqdm(series.windows, "filling", leave=False, disable=None if verbose and count > 1 else True)
+            shown = _shown(series.windows, verbose)
             parts = [finish(series.rows(w), series.moments(w, series.values(w), with_std)) for w in shown]
         return torch.cat(parts)[series.order.argsort()]
     scratch = tempfile.TemporaryDirectory(prefix="mssr-") if folder is None else None
     store = Store(series, Path(scratch.name) if scratch else folder or Path(), scratch)
-    paths, asked = [store.path(k) for k in range(count)], _digest(*series.model.state_dict().values(), *series.at)
+    paths = [store.path(k) for k in range(count)]
+    asked += _digest(*series.model.state_dict().values(), *series.at)
 
     def work(processes: Processes) -> None:
         own = range(processes.rank, count, processes.size)
         with isolated():
-            for k in tqdm(own, "filling", leave=False, disable=None if verbose and not processes.rank else True):
+            for k in _shown(own, verbose and not processes.rank):
                 window, values = series.windows[k], series.values(series.windows[k])
                 days = [] if series.days is None else [series.days[window.whole]]
                 key = f"{asked} {with_std} {_digest(values, series.rows(window), *days)}"
@@ -133,6 +139,10 @@ def fill(
 
     launch(work, work, min(devices, count), 1)
     return store
+
+
+def _shown(steps: Sequence[T], verbose: bool) -> Iterable[T]:
+    return tqdm(steps, "filling", leave=False, disable=None if verbose and len(steps) > 1 else True)
 
 
 def _digest(*tensors: Tensor) -> str:

@@ -56,3 +56,12 @@ class Link:
         if self.name == "sqrt":
             return std * (4 * mean.clamp(min=0).square() + 2 * std.square()).sqrt()
         return self.inverse(mean + std.square() / 2) * std.square().expm1().sqrt()
+
+    def interval(self, median: Tensor, deviation: Tensor, reach: float | Tensor) -> tuple[Tensor, Tensor]:
+        """The ends ``reach`` linked standard deviations from a reading's median, given its own ``deviation``."""
+        std = deviation
+        if self.name == "sqrt":
+            std = ((median.square() + deviation.square() / 2).sqrt() - median).clamp(min=0).sqrt()
+        elif self.name == "log":
+            std = (0.5 + (0.25 + (deviation / median).square()).sqrt()).log().sqrt()
+        return self.inverse(self(median) - reach * std), self.inverse(self(median) + reach * std)

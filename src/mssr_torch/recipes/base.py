@@ -124,12 +124,14 @@ class Recipe(ABC):
         settings = self.settings
         dtype = self.problem.source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
         model = model.to(self.engine.device, dtype)
-        if settings.scale != "auto":
-            model.link = Link.of(settings.scale, sample.values)
-        elif self.chooses_scale and is_auto(settings.noise):
-            model.link = choose_link(sample)
+        model.link = self.link_for(sample)
         model.standardise(sample.values)
         return model
+
+    def link_for(self, sample: Surfaces) -> Link:
+        if self.settings.scale != "auto":
+            return Link.of(self.settings.scale, sample.values)
+        return choose_link(sample) if self.chooses_scale and is_auto(self.settings.noise) else Link()
 
     def value_range(self, sample: Surfaces) -> list[float]:
         return value_range(sample.values, self.problem.about.bounds)

@@ -41,6 +41,21 @@ def coverage(shares: np.ndarray, times: Times | None) -> Figure:
     return figure
 
 
+def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figure:
+    """(k, 5, n) for k sites: the fill, its interval's ends, the readings, and the readings that were hidden."""
+    figure = Figure((9.6, 0.7 + 1.5 * len(layers)), layout="constrained")
+    panels = figure.subplots(len(layers), sharex=True, squeeze=False)[:, 0]
+    for axes, (mean, lower, upper, given, hidden), title in zip(panels, layers, titles, strict=True):
+        axes.fill_between(when, lower, upper, alpha=0.25, linewidth=0, label="90% interval")
+        axes.plot(when, mean, linewidth=1, label="filled")
+        axes.plot(when, given, ".", color="black", markersize=3, label="observed")
+        axes.plot(when, hidden, "x", color="tab:red", markersize=3, label="hidden")
+        axes.set_title(f"at {title}", fontsize=8, loc="left", pad=2)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, fontsize=8, frameon=False)
+    figure.autofmt_xdate()
+    return figure
+
+
 def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
     """Each criterion against the number of components, with the lowest value marked."""
     figure, several = Figure((4.8 + 1.2 * (len(tried) > 1), 3.0), layout="constrained"), len(tried) > 1

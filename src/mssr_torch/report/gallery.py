@@ -5,17 +5,24 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis
-from mssr_torch.data.collection import Collection
+from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
 from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
 from mssr_torch.models import posterior
+from mssr_torch.models.link import Link
+from mssr_torch.models.series import SeriesCovariance
 from mssr_torch.report import charts, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
+from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.summary import Coverage
 
 MAX_MEANS, MAX_RANKED = 40, 10_000
+# Cells that are scored to find the least likely surfaces. The model of a series takes far longer over each.
+RANKED_CELLS, RANKED_SERIES_CELLS = 20_000_000, 300_000
+# Sites that get a plot over time, and the dates in it.
+TRACED_SITES, TRACED_DATES = 4, 240
 LEVELS = (0.5, 0.75, 0.9, 0.95)
 
 
@@ -24,15 +31,60 @@ def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collectio
     canvas = Canvas(shown.source, estimator.model_.basis)
     report.choices |= estimator.choices_
     report.searches = estimator.searches_
-    columns = _columns(canvas)
-    _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), columns))
+    _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), _columns(canvas)))
     _add_means(report, estimator, canvas)
-    _add_least_likely(report, estimator, canvas, shown, columns)
+    _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
     state = "converged after" if estimator.converged_ else "stopped, without converging, after"
     report.add("convergence", f"EM {state} {estimator.n_iter_} iterations", charts.convergence(estimator.history_))
     if estimator.searches_:
         report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
     _add_basis(report, canvas)
+
+
+def describe_imputation(
+    report: Report, imputer: SurfaceImputer, whole: Collection, shown: Collection, filled: Filled
+) -> None:
+    """As ``describe_model``, for surfaces in the order of their times. A series is drawn from ``filled``."""
+    if isinstance(imputer.model_.covariance, SeriesCovariance):
+        canvas = Canvas(shown.source, imputer.model_.basis)
+        report.choices |= imputer.choices_
+        _add_filled(report, canvas, whole, shown, filled)
+        if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4:
+            _add_means(report, imputer, canvas)
+            _add_least_likely(report, imputer, canvas, shown, RANKED_SERIES_CELLS)
+    else:
+        describe_model(report, imputer, whole, shown)
+    if shown.about.times is not None and len(shown) > 2:
+        _add_traces(report, imputer.model_.link, whole, shown, filled)
+
+
+def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collection, filled: Filled) -> None:
+    every, source = torch.arange(len(shown)), shown.source
+    known, left = whole.source.take(every).counts, source.take(every).counts
+    # The dates on which most is to be seen both of the readings and of the hidden truth.
+    rows = (left * (known - left + 1) * (len(source.sites) - left)).argsort(descending=True, stable=True)
+    rows = rows[: _columns(canvas)].sort().values
+    mean, std = (Surfaces.at_sites(layer, source.sites, source.grid) for layer in filled.take(rows)[:2])
+    layers = {"observed": source.take(rows), "filled": mean, pictures.UNCERTAINTY: std}
+    layers |= {"true": whole.source.take(rows)} if (known > left)[rows].any() else {}
+    figure = pictures.comparison(canvas, layers, shown.names[rows.numpy()].tolist())
+    report.add("recovery", "Surfaces as observed and as filled, with the uncertainty", figure)
+
+
+def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
+    every = torch.arange(len(shown))
+    (mean, std, observed), truth = filled.take(every), whole.source.take(every).dense()
+    wanted = (~observed & ~truth.isnan()) + 1e-3 * ~observed  # hidden readings, or else real gaps
+    start = int(wanted.sum(1).unfold(0, min(len(shown), TRACED_DATES), 1).sum(1).argmax())
+    dates = slice(start, start + TRACED_DATES)
+    ranked = (wanted[dates].sum(0) * observed[dates].sum(0)).argsort(descending=True, stable=True)
+    sites = ranked[spread_rows(max(len(ranked) // 2, min(len(ranked), TRACED_SITES)), TRACED_SITES)]
+    mean, std, observed, truth = (layer[dates, sites].T for layer in (mean, std, observed, truth))
+    lower, upper = (end.where(~observed, mean) for end in link.interval(mean, std, Z_90))
+    layers = torch.stack([mean, lower, upper, truth.where(observed, torch.nan), truth.where(~observed, torch.nan)], 1)
+    titles = [", ".join(f"{x:.5g}" for x in site) for site in shown.source.sites[sites].tolist()]
+    figure = charts.traces(charts.time_axis(shown.about.times, len(shown))[dates], layers.numpy(), titles)
+    report.add("time_series", "Some points over time, with 90% intervals in the gaps", figure)
 
 
 def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Coverage) -> None:
@@ -129,10 +181,10 @@ def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> N
 
 
 def _add_least_likely(
-    report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, columns: int
+    report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, cells: int
 ) -> None:
-    rows = spread_rows(len(shown), min(MAX_RANKED, 1 + 20_000_000 // len(shown.source.sites)))
-    surfaces = shown.source.take(rows)
+    rows = spread_rows(len(shown), min(MAX_RANKED, 1 + cells // len(shown.source.sites)))
+    surfaces, columns = shown.source.take(rows), _columns(canvas)
     scores = estimator.outlier_score(surfaces)
     worst = np.argsort(-scores, kind="stable")[:10]
     report.least_likely = [(str(shown.names[rows[j]]), int(surfaces.counts[j]), float(scores[j])) for j in worst]

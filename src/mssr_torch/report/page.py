@@ -15,6 +15,7 @@ from PIL import Image
 
 from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import atomic, write_text
+from mssr_torch.report.scores import BASELINES
 
 _MEANINGS = {
     "test_error": "share of the test surfaces given a wrong label",
@@ -22,6 +23,9 @@ _MEANINGS = {
     "accuracy": "under the best matching of clusters to labels",
     "nmi": "normalised mutual information with the labels",
     "ari": "adjusted Rand index with the labels",
+    "rmse_missing": "root mean squared error over the hidden values, in the data's units",
+    **{key: f"the same for {name}" for key, name in BASELINES.items()},
+    "mae_missing": "mean absolute error over the hidden values",
     "mse": "mean squared error over all known values",
     "mad": "mean absolute error over all known values",
     "mse_missing": "mean squared error over the hidden values",

@@ -26,16 +26,10 @@ def _panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Fig
 def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: Sequence[object]) -> Figure:
     """A row for each layer, of readings or of (k, q) fields, and a column for each of k surfaces."""
     figure, panels = _panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
-    values = [
-        layer.values if isinstance(layer, Surfaces) else layer.flatten()
-        for name, layer in layers.items()
-        if name != UNCERTAINTY
-    ]
-    scale = colour_scale(torch.cat([v.double() for v in values]))
+    values = {name: (x.values if isinstance(x, Surfaces) else x.flatten()).double() for name, x in layers.items()}
+    scale = colour_scale(torch.cat([v for name, v in values.items() if name != UNCERTAINTY]))
     for row, (name, layer) in zip(panels, layers.items(), strict=True):
-        style = (
-            colour_scale(layer, "magma") | {"vmin": 0} if name == UNCERTAINTY and isinstance(layer, Tensor) else scale
-        )
+        style = colour_scale(values[name], "magma") | {"vmin": 0} if name == UNCERTAINTY else scale
         for j, axes in enumerate(row):
             drawn = (
                 canvas.readings(axes, layer[j], **style)

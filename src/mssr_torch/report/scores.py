@@ -1,12 +1,23 @@
 """How good a result is."""
 
 import numpy as np
+import torch
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
+from mssr_torch.models.link import Link
+from mssr_torch.selection import baselines
 from mssr_torch.selection.calibration import Z_90
+
+BASELINES = {
+    "rmse_missing_linear_in_time": "linear interpolation in time",
+    "rmse_missing_eof": "iterated EOF",
+    "rmse_missing_mean_fill": "each point's mean",
+}
+# Beyond this the baseline would cost a noticeable share of the run.
+MAX_EOF_CELLS = 4_000_000
 
 
 def calibration_error(confidence: np.ndarray, correct: np.ndarray, bins: int = 15) -> float:
@@ -25,19 +36,30 @@ def agreement(labels: np.ndarray, clusters: np.ndarray) -> dict[str, float]:
     }
 
 
-def recovery(truth: Tensor, shown: Tensor, mean: Tensor, std: Tensor) -> dict[str, float]:
-    """Errors of (n, u) filled values, if any known ones were hidden. The baseline fills with each site's mean."""
+def recovery(
+    truth: Tensor, shown: Tensor, mean: Tensor, std: Tensor, link: Link | None = None, days: Tensor | None = None
+) -> dict[str, float]:
+    """Errors of (n, u) filled values at (n,) rising times or none, and of the baselines, if any were hidden."""
     known = ~truth.isnan() & ~mean.isnan()
     hidden = known & shown.isnan()
     if not hidden.any():
         return {}
-    error = (mean - truth).double()
-    baseline = shown.double().nanmean(0).nan_to_num(float(shown.double().nanmean())) - truth
-    scores = {
+    error, shown, target = (mean - truth).double(), shown.double(), truth.double().where(hidden, torch.nan)
+    fills = {"rmse_missing_mean_fill": baselines.site_means(shown)}
+    if days is not None:
+        fills["rmse_missing_linear_in_time"] = baselines.linear_in_time(shown, days)
+    if min(shown.shape) > 2 and shown.numel() <= MAX_EOF_CELLS:
+        fills["rmse_missing_eof"] = baselines.iterated_eof(shown, target)
+    squares = {key: (fills[key] - target)[hidden].square().mean() for key in BASELINES if key in fills}
+    lower, upper = (link or Link()).interval(mean[hidden].double(), std[hidden].double(), Z_90)
+    scores = {"rmse_missing": error[hidden].square().mean().sqrt()}
+    scores |= {key: square.sqrt() for key, square in squares.items()}
+    scores |= {
+        "mae_missing": error[hidden].abs().mean(),
+        "coverage_90": ((lower <= target[hidden]) & (target[hidden] <= upper)).double().mean(),
         "mse": error[known].square().mean(),
         "mad": error[known].abs().mean(),
         "mse_missing": error[hidden].square().mean(),
-        "mse_missing_mean_fill": baseline[hidden].square().mean(),
-        "coverage_90": (error.abs() <= Z_90 * std)[hidden].double().mean(),
+        "mse_missing_mean_fill": squares["rmse_missing_mean_fill"],
     }
     return {name: float(value) for name, value in scores.items()}

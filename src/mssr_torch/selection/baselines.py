@@ -42,7 +42,7 @@ def iterated_eof(values: Tensor, truth: Tensor) -> Tensor:
             maps = torch.linalg.qr(filled.T @ (filled @ maps)).Q
             filled = (filled @ maps @ maps.T).where(gaps, filled)
         trial = site_means(values).clone()
-        trial[:, ever] = filled + mean
+        trial[:, ever] = filled.to(trial) + mean
         error = float((trial - truth).square().nanmean())
         if error < lowest:
             best, lowest = trial, error

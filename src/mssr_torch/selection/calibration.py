@@ -22,6 +22,7 @@ class Calibration(TypedDict, total=False):
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
     spread: float  # the factor on standard deviations
     empty_spread: float  # the same, on the dates of a series that have no reading
+    screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor
 

@@ -32,6 +32,15 @@ def hide_like_gaps(observed: Tensor, sites: Tensor, share: float, generator: tor
     )
 
 
+def hide_whole_dates(observed: Tensor, hidden: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """``hidden`` with whole dates too, if the series has empty dates and none is hidden yet."""
+    live = observed.any(1).nonzero()[:, 0]
+    if len(live) in (len(observed), *range(MIN_STRETCHES)) or not (observed & ~hidden)[live].any(1).all():
+        return hidden
+    count = max(1, round(share * len(live) * (1 - len(live) / len(observed))))
+    return hidden.index_fill(0, live[torch.randperm(len(live), generator=generator)[:count]], True) & observed
+
+
 def _from_other_dates(
     hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
 ) -> None:

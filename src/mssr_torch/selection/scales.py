@@ -4,6 +4,7 @@ import torch
 from scipy.spatial import KDTree
 
 from mssr_torch.models.link import Link, Scale
+from mssr_torch.models.series.spikes import MIN_HISTORY
 from mssr_torch.surfaces import Surfaces
 
 NEIGHBOURS, MAX_READINGS = 4, 200_000
@@ -25,6 +26,8 @@ def choose_link(surfaces: Surfaces) -> Link:
     best, highest = Link(), -torch.inf
     for link in (Link.of(name, values) for name in SCALES):
         errors = link(some[:, chosen]) - link(some)[:, near].nanmean(2)
+        if len(some) >= MIN_HISTORY:  # a standing difference is the mean's to explain
+            errors -= errors.nanmean(0).where((~errors.isnan()).sum(0) >= MIN_HISTORY, 0)
         known = ~errors.isnan()
         # Laplace's density, so that a few spikes do not decide.
         score = float(link.log_slope(some[:, chosen][known]).mean() - errors[known].abs().mean().log())

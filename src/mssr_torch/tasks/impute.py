@@ -1,8 +1,10 @@
 """``task=impute``: fill the gaps, and measure the error on readings hidden for the purpose."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mssr_torch.basis import Chart
@@ -10,13 +12,12 @@ from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import SettingError
 from mssr_torch.estimators import SurfaceImputer
+from mssr_torch.files import atomic
 from mssr_torch.limits import check_memory
 from mssr_torch.report import gallery
-from mssr_torch.report.scores import recovery
-from mssr_torch.selection.holdout import hide_points
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.sources import pieces
 from mssr_torch.surfaces.summary import longitude_span
-from mssr_torch.tasks import datasets, settings
+from mssr_torch.tasks import datasets, selfcheck, settings
 from mssr_torch.tasks.run import Run
 
 
@@ -27,20 +28,16 @@ def run(run: Run) -> None:
     _grid_points(run, whole)  # a wrong task.grid should not wait for the fit
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
-        assert isinstance(whole.source, Surfaces)
-        hidden = hide_points(whole.source, config.task.holdout, torch.Generator().manual_seed(config.seed))
-        train = replace(whole, source=whole.source.where(~hidden))
-        if config.missing.pattern != "random":
-            train = _in_memory(datasets.masked(config, whole, "train", config.task.holdout))
+        train = _in_memory(selfcheck.withheld(config, whole))
     imputer = run.fit(SurfaceImputer(**settings.parameters(config, imputer=True)), train, train.labels)
     if run.writes:
-        if train is not shown:
-            _score(run, whole, train, _fill(imputer, train))
-        apply(run, imputer, whole, shown, examples=train)
+        apply(run, imputer, whole, shown, train)
 
 
 def _in_memory(collection: Collection) -> Collection:
-    """The result is as large as the data, so nothing is gained by leaving that on disk."""
+    """Unless it is a long record, the result is as large as the data, so nothing is gained by leaving that on disk."""
+    if len(selfcheck.stretch(collection)) < len(collection):
+        return collection
     size = 64 * len(collection) * len(collection.source.sites)
     check_memory(size, "filling every surface", "fit on part of the data, and fill the rest in parts with task=predict")
     return replace(collection, source=collection.source.take(torch.arange(len(collection))))
@@ -50,17 +47,29 @@ def _labels(imputer: SurfaceImputer, collection: Collection) -> np.ndarray | Non
     return collection.labels if hasattr(imputer, "classes_") else None
 
 
-def _dense(collection: Collection) -> torch.Tensor:
-    return collection.source.take(torch.arange(len(collection))).dense()
+def _fill(run: Run, imputer: SurfaceImputer, shown: Collection, folder: Path | None = None) -> Filled:
+    imputer.set_params(devices=1 if folder is None else run.config.trainer.devices, verbose=True)
+    with run.noting_warnings():
+        return Filled(imputer.fill_by_row(shown.described, _labels(imputer, shown), folder), shown.source)
 
 
-def _fill(imputer: SurfaceImputer, shown: Collection) -> Filled:
-    mean, std = imputer.transform(shown.described, _labels(imputer, shown), return_std=True)
-    return Filled(mean.dense(), std.dense(), ~_dense(shown).isnan())
-
-
-def _score(run: Run, whole: Collection, shown: Collection, filled: Filled) -> None:
-    run.metrics = recovery(_dense(whole), _dense(shown), filled.mean, filled.std) | run.metrics
+def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled) -> None:
+    """Note what the user would not expect of the result, and list the spikes."""
+    sites, any_gap, spikes = shown.source.sites, False, []
+    for rows in pieces(len(shown), 4 * len(sites)):
+        results, given = filled.results[rows], shown.source.take(rows).dense()
+        any_gap, (row, site) = any_gap or bool(given.isnan().any()), (results[:, 2] > 0).nonzero().T
+        names = shown.about.axis_names or ("x", "y", "z")[: sites.shape[1]]
+        columns = [shown.names[rows[row].numpy()], *sites[site].T.numpy(), given[row, site].numpy()]
+        spikes.append(pd.DataFrame(dict(enumerate(columns))).set_axis([shown.id_name, *names, "value"], axis=1))
+    if not any_gap:
+        run.note("nothing to fill: every surface has a reading at every point (data.sentinel can name a missing value)")
+    if outside := int(results[0, 0].isnan().sum()):
+        run.note(f"{outside:,} points lie outside {imputer.model_.basis.describe_domain()} and stay empty")
+    if count := sum(map(len, spikes)):
+        run.note(f"{count:,} readings contradict their neighbours. They are kept, but inform no fill: see spikes.csv")
+        with atomic(run.folder / "spikes.csv") as path:
+            pd.concat(table for table in spikes if len(table)).to_csv(path, index=False)
 
 
 def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
@@ -83,16 +92,17 @@ def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
 def apply(
     run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None
 ) -> None:
-    """Write ``shown`` filled, and score it if ``whole`` knows more. The report draws ``examples``."""
-    filled = _fill(imputer, shown)
-    if filled.observed.all():
-        run.note("nothing to fill: every surface has a reading at every point (data.sentinel can name a missing value)")
-    _score(run, whole, shown, filled)
-    if outside := int(filled.mean[0].isnan().sum()):
-        run.note(f"{outside:,} points lie outside {imputer.model_.basis.describe_domain()} and stay empty")
+    """Write ``shown`` filled. Score and draw ``examples``, where ``whole`` knows more than they."""
+    filled = _fill(run, imputer, shown, run.folder / "progress" / "windows")
+    _remark(run, imputer, shown, filled)
     shown.form.write(run.folder, shown, filled)
     if (points := _grid_points(run, shown)) is not None and isinstance(shown.form, TableForm):
         points = points[imputer.model_.basis.contains(points)]
         mean, std = imputer.predict_at(shown.described, points, _labels(imputer, shown), return_std=True)
         shown.form.write_grid(run.folder, shown.names, points.numpy(), mean, std)
-    gallery.describe_model(run.report, imputer, whole, examples or shown)
+    truth, given = selfcheck.of_stretch(whole), selfcheck.of_stretch(examples or shown)
+    checked = (
+        filled.subset(selfcheck.stretch(shown)) if examples is None or examples is shown else _fill(run, imputer, given)
+    )
+    selfcheck.score(run, imputer.model_.link, truth, given, checked)
+    gallery.describe_imputation(run.report, imputer, truth, given, checked)

@@ -4,7 +4,8 @@ import json
 import math
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from sklearn.exceptions import ConvergenceWarning
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, SolverWarning
 from mssr_torch.estimators import SurfaceEstimator
 from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import write_text
@@ -29,7 +30,7 @@ E = TypeVar("E", bound=SurfaceEstimator)
 
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
-_OUTPUTS |= {"imputed"}
+_OUTPUTS |= {"imputed", "spikes"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",
@@ -109,6 +110,16 @@ class Run:
 
         return SummaryWriter(str(self.folder / "tensorboard"))
 
+    @contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Turn what did not converge into notes."""
+        kinds = (ConvergenceWarning, SolverWarning)
+        with warnings.catch_warnings(record=True) as caught:
+            for kind in kinds:
+                warnings.simplefilter("always", kind)
+            yield
+        self.note(*(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category in kinds))
+
     def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
         bar, progress = ProgressBar(), self.folder / "progress"
@@ -118,15 +129,11 @@ class Run:
         callbacks = [*ours, *instantiated(self.config, "callbacks")]
         estimator.set_params(checkpoint_dir=progress, callbacks=callbacks, logger=self.loggers)
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", ConvergenceWarning)
+            with self.noting_warnings():
                 estimator.fit(train.described, labels)
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
-        self.note(
-            *(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category is ConvergenceWarning)
-        )
         options = datasets.read_options(self.config) | {"orientation": train.orientation}
         estimator.metadata_ = {
             "data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}
@@ -163,11 +170,11 @@ class Run:
             logger.log_hyperparams(flat)
             logger.log_metrics({f"result/{name}": value for name, value in metrics.items()})
             logger.finalize("success")
-        if self.config.checkpoint is None:
-            journal.discard(self.folder / "progress")  # only now, so that a failure above costs no fit
+        # Only now, so that a failure above costs no fit. A prediction leaves the progress of a fit alone.
+        journal.discard(self.folder / "progress", stages=self.config.checkpoint is None)
         for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
             if rows:
-                _print(f"\n{title}", rows, 22)
+                _print(f"\n{title}", rows, max(22, 2 + max(map(len, rows))))
         print(f"\nOutput in {self.folder} (open report.html)")
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from mssr_torch.data.masking import PATTERNS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
 from mssr_torch.estimators import SurfaceImputer, SurfaceMixture
 
-_IMPUTER_ONLY = ("assignment", "clip")
+_IMPUTER_ONLY = ("assignment", "clip", "time", "scale")
 
 
 def section(config: DictConfig, name: str) -> dict[str, Any]:

@@ -60,9 +60,9 @@ class Journal:
             self._saved_at = time.monotonic()
 
 
-def discard(folder: Path) -> None:
+def discard(folder: Path, stages: bool = True) -> None:
     """Remove saved progress, and nothing else that the folder may hold."""
-    for path in (*folder.glob("*/*stage-[0-9]*.ckpt"), *folder.glob("*/*window-[0-9]*.ckpt")):
+    for path in (*(folder.glob("*/*stage-[0-9]*.ckpt") if stages else ()), *folder.glob("*/*window-[0-9]*.ckpt")):
         path.unlink()
     for emptied in (*folder.glob("*/"), folder):
         with suppress(OSError):

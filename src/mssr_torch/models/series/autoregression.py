@@ -21,7 +21,9 @@ from mssr_torch.models.statistics import Statistics, Weigher
 # around it by these weights.
 SCALE_STRENGTH, SPELL = 8.0, (0.1, 0.25, 0.7, 1.0, 0.7, 0.25, 0.1)
 # For each node: how many steps the diagonal of A, and of Q, are worth.
-TRANSITION_STRENGTH, INNOVATION_STRENGTH = 0.5, 0.05
+TRANSITION_STRENGTH, INNOVATION_STRENGTH = 0.25, 0.05
+# The state also remembers the leading patterns of the step before, which gives them momentum across a gap.
+MOMENTUM_PATTERNS = 6
 # The smoother runs on segments side by side. It has forgotten a segment's edge after this many steps.
 SEGMENT, MARGIN = 320, 48
 # Numbers that it may keep for the backward pass.
@@ -33,9 +35,10 @@ class Autoregression(SeriesCovariance):
 
     Attributes:
         nodes: (k,) those that report.
-        transition, innovation: A and Q, (k, k).
-        stationary: the covariance of x, (k, k).
-        loadings: (d, k) b's regression on x.
+        transition: A, (s, s). After its k nodes x holds patterns of the step before, whose rows are fixed.
+        innovation: Q, (k, k).
+        stationary: the covariance of x, (s, s).
+        loadings: (d, k) b's regression on the k nodes.
         leftover: (d, d) a root of the covariance that this leaves; zero at the k nodes.
     """
 
@@ -50,8 +53,9 @@ class Autoregression(SeriesCovariance):
     def __init__(self, basis: Basis, n_components: int, n_states: int, **series: Any) -> None:
         super().__init__(basis, n_components, **series)
         self.register_buffer("nodes", torch.arange(n_states))
-        for name in ("transition", "innovation", "stationary"):
-            self.register_buffer(name, torch.eye(n_states, dtype=torch.float32))
+        full = n_states + min(n_states, MOMENTUM_PATTERNS)
+        for name, size in (("transition", full), ("innovation", n_states), ("stationary", full)):
+            self.register_buffer(name, torch.eye(size, dtype=torch.float32))
         self.register_buffer("loadings", torch.zeros(basis.n_nodes, n_states, dtype=torch.float32))
         self.register_buffer("leftover", torch.zeros(basis.n_nodes, basis.n_nodes, dtype=torch.float32))
 
@@ -68,12 +72,16 @@ class Autoregression(SeriesCovariance):
         persistence = float(((series[1:] * series[:-1]).sum() / series.square().sum().clamp(min=1e-12)).clamp(0, 0.98))
         shocks, floor = series[1:] - persistence * series[:-1], 10 * MIN_NOISE * torch.eye(k)
         self.nodes, self.loadings, self.leftover = nodes, loadings.float(), leftover.float()
-        self.transition = persistence * torch.eye(k, dtype=torch.float32)
+        patterns, eye = torch.linalg.eigh(series.T @ series)[1].flip(1)[:, :MOMENTUM_PATTERNS].T, torch.eye(k)
+        self.transition.zero_()[:, :k] = torch.cat([persistence * eye, patterns.float()])
+        states = torch.cat([series[1:], series[:-1] @ patterns.T], 1).float()
         self.innovation = (shocks.T @ shocks / len(shocks) + floor).float()
-        self.stationary = (series.T @ series / len(series) + floor).float()
+        self.stationary = states.T @ states / len(states) + 10 * MIN_NOISE * torch.eye(states.shape[1])
 
     def state_space(self, noise: float) -> kalman.StateSpace:
-        return kalman.StateSpace(self.transition, self.innovation, self.stationary, noise)
+        more = len(self.transition) - len(self.nodes)
+        innovation = torch.nn.functional.pad(self.innovation, (0, more, 0, more))
+        return kalman.StateSpace(self.transition, innovation, self.stationary, noise)
 
     def first_scales(self, values: Tensor) -> Tensor:
         """(n, b) from the changes in (n, b, k) values alone."""
@@ -81,7 +89,8 @@ class Autoregression(SeriesCovariance):
         return scales(changes.nansum(2), (~changes.isnan()).sum(2).float())
 
     def within_a_date(self) -> Sequence[Term]:
-        root = torch.cat([self.loadings @ linalg.cholesky(self.stationary), self.leftover], 1)
+        k = len(self.nodes)
+        root = torch.cat([self.loadings @ linalg.cholesky(self.stationary[:k, :k]), self.leftover], 1)
         return [Term(Patterns.of(root), White()), Term(White(), White(), MIN_NOISE)]
 
     def solver(self, timeline: Timeline, values: Tensor, noise: float) -> Solver:
@@ -93,7 +102,7 @@ class Autoregression(SeriesCovariance):
     def expect(self, design: Prepared, components: Components, chosen: slice, weigh: Weigher, into: Statistics) -> None:
         values, model = as_excerpts(design).values.transpose(0, 1), self.state_space(float(components.noise[0]))
         parts = _in_batches(model, values, self.first_scales(values))
-        weigh(*(torch.cat([getattr(part, name) for part in parts])[:, None] for name in ("distance", "log_det")))
+        weigh(torch.cat([p.distance for p in parts])[:, None], torch.cat([p.log_det for p in parts])[:, None])
         for name in ("states", "cross", "shocks", "errors"):
             into[name][0] += sum(getattr(part, name) for part in parts)
         into["steps"][0] += (len(values) - 1) * values.shape[1]
@@ -103,14 +112,16 @@ class Autoregression(SeriesCovariance):
     ) -> None:
         """Regress the shocks on the states. Each node's own past is the prior of its row of A."""
         states, cross, shocks, errors, steps = (statistics[name][0].cpu() for name in self.statistic_shapes())
-        old, k, share = self.transition.double(), len(self.nodes), 1 / (1 + damping)
-        own = torch.diag(((old @ states + cross).diagonal() / states.diagonal()).clamp(-1, 1))
-        ridge = TRANSITION_STRENGTH * k * states.diagonal().mean() / steps * torch.eye(k, dtype=torch.float64)
+        k, share, eye = len(self.nodes), 1 / (1 + damping), torch.eye(len(states), dtype=torch.float64)
+        old, cross, shocks, squares = self.transition[:k].double(), cross[:k], shocks[:k, :k], states.diagonal()[:k]
+        own = eye[:k] * ((old @ states + cross).diagonal() / squares).clamp(-1, 1)[:, None]
+        ridge = TRANSITION_STRENGTH * k * squares.mean() / steps * eye
         change = share * torch.linalg.solve(states + ridge, (cross + (own - old) @ ridge).T).T
         scatter = shocks - change @ cross.T - cross @ change.T + change @ states @ change.T
         scatter = (scatter + scatter.T) / 2 + INNOVATION_STRENGTH * k * scatter.diagonal().diag() / steps
-        radius = float(torch.linalg.eigvals(old + change).abs().max())
-        self.transition.copy_((old + change) / max(1.0, radius))  # or a long gap could blow up
+        self.transition[:k] = old + change
+        # Or a long gap could blow up.
+        self.transition /= max(1.0, float(torch.linalg.eigvals(self.transition).abs().max()))
         self.innovation.lerp_((scatter / steps).float(), share)
         noise = (errors / statistics["points"][0].clamp(min=1)).clamp(min=MIN_NOISE)
         components.noise.lerp_(noise.to(components.noise), share)
@@ -124,8 +135,8 @@ def scales(energy: Tensor, seen: Tensor) -> Tensor:
 
 
 def _in_batches(model: kalman.StateSpace, values: Tensor, weights: Tensor) -> list[kalman.Smoothed]:
-    n, b, k = values.shape
-    size = max(1, min(MAX_KEPT // (3 * n * k * k), -(-b // threads.count()) if k > 64 else b))
+    (n, b), k = values.shape[:2], len(model.transition)
+    size = max(1, min(MAX_KEPT // (2 * n * k * k), -(-b // threads.count()) if k > 48 else b))
     return threads.each(
         lambda part: kalman.smooth(model, values[:, part], weights[:, part]), linalg.chunks(b, 1, size), values
     )
@@ -192,9 +203,10 @@ class Smoother:
             return torch.randn(shape, generator=generator, dtype=torch.float32)
 
         part, model, k = self.part, self.model, len(self.part.nodes)
-        states = normal(len(self.scales), k) @ linalg.cholesky(model.innovation).T * self.scales[:, None].sqrt()
-        states[0] = linalg.cholesky(model.start) @ normal(k)
+        states = torch.zeros(len(self.scales), len(model.start), dtype=torch.float32)
+        states[:, :k] = normal(len(states), k) @ linalg.cholesky(part.innovation).T * self.scales[:, None].sqrt()
+        states[0] = linalg.cholesky(model.start) @ normal(len(model.start))
         for t in range(1, len(states)):
             states[t].addmv_(model.transition, states[t - 1])
-        effects = states[self.step] @ part.loadings.T + normal(*self.observed.shape) @ part.leftover.T
+        effects = states[self.step, :k] @ part.loadings.T + normal(*self.observed.shape) @ part.leftover.T
         return effects, model.noise**0.5 * normal(*self.observed.shape)

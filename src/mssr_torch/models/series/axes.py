@@ -90,7 +90,7 @@ class Geometry:
             "kind": self.kind,
             "shape": list(self.shape),
             "frame": self.frame,
-            "closed": self.closed,
+            "closed": bool(self.closed),
             "knots": list(self.knots),
         }
 

@@ -59,7 +59,7 @@ class ConjugateGradients:
         precondition, in_time = self._preconditioner, [matrix[self.live] for matrix in to_all]
         solution, direction = torch.zeros_like(residual), precondition(residual)
         first = size = float(residual.double() @ direction.double())
-        for self.n_iter in range(1, MAX_ITERATIONS + 1):  # noqa: B007, B020
+        for self.n_iter in range(1, MAX_ITERATIONS + 1):
             image = (
                 self._multiply(direction, cells, in_time)
                 .view(-1)

@@ -31,7 +31,7 @@ class Factor(nn.Module):
         raise NotImplementedError
 
     def pairwise(self, axis: Axis) -> Pairwise:
-        """For many calls without gradients: from (p, b) entries and (k,) rows i and j of them, to (k, b) covariances."""
+        """Without gradients: from (p, b) entries and (k,) rows i and j of them, to (k, b) covariances."""
         return lambda entries, i, j: self.between(axis, entries, entries)[i, j]
 
     def matrix(self, axis: Axis) -> Tensor:

@@ -131,6 +131,6 @@ class TermSum(SeriesCovariance):
         for parameter, change in zip(
             self.parameters(), step[:-1].split([p.numel() for p in self.parameters()]), strict=True
         ):
-            parameter += change.view_as(parameter)
+            parameter.add_(change.view_as(parameter))
         if self.learns_noise:
             components.noise.copy_(MIN_NOISE + (components.noise - MIN_NOISE).clamp(min=1e-6) * float(step[-1].exp()))

@@ -44,6 +44,8 @@ def krige(
         ]
         number = cells.number.view(-1).index_select(0, cell.flatten()).view(w, -1)
         present = number >= 0
+        for k in range(1, w - 1) if not weights else ():  # a reading that fills two slots would count twice
+            present[k] &= (number[:k] != number[k]).all(0)
         present[-1] = True
         dates, nodes = dates.clamp(min=0), nodes.where(nodes >= 0, nodes[0])
         lags, lower = (dates[:, None] * timeline.size + dates).flatten(), variance.new_zeros(len(i), dates.shape[1])

@@ -86,10 +86,11 @@ class Cells:
 
         n, k = len(self.observed), len(nodes)
         date, node = torch.arange(n, dtype=torch.int32).repeat_interleave(k), nodes.int().repeat(n)
-        tree = KDTree(self._points(self.date, self.node), balanced_tree=False, compact_nodes=False)
-        parts = zip(date.split(2**17), node.split(2**17), strict=True)
-        near = [torch.from_numpy(self._nearest(tree, self._points(*part), FOR_VARIANCE)).T for part in parts]
-        places, dates = [node[None], self._nodes_of(torch.cat(near, 1))], [date]
+        tree = KDTree(self._points(self.date, self.node), balanced_tree=False)
+        near = torch.full((n * k, FOR_VARIANCE), -1, dtype=torch.int32)
+        for part in self.observed.any(1)[date].nonzero()[:, 0].split(2**17):  # an empty date would search the tree
+            near[part] = torch.from_numpy(self._nearest(tree, self._points(date[part], node[part]), FOR_VARIANCE))
+        places, dates = [node[None], self._nodes_of(near.T)], [date]
         slots = [(0, j) for j in range(1, FOR_VARIANCE + 1)]
         for step in (-1, 1) if history else ():
             # The adjacent date's nearest readings, and the node's own last two.

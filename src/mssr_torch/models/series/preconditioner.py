@@ -50,7 +50,7 @@ class Preconditioner:
         # The blocks of Q within each date, times Z. Each date slot of L reaches a single date.
         weighted, slot_dates = np.zeros_like(at_readings), np.array(hoods.slots)[:, 0]
         for slot in np.unique(slot_dates):
-            part = _rows(*(np.ascontiguousarray(x[:, slot_dates == slot]) for x in (coefficients, numbers)), n)
+            part = _rows(coefficients[:, slot_dates == slot], numbers[:, slot_dates == slot], n)
             weighted += part.T @ (part @ at_readings)
         counts = cells.observed.sum(1).tolist()
         pairs = zip(*(torch.from_numpy(x).split(counts) for x in (at_readings, weighted)), strict=True)

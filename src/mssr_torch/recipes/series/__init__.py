@@ -21,6 +21,7 @@ from mssr_torch.recipes.series.geometry import lay_out
 from mssr_torch.recipes.series.sample import Sample, cycles_in, step_of
 from mssr_torch.selection import outliers
 from mssr_torch.selection.gaps import time_matters
+from mssr_torch.selection.screening import screen
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Fit
@@ -40,7 +41,15 @@ class SeriesRecipe(LearnedRecipe):
     """Takes over an imputer's fit where that pays, and otherwise leaves it to the mixture."""
 
     def solve(self) -> Result:
-        return (self._solve_series() if self._is_allowed() else None) or super().solve()
+        return (self._solve_series() or self._solve_mixture()) if self._is_allowed() else super().solve()
+
+    def _solve_mixture(self) -> Result:
+        source, about = self.problem.source, self.problem.about
+        if about.times is not None or about.geographic is not None:
+            if len((sample := Sample.of(source, about.times).surfaces).values):
+                self.problem = replace(self.problem, source=screen(source, about, self.link_for(sample))[0])
+            self.calibration["screened"] = True
+        return super().solve()
 
     def _is_allowed(self) -> bool:
         settings, problem = self.settings, self.problem

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -54,7 +54,7 @@ def _in_time(steps: float) -> Matern:
     return Matern(1, steps, smoothness=-1.0)
 
 
-def with_covariance(model: MixtureSSR, kind: type[SeriesCovariance], *arguments: Any) -> MixtureSSR:
+def with_covariance(model: MixtureSSR, kind: Callable[..., SeriesCovariance], *arguments: Any) -> MixtureSSR:
     """A copy of the model with the same mean and another covariance."""
     model, old = model.clone(), series_part(model)
     model.covariance = kind(model.basis, 1, *arguments, geometry=old.geometry, step=old.step, periods=old.periods)
@@ -144,6 +144,15 @@ class Candidates:
         model.means += change[0].to(model.means)
         part.cycles[: len(change) - 1] += change[1:]
         return model
+
+    def rough_fill(self, model: MixtureSSR) -> Tensor:
+        """(n, d) linear in time at the nodes that report, and kriged from those at the others."""
+        assert self.days is not None
+        filled, reports = linear_in_time(self.anomalies(model), self.days), ~self.values.isnan().all(0)
+        within = series_part(model).matrix(0).double()[reports]
+        among = within[:, reports] + float(model.noise_variance[0]) * torch.eye(len(within))
+        kriged = filled[:, reports] @ torch.linalg.solve(among, within).float()
+        return prior_mean(model, self.days) + filled.where(reports, kriged)
 
     def _extended(self, model: MixtureSSR, more: list[Term]) -> MixtureSSR:
         assert isinstance(model.covariance, TermSum)

@@ -11,7 +11,7 @@ from mssr_torch.models.series.axes import Geometry
 from mssr_torch.models.series.inference import Posterior, Window, series_part, windows
 from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW, MAX_WINDOW
 from mssr_torch.recipes.series.candidates import Candidates
-from mssr_torch.selection.baselines import iterated_eof, linear_in_time
+from mssr_torch.selection.baselines import iterated_eof
 from mssr_torch.selection.calibration import Calibration, spread
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.training.engine import Engine, Fit
@@ -81,11 +81,7 @@ class Contest:
         candidates, train = self.candidates, self.train
         kernels = candidates.fit_terms(candidates.with_broad_mean(blank), "kernels")
         if self._suits_autoregression(blank):
-            assert self.days is not None
-            model = candidates.with_mean(
-                kernels.model,
-                linear_in_time(train, self.days).where(~train.isnan().all(0), kernels.model.means.float()),
-            )
+            model = candidates.with_mean(kernels.model, candidates.rough_fill(kernels.model))
             rival = self._try("autoregression", candidates.fit_autoregression(model))
             best = self._better(self._try("kernels", kernels, most=2048 // MAX_WINDOW), rival)
             return (rival.fit.model if best is rival else model), best

@@ -1,0 +1,65 @@
+"""How well the gaps are filled: readings hidden as the real gaps fall, and the simple baselines on the same ones."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.masking import WithheldSource
+from mssr_torch.models.link import Link
+from mssr_torch.models.series.base import WINDOW_CELLS
+from mssr_torch.recipes.series import FEW_SURFACES
+from mssr_torch.report.scores import BASELINES, recovery
+from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
+from mssr_torch.selection.holdout import hide_points
+from mssr_torch.tasks import datasets
+from mssr_torch.tasks.run import Run
+
+# A baseline is clearly better where its error is below this share of the model's.
+CLEARLY_BETTER = 0.9
+
+
+def stretch(collection: Collection) -> Tensor:
+    """The rows that are checked and drawn, in the order of their times: all, or the middle of a long record."""
+    n, times = len(collection), collection.about.times
+    if times is None:
+        return torch.arange(n)
+    size = min(n, max(FEW_SURFACES, WINDOW_CELLS // len(collection.source.sites)))
+    return torch.from_numpy(times.days.argsort(kind="stable"))[(n - size) // 2 :][:size]
+
+
+def of_stretch(collection: Collection) -> Collection:
+    return collection.subset(stretch(collection).numpy())
+
+
+def withheld(config: DictConfig, whole: Collection) -> Collection:
+    """The collection without the readings that ``task.holdout`` hides."""
+    share, rows, generator = config.task.holdout, stretch(whole), torch.Generator().manual_seed(config.seed)
+    if config.missing.pattern != "random":
+        return datasets.masked(config, whole, "train", share)
+    surfaces = whole.source.take(rows)
+    observed = ~surfaces.dense().isnan()
+    sites_recur = observed.sum() >= 1.5 * observed.any(0).sum()
+    if (whole.about.times is not None and sites_recur) or (len(whole) < FEW_SURFACES and surfaces.grid is not None):
+        hidden = hide_like_gaps(observed, surfaces.sites, share, generator)
+        hidden = hide_whole_dates(observed, hidden, share, generator)
+    else:
+        hidden = torch.zeros_like(observed)
+        hidden[surfaces.index, surfaces.site] = hide_points(surfaces, share, generator)
+    return replace(whole, source=WithheldSource(whole.source, rows, hidden))
+
+
+def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
+    """Put the errors first among the metrics. All three hold the same rows, in the order of their times."""
+    rows, times = torch.arange(len(whole)), whole.about.times
+    truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
+    days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
+    scores = recovery(truth, given, *filled.take(rows)[:2], link, days)
+    run.metrics = scores | run.metrics
+    for key, name in BASELINES.items():
+        if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):
+            errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_missing']:.3g}"
+            run.note(f"{name} fills the hidden values better, with {errors}")

@@ -1,0 +1,173 @@
+"""Each solver of a series against the Gaussian conditional written out densely."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+from mssr_torch import NodalBasisLayer
+from mssr_torch.errors import SolverWarning
+from mssr_torch.models.link import Link
+from mssr_torch.models.series import Autoregression, autoregression, conjugate, kalman
+from mssr_torch.models.series.axes import Geometry, Timeline
+from mssr_torch.models.series.factors import Dates, Matern, Patterns, White
+from mssr_torch.models.series.inference import windows
+from mssr_torch.models.series.terms import Term
+
+NOISE, DATES = 0.02, 7
+GEOMETRIES = {
+    "plane": Geometry("plane", (8, 10), torch.tensor([1.0, 1.3]), knots=(2, 3)),
+    "sphere": Geometry("sphere", (6, 12), torch.tensor([-1.2, 0.45, math.pi / 6]), closed=True),
+    "part of a sphere": Geometry("sphere", (7, 10), torch.tensor([0.6, 0.1, 0.15])),
+    "cylinder": Geometry("cylinder", (6, 12), torch.ones(2), closed=True),
+    "points": Geometry("points", (60,), 8 * torch.rand(60, 2, generator=torch.Generator().manual_seed(0))),
+}
+
+
+@pytest.fixture(autouse=True)
+def seeded_without_gradients():
+    torch.manual_seed(0)
+    with torch.no_grad():
+        yield
+
+
+def conditional(covariance, values, noise):
+    """The mean and variance of every cell of flat values with NaN in the gaps."""
+    covariance, seen = covariance.double(), ~values.isnan()
+    gain = torch.linalg.solve(covariance[seen][:, seen] + noise * torch.eye(int(seen.sum())), covariance[seen]).T
+    return gain @ values[seen].double(), covariance.diagonal() - (gain * covariance[:, seen]).sum(1)
+
+
+def problem(geometry):
+    """A solver of every kind of factor, its dense covariance, and a draw with gaps and an empty date."""
+    dim, root = geometry.positions.shape[1], torch.randn(DATES, 3)
+    timeline = Timeline(torch.tensor([0, 1, 1, 2.5, 3, 4, 9]).double()[:, None], (root @ root.T / 3)[None])
+    n_knots = math.prod(geometry.knots) if geometry.knots else 0
+    terms = [
+        Term(Matern(dim, 1.5, geometry.is_round), Matern(1, 1.0), 0.3, n_knots),
+        Term(Matern(dim, 5.0, geometry.is_round), Matern(1, 4.0), 0.6),
+        Term(Patterns.of(torch.randn(geometry.size, 2) / 4), Matern(1, 2.0)),
+        Term(White(), Dates(0), 0.05),
+    ]
+    terms[0].space.stretch.normal_(std=0.3)
+    terms[0].log_amplitude.normal_()
+    every = torch.arange(geometry.size)[:, None]
+    dense = sum(
+        torch.kron(t.time.matrix(timeline).contiguous(), t.over_nodes(geometry, every, every)[..., 0].contiguous())
+        for t in terms
+    ).double()
+    values = torch.linalg.cholesky(dense + NOISE * torch.eye(len(dense))) @ torch.randn(len(dense)).double()
+    values = values.float().view(DATES, -1).masked_fill(torch.rand(DATES, geometry.size) < 0.4, torch.nan)
+    values[4] = torch.nan
+    return conjugate.ConjugateGradients(terms, NOISE, geometry, timeline, ~values.isnan()), dense, values
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_conjugate_gradients_give_the_conditional_mean(name, monkeypatch):
+    monkeypatch.setattr(conjugate, "TOLERANCE", 1e-5)
+    solver, dense, values = problem(GEOMETRIES[name])
+    expected = conditional(dense, values.flatten(), NOISE)[0]
+    torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
+    assert solver.converged
+
+
+@pytest.mark.parametrize("name", ["plane", "sphere", "points"])
+def test_local_variances_lie_a_little_above_the_exact_ones(name):
+    solver, dense, values = problem(GEOMETRIES[name])
+    exact = conditional(dense, values.flatten(), NOISE)[1] + NOISE
+    ratio = (solver.variance(torch.arange(values.shape[1])).flatten() / exact)[values.flatten().isnan()].sqrt()
+    assert ratio.min() > 0.999
+    assert ratio.median() < 1.25
+
+
+@pytest.mark.parametrize("name", ["plane", "sphere", "cylinder"])
+def test_draws_by_the_fourier_transform_have_the_kernels_covariance(name, monkeypatch):
+    monkeypatch.setattr("mssr_torch.models.series.factors.MAX_DENSE_DRAW", 0)
+    geometry = GEOMETRIES[name]
+    kernel = Matern(geometry.positions.shape[1], 1.5, geometry.is_round)
+    draws = kernel.draw(geometry, 8000, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(draws.T @ draws / len(draws), kernel.matrix(geometry), atol=0.08, rtol=0)
+
+
+def test_a_solver_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr(conjugate, "MAX_ITERATIONS", 1)
+    solver, _, values = problem(GEOMETRIES["plane"])
+    with pytest.warns(SolverWarning, match="did not converge"):
+        solver.mean(values)
+    assert not solver.converged
+
+
+def state_space(n=25, k=3, s=5):
+    transition, root = torch.randn(s, s).double() / 4, torch.randn(s, s).double()
+    root[k:] = 0  # as for the remembered patterns, which take no shock
+    values = torch.randn(n, k).double().masked_fill(torch.rand(n, k) < 0.3, torch.nan)
+    values[8:12] = torch.nan
+    model = kalman.StateSpace(transition, root @ root.T, 2 * torch.eye(s).double(), NOISE)
+    return model, values, 0.5 + torch.rand(n).double()
+
+
+def dense_states(model, scales):
+    """(n, s, n, s) the covariance of all states."""
+    n, s = len(scales), len(model.start)
+    spread = torch.zeros(n, s, n, s, dtype=torch.float64)
+    for t in range(n):
+        for lag in range(t + 1):
+            spread[t, :, t - lag] = torch.linalg.matrix_power(model.transition.double(), lag)
+    shocks = torch.block_diag(model.start, *(w * model.innovation for w in scales[1:])).double()
+    return (spread.view(n * s, -1) @ shocks @ spread.view(n * s, -1).T).view(n, s, n, s)
+
+
+def test_the_smoother_agrees_with_statsmodels():
+    model, values, scales = state_space()
+    k, s = values.shape[1], len(model.start)
+    theirs = KalmanSmoother(k, s, s)
+    theirs.bind(values.numpy().copy())
+    theirs["design"], theirs["obs_cov"], theirs["selection"] = np.eye(k, s), NOISE * np.eye(k), np.eye(s)
+    theirs["transition"] = model.transition.numpy()
+    theirs["state_cov"] = (model.innovation[..., None] * scales.roll(-1)).numpy()
+    theirs.initialize_known(np.zeros(s), model.start.numpy())
+    expected, ours = theirs.smooth(), kalman.smooth(model, values[:, None], scales[:, None])
+
+    np.testing.assert_allclose(ours.mean[:, 0], expected.smoothed_state.T[:, :k], atol=1e-7)
+    np.testing.assert_allclose(ours.variance[:, 0], expected.smoothed_state_cov.diagonal()[:, :k], atol=1e-7)
+    constant = int((~values.isnan()).sum()) * math.log(2 * math.pi)
+    assert -0.5 * float(ours.distance + ours.log_det + constant) == pytest.approx(expected.llf)
+    means = expected.smoothed_state
+    moments = (expected.smoothed_state_cov + means[:, None] * means)[..., :-1] / scales[1:].numpy()
+    np.testing.assert_allclose(ours.states, moments.sum(2), atol=1e-6)
+    lagged = (expected.smoothed_state_autocov[..., :-1] + means[:, None, 1:] * means[:, :-1]) / scales[1:].numpy()
+    np.testing.assert_allclose(ours.cross, lagged.sum(2) - model.transition.numpy() @ moments.sum(2), atol=1e-6)
+
+
+def test_an_autoregression_in_segments_gives_the_conditional(monkeypatch):
+    monkeypatch.setattr(autoregression, "SEGMENT", 10)
+    monkeypatch.setattr(autoregression, "MARGIN", 14)
+    n, k, geometry = 60, 4, Geometry("points", (4,), torch.rand(4, 2))
+    part = Autoregression(NodalBasisLayer((2, 2)), 1, k, geometry=geometry, step=1.0)
+    part.start_from(torch.arange(k), torch.eye(k), torch.randn(200, k))
+    part.transition[:k] = torch.randn(k, 2 * k) / 8
+    kept = torch.ones(n, dtype=torch.bool).index_fill(0, torch.tensor([5, 6, 30]), False)
+    values = torch.randn(n, k).masked_fill((torch.rand(n, k) < 0.3) | ~kept[:, None], torch.nan)
+    solver = part.solver(Timeline(torch.arange(n).double()[kept, None]), values[kept], NOISE)
+
+    dense = dense_states(solver.model, solver.scales)[:, :k, :, :k].reshape(n * k, -1)
+    mean, variance = (x.view(n, k)[kept].float() for x in conditional(dense, values.flatten(), NOISE))
+    assert solver.segments.shape[1] > 1
+    torch.testing.assert_close(solver.mean(values[kept]), mean, atol=1e-3, rtol=0)
+    torch.testing.assert_close(solver.variance(torch.arange(k)), variance + NOISE, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("n", "size"), [(1, 5), (5, 5), (6, 5), (100, 16), (1000, 512), (8759, 512)])
+def test_the_cores_of_windows_cover_each_date_once(n, size):
+    found = list(windows(n, size))
+    assert [date for whole, core in found for date in range(n)[whole][core]] == list(range(n))
+    assert max(whole.stop - whole.start for whole, _ in found) <= size
+
+
+@pytest.mark.parametrize("name", ["linear", "sqrt", "log"])
+def test_an_interval_follows_from_a_median_and_a_deviation(name):
+    link, mean, std = Link(name, 1e-9), torch.tensor([2.0, 5.0]).double(), torch.tensor([0.3, 0.8]).double()
+    lower, upper = link.interval(link.inverse(mean), link.deviation(mean, std), 2.0)
+    torch.testing.assert_close((lower, upper), (link.inverse(mean - 2 * std), link.inverse(mean + 2 * std)))
