@@ -5,25 +5,14 @@ import time
 import numpy as np
 import peers
 import published
-import torch
-from common import LEVELS, RESULTS, Bench, data_folder, peak_gb, table, zip_data
+from common import LEVELS, RESULTS, Bench, peak_gb, table, zip_data
 from matplotlib.figure import Figure
 from protocol import classification_scores, print_beside, recovery_scores, scoring_images, training_images
 from sklearn.cluster import KMeans
 
-from mssr_torch import SurfaceClassifier, SurfaceImputer, SurfaceMixture, Surfaces
-from mssr_torch.data.collection import ReadOptions
-from mssr_torch.data.masking import MaskedSource, hide
-from mssr_torch.data.readers import read_file
+from mssr_torch import SurfaceClassifier, SurfaceImputer, SurfaceMixture
+from mssr_torch.data.masking import hide
 from mssr_torch.report.scores import agreement
-from mssr_torch.selection.calibration import Z_90
-
-# File, how to read it, and the share and pattern hidden.
-FIELDS = {
-    "pacific": ("fields/pacific_sst_anom.nc", ReadOptions(), 0.8, "clouds"),
-    "ozone": ("stations/ozone2_long.csv", ReadOptions(id="date", value="ozone_ppb"), 0.5, "random"),
-    "alboran": ("fields/alboranSST_small.nc", ReadOptions(), 0.2, "clouds"),
-}
 
 
 def timed_fit(estimator, *data) -> dict[str, float]:
@@ -60,30 +49,6 @@ def peers_recover(level: float, seed: int) -> dict[str, float]:
             filled[labels == digit] = peer(given[labels == digit], truth[labels == digit], sites).clip(-1, 1)
         scores[name] = recovery_scores(filled)["mse"]
     return scores
-
-
-def field(name: str, seed: int) -> tuple[Surfaces, np.ndarray]:
-    """The surfaces with readings hidden, and the (n, u) truth."""
-    path, options, share, pattern = FIELDS[name]
-    source = read_file(data_folder() / path, options).source
-    rows = torch.arange(len(source))
-    return MaskedSource(source, share, pattern, seed).take(rows), source.take(rows).dense().numpy()
-
-
-def fill(name: str, seed: int) -> dict[str, float]:
-    (given, truth), imputer = field(name, seed), SurfaceImputer(random_state=seed)
-    cost = timed_fit(imputer, given)
-    mean, std = (layer.dense().numpy() for layer in imputer.transform(given, return_std=True))
-    hidden = given.dense().isnan().numpy() & ~np.isnan(truth)
-    covered = (np.abs(mean - truth) <= Z_90 * std)[hidden]
-    return cost | {"rmse": peers.hidden_rmse(mean, given.dense().numpy(), truth), "coverage": covered.mean()}
-
-
-def peers_fill(name: str, seed: int) -> dict[str, float]:
-    surfaces, truth = field(name, seed)
-    given, sites = surfaces.dense().numpy(), surfaces.sites.numpy()
-    feasible = {k: peer for k, peer in peers.FILLERS.items() if k != "kriging" or len(sites) < 5000}  # dense algebra
-    return {k: peers.hidden_rmse(peer(given, truth, sites), given, truth) for k, peer in feasible.items()}
 
 
 def cluster(level: float, seed: int) -> dict[str, float]:
@@ -150,17 +115,9 @@ def report_digits(bench: Bench) -> None:
 
 
 def main() -> None:
-    bench = Bench(__doc__, ["digits", "fields", "clusters"], seeds=3)
+    bench = Bench(__doc__, ["digits", "clusters"], seeds=3)
     if "digits" in bench.parts:
         report_digits(bench)
-    if "fields" in bench.parts:
-        rows = []
-        for name in FIELDS:
-            ours, theirs = bench.mean(fill, name, alone=True), bench.mean(peers_fill, name)
-            others = [theirs.get(peer, "") for peer in peers.FILLERS]
-            cost = f"{ours['seconds']:.0f} s, {ours['GB']:.1f} GB"
-            rows.append([name, ours["rmse"], *others, ours["rmse"] / theirs["iterated EOF"], ours["coverage"], cost])
-        table("RMSE on hidden values", ["", "mssr-torch", *peers.FILLERS, "ratio to EOF", "90% coverage", "fit"], rows)
     if "clusters" in bench.parts:
         names = ["accuracy", "nmi", "k-means accuracy", "k-means nmi"]
         found = {level: bench.mean(cluster, level) for level in (0.0, 0.75)}

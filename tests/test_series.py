@@ -60,7 +60,13 @@ def test_dates_inform_each_other_unless_time_is_off(fitted):
     assert fitted.choices_["time"]
     assert error(filled, GIVEN, TRUTH) < 0.5 * error(alone.transform(GIVEN), GIVEN, TRUTH)
     xr.testing.assert_equal(filled.where(GIVEN.notnull()), GIVEN)
-    assert 0.85 < coverage(fitted.interval(GIVEN), TRUTH, GIVEN.isnull().values) < 0.96
+
+
+def test_intervals_cover_what_they_claim():
+    shares = []
+    for given, truth in (cloudy(seed=seed) for seed in (0, 3, 6, 9)):
+        shares.append(coverage(SurfaceImputer(time=True).fit(given).interval(given), truth, given.isnull().values))
+    assert 0.85 < np.mean(shares) < 0.95
 
 
 def test_shuffled_dates_are_filled_as_with_time_off():

@@ -45,6 +45,10 @@ def first_terms(geometry: Geometry, n_dates: int, related: bool) -> list[Term]:
     return [*terms, Term(White(), _in_time(lasting), 0.01)]
 
 
+def _spans_the_map(term: Term, geometry: Geometry) -> bool:
+    return isinstance(term.space, Matern) and bool(term.space.log_length.exp() > geometry.extent / 3)
+
+
 def _term(geometry: Geometry, length: float, time: Factor, variance: float) -> Term:
     space = Matern(geometry.positions.shape[1], length, geometry.is_round)
     return Term(space, time, variance, math.prod(geometry.knots) if geometry.knots else 0)
@@ -167,6 +171,21 @@ class Candidates:
         detail, whole = (float(x.square().nanmean()) + 1e-6 for x in dates.layers(self.anomalies(model), geometry))
         more = [Term(White(), Dates(0, detail), 0.05), _term(geometry, 1.2, Dates(0, detail), 0.5)]
         return self.fit_terms(self._extended(model, [*more, _term(geometry, 5, Dates(1, whole), 0.3)]), "dates")
+
+    @staticmethod
+    def blend(kernels: MixtureSSR, learned: MixtureSSR) -> MixtureSSR:
+        """Half of each: the kernels as they were alone, and the terms that ``fit_dates`` added.
+
+        A covariance between dates is scored on the pixels that it was learned from, so the likelihood lets it
+        crowd out the kernels, and it is then too sure of itself under a large cloud.
+        """
+        assert isinstance(kernels.covariance, TermSum) and isinstance(learned.covariance, TermSum)
+        added = [term for term in learned.covariance.terms if isinstance(term.time, Dates)]
+        terms, geometry = copy.deepcopy([*kernels.covariance.terms, *added]), kernels.covariance.geometry
+        for term in terms:
+            if isinstance(term.time, Dates) or not _spans_the_map(term, geometry):  # nothing else has a map's level
+                term.log_variance -= math.log(2)
+        return with_covariance(learned, TermSum, terms)
 
     def fit_patterns(self, model: MixtureSSR, filled: Tensor) -> Fit:
         """Add terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""

@@ -26,8 +26,10 @@ PIXELS_A_DATE, DATES_A_NODE, MAX_STATES = 20, 8, 160
 MIN_DATES_GAIN = 0.05
 # Patterns are tried where they alone come within this factor of the kernels' error.
 PATTERNS_PROMISE = 1.15
-# Enough cells to calibrate on. The errors of one date go together, so the model's own variance counts as a few dates.
-CALIBRATION_CELLS, PRIOR_DATES = 150_000, 3
+# The kernels must beat an autoregression by this factor, since it fills several times faster.
+KERNELS_LEAD = 0.95
+# Enough cells to calibrate on; and how far the logarithm of a factor varies from one date to the next.
+CALIBRATION_CELLS, DATE_SCATTER = 150_000, 0.25
 
 
 class Trial(NamedTuple):
@@ -72,9 +74,10 @@ class Contest:
             solved.append((window, posterior))
         return Trial(name, fit, filled, solved)
 
-    def _better(self, first: Trial, second: Trial) -> Trial:
+    def _better(self, first: Trial, second: Trial, lead: float = 1.0) -> Trial:
         both = first.filled.isfinite() & second.filled.isfinite()
-        return min(first, second, key=lambda trial: self.error(trial.filled.where(both, torch.nan)))
+        ours, theirs = (self.error(trial.filled.where(both, torch.nan)) for trial in (first, second))
+        return first if ours <= lead * theirs else second
 
     def run(self, blank: MixtureSSR) -> tuple[MixtureSSR, Trial]:
         """Kernels, against a covariance learned along the axis that the other repeats most often."""
@@ -83,19 +86,17 @@ class Contest:
         if self._suits_autoregression(blank):
             model = candidates.with_mean(kernels.model, candidates.rough_fill(kernels.model))
             rival = self._try("autoregression", candidates.fit_autoregression(model))
-            best = self._better(self._try("kernels", kernels, most=2048 // MAX_WINDOW), rival)
+            best = self._better(self._try("kernels", kernels, most=2048 // MAX_WINDOW), rival, KERNELS_LEAD)
             return (rival.fit.model if best is rival else model), best
-        name, fit = "kernels", kernels
         if self.days is not None and has_pixels_for_dates(train, series_part(blank).geometry):
             learned, seed = candidates.fit_dates(kernels.model), candidates.engine.seed()
-            if (
-                candidates.block_score(learned.model, seed)
-                > candidates.block_score(kernels.model, seed) + MIN_DATES_GAIN
-            ):
-                name, fit = "dates", learned
-        first = self._try(name, fit)
-        model = candidates.with_mean(fit.model, first.filled) if len(train) > 1 else fit.model
-        if name == "kernels" and (series := self._for_patterns(first)) is not None:
+            gain = candidates.block_score(learned.model, seed) - candidates.block_score(kernels.model, seed)
+            if gain > MIN_DATES_GAIN:  # such terms hold each pixel's mean already
+                best = self._try("dates", Fit(candidates.blend(kernels.model, learned.model), learned.progress))
+                return best.fit.model, best
+        first = self._try("kernels", kernels)
+        model = candidates.with_mean(kernels.model, first.filled) if len(train) > 1 else kernels.model
+        if (series := self._for_patterns(first)) is not None:
             rival = self._try("patterns", candidates.fit_patterns(model, series))
             if self._better(first, rival) is rival:
                 return rival.fit.model, rival
@@ -133,5 +134,6 @@ class Contest:
             if (factor := spread(part)) is not None:
                 counts = part.isfinite().sum(1).double()
                 n_dates = float(counts.sum() ** 2 / counts.square().sum())
-                found[key] = factor ** (n_dates / (n_dates + PRIOR_DATES))  # type: ignore[literal-required]
+                doubt = math.exp(DATE_SCATTER / n_dates**0.5)  # within which the model's own variance stands
+                found[key] = min(max(1.0, factor / doubt), factor * doubt)  # type: ignore[literal-required]
         return found
