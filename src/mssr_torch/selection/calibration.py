@@ -13,6 +13,8 @@ from mssr_torch.models.discriminant import N_TEMPERATURES
 Z_90 = 1.6449
 # Fewer errors than this say too little about their 90th percentile, and no model is wrong by more than the factor.
 MIN_ERRORS, MAX_SPREAD = 50, 5.0
+# Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
+RESAMPLES, DATE_SCATTER = 30, 0.25
 
 
 class Calibration(TypedDict, total=False):
@@ -33,6 +35,18 @@ def spread(errors: Tensor) -> float | None:
     if len(errors) < MIN_ERRORS:
         return None
     return min(MAX_SPREAD, max(1 / MAX_SPREAD, float(errors[int(0.9 * len(errors))]) / Z_90))
+
+
+def cautious_spread(errors: Tensor) -> float | None:
+    """``spread`` of (n, u) errors, moved toward 1 by its standard error, since those of one date go together."""
+    errors = errors[errors.isfinite().any(1)]
+    if (factor := spread(errors)) is None:
+        return None
+    counts, generator = errors.isfinite().sum(1).double(), torch.Generator().manual_seed(0)
+    resampled = torch.randint(len(errors), (RESAMPLES, len(errors)), generator=generator)
+    logs = [math.log(spread(errors[dates]) or factor) for dates in resampled]
+    doubt = math.exp(max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum())))
+    return min(max(1.0, factor / doubt), factor * doubt)
 
 
 def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:

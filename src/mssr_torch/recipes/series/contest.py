@@ -9,10 +9,10 @@ from torch import Tensor
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.series.axes import Geometry
 from mssr_torch.models.series.inference import Posterior, Window, series_part, windows
-from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW, MAX_WINDOW
+from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW
 from mssr_torch.recipes.series.candidates import Candidates
 from mssr_torch.selection.baselines import iterated_eof
-from mssr_torch.selection.calibration import Calibration, spread
+from mssr_torch.selection.calibration import Calibration, cautious_spread
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.training.engine import Engine, Fit
 
@@ -27,9 +27,9 @@ MIN_DATES_GAIN = 0.05
 # Patterns are tried where they alone come within this factor of the kernels' error.
 PATTERNS_PROMISE = 1.15
 # The kernels must beat an autoregression by this factor, since it fills several times faster.
-KERNELS_LEAD = 0.95
-# Enough cells to calibrate on; and how far the logarithm of a factor varies from one date to the next.
-CALIBRATION_CELLS, DATE_SCATTER = 150_000, 0.25
+KERNELS_LEAD = 0.9
+# Enough cells to calibrate on, and enough windows of a long record to score the kernels on.
+CALIBRATION_CELLS, SCORED_WINDOWS = 150_000, 5
 
 
 class Trial(NamedTuple):
@@ -65,10 +65,11 @@ class Contest:
         return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
 
     def _try(self, name: str, fit: Fit, most: int | None = None) -> Trial:
-        """Fill the training values, or ``most`` windows spread over them."""
+        """Fill the training values, or the ``most`` windows that hide the most."""
         model, days, filled = fit.model.cpu(), self.days, torch.full_like(self.train, torch.nan)
         every, solved = list(windows(len(filled), series_part(model).window(), days is not None)), []
-        for window in every[:: -(-len(every) // (most or len(every)))]:
+        every.sort(key=lambda window: int(self.truth[window.whole][window.core].isfinite().sum()), reverse=True)
+        for window in every[:most]:
             posterior = Posterior(model, self.train[window.whole], None if days is None else days[window.whole], False)
             filled[window.whole][window.core] = posterior.mean()[window.core]
             solved.append((window, posterior))
@@ -86,7 +87,7 @@ class Contest:
         if self._suits_autoregression(blank):
             model = candidates.with_mean(kernels.model, candidates.rough_fill(kernels.model))
             rival = self._try("autoregression", candidates.fit_autoregression(model))
-            best = self._better(self._try("kernels", kernels, most=2048 // MAX_WINDOW), rival, KERNELS_LEAD)
+            best = self._better(self._try("kernels", kernels, most=SCORED_WINDOWS), rival, KERNELS_LEAD)
             return (rival.fit.model if best is rival else model), best
         if self.days is not None and has_pixels_for_dates(train, series_part(blank).geometry):
             learned, seed = candidates.fit_dates(kernels.model), candidates.engine.seed()
@@ -131,9 +132,6 @@ class Contest:
             errors[window.whole][window.core] /= posterior.variance(nodes)[window.core].sqrt()
         empty = self.train.isnan().all(1)
         for key, part in (("spread", errors[~empty]), ("empty_spread", errors[empty])):
-            if (factor := spread(part)) is not None:
-                counts = part.isfinite().sum(1).double()
-                n_dates = float(counts.sum() ** 2 / counts.square().sum())
-                doubt = math.exp(DATE_SCATTER / n_dates**0.5)  # within which the model's own variance stands
-                found[key] = min(max(1.0, factor / doubt), factor * doubt)  # type: ignore[literal-required]
+            if (factor := cautious_spread(part)) is not None:
+                found[key] = factor  # type: ignore[literal-required]
         return found
