@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 from mssr_torch import InputError, SurfaceImputer, load
 from mssr_torch.estimators import windows
 from mssr_torch.models.series import base
+from mssr_torch.models.series.spikes import find_spikes
 from mssr_torch.selection.baselines import linear_in_time
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.tasks import selfcheck
@@ -134,6 +135,13 @@ def test_spikes_are_flagged_and_do_not_spoil_their_neighbours(time):
     assert flagged[~spikes].mean() < 0.002
     assert error(filled, given, TRUTH) < 1.3 * error(clean.transform(GIVEN), GIVEN, TRUTH)
     xr.testing.assert_equal(filled.where(spikes), given.where(spikes))
+
+
+def test_a_moving_front_has_no_spikes():
+    y, x = torch.meshgrid(torch.arange(30.0), torch.arange(30.0), indexing="ij")
+    fronts = torch.stack([(x + 0.3 * y > 10 + 3 * t).float() for t in range(6)]).flatten(1)
+    fronts[torch.rand(fronts.shape, generator=torch.Generator().manual_seed(0)) < 0.1] = torch.nan
+    assert find_spikes(fronts, torch.stack([x, y], 2).view(-1, 2), related=True).sum() <= 5
 
 
 def test_draws_follow_the_series(fitted):

@@ -133,6 +133,15 @@ def test_two_quantities_in_one_column(name):
     assert pd.read_csv("out/filled.csv").imputed.tolist() == [True] + [False] * 7
 
 
+def test_one_map_may_repeat_a_place_by_chance_but_not_throughout():
+    rows = [f"{k % 8},{k // 8},{k}" for k in range(40)]
+    Path("a.csv").write_text("\n".join(["lon,lat,value", *rows, "3,3,1.5"]))
+    assert everything(read("a.csv")).counts.tolist() == [41]
+    Path("a.csv").write_text("\n".join(["lon,lat,value", *rows, *rows]))
+    with pytest.raises(InputError, match=r"data\.id"):
+        read("a.csv")
+
+
 def test_one_map_a_quality_column_and_the_users_own_columns():
     Path("a.csv").write_text(
         "lon,lat,value,flag,imputed,,flag2,flag2\n4,50,1,ok,a,b,c,d\n5,50,9,bad,,,,\n4,49,,ok,,,,\n"

@@ -26,6 +26,8 @@ _NAMES_QUANTITY = re.compile(r"(parameter|variable|pollutant|element|analyte|qua
 MAX_QUANTITIES = 50
 # A few repeats are twin instruments; this share of the rows is something that a column tells apart.
 MAX_REPEATS = 0.2
+# The share of a single map's rows that may repeat a place, as rounded coordinates do by chance.
+MAX_REPEATS_IN_A_MAP = 0.05
 
 
 def is_long(sheet: Sheet, options: ReadOptions) -> bool:
@@ -149,7 +151,9 @@ def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: o
         return key  # a column called id that has one place for each of its values names stations, not surfaces
     dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
     dated = dated or [name for name in rows.columns if normalise(name) in ("date", "datetime", "time", "timestamp")]
-    if place.is_unique and not any(1 < rows[name].nunique() < len(rows) for name in dated):
+    if place.duplicated().mean() <= MAX_REPEATS_IN_A_MAP and not any(
+        1 < rows[name].nunique() < len(rows) for name in dated
+    ):
         return None
     if len(dated) != 1:
         raise InputError(f"{body.listed()}: name the one that tells the surfaces apart with data.id (none for one map)")

@@ -12,6 +12,8 @@ THRESHOLD = 8.0
 MIN_SCALE = 0.04
 # A node's standing offset from its neighbours is known once it has this many readings.
 MIN_HISTORY = 5
+# One neighbour that agrees with a reading may be another spike.
+MAX_ALLIES = 1
 # Beyond this share they are the data's nature, as showers are in rainfall, and none is a spike.
 MAX_SHARE = 0.03
 
@@ -38,6 +40,9 @@ def find_spikes(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     sizes = excess[known].abs()
     scale = max(MIN_SCALE, float(sizes.kthvalue(max(1, int(0.9 * len(sizes)))).values) / 1.645)
     found = excess.abs() > THRESHOLD * spread.clamp(min=scale)
+    date, node = found.nonzero().T  # on a steep slope, the neighbours along the contour still agree
+    agree = (values[date[:, None], near[node]] - values[date, node, None]).abs() < excess[date, node, None].abs() / 2
+    found[date, node] = agree.sum(1) <= MAX_ALLIES
     if related:  # an excess that lasts is a feature of the place
         padded = torch.nn.functional.pad(excess, (0, 0, 1, 1), value=torch.nan)
         found &= ~((padded[:-2] / excess > 0.5) | (padded[2:] / excess > 0.5))

@@ -30,6 +30,8 @@ from mssr_torch.training.engine import Fit
 FEW_SURFACES, MIN_POINTS = 4, 100
 # Up to this many cells the mixture of independent surfaces is cheap enough to be tried as well.
 MAX_RIVAL_CELLS = 30_000
+# It must win by this factor, since it knows nothing of a date without readings.
+MIXTURE_LEAD = 0.9
 # Enough readings to state the likelihood from.
 SCORED_READINGS = 100_000
 FIRST_NOISE = 0.02
@@ -121,7 +123,9 @@ class SeriesRecipe(LearnedRecipe):
         filled[:, seen] = rival.predict(
             surfaces, sites, posterior.shortlist(rival.joint_log_prob(surfaces, exact=False))
         ).float()
-        return contest.error(filled.where(best.filled.isfinite(), torch.nan)) < contest.error(best.filled)
+        return contest.error(filled.where(best.filled.isfinite(), torch.nan)) < MIXTURE_LEAD * contest.error(
+            best.filled
+        )
 
     def _result(self, model: MixtureSSR, best: Trial, sample: Surfaces) -> Result:
         some = sample[:: 1 + len(sample.values) // SCORED_READINGS]
