@@ -132,7 +132,8 @@ def main() -> None:
     bench = Bench(__doc__, [*SETS, "peers", "empty", "scale"])
     found = {name: bench.mean(ours, name, alone=True) for name in SETS if name in bench.parts}
     rows = [[name, *(f"{value:.3g}" for value in scores.values())] for name, scores in found.items()]
-    table("mssr-torch", ["", *next(iter(found.values()), [])], rows)
+    if found:
+        table("mssr-torch", ["", *next(iter(found.values()))], rows)
     if "peers" in bench.parts:
         peers = {name: bench.measure(simple, name) for name in SETS[:-1]}
         for name in FIELDS:
@@ -144,7 +145,7 @@ def main() -> None:
         rows = [[name, bench.mean(empty_dates, name, alone=True)["coverage"]] for name in (*FIELDS, "beijing")]
         table("90% intervals on whole empty dates", ["", "coverage"], rows)
     if "scale" in bench.parts:
-        sizes = (1, 1000), (200, 64), (2000, 64)
+        sizes = (1, 1000), (500, 24), (5000, 24)
         found = {f"{n} × {side} × {side}": bench.measure(simulated, n, side, alone=True) for n, side in sizes}
         rows = [[name, *(f"{value:.3g}" for value in scores.values())] for name, scores in found.items()]
         table("Simulated", ["", *next(iter(found.values()))], rows)

@@ -32,6 +32,9 @@ def test_reference_names_every_key_parameter_and_class():
     text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "files.md"))
     names = {*mssr_torch.__all__, *mssr_torch.SurfaceImputer().get_params(), *mssr_torch.SurfaceMixture().get_params()}
     for path in (ROOT / "configs").rglob("*.yaml"):
+        if path.parent.name in ("logger", "callbacks"):  # their keys are Lightning's own arguments
+            names.add(path.stem)
+            continue
         for key, value in OmegaConf.to_container(OmegaConf.load(path)).items():
             names |= set() if key in ("hydra", "defaults", "name") else set(value) if isinstance(value, dict) else {key}
     assert not {name for name in names if not re.search(rf"[`.]{name}[`(=]", text)}

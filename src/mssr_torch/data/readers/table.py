@@ -151,9 +151,8 @@ def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: o
         return key  # a column called id that has one place for each of its values names stations, not surfaces
     dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
     dated = dated or [name for name in rows.columns if normalise(name) in ("date", "datetime", "time", "timestamp")]
-    if place.duplicated().mean() <= MAX_REPEATS_IN_A_MAP and not any(
-        1 < rows[name].nunique() < len(rows) for name in dated
-    ):
+    places_recur = place.duplicated().mean() > MAX_REPEATS_IN_A_MAP
+    if not places_recur and not any(1 < rows[name].nunique() < len(rows) for name in dated):
         return None
     if len(dated) != 1:
         raise InputError(f"{body.listed()}: name the one that tells the surfaces apart with data.id (none for one map)")

@@ -123,9 +123,8 @@ class SeriesRecipe(LearnedRecipe):
         filled[:, seen] = rival.predict(
             surfaces, sites, posterior.shortlist(rival.joint_log_prob(surfaces, exact=False))
         ).float()
-        return contest.error(filled.where(best.filled.isfinite(), torch.nan)) < MIXTURE_LEAD * contest.error(
-            best.filled
-        )
+        error = contest.error(filled.where(best.filled.isfinite(), torch.nan))
+        return error < MIXTURE_LEAD * contest.error(best.filled)
 
     def _result(self, model: MixtureSSR, best: Trial, sample: Surfaces) -> Result:
         some = sample[:: 1 + len(sample.values) // SCORED_READINGS]
