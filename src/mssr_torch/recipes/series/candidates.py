@@ -90,7 +90,7 @@ class Candidates:
 
     def _blocks(self, model: MixtureSSR, seed: int | None = None, count: int | None = None) -> list[Excerpts]:
         part, anomalies = series_part(model), self.anomalies(model)
-        count = count or int(np.clip((~anomalies.isnan()).sum() // READINGS_A_BATCH, FEWEST_BATCHES, MOST_BATCHES))
+        count = count or min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
         timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
         return excerpts.blocks(anomalies, part.geometry, timeline, count, rng)
 
