@@ -26,9 +26,9 @@ def classify(level: float, seed: int) -> dict[str, float]:
     return timed_fit(classifier, training_images(level, seed), zip_data()[1]) | classification_scores(classifier, seed)
 
 
-def peers_classify(level: float, seed: int) -> dict[str, float]:
+def peer_classify(name: str, level: float, seed: int) -> dict[str, float]:
     data = training_images(level, seed), zip_data()[1], scoring_images(level, seed)
-    return {name: np.mean(peer(*data, seed) != zip_data()[3]) for name, peer in peers.CLASSIFIERS.items()}
+    return {"error": np.mean(peers.CLASSIFIERS[name](*data, seed) != zip_data()[3])}
 
 
 def recover(level: float, seed: int) -> dict[str, float]:
@@ -106,7 +106,9 @@ def report_digits(bench: Bench) -> None:
     ]
     table("Cost of a fit", ["Missing", *LEVELS], costs)
     errors = {"mssr-torch": list(np.diagonal(grid)), "best in the paper": list(np.diagonal(published.BEST_ERROR))}
-    errors |= by_name([bench.mean(peers_classify, level) for level in LEVELS])
+    errors |= {
+        name: [bench.mean(peer_classify, name, level)["error"] for level in LEVELS] for name in peers.CLASSIFIERS
+    }
     recoveries = {"mssr-torch": fills["mse"], "best in the paper": best[0]}
     recoveries |= by_name([bench.mean(peers_recover, level) for level in LEVELS[1:]])
     table("Test error, training and test alike", ["Missing", *LEVELS], [[name, *row] for name, row in errors.items()])

@@ -13,6 +13,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from torch import nn
 
+from mssr_torch.models.slopes import SHIFT, WARP
+from mssr_torch.recipes.images.slopes import MAX_COPIES
+
 
 def hidden_rmse(filled: np.ndarray, given: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.mean((filled - truth)[np.isnan(given) & ~np.isnan(truth)] ** 2)))
@@ -73,34 +76,46 @@ def boosting(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int)
     return model.fit(train.reshape(len(train), -1), labels).predict(test.reshape(len(test), -1))
 
 
-def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epochs: int = 12) -> np.ndarray:
-    """Three convolutions over the zero-filled image and its mask."""
+def warped(images: torch.Tensor) -> torch.Tensor:
+    """Each image under one of the classifier's random affine moves. Beside a gap, a pixel takes its nearest reading."""
+    moves = torch.eye(2, 3) + torch.randn(len(images), 2, 3) * torch.tensor([WARP, WARP, SHIFT])
+    grid = nn.functional.affine_grid(moves, [len(images), 1, *images.shape[1:]], align_corners=True)
+    smooth, nearest = (
+        nn.functional.grid_sample(images[:, None], grid, mode, "border", align_corners=True)[:, 0]
+        for mode in ("bilinear", "nearest")
+    )
+    return smooth.where(~smooth.isnan(), nearest)
+
+
+def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epochs: int = 2) -> np.ndarray:
+    """Three convolutions over the zero-filled image and its mask, trained on as many warped copies as the mixture."""
     torch.manual_seed(seed)
 
     def block(before: int, after: int) -> list[nn.Module]:
         return [nn.Conv2d(before, after, 3, padding=1), nn.BatchNorm2d(after), nn.ReLU()]
 
-    def with_mask(images: np.ndarray) -> torch.Tensor:
-        both = torch.tensor(np.stack([np.nan_to_num(images), ~np.isnan(images)], 1), dtype=torch.float32)
+    def with_mask(images: torch.Tensor) -> torch.Tensor:
+        both = torch.stack([images.nan_to_num(), ~images.isnan()], 1)
         return both.contiguous(memory_format=torch.channels_last)
 
     layers = [*block(2, 32), *block(32, 32), nn.MaxPool2d(2), *block(32, 64), nn.MaxPool2d(2)]
     network = nn.Sequential(*layers, nn.Flatten(), nn.Dropout(0.4), nn.Linear(4 * train[0].size, 10))
-    inputs, targets, optimiser = (
-        with_mask(train),
-        torch.tensor(labels),
-        torch.optim.AdamW(network.parameters(), weight_decay=0.05),
-    )
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(train) // 64))
+    images, targets = torch.tensor(train).float(), torch.tensor(labels).repeat(1 + MAX_COPIES)
+    images = torch.cat([images, *(warped(images) for _ in range(MAX_COPIES))])
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(images) // 64))
+    network.to(memory_format=torch.channels_last)
     for _ in range(epochs):
-        for rows in torch.randperm(len(train)).split(64):
+        for rows in torch.randperm(len(images)).split(64):
             optimiser.zero_grad()
-            nn.functional.cross_entropy(network(inputs[rows]), targets[rows]).backward()
+            with torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported()):
+                loss = nn.functional.cross_entropy(network(with_mask(images[rows])), targets[rows])
+            loss.backward()
             optimiser.step()
             schedule.step()
     with torch.no_grad():
-        return network.eval()(with_mask(test)).argmax(1).numpy()
+        return network.eval()(with_mask(torch.tensor(test).float())).argmax(1).numpy()
 
 
 FILLERS = {"KNNImputer": nearest_neighbours, "iterated EOF": iterated_eof, "kriging": kriging}
-CLASSIFIERS = {"KNNImputer, SVC": knn_svc, "HistGradientBoosting": boosting, "CNN with a mask": cnn}
+CLASSIFIERS = {"KNNImputer, SVC": knn_svc, "HistGradientBoosting": boosting, "CNN": cnn}

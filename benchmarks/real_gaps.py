@@ -106,7 +106,7 @@ def dineof(name: str) -> dict[str, float]:
     centre, spread, start = float(given.mean()), float(given.std()), time.perf_counter()
     field = np.exp((given - centre) / spread).rename(dict(zip(given.dims[1:], ("lat", "lon"), strict=True)))
     with warnings.catch_warnings(action="ignore"):
-        filled = np.log(run_2D(field, nev=min(20, len(given) - 6), ncv=min(26, len(given) - 1))) * spread + centre
+        filled = np.log(run_2D(field, nev=min(20, len(given) - 7), ncv=min(26, len(given) - 1))) * spread + centre
     filled = filled.reindex_like(field).transpose(*field.dims).values
     means = baselines.site_means(torch.tensor(given.values).flatten(1)).numpy().reshape(filled.shape)
     return errors(np.where(np.isfinite(filled), filled, means), truth) | {"seconds": time.perf_counter() - start}

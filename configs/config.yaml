@@ -22,6 +22,7 @@ missing: # hide this share of the readings on purpose
   pattern: random # random, blocks or clouds
 
 model:
+  effort: default # quick, default or thorough
   nodes: auto
   bounds: null
   n_components: auto
@@ -33,6 +34,7 @@ model:
   noise: auto
   shrinkage: auto
   shared_noise: true
+  slopes: auto
   max_iter: 200
   tol: auto
   time: auto

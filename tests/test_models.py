@@ -18,7 +18,8 @@ LAYOUTS = {
     "complete": lambda: on_sites(9, 5, 0.0),
     "few gaps": lambda: on_sites(9, 5, 0.15),
     "many gaps": lambda: on_sites(9, 5, 0.7),
-    "complete and fine": lambda: on_sites(9, 8, 0.0),
+    "many with few gaps": lambda: on_sites(300, 5, 0.04),
+    "complete and fine": lambda: on_sites(9, 9, 0.0),
     "fine with gaps": lambda: on_sites(9, 9, 0.5),
     "scattered": lambda: scattered([0, 1, 2, 7, 12, 20, 9, 15, 3]),
     "scattered and dense": lambda: scattered([40, 3, 55, 31, 0, 28]),
@@ -164,7 +165,7 @@ def test_factor_gradient_is_the_dense_likelihoods(surfaces):
 def test_layouts_reach_every_dense_solver():
     model = random_model("dense")
     used = {solvers.solver_for(model.design(make())) for make in LAYOUTS.values()}
-    assert used == {solvers.ObservedSolver, solvers.MissingSolver, solvers.LatentSolver}
+    assert used == {solvers.ObservedSolver, solvers.MissingSolver, solvers.NodeSolver, solvers.SharedSolver}
 
 
 @pytest.mark.parametrize(("batch", "size"), [(300, 12), (300, 25), (5, 70), (1, 40)])

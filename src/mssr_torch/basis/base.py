@@ -21,7 +21,7 @@ class Rows(NamedTuple):
     nodes: Tensor  # (..., k)
     weights: Tensor  # (..., k)
 
-    def take(self, index: Tensor | slice) -> "Rows":
+    def take(self, index: Tensor | slice | int) -> "Rows":
         return Rows(self.nodes[index], self.weights[index])
 
     def apply(self, coefficients: Tensor) -> Tensor:

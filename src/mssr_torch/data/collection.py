@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.surfaces import Described, Description, Grid, Source, Stations, Surfaces
+from mssr_torch.surfaces import Described, Description, Grid, Source, Stations
+from mssr_torch.surfaces.sources import Selection
 
 
 class Layers(NamedTuple):
@@ -127,27 +128,6 @@ class Collection:
         if not torch.equal(self.source.sites, other.source.sites):
             source = source.take(torch.arange(len(ids)))
         return replace(self, source=source, labels=labels, ids=ids, about=about, notes=self.notes + other.notes)
-
-
-class Selection:
-    """Some rows of one or more sources laid end to end. Nothing is read until it is asked for."""
-
-    def __init__(self, parts: list[Source], rows: Tensor) -> None:
-        self.parts, self.rows = parts, rows
-        self.grid, self.sites, self.dtype = parts[0].grid, parts[0].sites, parts[0].dtype
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def take(self, rows: Tensor) -> Surfaces:
-        rows, pieces, places = self.rows[rows], [], []
-        for part in self.parts:
-            here = ((rows >= 0) & (rows < len(part))).nonzero()[:, 0]
-            if len(here):
-                pieces.append(part.take(rows[here]))
-                places.append(here)
-            rows = rows - len(part)
-        return pieces[0] if len(pieces) == 1 else Surfaces.cat(pieces).take(torch.cat(places).argsort())
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What the three estimators share: their parameters, fitting, scoring and saving."""
 
+import copy
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -24,10 +25,12 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto
 from mssr_torch.estimators import checkpoint, fitting, inputs
 from mssr_torch.estimators.labels import encode
+from mssr_torch.models import DiscriminantSSR, SlopeClassifier
 from mssr_torch.recipes import recipe_for
 from mssr_torch.recipes.problem import Goal, Problem, Result
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection import outliers
+from mssr_torch.selection.budget import Effort
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.observers import Observers
@@ -44,6 +47,7 @@ class SurfaceEstimator(BaseEstimator):
 
     Attributes:
         model_: the fitted ``MixtureSSR``.
+        slopes_: the ``SlopeClassifier`` that helps it tell classes or clusters apart, or None.
         choices_: what each ``"auto"`` became.
         n_iter_, converged_, history_: the last run of EM, and its objective per surface at each iteration.
         log_likelihood_: the training surfaces' mean log density, with their labels where they have any.
@@ -64,6 +68,8 @@ class SurfaceEstimator(BaseEstimator):
     noise: float | Auto = "auto"
     shrinkage: float | Auto = "auto"
     shared_noise: bool = True
+    effort: Effort = "default"
+    slopes: bool | Auto = "auto"
     max_iter: int = 200
     tol: float | Auto = "auto"
     accelerate: bool = True
@@ -156,6 +162,7 @@ class SurfaceEstimator(BaseEstimator):
         if result.clusters is not None:
             self.labels_ = result.clusters.numpy()
         self.model_, self.layout_, self.n_seen_ = result.model, given.layout, n
+        self.slopes_ = result.slopes
         self.choices_, self.searches_, self.calibration_ = result.choices, result.searches, result.calibration
         self.n_iter_, self.converged_ = result.progress.n_iter, result.progress.converged
         self.history_ = [objective / n for objective in result.progress.objectives]
@@ -186,6 +193,8 @@ class SurfaceEstimator(BaseEstimator):
         fit = fitting.Job(update, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
         self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
+        if self.slopes_ is not None:
+            self.slopes_ = self._updated_slopes(given, labels)
         return self
 
     def _map(self, given: inputs.Input, compute: Callable[[Block], Tensor], y: Any = None) -> Tensor:
@@ -193,6 +202,27 @@ class SurfaceEstimator(BaseEstimator):
         size = None if is_auto(self.batch_size) else int(self.batch_size)
         cache = Cache(parse_bytes(self.memory_budget), keep=False)
         return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute)
+
+    def _rule(self) -> DiscriminantSSR:
+        """The calibrated probabilities of the model's groups."""
+        rule = DiscriminantSSR(self.model_, self.slopes_)
+        if "temperatures" in self.calibration_:
+            rule.degrees_of_freedom.copy_(self.calibration_["degrees_of_freedom"])
+            rule.temperatures.copy_(self.calibration_["temperatures"])
+        return rule
+
+    def _log_probabilities(self, given: inputs.Input) -> Tensor:
+        rule = self._rule()
+        return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1))
+
+    def _updated_slopes(self, given: inputs.Input, labels: Tensor) -> SlopeClassifier:
+        """A surface without a label joins its likeliest group."""
+        slopes = copy.deepcopy(self.slopes_)
+        assert slopes is not None
+        if (labels == UNLABELLED).any():
+            labels = labels.where(labels != UNLABELLED, self._log_probabilities(given).argmax(1))
+        slopes.components.absorb(self._map(given, lambda block: slopes.features(slopes.recover(block.design))), labels)
+        return slopes
 
     def _joint(self, block: Block) -> Tensor:
         return self.model_.joint_log_prob(block.design, block.label, exact=False)

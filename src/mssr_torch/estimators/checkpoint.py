@@ -16,7 +16,7 @@ from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Layout
 from mssr_torch.files import write_tensors
 from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
-from mssr_torch.models import MixtureSSR, SplineRegression
+from mssr_torch.models import MixtureSSR, SlopeClassifier, SplineRegression
 from mssr_torch.surfaces import Description, Grid
 
 FORMAT, FORMAT_VERSION = "mssr-torch", 2
@@ -90,6 +90,7 @@ def write(path: str | Path, estimator: BaseEstimator) -> None:
         "estimator": next(c.__name__ for c in type(estimator).__mro__ if c.__module__.startswith("mssr_torch.")),
         "parameters": plain(parameters),
         "model": estimator.model_.spec(),
+        "slopes": None if estimator.slopes_ is None else estimator.slopes_.spec(),
         "layout": {"grid": stored_grid, "has_coords": layout.has_coords, "dims": plain(layout.dims)},
         "description": _store_description(layout.about),
         "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
@@ -141,6 +142,7 @@ def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
             return SplineRegression(basis_from_spec(content["basis"]))
         estimator = {kind.__name__: kind for kind in kinds}[content["estimator"]](**content["parameters"])
         estimator.model_ = MixtureSSR.from_spec(content["model"])
+        estimator.slopes_ = SlopeClassifier.from_spec(content["slopes"]) if content.get("slopes") else None
         if estimator.basis is None:
             estimator.basis = estimator.model_.basis
         layout, grid = content["layout"], None

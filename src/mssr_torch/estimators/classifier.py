@@ -44,16 +44,11 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
     @property
     def discriminant_(self) -> DiscriminantSSR:
         """The calibrated classifier as a torch module over ``model_``."""
-        rule = DiscriminantSSR(self.model_)
-        if "temperatures" in self.calibration_:
-            rule.degrees_of_freedom.copy_(self.calibration_["degrees_of_freedom"])
-            rule.temperatures.copy_(self.calibration_["temperatures"])
-        return rule
+        return self._rule()
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """(n, classes) log probabilities (eq. 37)."""
-        given, rule = self._read(X), self.discriminant_
-        return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1)).numpy()
+        return self._log_probabilities(self._read(X)).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(n, classes) probabilities."""

@@ -129,6 +129,8 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return convert
 
     def _share(self, block: Block) -> Tensor:
+        if self.model_.n_components == 1:
+            return block.design.values.new_ones(len(block.design), 1).double()
         joint = self._joint(block)
         if self.assignment == "hard":
             return torch.nn.functional.one_hot(joint.argmax(1), joint.shape[1]).double()

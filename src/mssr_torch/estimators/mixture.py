@@ -50,7 +50,7 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(n, clusters) the probability of each cluster."""
-        return self._map(self._read(X), lambda block: self.model_.by_group(self._joint(block)).softmax(1)).numpy()
+        return self._log_probabilities(self._read(X)).exp().numpy()
 
     def predict(self, X: Any) -> np.ndarray:
         """(n,) the most probable cluster (eq. 33)."""

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -37,6 +37,7 @@ class Design(Prepared):
     counts: Tensor  # (b,)
     rows: Rows  # (u + 1, k)
     n_nodes: int
+    sites: Tensor  # (u, dim)
     log_slope: Tensor | float = 0.0  # (b, 1) what the link adds to each log density
     _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
@@ -54,12 +55,17 @@ class Design(Prepared):
                 f"surface {j} has the point {describe_point(surfaces.points[k])}, "
                 f"which is outside {basis.describe_domain()}"
             )
-        rows = Rows(*(torch.cat([part, part.new_zeros(1, part.shape[1])]) for part in rows.pruned()))
-        counts = surfaces.counts
+        rows, counts = _padded(rows), surfaces.counts
         present = torch.arange(int(counts.max()) if len(site) else 1, device=site.device) < counts[:, None]
         site = torch.full_like(present, len(inside), dtype=torch.long).masked_scatter(present, site)
         padded = values.new_zeros(present.shape).masked_scatter(present, values)
-        return cls(padded, site[:1].clone() if (site == site[:1]).all() else site, counts, rows, basis.n_nodes)
+        site = site[:1].clone() if (site == site[:1]).all() else site
+        return cls(padded, site, counts, rows, basis.n_nodes, surfaces.sites[used])
+
+    def in_basis(self, basis: Basis) -> "Design":
+        """The same readings under another basis over the same domain."""
+        rows = _padded(basis.rows(self.sites))
+        return replace(self, rows=rows, n_nodes=basis.n_nodes, _memos={})
 
     @property
     def n_sites(self) -> int:
@@ -72,6 +78,15 @@ class Design(Prepared):
     @property
     def shared(self) -> bool:
         return len(self.site) == 1
+
+    def first_look(self, width: int) -> "Design":
+        """The same surfaces with at most ``width`` of their readings, taken at even steps."""
+        counts, steps = self.counts.clamp(max=width), torch.arange(min(width, self.width), device=self.counts.device)
+        # The golden ratio keeps the steps from falling in with the rows of an image.
+        place = (steps + steps * 0.618 % 1) * (self.counts / counts.clamp(min=1))[:, None]
+        taken = place.long().clamp(max=self.width - 1).where((self.counts > width)[:, None], steps)
+        site, values = self.site.expand_as(self.values).gather(1, taken), self.values.gather(1, taken)
+        return replace(self, values=values, site=site, counts=counts, _memos={})
 
     def pick(self, which: Tensor | slice) -> tuple[Tensor, Tensor]:
         """``values`` and ``site`` of some surfaces, without the padding that none of them needs."""
@@ -121,6 +136,10 @@ class Design(Prepared):
 def pick(tensor: Tensor, which: Tensor | slice) -> Tensor:
     """Rows of a tensor that has one row per surface, or one for all."""
     return tensor if len(tensor) == 1 else tensor[which]
+
+
+def _padded(rows: Rows) -> Rows:
+    return Rows(*(torch.cat([part, part.new_zeros(1, part.shape[1])]) for part in rows.pruned()))
 
 
 def _nbytes(item: Any) -> int:

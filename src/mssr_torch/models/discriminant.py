@@ -8,7 +8,10 @@ from torch import Tensor, nn
 
 from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design
+from mssr_torch.models.linalg import hats
 from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.slopes import SlopeClassifier
+from mssr_torch.models.statistics import student_misfit
 from mssr_torch.surfaces import Surfaces
 
 # The numbers of points at which a temperature is kept: 1, 2, 4, …
@@ -23,14 +26,15 @@ class DiscriminantSSR(nn.Module):
     Attributes:
         degrees_of_freedom: scores each component by a Student t density; infinite for the Gaussian.
         temperatures: divide the class scores of surfaces with 1, 2, 4, … points.
+        slopes: if there are any, their scores join the mixture's, and their weights replace the temperatures.
     """
 
     degrees_of_freedom: Tensor
     temperatures: Tensor
 
-    def __init__(self, mixture: MixtureSSR) -> None:
+    def __init__(self, mixture: MixtureSSR, slopes: SlopeClassifier | None = None) -> None:
         super().__init__()
-        self.mixture = mixture
+        self.mixture, self.slopes = mixture, slopes
         self.register_buffer("degrees_of_freedom", mixture.means.new_tensor(torch.inf))
         self.register_buffer("temperatures", mixture.means.new_ones(N_TEMPERATURES))
 
@@ -46,20 +50,24 @@ class DiscriminantSSR(nn.Module):
         """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances``."""
         dof, mixture = self.degrees_of_freedom.double(), self.mixture
         if dof.isfinite():
-            distance = (dof + counts[:, None]) * torch.log1p(distance.clamp(min=0) / dof)
+            distance = student_misfit(distance, counts[:, None], dof)
         return mixture.by_group(mixture.weights.double().log() - 0.5 * (distance + log_det))
 
     def temperature(self, counts: Tensor) -> Tensor:
         """(n,) the temperature for each number of points. With no points it is 1, which leaves the prior."""
-        position = counts.clamp(min=1).double().log2().clamp(max=N_TEMPERATURES - 1.001)
-        below, table = position.long(), self.temperatures.double()
-        return torch.lerp(table[below], table[below + 1], position - below).where(counts > 0, 1)
+        share = hats(counts.clamp(min=1).double().log2(), torch.arange(N_TEMPERATURES, device=counts.device))
+        return (share @ self.temperatures.double()).where(counts > 0, 1)
 
     def forward(self, surfaces: Surfaces | Design, exact: bool = True) -> Tensor:
         """(n, classes) log ω: the log probability of each class (eq. 37)."""
         design = self.mixture.design(surfaces)
-        scores = self.scores(*self.mixture.distances(design, exact=exact), design.counts)
-        return (scores / self.temperature(design.counts)[:, None]).log_softmax(1).to(self.temperatures.dtype)
+        scores, weight = self.temperatures.new_zeros(()), 1 / self.temperature(design.counts)
+        if self.slopes is not None:
+            own, weight = self.slopes.weights_at(design.counts).T
+            scores = own[:, None] * self.slopes(design) if own.any() else scores
+        if weight.any() or not scores.ndim:
+            scores = scores + weight[:, None] * self.scores(*self.mixture.distances(design, exact=exact), design.counts)
+        return scores.log_softmax(1).to(self.temperatures.dtype)
 
     def predict(self, surfaces: Surfaces | Design) -> Tensor:
         """(n,) the most probable class (eq. 38)."""

@@ -18,11 +18,22 @@ def chunks(count: int, numbers_each: int, budget: int = CHUNK) -> Iterator[slice
 
 def project(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix.T``. A 1×1 convolution reaches oneDNN, which beats MKL's product on AMD processors."""
-    if rows.dtype != torch.float32 or not rows.is_cpu or len(rows) < 512 or matrix.numel() < 2**14:
+    if (
+        rows.dtype != torch.float32
+        or not rows.is_cpu
+        or len(rows) * matrix.numel() < 2**23
+        or len(rows) < 128
+        or matrix.numel() < 2**14
+    ):
         return rows @ matrix.T
     image = rows.contiguous().view(1, len(rows), 1, -1).permute(0, 3, 1, 2)
     # Dilating a 1×1 kernel changes nothing, but keeps torch from its own slow code on a single thread.
     return conv2d(image, matrix[:, :, None, None], dilation=2).permute(0, 2, 3, 1).reshape(len(rows), -1)
+
+
+def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
+    """``outer @ inner @ outer`` for symmetric matrices."""
+    return project(project(outer, inner), outer)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -85,6 +96,12 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector[:, None] @ matrix.mT)[:, 0]
 
 
+def hats(points: Tensor, knots: Tensor) -> Tensor:
+    """(n, k) weights that interpolate linearly between two or more rising knots, and are level beyond them."""
+    rises = ((points[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+    return -rises.diff(dim=1, prepend=torch.ones_like(rises[:, :1]), append=torch.zeros_like(rises[:, :1]))
+
+
 def submatrices(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     """``matrix[i][:, i]`` for each row i of (b, m) ``index``, and their (b, m²) flat positions."""
     flat = (index[:, :, None] * len(matrix) + index[:, None, :]).flatten(1)
@@ -93,8 +110,9 @@ def submatrices(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solving_type(covariance: Tensor, noise: Tensor) -> torch.dtype:
-    """float64 where K = covariance + noise may be too ill-conditioned for float32."""
-    return torch.float64 if covariance.detach().trace() > 2e5 * noise else covariance.dtype
+    """float64 where any K = covariance + noise may be too ill-conditioned for float32."""
+    trace = covariance.detach().diagonal(dim1=-2, dim2=-1).sum(-1)
+    return torch.float64 if (trace > 2e5 * noise).any() else covariance.dtype
 
 
 def _split(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

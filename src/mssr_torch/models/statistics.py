@@ -51,38 +51,42 @@ def gaussian_log_density(distance: Tensor, log_det: Tensor, counts: Tensor) -> T
     return -0.5 * (distance + log_det + counts[:, None].double() * math.log(2 * math.pi))
 
 
-class Weigher:
-    """Turns distances into responsibilities τ (eq. 53), and sums what every covariance needs of them.
+def student_misfit(distance: Tensor, counts: Tensor | int, degrees_of_freedom: Tensor | float) -> Tensor:
+    """What takes the place of a squared distance over that many points in a Student t's log density."""
+    return (degrees_of_freedom + counts) * torch.log1p(distance.clamp(min=0) / degrees_of_freedom)
 
-    Threads may call it for different surfaces at once.
-    """
+
+class Weigher:
+    """Turns a batch's distances into responsibilities τ (eq. 53), and sums what every covariance needs of them."""
 
     def __init__(self, log_weights: Tensor, counts: Tensor, fixed: Tensor | None) -> None:
-        self.log_weights, self.counts, self._sums = log_weights, counts, dict[int, tuple[Tensor, ...]]()
+        self.log_weights, self.counts, self._sums = log_weights, counts, tuple[Tensor, ...]()
         if fixed is None and len(log_weights) == 1:
             fixed = torch.zeros_like(counts)
         #: (b,) each surface's component among the c at hand, where that is settled beforehand.
         self.fixed = fixed
 
-    def __call__(self, distance: Tensor, log_det: Tensor, which: slice = slice(None)) -> Tensor:
-        """(b, c) float64 responsibilities of the surfaces ``which``."""
-        counts = self.counts[which]
-        joint = gaussian_log_density(distance, log_det, counts) + self.log_weights
-        if self.fixed is not None:
-            own = self.fixed[which, None] == torch.arange(joint.shape[1], device=joint.device)
-            joint = joint.masked_fill(~own, -torch.inf)
+    def log_priors(self) -> Tensor:
+        """(b or 1, c) log π, and minus infinity where another component is settled."""
+        if self.fixed is None:
+            return self.log_weights[None]
+        own = self.fixed[:, None] == torch.arange(len(self.log_weights), device=self.fixed.device)
+        return self.log_weights.where(own, -torch.inf)
+
+    def __call__(self, distance: Tensor, log_det: Tensor) -> Tensor:
+        """(b, c) float64 responsibilities."""
+        joint = gaussian_log_density(distance, log_det, self.counts) + self.log_priors()
         log_share = joint - (top := joint.amax(1, keepdim=True))
         share = torch.nn.functional.threshold(log_share.clamp_(min=-50).exp(), 1e-20, 0)  # denormals are slow
         total = share.sum(1, keepdim=True)
         share, log_total = share / total, total.log()
         count, points, log_likelihood, level = (
-            torch.cat([torch.ones_like(top), counts[:, None], top + log_total, log_total], 1).T @ share
+            torch.cat([torch.ones_like(top), self.counts[:, None], top + log_total, log_total], 1).T @ share
         )
-        self._sums[which.start or 0] = count, points, log_likelihood, level - (share * log_share).sum(0)
+        self._sums = count, points, log_likelihood, level - (share * log_share).sum(0)
         return share
 
     def add_to(self, statistics: Statistics) -> None:
-        """Add the ``COMMON_SUMS`` in the surfaces' order, so that rounding does not depend on the threads."""
-        for start in sorted(self._sums):
-            for name, value in zip(COMMON_SUMS, self._sums[start], strict=True):
-                statistics[name].add_(value)
+        """Add the ``COMMON_SUMS``."""
+        for name, value in zip(COMMON_SUMS, self._sums, strict=True):
+            statistics[name].add_(value)

@@ -14,7 +14,7 @@ from mssr_torch.models.link import Link
 from mssr_torch.recipes.domain import NodeRule, choose_basis
 from mssr_torch.recipes.problem import Choices, Problem, Result, Searches
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.budget import EFFORTS, Budget
 from mssr_torch.selection.calibration import Calibration, value_range
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.scales import choose_link
@@ -44,7 +44,8 @@ class Recipe(ABC):
     chooses_scale: ClassVar[bool] = False
 
     def __init__(self, engine: Engine, settings: Settings, problem: Problem) -> None:
-        self.engine, self.settings, self.problem, self.budget = engine, settings, problem, Budget()
+        self.engine, self.settings, self.problem = engine, settings, problem
+        self.budget = Budget().scaled(EFFORTS[settings.effort])
         self.calibration: Calibration = {}
         self.choices: Choices = {}
         self.searches: Searches = {}
@@ -64,6 +65,11 @@ class Recipe(ABC):
 
     def solve(self) -> Result:
         """Fit a model from nothing."""
+        rows, sample = self.draw_sample()
+        return self.solve_from(self.blank_for(sample), sample, rows)
+
+    def draw_sample(self) -> tuple[Tensor, Surfaces]:
+        """The (k,) rows that searches may look at, and their surfaces."""
         engine, problem = self.engine, self.problem
         source, labels = problem.source, problem.labels
         cache_size = self.cache_size if isinstance(source, Surfaces) else STREAMING_CACHE
@@ -72,10 +78,15 @@ class Recipe(ABC):
         sample = Surfaces.cat([source.take(part) for part in rows.split(1024)])
         if not sample.counts[(labels[rows] >= 0) | (not problem.class_names)].any():
             raise InputError("the training surfaces have no observed value")
-        blank = self._blank(sample)
+        return rows, sample
+
+    def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
+        engine, problem = self.engine, self.problem
+        source, labels = problem.source, problem.labels
         self.calibration["range"] = self.value_range(sample)
         rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None
-        fit, data = self.fit(blank, sample, labels[rows], rest)
+        with engine.agenda.part("fitting", 0.95, 60):
+            fit, data = self.fit(blank, sample, labels[rows], rest)
         model, data = fit.model, rest or data
         if problem.goal == "cluster" and problem.n_clusters in (None, model.n_components):
             model.groups = torch.arange(model.n_components, device=engine.device)
@@ -113,7 +124,8 @@ class Recipe(ABC):
             model.groups.zero_()
         return model
 
-    def _blank(self, sample: Surfaces) -> MixtureSSR:
+    def blank_for(self, sample: Surfaces) -> MixtureSSR:
+        """One standardised, untrained component."""
         settings, source, template = self.settings, self.problem.source, self.problem.template
         basis = choose_basis(settings, self.node_rule, source.sites, sample, self.problem.about)
         part = self.covariance(basis) if template is None else template.covariance.select(torch.tensor([0]))

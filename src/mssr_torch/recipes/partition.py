@@ -14,7 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.neighbors import NearestNeighbors
 from torch import Tensor
 
-NEIGHBOURS = 10
+NEIGHBOURS, GRAPH_AXES = 10, 40
+# Rows that fix the leading axes well enough, and the steps of a rough k-means.
+AXES_SAMPLE, ROUGH_STEPS = 8000, 5
 
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
@@ -33,13 +35,48 @@ def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) 
         return torch.from_numpy(KMeans(k, n_init=tries, random_state=seed).fit_predict(points)).long()
 
 
+def leading_axes(features: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean (f,), principal axes (count, f) and their variances, the largest first, from enough of the rows."""
+    centre = features.mean(0)
+    centred = features[:: 1 + len(features) // AXES_SAMPLE] - centre
+    variances, axes = torch.linalg.eigh((centred.T @ centred).double() / len(centred))
+    return centre, axes.T.flip(0)[:count].to(features), variances.flip(0)[:count].to(features)
+
+
+def rough_kmeans(points: Tensor, k: int, seed: int) -> Tensor:
+    """(n,) groups after a few of Lloyd's steps. Partitions that are averaged gain from not converging."""
+    group = partition(points, k, "random", seed)
+    for _ in range(ROUGH_STEPS * (k > 1)):
+        counts = torch.bincount(group)
+        centres = (points.new_zeros(len(counts), points.shape[1]).index_add_(0, group, points) / counts[:, None])[
+            counts > 0
+        ]
+        group = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
+    return group
+
+
+def for_neighbours(features: Tensor) -> Tensor:
+    """Directions in the half-whitened leading axes, so that no few large ways to vary decide who is near."""
+    centre, axes, variances = leading_axes(features, GRAPH_AXES)
+    scaled = (features - centre) @ axes.T * (variances + 1e-6 * variances[0] + 1e-30) ** -0.25
+    return torch.nn.functional.normalize(scaled)
+
+
+def strays(features: Tensor, groups: Tensor) -> Tensor:
+    """(n,) the share of each surface's nearest neighbours that lie in other groups."""
+    centre, axes, _ = leading_axes(features, GRAPH_AXES)
+    points = ((features - centre) @ axes.T).numpy()
+    nearest = NearestNeighbors(n_neighbors=min(NEIGHBOURS, len(points) - 1)).fit(points).kneighbors()[1]
+    return (groups[nearest] != groups[:, None]).double().mean(1)
+
+
 def _follow_neighbours(points: np.ndarray, k: int, seed: int) -> np.ndarray:
     """Cut the nearest-neighbour graph into small pieces, then join the best-connected until k remain.
 
     Spectral clustering straight into k would halve a long cluster before parting two that touch.
     """
-    if points.shape[1] > 40:
-        points = PCA(40, random_state=seed).fit_transform(points)
+    if points.shape[1] > GRAPH_AXES:
+        points = PCA(GRAPH_AXES, random_state=seed).fit_transform(points)
     nearest = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points).kneighbors_graph()
     graph = (nearest.multiply(nearest.T) + 0.05 * (nearest + nearest.T)).tocsr()  # mutual neighbours count most
     scale = diags_array(np.asarray(graph.sum(1)).ravel() ** -0.5)

@@ -5,7 +5,7 @@ from typing import Literal, TypedDict
 
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import MixtureSSR, SlopeClassifier
 from mssr_torch.selection.calibration import Calibration
 from mssr_torch.surfaces import Description, Source
 from mssr_torch.training.progress import Progress
@@ -29,6 +29,8 @@ class Choices(TypedDict, total=False):
     factors: int
     warp: float
     ensemble: int
+    slopes: bool
+    warped_copies: int
     scale: str
     time: bool
     terms: str
@@ -54,3 +56,4 @@ class Result:
     calibration: Calibration
     choices: Choices
     searches: Searches
+    slopes: SlopeClassifier | None = None

@@ -11,6 +11,7 @@ import numpy as np
 from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, SettingError, check_choice, check_number, is_auto
 from mssr_torch.models.link import Scale
+from mssr_torch.selection.budget import EFFORTS, Effort
 from mssr_torch.training.settings import TrainerSettings
 
 BASES = ("auto", "grid", "bspline", "mesh")
@@ -19,6 +20,8 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "init": ("auto", "kmeans", "graph", "random"),
     "dtype": ("auto", "float32", "float64"),
     "shared_noise": (True, False),
+    "effort": tuple(EFFORTS),
+    "slopes": ("auto", True, False),
     "time": ("auto", True, False),
     "scale": ("auto", "linear", "sqrt", "log"),
 }
@@ -42,6 +45,8 @@ class Settings(TrainerSettings):
     noise: float | Auto = "auto"
     shrinkage: float | Auto = "auto"
     shared_noise: bool = True
+    effort: Effort = "default"
+    slopes: bool | Auto = False
     dtype: Literal["auto", "float32", "float64"] = "auto"
     # These two are the imputer's alone.
     time: bool | Auto = False
@@ -60,6 +65,8 @@ class Settings(TrainerSettings):
         sides = list(self.nodes) if isinstance(self.nodes, list | tuple | np.ndarray) else [self.nodes]
         if not is_auto(self.nodes) and not (sides and all(isinstance(n, Integral) and int(n) >= 2 for n in sides)):
             raise SettingError("nodes", self.nodes, "auto, a whole number from 2, or one such number per axis")
+        if self.slopes is True and self.covariance != "learned":
+            raise SettingError("slopes", True, f"only auto or false with the {self.covariance} covariance")
         named = isinstance(self.basis, str | os.PathLike)
         if not isinstance(self.basis, Basis) and not (
             named and (self.basis in BASES or os.path.isfile(os.path.expanduser(self.basis)))

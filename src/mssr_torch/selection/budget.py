@@ -4,7 +4,8 @@ Times are seconds of one core as a covariance's ``cost`` estimates them, never r
 machine fits the same model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Literal
 
 from mssr_torch.surfaces import Source
 
@@ -16,25 +17,45 @@ MIN_KERNEL_SURFACES, MAX_KERNEL_SURFACES, MAX_TUNING_SURFACES = 4, 300, 10_000
 MAX_POINTS_TO_REASSIGN = 100
 # The most by which the tolerance is loosened for slow passes.
 MAX_LOOSENING = 30.0
+# A class may always try this many dense components.
+FEW_COMPONENTS = 3
+
+Effort = Literal["quick", "default", "thorough"]
+#: The factor on every time and number of repeats.
+EFFORTS: dict[Effort, float] = {"quick": 0.2, "default": 1.0, "thorough": 3.0}
 
 
 @dataclass(frozen=True)
 class Budget:
+    factor: float = 1.0  # by which the rest have been scaled
     kernel_pass: float = 0.05  # one evaluation of the kernel's likelihood
     tuning_pass: float = 0.6  # one pass over the surfaces on which settings are tried
     search: float = 8.0  # all the trials of the settings that a class's components share
     reassignment: float = 0.7  # what it may add to a pass to try each surface under every component
     strict_pass: float = 0.1  # slower passes loosen the tolerance, as late iterations change predictions little
     streamed_pass: float = 20.0  # one pass over data larger than the sample
-    unscreened_pass: float = 4.0  # one pass in which no quick screen rules out distant components
+    screened_pass: float = 16.0  # one pass, if a first look did not rule out distant components
+    unscreened_pass: float = 4.0  # one pass where there is no first look
     ensemble_pass: float = 2.5  # one pass of each member of an ensemble, together
-    ensemble_size: int = 4
+    ensemble_size: float = 4.0
+    recovery_pass: float = 0.15  # one pass of the model that fills surfaces for their slopes
+    slope_surfaces: float = 80_000.0  # that a model of the slopes learns from, warped copies included
     covariance_numbers: int = 25_000_000  # in all components' covariances together
+
+    def scaled(self, factor: float) -> "Budget":
+        return replace(self, **{f.name: getattr(self, f.name) * factor for f in fields(self) if f.type is float})
+
+    def repeats(self, usual: int) -> int:
+        """How many to make of what the default effort makes ``usual`` of. Each further one gains less."""
+        return max(1, round(usual * self.factor**0.5))
 
     def sample_size(self, source: Source) -> int:
         if source.grid is None:
             return MAX_SAMPLE
         return min(MAX_SAMPLE, max(MIN_SAMPLE, MAX_SAMPLE_VALUES // len(source.sites)))
+
+    def recovery_surfaces(self, seconds_each: float) -> int:
+        return max(MIN_SAMPLE, min(MAX_TUNING_SURFACES, int(self.recovery_pass / seconds_each)))
 
     def kernel_surfaces(self, seconds_each: float) -> int:
         return max(MIN_KERNEL_SURFACES, min(MAX_KERNEL_SURFACES, int(self.kernel_pass / seconds_each)))
@@ -53,7 +74,9 @@ class Budget:
         """The most that are affordable, if a pass with one takes ``pass_seconds``."""
         if streamed:
             return self.streamed_pass / pass_seconds
-        return float("inf") if screened else self.unscreened_pass / pass_seconds
+        return (
+            max(FEW_COMPONENTS, self.screened_pass / pass_seconds) if screened else self.unscreened_pass / pass_seconds
+        )
 
     def ensemble_members(self, pass_seconds: float, numbers_each: int) -> float:
         return min(self.ensemble_size, self.covariance_numbers // numbers_each, self.ensemble_pass / pass_seconds)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from mssr_torch.models import DiscriminantSSR, MixtureSSR, posterior
 from mssr_torch.selection.calibration import Calibration, spread, temperature_table
-from mssr_torch.selection.holdout import hide_points, hold_out_rows
+from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows
+from mssr_torch.selection.weighing import weigh
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches, Block
+from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine
 
 MAX_HELD_OUT, HIDDEN_SHARE = 1500, 0.2
@@ -20,7 +21,7 @@ MIN_TO_SPLIT, MIN_COMPLETE_TO_SPLIT = 1000, 100
 NEAR_CHANCE = 0.85
 NEGATIVE_LOG_LIKELIHOOD = "held-out negative log-likelihood"
 DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
-TEMPERATURES = 2 ** torch.arange(0, 8, 0.125, dtype=torch.float64)
+MAX_TEMPERATURE = 256.0
 
 
 class Scorer(Protocol):
@@ -46,14 +47,41 @@ class LabelScorer:
 
     Where the first model is near chance, that loss is mostly luck. The surfaces' likelihood, which draws
     on every reading, is then scored in its place.
+
+    Args:
+        width, size: score about this many of the surfaces, thinned to about that many readings.
     """
 
     name = "held-out log loss"
 
-    def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, model: MixtureSSR) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        surfaces: Surfaces,
+        labels: Tensor,
+        model: MixtureSSR,
+        width: float = math.inf,
+        size: int = MAX_HELD_OUT,
+    ) -> None:
         self.engine, self.surfaces, self.labels = engine, surfaces, labels
-        self.data = engine.batches(surfaces, labels, model).without_classes()
+        self._scored, self._labels = self.thinned(width, size)
+        self.data = engine.batches(self._scored, self._labels, model).without_classes()
         self._near_chance: bool | None = None
+
+    def thinned(self, width: float, size: int = MAX_HELD_OUT) -> tuple[Surfaces, Tensor]:
+        """Some of the held-out surfaces with some of their readings, and their labels."""
+        surfaces, labels, generator = self.surfaces, self.labels, self.engine.generator
+        if size < len(labels):
+            rows = draw_rows(labels, size, generator)
+            surfaces, labels = surfaces[rows], labels[rows]
+        if (share := width / max(1.0, float(self.surfaces.counts.double().mean()))) < 1:
+            surfaces = surfaces.where(torch.rand(len(surfaces.values), generator=generator) < share)
+        return surfaces, labels
+
+    def scores(self, model: MixtureSSR, surfaces: Surfaces, degrees_of_freedom: float) -> Tensor:
+        """(n, classes), before any temperature."""
+        data = self.engine.batches(surfaces, torch.full((len(surfaces),), UNLABELLED), model)
+        return self._scores(DiscriminantSSR(model), data, surfaces.counts, (degrees_of_freedom,))[0]
 
     def _scores(self, rule: DiscriminantSSR, data: Batches, counts: Tensor, choices: tuple[float, ...]) -> list[Tensor]:
         """(n, classes) scores for each of the degrees of freedom."""
@@ -64,42 +92,41 @@ class LabelScorer:
             scores.append(rule.scores(both[..., 0], both[..., 1], counts).cpu())
         return scores
 
-    def _temper(self, scores: Tensor) -> tuple[Tensor, float]:
+    @staticmethod
+    def _temper(scores: Tensor, labels: Tensor) -> tuple[Tensor, float]:
         """The losses at the best temperature, and that temperature."""
-        losses = -(scores / TEMPERATURES[:, None, None]).log_softmax(2)[:, torch.arange(len(scores)), self.labels]
-        best = int(losses.mean(1).argmin())
-        return losses[best], float(TEMPERATURES[best])
+        weight, losses = weigh(scores[None], labels)
+        return losses, 1 / max(float(weight), 1 / MAX_TEMPERATURE)
 
     def _best(self, model: MixtureSSR) -> tuple[Tensor, float, float]:
-        scores = self._scores(DiscriminantSSR(model), self.data, self.surfaces.counts, DEGREES_OF_FREEDOM)
-        options = [(*self._temper(s), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
+        scores = self._scores(DiscriminantSSR(model), self.data, self._scored.counts, DEGREES_OF_FREEDOM)
+        options = [(*self._temper(s, self._labels), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
         return min(options, key=lambda option: round(float(option[0].mean()), 5))
 
     def losses(self, model: MixtureSSR) -> Tensor:
         if not self._near_chance:
             losses = self._best(model)[0]
             if self._near_chance is None:
-                chance = torch.special.entr(torch.bincount(self.labels) / len(self.labels)).sum()
+                chance = torch.special.entr(torch.bincount(self._labels) / len(self._labels)).sum()
                 self._near_chance = bool(losses.mean() > NEAR_CHANCE * chance)
             if not self._near_chance:
                 return losses
         self.name = NEGATIVE_LOG_LIKELIHOOD
         # Standardised, so that the user's units do not shift what counts as a small gain.
-        return negative_log_likelihood(model, self.data.relabelled(self.labels)) - self.surfaces.counts * float(
+        return negative_log_likelihood(model, self.data.relabelled(self._labels)) - self._scored.counts * float(
             model.scale.log()
         )
 
     def calibrate(self, model: MixtureSSR) -> Calibration:
         """Find the temperature at the surfaces' own size and at thinner ones, since new ones may differ."""
         _, temperature, dof = self._best(model)
-        rule, surfaces = DiscriminantSSR(model), self.surfaces
-        width = max(1.0, float(surfaces.counts.double().mean()))
+        rule = DiscriminantSSR(model)
+        width = max(1.0, float(self._scored.counts.double().mean()))
         widths, temperatures = [width], [temperature]
         for target in (t for t in (48, 12) if t < width / 1.9):
-            thin = surfaces.where(torch.rand(len(surfaces.values), generator=self.engine.generator) < target / width)
-            data = self.engine.batches(thin, self.labels, model).without_classes()
             widths.append(target)
-            temperatures.append(self._temper(self._scores(rule, data, thin.counts, (dof,))[0])[1])
+            thin, labels = self.thinned(target)
+            temperatures.append(self._temper(self.scores(model, thin, dof), labels)[1])
         rule.degrees_of_freedom.fill_(dof)
         rule.temperatures.copy_(temperature_table(widths, temperatures))
         return {"degrees_of_freedom": rule.degrees_of_freedom.cpu(), "temperatures": rule.temperatures.cpu()}
@@ -139,12 +166,19 @@ class FillScorer:
         return {} if factor is None else {"spread": factor}
 
 
+def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor) -> Tensor:
+    """(n,) True for a quarter of the labelled surfaces, or fewer if those are plenty."""
+    known, held = labels >= 0, torch.zeros_like(labels, dtype=torch.bool)
+    size = min(MAX_HELD_OUT, int(known.sum()) // 4)
+    held[known] = hold_out_rows(surfaces if known.all() else surfaces[known], labels[known], size, engine.generator)
+    return held
+
+
 def hold_out(
     engine: Engine, model: MixtureSSR, surfaces: Surfaces, labels: Tensor, by_labels: bool
 ) -> tuple[Scorer, Surfaces, Tensor]:
     """A scorer of held-out labels or else points, and the surfaces and (n,) labels left to train on."""
-    n = len(surfaces)
-    held = hold_out_rows(surfaces, labels, min(MAX_HELD_OUT, n // 4), engine.generator)
+    n, held = len(surfaces), held_out_rows(engine, surfaces, labels)
     if by_labels and held.sum() >= 4:
         return LabelScorer(engine, surfaces[held], labels[held], model), surfaces[~held], labels[~held]
     complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())

@@ -154,3 +154,24 @@ class DatasetSource:
             if item.squeeze().shape != self.grid.shape and item.shape != (len(self.grid.points),):
                 raise InputError(f"item {j} has shape {tuple(item.shape)}, not {self.grid.shape}")
         return Surfaces.on_grid(torch.stack([item.reshape(self.grid.shape) for item in items]), self.grid, rows)
+
+
+class Selection:
+    """Some rows of one or more sources laid end to end. Nothing is read until it is asked for."""
+
+    def __init__(self, parts: list[Source], rows: Tensor) -> None:
+        self.parts, self.rows = parts, rows
+        self.grid, self.sites, self.dtype = parts[0].grid, parts[0].sites, parts[0].dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        rows, pieces, places = self.rows[rows], [], []
+        for part in self.parts:
+            here = ((rows >= 0) & (rows < len(part))).nonzero()[:, 0]
+            if len(here):
+                pieces.append(part.take(rows[here]))
+                places.append(here)
+            rows = rows - len(part)
+        return pieces[0] if len(pieces) == 1 else Surfaces.cat(pieces).take(torch.cat(places).argsort())

@@ -10,19 +10,24 @@ from mssr_torch.training.module import EMModule
 
 
 class ProgressBar(Callback):
-    """A single line for the whole fit. It has no end to show, since searches stop when they stop gaining."""
+    """A single line for the whole fit: its stage, about how long is left, and the last log-likelihood."""
 
     def __init__(self) -> None:
         self._bar: Any = None
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, EMModule)
+    def show(self, stage: str, done: float) -> None:
         if self._bar is None:
             # disable=None keeps redrawn lines out of log files.
-            self._bar = tqdm(bar_format="{elapsed}  {n} passes  {desc}", leave=False, disable=None)
-        score = module.progress.log_likelihoods[-1] / module.run.n_surfaces
-        self._bar.set_description_str(f"{module.stage.name}  log-likelihood {score:.3f}", refresh=False)
-        self._bar.update()
+            line = "{percentage:3.0f}% |{bar:12}| {elapsed}, about {remaining} left  {desc}{postfix}"
+            self._bar = tqdm(total=1.0, bar_format=line, leave=False, disable=None, smoothing=0, miniters=0)
+        self._bar.set_description_str(stage, refresh=False)
+        self._bar.update(min(done, 0.999) - self._bar.n)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, EMModule)
+        if self._bar is not None:
+            score = module.progress.log_likelihoods[-1] / module.run.n_surfaces
+            self._bar.set_postfix_str(f"log-likelihood {score:.3f}", refresh=False)
 
     def close(self) -> None:
         if self._bar is not None:

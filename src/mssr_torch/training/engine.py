@@ -11,7 +11,9 @@ from torch import Tensor
 from mssr_torch.errors import SettingError, is_auto
 from mssr_torch.models import MixtureSSR
 from mssr_torch.surfaces import Source
+from mssr_torch.training.agenda import Agenda
 from mssr_torch.training.batches import Batches, Cache, Prebuilt
+from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.journal import Journal
 from mssr_torch.training.module import EMModule
 from mssr_torch.training.observers import Observers
@@ -29,12 +31,13 @@ class Fit(NamedTuple):
 
 
 class _SaveProgress(Callback):
-    def __init__(self, journal: Journal) -> None:
-        self.journal = journal
+    def __init__(self, journal: Journal, agenda: Agenda) -> None:
+        self.journal, self.agenda = journal, agenda
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, EMModule)
         self.journal.save(module.model, module.progress)
+        self.agenda.step(module.stage.name)
 
 
 class Engine:
@@ -55,6 +58,7 @@ class Engine:
         self.device = torch.device("cpu" if settings.accelerator == "cpu" else f"cuda:{rank % devices}")
         self.journal = Journal(settings.checkpoint_dir, fingerprint, self.processes)
         self.generator = torch.Generator().manual_seed(self.processes.once(lambda: seed))
+        self.agenda = Agenda([bar.show for bar in self.observers.callbacks if isinstance(bar, ProgressBar)])
         self.cache = Cache(parse_bytes(settings.memory_budget))
 
     def seed(self) -> int:
@@ -96,7 +100,7 @@ class Engine:
 
     def _train(self, module: EMModule) -> None:
         on_interrupt, watched = signal.getsignal(signal.SIGINT), self.observers.trainer_arguments(module.stage)
-        watched["callbacks"].insert(0, _SaveProgress(self.journal))
+        watched["callbacks"].insert(0, _SaveProgress(self.journal, self.agenda))
         placed = self.processes.trainer_arguments(self.settings.accelerator)
         try:
             with torch.no_grad():  # on leaving it, for Lightning turns gradients on and leaves them so

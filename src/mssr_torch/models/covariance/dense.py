@@ -1,7 +1,6 @@
 """A full d×d covariance for each component, for up to about a thousand nodes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,17 +8,28 @@ from torch import Tensor
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.limits import check_memory
 from mssr_torch.models import linalg, threads
-from mssr_torch.models.covariance import screen
 from mssr_torch.models.covariance.base import Components, standard_normal
 from mssr_torch.models.covariance.learned import MEAN_STRENGTH, LearnedCovariance, R, columns
-from mssr_torch.models.covariance.solvers import MAX_SITES, LatentSolver, Solver, solver_for
+from mssr_torch.models.covariance.solvers import (
+    MAX_SITES,
+    PRODUCT_COST,
+    ObservedSolver,
+    Solver,
+    at_readings,
+    solver_for,
+)
 from mssr_torch.models.design import Design
-from mssr_torch.models.statistics import Statistics
+from mssr_torch.models.statistics import Statistics, student_misfit
+from mssr_torch.models.systems import invert, system_cost
 
 # The kernel's own white share, which keeps every covariance well conditioned.
 NUGGET = 0.01
-# The microseconds that ``quick_distances`` may spend on one surface's exact solves.
-EXACT_BUDGET = 1200.0
+# The microseconds that ``quick_distances`` may spend on one surface's exact solves, and the fewest that it makes.
+EXACT_BUDGET, MIN_EXACT = 200.0, 4
+# Its first look takes this share of the readings, which costs about a tenth as much; and is not worth it with fewer.
+FIRST_LOOK, MIN_FIRST_LOOK = 1 / 3, 16
+# It ranks by a heavy-tailed density, so that an unusual surface does not just pick the widest components.
+RANKING_FREEDOM = 8.0
 
 
 class DenseCovariance(LearnedCovariance):
@@ -64,18 +74,18 @@ class DenseCovariance(LearnedCovariance):
         return self.matrices
 
     def overhead(self) -> float:
-        return 500 + 2.5e-4 * self.basis.n_nodes**3
+        return 500 + 1.5e-4 * self.basis.n_nodes**3
 
     def warp(self, means: Tensor, amount: float) -> None:
         """Add the covariance that a small smooth random warp of each surface causes, to first order.
 
         ``amount`` is the warp's variance along each axis, in squared node spacings.
         """
-        slopes = [torch.tensor(slope.toarray()).to(self.matrices) for slope in self.basis.derivatives()]
+        slopes = [torch.tensor(slope.toarray()).to(self.matrices).to_sparse() for slope in self.basis.derivatives()]
         taper = self.basis.correlation(self.basis.n_nodes ** (1 / self.basis.dim) / 3).to(self.matrices)
         for matrix, mean in zip(self.matrices, means, strict=True):
             second = matrix + torch.outer(mean, mean)
-            added = torch.stack([slope @ second @ slope.T for slope in slopes]).sum(0) * taper
+            added = torch.stack([slope @ (slope @ second).T.contiguous() for slope in slopes]).sum(0) * taper
             matrix += amount / 2 * (added + added.T)
 
     @property
@@ -89,16 +99,13 @@ class DenseCovariance(LearnedCovariance):
         return float(self.matrices[i].diagonal().mean())
 
     def footprint(self, width: int) -> int:
-        d = self.basis.n_nodes
-        return 8 * (width + d) + (d * d if width > d else 0)
+        return 8 * (width + self.basis.n_nodes) + 12 * self.basis.n_nodes * (2 * width > self.basis.n_nodes)
 
-    def cost(self, width: Any, n_sites: int) -> Any:
+    def cost(self, width: int, n_sites: int) -> float:
         d = self.basis.n_nodes
-        gaps = abs(n_sites - width)
-        size = (width + gaps - abs(width - gaps)) / 2  # their minimum, for numbers and tensors alike
-        products = 3e-5 * d * d * (1 if n_sites <= MAX_SITES else 1 + size)
-        size = (size + d - abs(size - d)) / 2
-        return 0.5 + products + 4e-3 * size**2 + 2e-5 * size**3
+        direct = system_cost(width, 1 if n_sites <= d else self.basis.dim + 1)
+        through_gaps = system_cost(abs(n_sites - width)) if n_sites <= MAX_SITES else direct
+        return min(direct, min(through_gaps, system_cost(d)) + PRODUCT_COST * d * d)
 
     def _solver(self, design: Design, components: Components, i: int) -> Solver:
         return solver_for(design)(design, components.means[i], self.matrices[i], components.noise[i])
@@ -119,26 +126,41 @@ class DenseCovariance(LearnedCovariance):
     def measure(self, design: Design, components: Components, i: int, which: Tensor) -> tuple[Tensor, Tensor]:
         return self._solver(design, components, i).measure(which)
 
+    def _measure_where(
+        self, design: Design, components: Components, chosen: slice, wanted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Where the matrices can be read as they are, one call to the kernel serves all components."""
+        matrices, noise = self.matrices[chosen], components.noise[chosen]
+        if solver_for(design) is not ObservedSolver or linalg.solving_type(matrices, noise) != matrices.dtype:
+            return super()._measure_where(design, components, chosen, wanted)
+        systems, pairs = at_readings(design, components.means[chosen], matrices, noise), wanted.T.nonzero()
+        parts = pairs.chunk(threads.available(wanted, len(pairs) * system_cost(design.width)))
+        solved = threads.each(lambda part: torch.stack(systems.solve(part[:, 1], part[:, 0])[:2]), parts, wanted)
+        both = wanted.new_zeros(2, *wanted.shape, dtype=torch.float64)
+        both[:, pairs[:, 1], pairs[:, 0]] = torch.cat(solved, 1)
+        return both[0], both[1]
+
     def quick_distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
-        """Solve exactly for each surface's most promising components, as many as ``EXACT_BUDGET`` buys."""
-        size, sites = chosen.stop - chosen.start, max(design.n_sites, design.n_nodes)
-        affordable = (EXACT_BUDGET / self.cost(design.counts.double(), sites)).clamp(min=6)
-        screened = 1.5 * affordable < size
-        if not screened.any() or design.shared or design.n_sites > MAX_SITES:
+        """A first look at some readings ranks the components, and ``EXACT_BUDGET`` buys exact solves for the best."""
+        size, width, touched = chosen.stop - chosen.start, min(design.width, design.n_nodes), design.rows.nodes.shape[1]
+        affordable = (EXACT_BUDGET / system_cost(design.counts.clamp(max=width).double(), touched)).clamp(min=MIN_EXACT)
+        screened = (1.5 * affordable < size) & (design.counts * FIRST_LOOK >= MIN_FIRST_LOOK)
+        cheap = self.cost(design.width, design.n_sites) < 2 * system_cost(FIRST_LOOK * width) and len(design) > 100
+        if not screened.any() or cheap:
             return self.distances(design, components, chosen)
-        sketch = screen.sketch(self.matrices[chosen])
-        distance, log_det = screen.sketched_distances(
-            design, components.means[chosen], components.noise[chosen], *sketch
-        )
-        # Rank with a heavy-tailed density, so that an unusual surface does not just pick the widest components.
-        counts = design.counts[:, None]
-        rough = (counts + 8) * torch.log1p(distance.clamp(min=0) / 8) + log_det - 2 * components.weights[chosen].log()
+        look = design.first_look(max(MIN_FIRST_LOOK, round(FIRST_LOOK * width)))
+        distance, log_det = self.quick_distances(look, components, chosen)
+        prior = 2 * components.weights[chosen].log()
+        rough = student_misfit(distance, look.counts[:, None], RANKING_FREEDOM) + log_det - prior
         exact = (rough.argsort(1).argsort(1) < affordable[:, None]) | ~screened[:, None]
-        solved, solved_log_det = self._measure_where(design, components, chosen, exact)
-        # The rest take on the sketch's average error among the solved ones.
-        ratio = (solved * exact).sum(1, keepdim=True) / (distance * exact).sum(1, keepdim=True).clamp(min=1e-30)
-        shift = ((solved_log_det - log_det) * exact).sum(1, keepdim=True) / exact.sum(1, keepdim=True)
-        return solved.where(exact, distance * ratio), solved_log_det.where(exact, log_det + shift)
+        distance, log_det = self._measure_where(design, components, chosen, exact)
+        # The rest fall behind the worst solved one by as much as they did at first look.
+        misfit = student_misfit(distance, design.counts[:, None], RANKING_FREEDOM) + log_det - prior
+        worst = misfit.where(exact, -torch.inf).argmax(1, keepdim=True)
+        behind = rough - rough.where(exact, -torch.inf).amax(1, keepdim=True) + prior
+        return distance.where(exact, distance.gather(1, worst)), log_det.where(
+            exact, (log_det - prior).gather(1, worst) + behind
+        )
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
         solver, work = (self._solver(design, components, i), len(which) * self.cost(design.width, design.n_sites))
@@ -147,10 +169,7 @@ class DenseCovariance(LearnedCovariance):
         return linalg.project(score, self.matrices[i].to(score.dtype)).to(self.matrices.dtype)
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
-        cross = at.apply(self.matrices[i]).T.contiguous()
-        prior = (cross.gather(1, at.nodes) * at.weights).sum(1)
-        solver = LatentSolver(design, components.means[i], self.matrices[i], components.noise[i])
-        return prior - solver.explained(which, cross)
+        return self._solver(design, components, i).variance(which, at)
 
     def draw(self, i: int, n: int, generator: torch.Generator | None) -> Tensor:
         factor = linalg.cholesky(self.matrices[i].double()).to(self.matrices.dtype)
@@ -177,7 +196,10 @@ class DenseCovariance(LearnedCovariance):
         def update(members: list[int]) -> None:
             old, seen = self.matrices[members[0]].double(), count[members].sum()
             inertia = damping * (expected[members].sum() + strength)
-            scatter = (seen + inertia) * old + old @ statistics["curvature"][members].sum(0) @ old
+            # The curvature is no more exact than the type that it was solved in.
+            dtype = linalg.solving_type(self.matrices[members[0]], components.noise[members[0]])
+            curvature = statistics["curvature"][members].sum(0).to(dtype)
+            scatter = (seen + inertia) * old + linalg.sandwich(old.to(dtype), curvature)
             # Move each mean, and take its scatter about the new place.
             away = (components.prior_means[members] - components.means[members]).double()
             pull = statistics["score"][members] @ old + MEAN_STRENGTH * away
@@ -191,10 +213,9 @@ class DenseCovariance(LearnedCovariance):
 
     def log_prior(self, components: Components) -> float:
         def penalty(members: list[int]) -> float:
-            factor = linalg.cholesky(self.matrices[members[0]].double())
-            precision = torch.cholesky_inverse(factor)
+            precision, log_det = invert(self.matrices[members[0]].double())
             away = (components.means[members] - components.prior_means[members]).double()
-            misfit = linalg.log_determinant(factor) + (precision * self.targets[self.family[members[0]]]).sum()
+            misfit = log_det + (precision * self.targets[self.family[members[0]]]).sum()
             return float(self.strength * misfit + MEAN_STRENGTH * (away @ precision * away).sum())
 
         return -0.5 * sum(self._each_set(penalty))

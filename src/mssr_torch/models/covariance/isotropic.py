@@ -9,6 +9,7 @@ from mssr_torch.basis import Basis, Rows
 from mssr_torch.limits import MAX_ISOTROPIC_NODES, check_count
 from mssr_torch.models import threads
 from mssr_torch.models.covariance.base import Components, Covariance, standard_normal
+from mssr_torch.models.covariance.sweeps import sweep
 from mssr_torch.models.design import Design
 from mssr_torch.models.linalg import CHUNK, cholesky, chunks, times
 from mssr_torch.models.spectrum import Spectrum, banded_grams, spectrum
@@ -61,23 +62,11 @@ class IsotropicCovariance(Covariance):
         d = self.basis.n_nodes
         return (min(width, d) + 12) * d + 4 * width
 
-    def _residuals(self, part: Spectrum, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
-        """R (b, c, r) and V (b or 1, c, r)."""
-        means = components.means[chosen].expand(len(part.directions), -1, -1)
-        variance = torch.addcmul(
-            components.noise[chosen, None], self.effect_variance[chosen, None], part.eigenvalues[:, None]
-        )
-        return part.values[:, None] - means @ part.directions.mT, variance
-
     @staticmethod
-    def _complete(
-        distance: Tensor, variance: Tensor, part: Spectrum, counts: Tensor, noise: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Add the directions that the basis cannot reach."""
-        noise, beyond = noise.double(), counts[: len(variance) if variance.ndim == 3 else 1, None] - variance.shape[-1]
-        return torch.addcdiv(distance.double(), part.remainder[:, None], noise), variance.log().sum(
-            -1
-        ) + beyond * noise.log()
+    def _beyond(whole: Spectrum, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """What the directions that the basis cannot reach add to the distances and log determinants, (b, c) each."""
+        noise = noise.double()[:, None]  # surfaces run along memory, as in ``_shared``
+        return (whole.remainder / noise).T, ((counts - whole.values.shape[1]) * noise.log()).T
 
     def _shared(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, ...]:
         """For one design for all: (z, z², 1) (2r + 1, b), Aβ (c, r), V (c, r), and Σ RQ (b, c) as one product.
@@ -96,29 +85,34 @@ class IsotropicCovariance(Covariance):
         terms = [-2 * centre / variance, 1 / variance, (centre.square() / variance).sum(1, keepdim=True)]
         return features, centre, variance, (torch.cat(terms, 1) @ features).T
 
-    def _chunks(self, whole: Spectrum, chosen: slice) -> list[slice]:
+    def _sweep_all(
+        self, design: Design, components: Components, chosen: slice, log_priors: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """``sweep``, a chunk of the surfaces on each thread."""
+        whole, parameters = spectrum(design), (components.means, self.effect_variance, components.noise)
         _, r, d = whole.directions.shape
-        return list(chunks(len(whole.values), r * (d + 4 * (chosen.stop - chosen.start)), 4 * CHUNK))
+
+        def of_chunk(which: slice) -> tuple[Tensor, Tensor]:
+            priors = None if log_priors is None else log_priors[which]
+            means, effects, noise = (parameter[chosen] for parameter in parameters)
+            return sweep(whole.take(which), means, effects, noise, priors)
+
+        parts = chunks(len(design), r * (d + 4 * (chosen.stop - chosen.start)), 4 * CHUNK)
+        sums, scores = zip(*threads.each(of_chunk, parts, design.values), strict=True)
+        return torch.cat(sums, 1), torch.stack(scores).sum(0)
 
     def distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
-        whole, noise = spectrum(design), components.noise[chosen]
+        distance, log_det = self._beyond(spectrum(design), design.counts, components.noise[chosen])
         if design.shared:
-            *_, variance, distance = self._shared(design, components, chosen)
-            return torch.broadcast_tensors(*self._complete(distance, variance, whole, design.counts, noise))
-
-        def measure(which: slice) -> tuple[Tensor, Tensor]:
-            part = whole.take(which)
-            residual, variance = self._residuals(part, components, chosen)
-            distance = (residual.square() / variance).sum(2)
-            return self._complete(distance, variance, part, design.counts[which], noise)
-
-        results = threads.each(measure, self._chunks(whole, chosen), noise)
-        return torch.cat([r[0] for r in results]), torch.cat([r[1] for r in results])
+            *_, variance, within = self._shared(design, components, chosen)
+            return distance + within, log_det + variance.log().sum(1)
+        sums = self._sweep_all(design, components, chosen)[0]
+        return distance + sums[0], log_det + sums[1]
 
     def effects(self, design: Design, components: Components, i: int, which: Tensor) -> Tensor:
         part = spectrum(design).take(which if len(which) < len(design) else slice(None))
-        residual, variance = self._residuals(part, components, slice(i, i + 1))
-        return self.effect_variance[i] * times(part.directions.mT, (residual / variance)[:, 0])
+        residual, effect = part.values - part.directions @ components.means[i], self.effect_variance[i]
+        return effect * times(part.directions.mT, residual / (effect * part.eigenvalues + components.noise[i]))
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
         whole, effect = spectrum(design), self.effect_variance[i]
@@ -143,8 +137,8 @@ class IsotropicCovariance(Covariance):
         return {"gram": (d * d,), "score": (d,), "effects": (), "errors": ()}
 
     def expect(self, design: Design, components: Components, chosen: slice, weigh: Weigher, into: Statistics) -> None:
-        sweep = self._sweep_shared if design.shared else self._sweep
-        share, score, squares, weighted_squares, trace = sweep(design, components, chosen, weigh)
+        summed = self._sweep_shared if design.shared else self._sweep
+        share, score, squares, weighted_squares, trace = summed(design, components, chosen, weigh)
         effect, noise = self.effect_variance[chosen].double(), components.noise[chosen].double()
         grams, positions = banded_grams(design)
         count, remainder = share.sum(0), spectrum(design).remainder @ share
@@ -154,30 +148,19 @@ class IsotropicCovariance(Covariance):
         into["errors"].add_(remainder + noise**2 * squares + noise * effect * trace)
 
     def _sweep(self, design: Design, components: Components, chosen: slice, weigh: Weigher) -> tuple[Tensor, ...]:
-        """τ (b, c), and the τ-weighted sums of AᵀQ, Σ Q², Σ λQ² and Σ λ/V. Each chunk of A is read once."""
-        whole, noise = spectrum(design), components.noise[chosen]
-
-        def sweep(which: slice) -> tuple[Tensor, Tensor, Tensor]:
-            part = whole.take(which)
-            residual, variance = self._residuals(part, components, chosen)
-            ratio = residual / variance
-            distance = residual.mul_(ratio).sum(2)
-            share = weigh(*self._complete(distance, variance, part, design.counts[which], noise), which)
-            score = ((ratio @ part.directions) * share.to(ratio.dtype)[..., None]).sum(0)
-            eigenvalues = part.eigenvalues[:, None]
-            squares = ratio.square_().sum(2)
-            terms = [squares, ratio.mul_(eigenvalues).sum(2), torch.div(eigenvalues, variance, out=variance).sum(2)]
-            return share, score, (torch.stack(terms) * share).sum(1)
-
-        shares, scores, sums = zip(*threads.each(sweep, self._chunks(whole, chosen), noise), strict=True)
-        return torch.cat(shares), torch.stack(scores).double().sum(0), *torch.stack(sums).sum(0)
+        """τ (b, c), and the τ-weighted sums of AᵀQ, Σ Q², Σ λQ² and Σ λ/V."""
+        distance, log_det = self._beyond(spectrum(design), design.counts, components.noise[chosen])
+        sums, score = self._sweep_all(design, components, chosen, weigh.log_priors() - (distance + log_det) / 2)
+        share = weigh(distance + sums[0], log_det + sums[1])
+        return share, score, *(sums[2:] * share).sum(1)
 
     def _sweep_shared(
         self, design: Design, components: Components, chosen: slice, weigh: Weigher
     ) -> tuple[Tensor, ...]:
         whole = spectrum(design)
         features, centre, variance, distance = self._shared(design, components, chosen)
-        share = weigh(*self._complete(distance, variance, whole, design.counts, components.noise[chosen]))
+        beyond, log_det = self._beyond(whole, design.counts, components.noise[chosen])
+        share = weigh(distance + beyond, log_det + variance.log().sum(1))
         (first, second, count), eigenvalues = (features @ share).T.split(centre.shape[1], 1), whole.eigenvalues.double()
         squares = (second - 2 * centre * first + count * centre.square()) / variance.square()
         score = ((first - count * centre) / variance) @ whole.directions[0].double()

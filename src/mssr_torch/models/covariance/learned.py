@@ -125,7 +125,8 @@ class LearnedCovariance(Covariance):
         else:
             share = torch.nn.functional.one_hot(weigh.fixed, chosen.stop - chosen.start).double()
         distance, log_det = torch.zeros_like(share), torch.zeros_like(share)
-        matters = share > (1e-6 if design.values.dtype == torch.float32 else 1e-11)
+        # A surface that is left out counts as one that fits, which shortens the M-step a little but keeps it uphill.
+        matters = share > (1e-3 if design.values.dtype == torch.float32 else 1e-11)
         found = self._each(
             lambda c, which: self.accumulate(design, components, chosen.start + c, which, share[which, c]),
             design,

@@ -5,17 +5,22 @@ rᵀK⁻¹r and log |K|. ``solve`` also gives the scores SᵀK⁻¹r (k, d) and,
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mssr_torch.basis import Rows
 from mssr_torch.models import linalg, threads
-from mssr_torch.models.design import Design, pick
-from mssr_torch.models.spectrum import spectrum
+from mssr_torch.models.design import Design
+from mssr_torch.models.spectrum import banded_grams, spectrum
+from mssr_torch.models.systems import Solved, Systems, invert, system_cost
 
 MAX_SITES = 1500
+# Inverting the covariance between all sites costs about as much as this many systems of that size.
+INVERSION_COST = 20
+# Microseconds for each entry of a shared matrix that multiplies one surface.
+PRODUCT_COST = 3e-5
 
 
 class Solution(NamedTuple):
@@ -28,8 +33,7 @@ class Solution(NamedTuple):
 class Solver:
     """Splits the surfaces into chunks, and leaves each chunk's algebra to a subclass."""
 
-    size: int  # of the systems solved
-    information: Tensor  # the running weighted sum, in the subclass's own space
+    information: Any = None  # the running weighted sum, in the subclass's own space
 
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         dtype = linalg.solving_type(covariance, noise)
@@ -41,7 +45,7 @@ class Solver:
         )
 
     def _chunks(self, which: Tensor) -> Iterator[slice]:
-        return linalg.chunks(len(which), self.size**2 + self.design.n_nodes)
+        return linalg.chunks(len(which), self.design.width + self.design.n_nodes)
 
     def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -50,7 +54,7 @@ class Solver:
         raise NotImplementedError
 
     def _node_information(self, total_share: Tensor) -> Tensor:
-        raise NotImplementedError
+        return self.information
 
     def measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
         results = [self._measure(which[part]) for part in self._chunks(which)]
@@ -62,40 +66,48 @@ class Solver:
         distance, log_det, score = (torch.cat(parts) for parts in zip(*results, strict=True))
         return Solution(distance, log_det, score, None if share is None else self._node_information(share.sum()))
 
-    def _to_nodes(self, matrix: Tensor) -> Tensor:
-        """Sᵀ M S for a symmetric matrix over the sites."""
-        rows, d = self.design.rows, self.design.n_nodes
-        return rows.spread(rows.spread(matrix, d).T.contiguous(), d)
+    def _tally(self, solved: Solved) -> None:
+        if solved.inverse.numel():
+            self.information = solved.inverse if self.information is None else self.information + solved.inverse
+
+    def _cross(self, at: Rows) -> tuple[Tensor, Tensor]:
+        """The covariance of b with the surface at q points, (d, q), and its variance there, (q,)."""
+        cross = at.apply(self.covariance)
+        return cross, (cross.T.gather(1, at.nodes) * at.weights.to(cross.dtype)).sum(1)
+
+    def variance(self, which: Tensor, at: Rows) -> Tensor:
+        """(k, q) the posterior variance at q points."""
+        raise NotImplementedError
+
+
+def at_readings(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) -> Systems:
+    """K and r under g components."""
+    return Systems(
+        matrices, noise, design.site.expand_as(design.values), design.counts, design.values, means, design.rows
+    )
 
 
 class ObservedSolver(Solver):
-    """One m×m system a surface, gathered from the covariance between the sites."""
+    """One m×m system a surface."""
 
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         super().__init__(design, mean, covariance, noise)
-        self.size = design.width
-        self.between, self.centre = design.between_sites(self.covariance), design.rows.apply(self.mean)
-        self.information = torch.zeros_like(self.between)
-
-    def _system(self, which: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values, site = self.design.pick(which)
-        site = site.expand_as(values)
-        matrix, flat = linalg.submatrices(self.between, site)
-        matrix.diagonal(dim1=1, dim2=2).add_(self.noise.where(site < self.design.n_sites, 1))
-        return matrix, values - self.centre[site], site, flat
+        self.systems = at_readings(design, self.mean[None], self.covariance[None], self.noise[None])
 
     def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
-        return linalg.mahalanobis(*self._system(which)[:2])
+        return self.systems.solve(which)[:2]
 
     def _solve(self, which: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        matrix, residual, site, flat = self._system(which)
-        distance, log_det, solved, inverse = _factor(matrix, residual, share)
-        if inverse is not None:
-            self.information.view(-1).scatter_add_(0, flat.view(-1), inverse.view(-1))
-        return (distance, log_det, self.design.rows.spread(self.design.per_site(solved, site), self.design.n_nodes))
+        solved = self.systems.solve(which, solution=True, weights=share)
+        self._tally(solved)
+        return solved[:3]
 
-    def _node_information(self, total_share: Tensor) -> Tensor:
-        return self._to_nodes(self.information)
+    def variance(self, which: Tensor, at: Rows) -> Tensor:
+        (cross, prior), surfaces = self._cross(at), which[:1] if self.design.shared else which
+        work = len(surfaces) * system_cost(self.design.width) * (1 + 3 * len(prior) / self.design.width)
+        parts = surfaces.chunk(threads.available(which, work))
+        explained = threads.each(lambda part: self.systems.solve(part, cross=cross).explained, parts, which)
+        return (prior - torch.cat(explained)).expand(len(which), -1)
 
 
 class MissingSolver(Solver):
@@ -107,140 +119,158 @@ class MissingSolver(Solver):
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         super().__init__(design, mean, covariance, noise)
         self.values, self.present, self.gaps = design.memo("gaps", lambda: _gaps(design))
-        self.size, self.centre = self.gaps.shape[1], design.rows.apply(self.mean)
+        self.any_gaps, self.centre = self.gaps.shape[1] > 0, design.rows.apply(self.mean)
         between = design.between_sites(self.covariance)[:-1, :-1].double()
-        self.factor = linalg.cholesky(between + torch.diag(self.noise.expand(len(between))))
-        self.log_det = linalg.log_determinant(self.factor)
-        self.information = self.mean.new_zeros(len(between) + 1, len(between) + 1)
-
-    @cached_property
-    def precision(self) -> Tensor:
-        return torch.nn.functional.pad(torch.cholesky_inverse(self.factor), (0, 1, 0, 1)).to(self.mean.dtype)
-
-    def measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
-        if self.size:
-            return super().measure(which)
-        # No gaps at all: whiten every surface with one product, and never form P.
-        factor, identity = self.factor.to(self.mean.dtype), torch.eye(len(self.factor)).to(self.mean)
-        whitener = torch.linalg.solve_triangular(factor, identity, upper=False).contiguous()
-        values = self.design.values if len(which) == len(self.design) else self.design.values[which]
-        parts = values.to(self.mean.dtype).split(1 + linalg.CHUNK // 4 // len(factor))
-        white = (linalg.project(part - self.centre[:-1], whitener) for part in parts)
-        return torch.cat([part.square().sum(1) for part in white]).double(), self.log_det.expand(len(which))
+        precision, self.log_det = invert(between + torch.diag(self.noise.expand(len(between))))
+        self.precision = torch.nn.functional.pad(precision, (0, 1, 0, 1)).to(self.mean.dtype)
 
     def _start(self, which: Tensor) -> tuple[Tensor, Tensor]:
         """P r and rᵀP r, with zeros in the gaps of r."""
         residual = self.values.index_select(0, which) - self.centre
-        if self.size:
+        if self.any_gaps:
             residual = residual * self.present[which]
         solved = linalg.project(residual, self.precision)
         return solved, (solved * residual).sum(1).double()
 
-    def _system(self, which: Tensor, solved: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        width = max(1, self.design.n_sites - int(self.design.counts[which].min()))
-        gaps = self.gaps[which, :width]
-        matrix, flat = linalg.submatrices(self.precision, gaps)
-        matrix.diagonal(dim1=1, dim2=2).add_(gaps == self.design.n_sites)
-        return matrix, solved.gather(1, gaps), gaps, flat
+    def _at_gaps(self, which: Tensor, solved: Tensor, **asked: Any) -> Solved:
+        gaps, sizes = self.gaps[which], self.design.n_sites - self.design.counts[which]
+        systems = Systems(self.precision[None], solved.new_zeros(1), gaps, sizes, solved.gather(1, gaps))
+        return systems.solve(torch.arange(len(which), device=which.device), **asked)
 
     def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
         solved, distance = self._start(which)
-        excess, log_det = linalg.mahalanobis(*self._system(which, solved)[:2])
+        if not self.any_gaps:
+            return distance, self.log_det.expand(len(which))
+        excess, log_det, *_ = self._at_gaps(which, solved)
         return distance - excess, self.log_det + log_det
 
     def _solve(self, which: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         solved, distance = self._start(which)
         log_det = self.log_det.expand(len(which))
-        if self.size:
-            matrix, at_gaps, gaps, flat = self._system(which, solved)
-            excess, gap_log_det, correction, inverse = _factor(matrix, at_gaps, share)
-            if inverse is not None:
-                self.information.view(-1).scatter_add_(0, flat.view(-1), inverse.view(-1))
-            solved = solved - linalg.project(self.design.per_site(correction, gaps), self.precision)
-            distance, log_det = distance - excess, log_det + gap_log_det
+        if self.any_gaps:
+            correction = self._at_gaps(which, solved, solution=True, weights=share)
+            self._tally(correction)
+            solved = solved - linalg.project(correction.solution, self.precision)
+            distance, log_det = distance - correction.distance, log_det + correction.log_det
         return distance, log_det, self.design.rows.spread(solved, self.design.n_nodes)
 
     def _node_information(self, total_share: Tensor) -> Tensor:
-        lost = self.precision @ self.information @ self.precision if self.size else 0
-        return self._to_nodes(total_share * self.precision - lost)
+        lost = linalg.sandwich(self.precision, self.information) if self.any_gaps else 0
+        rows, d = self.design.rows, self.design.n_nodes
+        return rows.spread(rows.spread(total_share * self.precision - lost, d).T.contiguous(), d)
+
+    def variance(self, which: Tensor, at: Rows) -> Tensor:
+        # Through P, a small variance would be the difference of far larger terms.
+        return ObservedSolver(self.design, self.mean, self.covariance, self.noise).variance(which, at)
 
 
-class LatentSolver(Solver):
-    """For scattered points, or more points than nodes: a system of min(m, d) a surface, or one for all."""
+class NodeSolver(Solver):
+    """For more readings than nodes: one d×d system a surface, in b's posterior precision A = Σ⁻¹ + SᵀS/σ².
+
+    With h = Sᵀr/σ², E[b] = A⁻¹h, rᵀK⁻¹r = rᵀr/σ² − hᵀA⁻¹h and |K| = |A| |Σ| σ²ᵐ.
+    """
 
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         super().__init__(design, mean, covariance, noise)
-        self.size = min(design.width, design.n_nodes)
-        self.information = torch.zeros_like(self.covariance)
+        self.precision, self.log_det = invert(self.covariance.double())
+        self.sums, self.squares, self.grams, self.entries = design.memo("normal", lambda: _normal_equations(design))
 
-    def _chunks(self, which: Tensor) -> Iterator[slice]:
-        return linalg.chunks(len(which), 1 if self.design.shared else self.size * self.design.n_nodes)
-
-    def system(self, which: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A (k or 1, r, d), the whitener of AΣAᵀ + σ²I, the residuals z − Aβ (k, r), and ρ (k,)."""
-        if self.design.width <= self.design.n_nodes:
-            values, site = self.design.pick(which)
-            matrix, remainder = self.design.matrix(site), values.new_zeros(len(which))
-        else:
-            whole = spectrum(self.design)
-            matrix, values, remainder = (pick(whole.directions, which), whole.values[which], whole.remainder[which])
-        matrix = matrix.to(self.mean.dtype)
-        between = linalg.project(matrix.flatten(0, 1), self.covariance).view_as(matrix) @ matrix.mT
-        between.diagonal(dim1=1, dim2=2).add_(self.noise)
-        return matrix, linalg.whitener(between), values - matrix @ self.mean, remainder
+    def _systems(self, which: Tensor, **asked: Any) -> tuple[Tensor, Tensor, Solved]:
+        d, (rows, columns), mean, noise = self.design.n_nodes, self.entries.T, self.mean.double(), self.noise.double()
+        grams, sums, like = self.grams[which], self.sums[which], self.mean
+        fitted = torch.zeros_like(sums).index_add(1, rows, grams * mean[columns])
+        fitted = fitted.index_add(1, columns, grams * (mean[rows] * (rows != columns)))
+        pull, extras = ((sums - fitted) / noise).to(like.dtype), ((grams / noise).to(like.dtype), self.entries)
+        places = torch.arange(d, device=which.device).expand(len(which), -1)
+        systems = Systems(
+            self.precision.to(like.dtype)[None],
+            like.new_zeros(1),
+            places,
+            torch.full_like(which, d),
+            pull,
+            extras=extras,
+        )
+        solved = systems.solve(torch.arange(len(which), device=which.device), **asked)
+        distance = (self.squares[which] + (fitted - 2 * sums) @ mean) / noise - solved.distance
+        return distance, solved.log_det + self.log_det + self.design.counts[which] * noise.log(), solved
 
     def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
-        return self._solve(which, None)[:2]
+        return self._systems(which)[:2]
 
     def _solve(self, which: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        matrix, whitener, residual, remainder = self.system(which)
-        white, noise = linalg.times(whitener, residual), self.noise.double()
-        if share is not None:
-            scaled = (whitener @ matrix) * (share.sum() if len(matrix) == 1 else share[:, None, None]).sqrt()
-            self.information += scaled.flatten(0, 1).T @ scaled.flatten(0, 1)
-        log_det = (self.design.counts[which] - residual.shape[1]) * noise.log() - linalg.log_determinant(whitener)
-        score = linalg.times(matrix.mT, linalg.times(whitener.mT, white))
-        return white.square().sum(1, dtype=torch.float64) + remainder / noise, log_det, score
+        distance, log_det, solved = self._systems(which, solution=True, weights=share)
+        self._tally(solved)
+        return distance, log_det, (solved.solution.double() @ self.precision).to(self.mean.dtype)
 
     def _node_information(self, total_share: Tensor) -> Tensor:
-        return self.information
+        return (total_share * self.precision - linalg.sandwich(self.precision, self.information.double())).to(self.mean)
 
-    def explained(self, which: Tensor, cross: Tensor) -> Tensor:
-        """(k, q) the variance that the readings explain at points whose covariance with b is (q, d)."""
-        surfaces = which[:1] if self.design.shared else which
+    def variance(self, which: Tensor, at: Rows) -> Tensor:
+        cross = at.dense(self.design.n_nodes).T
+        return torch.cat(
+            threads.each(lambda k: self._systems(which[k], cross=cross)[2].explained, self._chunks(which), which)
+        )
 
-        def compute(part: slice) -> Tensor:
-            matrix, whitener, *_ = self.system(surfaces[part])
-            seen = linalg.project(matrix.flatten(0, 1), cross.to(matrix.dtype)).view(len(matrix), -1, len(cross))
-            return (whitener @ seen).square().sum(1)
 
-        parts = linalg.chunks(len(surfaces), self.size * (len(cross) + self.design.n_nodes))
-        return torch.cat(threads.each(compute, parts, cross)).expand(len(which), -1)
+class SharedSolver(Solver):
+    """For surfaces that all have the same points: one system of min(m, d) for all."""
+
+    def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
+        super().__init__(design, mean, covariance, noise)
+        directions, _, self.values, self.remainder = spectrum(design)
+        self.directions = directions[0].to(self.mean.dtype)
+        between = self.directions @ self.covariance @ self.directions.T
+        between.diagonal().add_(self.noise)
+        self.whitener = linalg.whitener(between[None])[0]
+        self.white_directions = self.whitener @ self.directions
+
+    def _white(self, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        white, noise = (
+            linalg.project(self.values[which] - self.directions @ self.mean, self.whitener),
+            self.noise.double(),
+        )
+        log_det = (self.design.counts[which] - white.shape[1]) * noise.log() - linalg.log_determinant(self.whitener)
+        return white.square().sum(1).double() + self.remainder[which] / noise, log_det, white
+
+    def _measure(self, which: Tensor) -> tuple[Tensor, Tensor]:
+        return self._white(which)[:2]
+
+    def _solve(self, which: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        distance, log_det, white = self._white(which)
+        return distance, log_det, linalg.project(white, self.white_directions.T)
+
+    def _node_information(self, total_share: Tensor) -> Tensor:
+        return total_share * self.white_directions.T @ self.white_directions
+
+    def variance(self, which: Tensor, at: Rows) -> Tensor:
+        cross, prior = self._cross(at)
+        return (prior - (self.white_directions @ cross).square().sum(0)).expand(len(which), -1)
 
 
 def solver_for(design: Design) -> type[Solver]:
     """The cheapest solver for a design."""
 
     def choose() -> type[Solver]:
-        u = design.n_sites
-        if not 0 < u <= MAX_SITES:
-            return LatentSolver
+        u, d, m, n = design.n_sites, design.n_nodes, design.width, len(design)
         repeats = ((design.site.diff(dim=1) == 0) & (design.site[:, 1:] < u)).any()
-        gaps = u if repeats else u - int(design.counts.min())
-        if min(gaps, design.width) > design.n_nodes or (design.shared and u > design.n_nodes):
-            return LatentSolver
-        return MissingSolver if gaps < 0.8 * design.width and not repeats else ObservedSolver
+        gaps, setup = u - int(design.counts.min()), INVERSION_COST * system_cost(d)
+        costs: dict[type[Solver], float] = {ObservedSolver: n * system_cost(m, design.rows.nodes.shape[1])}
+        if m > d / 2:
+            costs[NodeSolver] = n * (system_cost(d) + PRODUCT_COST * d * d) + setup
+        if design.shared and (m > d or repeats):
+            costs[SharedSolver] = n * PRODUCT_COST * d * d + setup
+        if 0 < u <= MAX_SITES and not repeats:
+            costs[MissingSolver] = n * (system_cost(gaps) + PRODUCT_COST * u * u) + INVERSION_COST * system_cost(u)
+        return min(costs, key=costs.__getitem__)
 
     return design.memo("solver", choose)
 
 
-def _factor(matrix: Tensor, vector: Tensor, share: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """vᵀK⁻¹v, log |K|, K⁻¹v and, given weights, τK⁻¹."""
-    whitener = linalg.whitener(matrix)
-    white = linalg.times(whitener, vector)
-    inverse = None if share is None else (whitener.mT @ whitener).mul_(share[:, None, None])
-    distance = white.square().sum(1, dtype=torch.float64)
-    return distance, -linalg.log_determinant(whitener), linalg.times(whitener.mT, white), inverse
+def _normal_equations(design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """In float64, Sᵀy (b, d), yᵀy (b,), and the upper triangle of SᵀS: (b, e) values at (e, 2) rows and columns."""
+    (grams, positions), values, d = banded_grams(design), design.values.double(), design.n_nodes
+    sums = design.rows.spread(design.per_site(values, design.site), d)
+    return sums, values.square().sum(1), grams.expand(len(design), -1), torch.stack([positions // d, positions % d], 1)
 
 
 def _gaps(design: Design) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,6 +20,7 @@ from mssr_torch.recipes.learned.plan import Plan
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.learned.tuning import Tuner, covariance_size
 from mssr_torch.selection import outliers
+from mssr_torch.selection.scorers import Scorer
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
@@ -53,20 +54,24 @@ class LearnedRecipe(Recipe):
         n_classes = max(1, len(self.problem.class_names))
         labels = labels if self.problem.class_names else torch.zeros_like(labels)
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
-        plan, start, hierarchy = self._tune(blank, sample, labels, streamed=rest is not None)
+        with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
+            plan, start, hierarchy = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
 
         sizes = hierarchy.sizes(plan.members)
         is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
-        base = hierarchy.classes(plan.of_classes(), start, converge=not is_last)
-        if clustering:
-            fits = [cluster(self, hierarchy, base)]
-            self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
-        else:
-            fits = self._ensemble(hierarchy, base, sizes, several=rest is None and hierarchy.structure.screened)
+        with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
+            base = hierarchy.classes(plan.of_classes(), start, converge=not is_last)
+            if clustering:
+                fits = [cluster(self, hierarchy, base)]
+                self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
+            else:
+                fits = self._ensemble(hierarchy, base, sizes, several=rest is None and hierarchy.structure.screened)
         if rest is not None:
             engine.cache.clear()
-            fits = [engine.run(fits[0].model, rest, engine.final_stage(hierarchy.tolerance(base) * STREAMED_LOOSENING))]
+            stage = engine.final_stage(hierarchy.tolerance(base) * STREAMED_LOOSENING)
+            with engine.agenda.part("fitting all the surfaces", 1.0, 2):
+                fits = [engine.run(fits[0].model, rest, stage)]
         self._record(plan, hierarchy, base, len(fits))
         model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
         return Fit(model, fits[-1].progress), hierarchy.data
@@ -75,16 +80,22 @@ class LearnedRecipe(Recipe):
         self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, streamed: bool
     ) -> tuple[Plan, MixtureSSR, Hierarchy]:
         """The plan, its model of the classes on the tuning data, and the hierarchy over the whole sample."""
-        tuner = Tuner(self, blank, sample, labels)
+        tuner = self.tuner(blank, sample, labels)
         tuner.tune_classes()
         hierarchy = Hierarchy(self, blank, tuner.hierarchy.kernel, sample, labels)
         if self.problem.goal != "cluster":
             seconds = hierarchy.pass_seconds(tuner.model(tuner.plan)) * len(self.problem.source) / len(sample)
             tuner.tune_components(self.budget.components_a_class(seconds, streamed, hierarchy.structure.screened))
-            chosen = tuner.model(tuner.plan)
-            self.calibration |= tuner.scorer.calibrate(chosen)
-            self.calibration["outliers"] = outliers.calibrate(chosen, tuner.scorer.data)
+            self.calibrate(tuner.model(tuner.plan), tuner.scorer)
         return tuner.plan, tuner.model(tuner.plan.of_classes()), hierarchy
+
+    def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
+        return Tuner(self, blank, sample, labels)
+
+    def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
+        """On the surfaces that ``model`` has not seen."""
+        self.calibration |= scorer.calibrate(model)
+        self.calibration["outliers"] = outliers.calibrate(model, scorer.data)
 
     def _ensemble(self, hierarchy: Hierarchy, base: MixtureSSR, sizes: list[int], several: bool) -> list[Fit]:
         """The components. With ``n_components="auto"``, ``several`` fits from different starts, to be averaged."""

@@ -20,8 +20,8 @@ from mssr_torch.training.run import Stage
 
 TOL = 1e-3
 CLASS_ITERATIONS = 20
-# Summing a surface's statistics costs about this share of measuring it under one component.
-STATISTICS_COST = 0.8
+# Summing a surface's statistics costs about this many times as much as measuring it under one component.
+STATISTICS_COST = 2.0
 # Small components are local, and need their own few directions more than the pooled ones. So the pooled covariance
 # is worth one surface for every so many members, within these limits.
 MEMBERS_A_PRIOR_SURFACE, MIN_COMPONENT_STRENGTH, MAX_COMPONENT_STRENGTH = 8, 2.0, 20.0

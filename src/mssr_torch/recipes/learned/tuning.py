@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
@@ -13,8 +14,9 @@ from mssr_torch.recipes.learned.hierarchy import Hierarchy
 from mssr_torch.recipes.learned.kernel import Kernel, fit_kernel, local_moments
 from mssr_torch.recipes.learned.plan import Plan, learned_part
 from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import LabelScorer, hold_out
+from mssr_torch.selection.scorers import LabelScorer, Scorer, hold_out
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
 
@@ -25,6 +27,8 @@ NOISES = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
 COMPONENT_COUNTS = (3, 9, 27)
 # Fewer members than this cannot shape a covariance.
 MIN_MEMBERS = 12
+# Components that win only a tie must leave room for an ensemble of this many.
+TIED_ROOM = 3
 # How far the classes' shrinkage, which comes last, may overrun the search's budget.
 OVERRUN = 1.5
 
@@ -34,25 +38,47 @@ def covariance_size(model: MixtureSSR) -> int:
     return learned_part(model).learned()[0].numel()
 
 
+def seconds_each(blank: MixtureSSR, surfaces: Surfaces) -> float:
+    """The estimate for one of these surfaces under one component."""
+    points = max(1, int(surfaces.counts.double().mean()))
+    return 1e-6 * learned_part(blank).cost(points, int(torch.bincount(surfaces.site).count_nonzero()))
+
+
+def first_kernel(recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> Kernel:
+    """The kernel that a search starts from."""
+    engine, settings, structure = recipe.engine, recipe.settings, STRUCTURES[blank.covariance.kind]
+    moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
+    size = recipe.budget.kernel_surfaces(seconds_each(blank, surfaces) * structure.kernel_cost)
+    few = draw_rows(labels, size, engine.generator)
+    length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)
+    kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
+    if is_auto(settings.noise):
+        return structure.adjust_kernel(kernel, int(surfaces.counts.double().mean()))
+    return kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
+
+
 class Tuner:
     """Holds data out, fits the kernel, and then improves a plan one setting at a time.
 
     Args:
         blank: a model of one component a class.
         labels: (n,) classes; unlabelled surfaces take no part.
+        scorer: of other surfaces, if some have been held out already.
     """
 
-    def __init__(self, recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> None:
+    def __init__(
+        self, recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor, scorer: Scorer | None = None
+    ) -> None:
         self.recipe, self.blank, self.structure = recipe, blank, STRUCTURES[blank.covariance.kind]
         engine, settings = recipe.engine, recipe.settings
         surfaces, labels = surfaces[labels >= 0], labels[labels >= 0]
-        self.n_labelled, points_each = len(labels), max(1, int(surfaces.counts.double().mean()))
-        seconds_each = 1e-6 * learned_part(blank).cost(points_each, len(surfaces.site.unique()))
-        size = recipe.budget.tuning_surfaces(seconds_each, self.structure.min_tuning_surfaces)
+        self.n_labelled = len(labels) + (0 if scorer is None else scorer.data.n_surfaces)
+        size = recipe.budget.tuning_surfaces(seconds_each(blank, surfaces), self.structure.min_tuning_surfaces)
         keep = draw_rows(labels, size, engine.generator, at_least=5)
-        by_labels = recipe.problem.goal == "classify"
-        self.scorer, surfaces, labels = hold_out(engine, blank, surfaces[keep], labels[keep], by_labels)
-        kernel = self._kernel(surfaces, labels, seconds_each, points_each)
+        surfaces, labels = surfaces[keep], labels[keep]
+        if scorer is None:
+            scorer, surfaces, labels = hold_out(engine, blank, surfaces, labels, recipe.problem.goal == "classify")
+        self.scorer, kernel = scorer, first_kernel(recipe, blank, surfaces, labels)
         self.hierarchy, self.plan = Hierarchy(recipe, blank, kernel, surfaces, labels), self.structure.first_plan
         if blank.n_components > 1 and self._surfaces_a_node < 1:
             self.plan = replace(self.plan, class_strength=math.inf)  # too few for a class's own, until shown otherwise
@@ -64,17 +90,6 @@ class Tuner:
     @property
     def _surfaces_a_node(self) -> float:
         return self.n_labelled / (self.blank.n_components * self.blank.basis.n_nodes)
-
-    def _kernel(self, surfaces: Surfaces, labels: Tensor, seconds_each: float, points_each: int) -> Kernel:
-        engine, settings, blank = self.recipe.engine, self.recipe.settings, self.blank
-        moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
-        size = self.recipe.budget.kernel_surfaces(seconds_each * self.structure.kernel_cost)
-        few = draw_rows(labels, size, engine.generator)
-        length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)
-        kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
-        if is_auto(settings.noise):
-            return self.structure.adjust_kernel(kernel, points_each)
-        return kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
 
     def model(self, plan: Plan) -> MixtureSSR:
         """The plan's model on the tuning data."""
@@ -134,16 +149,34 @@ class Tuner:
         else:
             typical, room = n / n_classes, self.recipe.budget.covariance_numbers / covariance_size(self.blank)
             fitting = room / n_classes * n / self.n_labelled
+            most_each = max(most_each * n / self.n_labelled, min(most_each, FEW_COMPONENTS))
             most, top = min(most_each, settings.max_components, typical / MIN_MEMBERS, fitting), max(COMPONENT_COUNTS)
             counts = sorted({g for g in COMPONENT_COUNTS if g <= most} | ({int(most)} if 2 <= most < top else set()))
             counts = [g for g in counts if g == counts[-1] or 1.5 * g <= counts[-1]]
-            self.losses(self.plan)
-            self._search("members", [math.inf, *(typical / g for g in counts)])
+            self._search_members([math.inf, *(typical / g for g in counts)], typical / (fitting / TIED_ROOM))
             tried = [p for p in self._losses if replace(p, members=self.plan.members) == self.plan]
             self.recipe.searches[self.scorer.name] = [
                 (max(1, round(typical / p.members)), float(self._losses[p].mean())) for p in tried
             ]
         self._search_inflation()
+
+    def _search_members(self, sizes: list[float], roomy: float) -> None:
+        """Go on to ever smaller components.
+
+        One step may gain too little to show, and all the data supports more components than the part here. So
+        down to ``roomy`` members, a tie goes to the smaller ones, if those clearly beat a single component.
+        """
+        first = best = last = replace(self.plan, members=sizes[0])
+        self.losses(first)
+        for plan in (replace(self.plan, members=size) for size in sizes[1:]):
+            if clearly_lower(self.losses(plan), self.losses(best)):
+                best = plan
+            elif plan.members < roomy or clearly_lower(self.losses(last), self.losses(plan)):
+                break
+            elif clearly_lower(self.losses(plan), self.losses(first)):
+                best = plan
+            last = plan
+        self._adopt(best)
 
     def _search_inflation(self) -> None:
         self._search("warp", self.structure.warps)

@@ -13,6 +13,7 @@ from mssr_torch.models.series.axes import Geometry
 from mssr_torch.models.series.base import MIN_NOISE
 from mssr_torch.models.series.inference import Posterior, series_part, windows
 from mssr_torch.models.series.spikes import find_spikes
+from mssr_torch.recipes.images import ImageRecipe
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.recipes.series.candidates import Candidates, first_terms
@@ -39,7 +40,7 @@ FIRST_NOISE = 0.02
 _OF_THE_MIXTURE = ("basis", "degree", "nodes", "kernel_range", "shrinkage")
 
 
-class SeriesRecipe(LearnedRecipe):
+class SeriesRecipe(ImageRecipe):
     """Takes over an imputer's fit where that pays, and otherwise leaves it to the mixture."""
 
     def solve(self) -> Result:

@@ -1,0 +1,83 @@
+"""Images of 28×28: MNIST's test digits beside a CNN and boosting, the cost at 60,000, and the efforts."""
+
+import time
+
+import numpy as np
+import peers
+from common import Bench, data_folder, peak_gb, table
+
+from mssr_torch import SurfaceClassifier, SurfaceImputer
+from mssr_torch.data.masking import hide
+from mssr_torch.data.readers.arrays import load_idx
+
+LEVELS = (0.0, 0.5, 0.9)
+EFFORTS = ("quick", "default", "thorough")
+TRAINING = 7500
+
+
+def digits() -> tuple[np.ndarray, np.ndarray]:
+    images, labels = (load_idx(path) for path in sorted((data_folder() / "mnist").glob("t10k-*")))
+    return images / np.float32(255), labels.astype(int)
+
+
+def split(level: float, seed: int) -> tuple[np.ndarray, ...]:
+    """Training images and labels, then test images and labels."""
+    (images, labels), order = digits(), np.random.default_rng(seed).permutation(10_000)
+    images, labels = hide(images, level, seed=seed)[order], labels[order]
+    return images[:TRAINING], labels[:TRAINING], images[TRAINING:], labels[TRAINING:]
+
+
+def mnist(method: str, level: float, seed: int) -> dict[str, float]:
+    """``method`` is a peer's name, or an effort."""
+    train, labels, test, truth = split(level, seed)
+    start, more = time.perf_counter(), {}
+    if method in EFFORTS:
+        classifier = SurfaceClassifier(effort=method, random_state=seed).fit(train, labels)
+        predicted, seconds = classifier.predict(test), time.perf_counter() - start
+        print(method, level, classifier.choices_, flush=True)
+        times = [(classifier.predict(image[None]), time.perf_counter())[1] for image in test[:21]]
+        more = {"one image": np.median(np.diff(times))}
+    else:
+        predicted, seconds = peers.CLASSIFIERS[method](train, labels, test, seed), time.perf_counter() - start
+    return {"error": np.mean(predicted != truth), "seconds": seconds} | more
+
+
+def sixty_thousand(task: str, level: float) -> dict[str, float]:
+    """Six shifted copies of each digit. They are too alike to measure an error on."""
+    images, labels = digits()
+    shifts = (0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1)
+    images = np.concatenate([hide(np.roll(images, by, (1, 2)), level, seed=k) for k, by in enumerate(shifts)])
+    start = time.perf_counter()
+    if task == "classify":
+        estimator = SurfaceClassifier().fit(images, np.tile(labels, len(shifts)))
+        fitted = time.perf_counter()
+        estimator.predict(images)
+    else:
+        estimator, fitted = SurfaceImputer().fit(images), time.perf_counter()
+        estimator.transform(images)
+    print(task, level, estimator.choices_, flush=True)
+    return {"fit": fitted - start, "seconds": time.perf_counter() - start, "GB": peak_gb()}
+
+
+def main() -> None:
+    bench = Bench(__doc__, ["errors", "effort", "scale"], seeds=3)
+    if "errors" in bench.parts:
+        found = {name: [bench.mean(mnist, name, level, alone=True) for level in LEVELS] for name in ("default", "CNN")}
+        boosting = "HistGradientBoosting"
+        found[boosting] = [bench.measure(mnist, boosting, level, bench.seeds[0], alone=True) for level in LEVELS]
+        rows = [[name, *(f"{r['error']:.4f} ({r['seconds']:.0f} s)" for r in runs)] for name, runs in found.items()]
+        table("Test error, and the time to fit and predict", ["Missing", *LEVELS], rows)
+    if "effort" in bench.parts:
+        runs = {effort: bench.measure(mnist, effort, 0.9, bench.seeds[0], alone=True) for effort in EFFORTS}
+        table("90% missing", ["Effort", *runs["quick"]], [[effort, *run.values()] for effort, run in runs.items()])
+    if "scale" in bench.parts:
+        rows = [
+            [task, str(level), *bench.measure(sixty_thousand, task, level, alone=True).values()]
+            for task in ("classify", "fill")
+            for level in LEVELS
+        ]
+        table("60,000 images, fitted and then all predicted or filled", ["", "Missing", "fit", "seconds", "GB"], rows)
+
+
+if __name__ == "__main__":
+    main()

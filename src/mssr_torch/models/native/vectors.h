@@ -1,0 +1,61 @@
+// The processor's widest vectors of REAL, which the build sets to float or double.
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+// A tile of ROWS × COLUMNS vectors fills most of the registers.
+#if defined(__AVX512F__)
+enum { BYTES = 64, ROWS = 8 };
+#elif defined(__AVX__)
+enum { BYTES = 32, ROWS = 4 };
+#else
+enum { BYTES = 16, ROWS = 4 };
+#endif
+enum { COLUMNS = 3, LANES = BYTES / sizeof(REAL), BLOCK = LANES > ROWS ? LANES : ROWS };
+
+typedef REAL real;
+typedef int64_t count;
+typedef real vector __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
+
+#define AT(pointer) (*(vector *)(pointer))
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+
+INLINE count up(count n, count step) { return (n + step - 1) / step * step; }
+INLINE count down(count n, count step) { return n / step * step; }
+
+INLINE real total(vector v) {
+    real sum = 0;
+    for (int lane = 0; lane < LANES; lane++) sum += v[lane];
+    return sum;
+}
+
+static real *zeros(count n) {
+    size_t size = up(n * sizeof(real) + 1, 64);
+    real *memory = aligned_alloc(64, size);
+    return memory ? memset(memory, 0, size) : NULL;
+}
+
+// out[r][j] −= Σ_k left[k][r] · right[k][j], for ROWS rows, `width` vectors and `depth` values of k.
+INLINE void tile(real *out, count out_step, const real *left, count left_step, const real *right, count right_step,
+                 count depth, const int width) {
+    vector sums[ROWS][COLUMNS];
+    UNROLLED for (int r = 0; r < ROWS; r++)
+        UNROLLED for (int j = 0; j < width; j++) sums[r][j] = AT(out + r * out_step + j * LANES);
+    for (count k = 0; k < depth; k++, left += left_step, right += right_step)
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            UNROLLED for (int j = 0; j < width; j++) sums[r][j] -= left[r] * AT(right + j * LANES);
+    UNROLLED for (int r = 0; r < ROWS; r++)
+        UNROLLED for (int j = 0; j < width; j++) AT(out + r * out_step + j * LANES) = sums[r][j];
+}
+
+// The same over `columns` entries of each row, a multiple of LANES.
+static void subtract_product(real *out, count out_step, const real *left, count left_step, const real *right,
+                             count right_step, count depth, count columns) {
+    count j = 0;
+    for (; j + COLUMNS * LANES <= columns; j += COLUMNS * LANES)
+        tile(out + j, out_step, left, left_step, right + j, right_step, depth, COLUMNS);
+    if (columns - j == 2 * LANES) tile(out + j, out_step, left, left_step, right + j, right_step, depth, 2);
+    if (columns - j == LANES) tile(out + j, out_step, left, left_step, right + j, right_step, depth, 1);
+}

@@ -1,0 +1,147 @@
+"""The recipe for classifying and clustering images: their slopes, beside the likelihood of their readings."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import SettingError, is_auto
+from mssr_torch.models import DiscriminantSSR, MixtureSSR
+from mssr_torch.recipes.images.slopes import MIN_SIDE, SlopeSearch, coarser, has_outlines, on_basis
+from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.learned.tuning import Tuner
+from mssr_torch.recipes.partition import for_neighbours, partition, strays
+from mssr_torch.recipes.problem import Result
+from mssr_torch.selection import outliers
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer, Scorer, held_out_rows
+from mssr_torch.selection.search import clearly_lower
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.sources import Selection
+from mssr_torch.training.batches import UNLABELLED, Block
+
+# Fewer surfaces than this cannot show that slopes help; and a quarter of these is the least to weigh them on.
+MIN_SURFACES, FEWEST_SURFACES = 400, 16
+# Where slopes lead, the likelihood matters for sparse surfaces alone. It then needs no more nodes than this, and
+# is tuned on surfaces thinned to a twelfth of the points, or this many.
+MAX_NODES, SPARSE_SHARE, SPARSE_READINGS = 400, 1 / 12, 32
+# It then also gets a share of the effort: all of it up to this many readings a surface, and less in proportion.
+FULL_EFFORT_READINGS = 100
+# Graph cuts are unsure of the surfaces between clusters, which a classifier trained on the others mends.
+CLUSTERING_EFFORT = 0.3
+
+
+class ImageRecipe(LearnedRecipe):
+    """Adds the slopes to a classifier's or a clustering's fit where that pays."""
+
+    _search: SlopeSearch | None = None
+
+    def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
+        if not self._tries_slopes(blank, rows):
+            return super().solve_from(blank, sample, rows)
+        if self.problem.goal == "cluster":
+            return self._cluster(blank, sample, rows)
+        held = held_out_rows(self.engine, sample, self.problem.labels[rows])
+        with self.engine.agenda.part("trying slopes", 0.25):
+            search = SlopeSearch(self, blank, sample, held)
+            leads = search.tune(self.problem.labels[rows], held)
+        return self._classify(search, leads, held, blank, sample, rows)
+
+    def _tries_slopes(self, blank: MixtureSSR, rows: Tensor) -> bool:
+        settings, problem = self.settings, self.problem
+        if settings.slopes is False or problem.goal == "impute":
+            return False
+        clusters = problem.goal == "cluster"
+        labels = problem.labels[rows]
+        n = len(rows) if clusters else int((labels >= 0).sum())
+        needs = {
+            f"a grid or B-spline basis of two dimensions, with {MIN_SIDE} nodes along each": has_outlines(blank.basis),
+            f"{FEWEST_SURFACES} surfaces, and 4 a group": n >= max(FEWEST_SURFACES, 4 * (problem.n_clusters or 0))
+            and (clusters or 8 * int((torch.bincount(labels[labels >= 0]) // 4).sum()) >= n),
+            "two classes": clusters or len(problem.class_names) > 1,
+            "n_clusters above 1, and n_components and init at auto": not clusters
+            or ((problem.n_clusters or 1) > 1 and is_auto(settings.n_components) and is_auto(settings.init)),
+        }
+        lacking = [what for what, met in needs.items() if not met]
+        if lacking and settings.slopes is True:
+            raise SettingError("slopes", True, f"only auto or false without {lacking[0]}")
+        return not lacking and (settings.slopes is True or n >= MIN_SURFACES)
+
+    def _classify(
+        self, search: SlopeSearch, leads: bool, held: Tensor, blank: MixtureSSR, sample: Surfaces, rows: Tensor
+    ) -> Result:
+        engine, budget, labels = self.engine, self.budget, self.problem.labels
+        width, readings = float("inf"), float(sample.counts.double().mean())
+        if leads:
+            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
+            self.budget = budget.scaled(min(1.0, FULL_EFFORT_READINGS / max(1.0, readings)))
+            if is_auto(self.settings.nodes) and isinstance(self.settings.basis, str):
+                blank = on_basis(blank, coarser(blank.basis, MAX_NODES))
+        self._search, self._held, self._width = search, held, width
+        with engine.agenda.part("fitting", 0.8):
+            result = super().solve_from(blank, sample, rows)
+        widths, weights = self._table
+        self.choices["slopes"] = self.settings.slopes is True or bool(weights[-1, 0] > 0) or leads
+        if self.choices["slopes"]:
+            with engine.agenda.part("fitting the slopes", 1.0, 1):
+                result.slopes = search.finish(labels[rows], self._more(rows, budget.slope_surfaces), (widths, weights))
+            self.choices["warped_copies"] = search.plan.copies
+        return replace(result, choices=result.choices | self.choices)
+
+    def _more(self, rows: Tensor, most: float) -> tuple[Selection, Tensor] | None:
+        """Labelled surfaces beyond the sample, until there are ``most`` in all."""
+        labels = self.problem.labels
+        others = (labels.index_fill(0, rows, UNLABELLED) >= 0).nonzero()[:, 0]
+        if not len(others) or most <= len(rows):
+            return None
+        others = others[draw_rows(labels[others], int(most) - len(rows), self.engine.generator)]
+        return Selection([self.problem.source], others), labels[others]
+
+    def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
+        if self._search is None:
+            return super().tuner(blank, sample, labels)
+        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
+        scorer = LabelScorer(self.engine, sample[self._held], labels[self._held], blank, self._width, size)
+        return Tuner(self, blank, sample[~self._held], labels[~self._held], scorer)
+
+    def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
+        super().calibrate(model, scorer)
+        if self._search is not None and isinstance(scorer, LabelScorer):
+            self._table = self._search.weights(scorer, model, float(self.calibration["degrees_of_freedom"]))
+            whole = self.engine.batches(scorer.surfaces, scorer.labels, model)
+            self.calibration["outliers"] = outliers.calibrate(model, whole)
+
+    def _cluster(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
+        """Cut the slopes' neighbourhood graph, and fit a classifier to the pieces."""
+        engine, problem = self.engine, self.problem
+        with engine.agenda.part("trying slopes", 0.3):
+            search = SlopeSearch(self, blank, sample, torch.zeros(len(sample), dtype=torch.bool))
+            seed = engine.seed()
+            found = engine.processes.once(lambda: self._cut(search, seed))
+        if found is None:
+            self.choices["slopes"] = False
+            return super().solve_from(blank, sample, rows)
+        names = list(map(str, range(int(found.max()) + 1)))
+        labels = problem.labels.index_put((rows,), found)
+        self.problem = replace(problem, labels=labels, class_names=names, goal="classify")
+        self.budget, held = self.budget.scaled(CLUSTERING_EFFORT), held_out_rows(engine, sample, found)
+        search.tune(found, held)
+        result = self._classify(search, True, held, blank, sample, rows)
+        rule = DiscriminantSSR(result.model, result.slopes)
+        rule.degrees_of_freedom.copy_(result.calibration["degrees_of_freedom"])
+
+        def summarise(block: Block) -> Tensor:
+            density = result.model.joint_log_prob(block.design, exact=False).logsumexp(1)
+            return torch.stack([density, rule(block.design, exact=False).argmax(1)], 1)
+
+        scores, best = engine.batches(problem.source, problem.labels, result.model).map(summarise).T
+        choices = result.choices | {"n_components": result.model.n_components}
+        return replace(result, log_likelihood=float(scores.mean()), clusters=best.long(), choices=choices)  # type: ignore[arg-type]
+
+    def _cut(self, search: SlopeSearch, seed: int) -> Tensor | None:
+        """(n,) clusters by the slopes, if a surface's neighbours foretell its cluster better there than by heights."""
+        k, views = self.problem.n_clusters or 1, (for_neighbours(search.slopes), for_neighbours(search.heights))
+        cuts = [partition(view, k, "graph", seed) for view in views]
+        usable = int(torch.bincount(cuts[0], minlength=k).min()) >= 4
+        better = self.settings.slopes is True or clearly_lower(*map(strays, views, cuts))
+        return cuts[0] if usable and better else None

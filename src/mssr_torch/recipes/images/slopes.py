@@ -1,0 +1,191 @@
+"""Finding out whether slopes and warped copies help to tell surfaces apart, and fitting a model of them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.basis.box import BoxBasis
+from mssr_torch.models import MixtureSSR, SlopeClassifier, SlopeFeatures, linalg, threads
+from mssr_torch.models.covariance import MAX_DENSE_NODES
+from mssr_torch.models.local_components import LocalComponents
+from mssr_torch.models.slopes import recover
+from mssr_torch.recipes.base import Recipe
+from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.plan import Plan
+from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
+from mssr_torch.recipes.partition import leading_axes, rough_kmeans
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.scorers import LabelScorer
+from mssr_torch.selection.search import clearly_lower, line_search
+from mssr_torch.selection.weighing import weigh, weigh_sparingly
+from mssr_torch.surfaces import Source, Surfaces
+
+# Fewer nodes along an axis leave no room for an outline.
+MIN_SIDE = 6
+AXES = 128
+# A class gets a component for every so many vectors, up to this many, in each of a few partitions that are averaged.
+MEMBERS, MAX_COMPONENTS, PARTITIONS = 300, 16, 3
+# How many vectors the covariance pooled within a class is worth to each of its components.
+POOLED_STRENGTH = 200.0
+# What is added to that covariance's diagonal, as a share of its mean.
+RIDGES, FIRST_RIDGE = (0.03, 0.1, 0.4, 1.5, 6.0), 0.4
+MAX_COPIES, TRIAL_COPIES = 12, 2
+# The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
+THINNING, FEWEST_READINGS = 2.5, 8
+
+
+def has_outlines(basis: Basis) -> bool:
+    return isinstance(basis, BoxBasis) and basis.dim == 2 and min(basis.nodes) >= MIN_SIDE
+
+
+def coarser(basis: Basis, most_nodes: int) -> Basis:
+    """The same box with every second node, or every third, until there are at most that many."""
+    assert isinstance(basis, BoxBasis)
+    thinned = ([max(basis.degree + 1, -(-n // step)) for n in basis.nodes] for step in range(1, basis.n_nodes))
+    nodes = next(nodes for nodes in thinned if math.prod(nodes) <= most_nodes)
+    return basis if math.prod(nodes) == basis.n_nodes else basis_from_spec(basis.spec() | {"nodes": nodes})
+
+
+def on_basis(blank: MixtureSSR, basis: Basis) -> MixtureSSR:
+    """A blank model that standardises like the given one."""
+    model = MixtureSSR(basis).to(blank.means.device, blank.means.dtype)
+    model.link, model.offset, model.scale = blank.link, blank.offset.clone(), blank.scale.clone()
+    return model
+
+
+@dataclass(frozen=True)
+class SlopePlan:
+    ridge: float = FIRST_RIDGE
+    copies: int = 0
+    partitions: int = 1
+
+
+def fit_components(features: Tensor, labels: Tensor, plan: SlopePlan, seed: int) -> LocalComponents:
+    """Of (n, f) features with (n,) classes: k-means within each class, and moments shrunk to the class's."""
+    centre, axes, _ = leading_axes(features, AXES)
+    points = linalg.project(features - centre, axes)
+    least = 1e-4 * points.square().mean() + 1e-12  # for a class of one, or of copies
+
+    def fit(label: int) -> tuple[Tensor, ...]:
+        own, members = points[labels == label], list[Tensor]()
+        size = max(1, min(MAX_COMPONENTS, len(own) // MEMBERS))
+        for k in range(repeats := plan.partitions if size > 1 else 1):
+            part = rough_kmeans(own, size, seed + k)
+            members += [own[part == i] for i in part.unique()]
+        counts, means = own.new_tensor([len(x) for x in members]), torch.stack([x.mean(0) for x in members])
+        scatter = torch.stack([(x - mean).T @ (x - mean) for x, mean in zip(members, means, strict=True)])
+        pooled = scatter.sum(0) / counts.sum()
+        # A few vectors say little of their class's spread.
+        spread = torch.lerp(points.square().mean(), pooled.diagonal().mean(), len(own) / (len(own) + 5))
+        pooled.diagonal().add_(plan.ridge * spread + least)
+        covariances = (scatter + POOLED_STRENGTH * pooled) / (counts + POOLED_STRENGTH)[:, None, None]
+        return torch.full_like(counts, label).long(), counts / repeats, means, linalg.whitener(covariances)
+
+    groups, counts, means, whiteners = map(
+        torch.cat, zip(*threads.each(fit, labels.unique().tolist(), points), strict=True)
+    )
+    return LocalComponents(centre, axes, groups, counts / (1 + plan.copies), means, whiteners)
+
+
+class SlopeSearch:
+    """Recovers a sample's surfaces without their labels, and then tries models of their slopes.
+
+    Args:
+        held: (n,) the surfaces that nothing may learn from until ``finish``.
+
+    Attributes:
+        heights, slopes: (n, d) the recovered coefficients, and their (n, f) features.
+    """
+
+    def __init__(self, recipe: Recipe, blank: MixtureSSR, sample: Surfaces, held: Tensor) -> None:
+        self.engine, self.budget, self.plan = recipe.engine, recipe.budget, SlopePlan()
+        blank = on_basis(blank, coarser(blank.basis, MAX_DENSE_NODES))
+        with self.engine.agenda.part("recovering the surfaces", 0.6, 8):
+            self.recovery = self._fit_recovery(recipe, blank, sample[~held])
+            self.features = SlopeFeatures(blank.basis).to(blank.means.dtype)
+            self.heights = self._recovered(sample)
+        self.slopes = self.features(self.heights)
+
+    def _fit_recovery(self, recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces) -> MixtureSSR:
+        """One Gaussian. A mixture fills better, but commits to a class, and its slopes then tell less."""
+        none, size = (
+            torch.zeros(len(surfaces), dtype=torch.long),
+            self.budget.recovery_surfaces(seconds_each(blank, surfaces)),
+        )
+        few = draw_rows(none, size, self.engine.generator)
+        hierarchy = Hierarchy(
+            recipe, blank, first_kernel(recipe, blank, surfaces[few], none[few]), surfaces[few], none[few]
+        )
+        return hierarchy.classes(Plan(strength=max(Plan.strength, blank.basis.n_nodes / 8)))
+
+    def _recovered(self, source: Source) -> Tensor:
+        data = self.engine.batches(source, torch.full((len(source),), -1), self.recovery)
+        heights = data.map(lambda block: recover(self.recovery, block.design))
+        self.engine.cache.clear()
+        return heights
+
+    def fit(self, heights: Tensor, slopes: Tensor, labels: Tensor, plan: SlopePlan) -> LocalComponents:
+        seed = self.engine.seed()
+
+        def compute() -> LocalComponents:
+            generator, features = torch.Generator().manual_seed(seed), [slopes]
+            for _ in range(plan.copies):
+                order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
+                features.append(self.features(heights[order], generator)[order.argsort()])
+            return fit_components(torch.cat(features), labels.repeat(len(features)), plan, seed)
+
+        components = self.engine.processes.once(compute)
+        self.engine.agenda.step()
+        return components
+
+    def tune(self, labels: Tensor, held: Tensor) -> bool:
+        """Choose the plan. Returns whether the slopes are clearly better than the heights under the same model."""
+        train, tried = ~held & (labels >= 0), dict[SlopePlan, tuple[Tensor, LocalComponents]]()
+
+        def judge(components: LocalComponents, features: Tensor) -> Tensor:
+            return weigh(components(features[held])[None], labels[held])[1]
+
+        def losses(**change: float) -> Tensor:
+            if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
+                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan)
+                tried[plan] = judge(components, self.slopes), components
+            return tried[plan][0]
+
+        self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
+        of_heights = judge(self.fit(self.heights[train], self.heights[train], labels[train], self.plan), self.heights)
+        leads = clearly_lower(losses(), of_heights)
+        # Among a few errors a small gain is hard to show. So where outlines matter, copies need only do no harm.
+        copied = losses(copies=TRIAL_COPIES)
+        if not clearly_lower(losses(), copied) if leads else clearly_lower(copied, losses()):
+            self.plan = replace(self.plan, copies=TRIAL_COPIES)
+        self.trial = tried[self.plan][1]
+        return leads
+
+    def weights(self, scorer: LabelScorer, mixture: MixtureSSR, degrees_of_freedom: float) -> tuple[Tensor, Tensor]:
+        """``SlopeClassifier.widths`` and ``weights``, from held-out surfaces as they are and ever thinner."""
+        widths, rows = [max(2.0, float(scorer.surfaces.counts.double().mean()))], []
+        while widths[-1] / THINNING >= FEWEST_READINGS:
+            widths.append(widths[-1] / THINNING)
+        for width in widths:
+            surfaces, labels = scorer.thinned(width)
+            slopes = self.trial(self.features(self._recovered(surfaces)))
+            rows.append(
+                weigh_sparingly(torch.stack([slopes, scorer.scores(mixture, surfaces, degrees_of_freedom)]), labels)
+            )
+            self.engine.agenda.step()
+        return torch.tensor(widths[::-1]), torch.stack(rows[::-1])
+
+    def finish(
+        self, labels: Tensor, more: tuple[Source, Tensor] | None, table: tuple[Tensor, Tensor]
+    ) -> SlopeClassifier:
+        """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels."""
+        heights, slopes, labels = self.heights[labels >= 0], self.slopes[labels >= 0], labels[labels >= 0]
+        if more is not None:
+            heights = torch.cat([heights, self._recovered(more[0])])
+            slopes, labels = torch.cat([slopes, self.features(heights[len(slopes) :])]), torch.cat([labels, more[1]])
+        copies = min(self.budget.repeats(MAX_COPIES), round(self.budget.slope_surfaces / len(labels)) - 1)
+        self.plan = SlopePlan(self.plan.ridge, max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS))
+        return SlopeClassifier(self.recovery.cpu(), self.fit(heights, slopes, labels, self.plan), *table)
