@@ -21,9 +21,9 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
 
 
 def split(level: float, seed: int) -> tuple[np.ndarray, ...]:
-    """Training images and labels, then test images and labels."""
-    (images, labels), order = digits(), np.random.default_rng(seed).permutation(10_000)
-    images, labels = hide(images, level, seed=seed)[order], labels[order]
+    """The first images and their labels for training, and the last for testing."""
+    images, labels = digits()
+    images = hide(images, level, seed=seed)
     return images[:TRAINING], labels[:TRAINING], images[TRAINING:], labels[TRAINING:]
 
 

@@ -28,6 +28,7 @@ class LocalComponents(nn.Module):
     counts: Tensor
     means: Tensor
     whiteners: Tensor
+    white_means: Tensor
 
     def __init__(
         self, centre: Tensor, axes: Tensor, groups: Tensor, counts: Tensor, means: Tensor, whiteners: Tensor
@@ -36,9 +37,10 @@ class LocalComponents(nn.Module):
         state = {"centre": centre, "axes": axes, "groups": groups, "counts": counts, "means": means}
         for name, value in (state | {"whiteners": whiteners}).items():
             self.register_buffer(name, value.contiguous())
+        self.register_buffer("white_means", linalg.times(self.whiteners, self.means), persistent=False)
 
     def spec(self) -> dict[str, Any]:
-        return {name: value.cpu() for name, value in self.named_buffers()}
+        return {name: value.cpu() for name, value in self.state_dict().items()}
 
     def _reduced(self, features: Tensor) -> Tensor:
         return linalg.project(features.to(self.centre) - self.centre, self.axes)
@@ -48,9 +50,8 @@ class LocalComponents(nn.Module):
         p = points.shape[1]
 
         def distances(part: slice) -> Tensor:
-            whiteners = self.whiteners[part]
-            white = linalg.project(points, whiteners.flatten(0, 1)).view(len(points), -1, p)
-            return (white - linalg.times(whiteners, self.means[part])).square().sum(2)
+            white = linalg.project(points, self.whiteners[part].flatten(0, 1)).view(len(points), -1, p)
+            return torch.linalg.vector_norm(white - self.white_means[part], dim=2).square()
 
         distance = torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
         log_det = -linalg.log_determinant(self.whiteners)
@@ -73,3 +74,4 @@ class LocalComponents(nn.Module):
             scatter = self.counts[i] * torch.linalg.inv(whitener.T @ whitener) + new.T @ new
             self.whiteners[i] = linalg.whitener((scatter / count - shift.outer(shift))[None])[0]
             self.counts[i], self.means[i] = count, self.means[i] + shift
+        self.white_means = linalg.times(self.whiteners, self.means)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.basis import Basis, Rows
+from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import InputError
 from mssr_torch.models import linalg, posterior, threads
 from mssr_torch.models.design import Design
@@ -15,62 +16,64 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.surfaces import Surfaces
 
-DIRECTIONS = 8
+DIRECTIONS = 12
 # Slopes are pooled in about this many cells, each at least two nodes wide, by a Gaussian of this share of a cell.
-CELLS, POOLING = 36, 0.55
+CELLS, POOLING = 72, 0.45
 # The root that makes pooled slopes about Gaussian, and the weight of a cell's mean height beside them.
-POWER, HEIGHT_WEIGHT = 0.4, 0.3
+POWER, HEIGHT_WEIGHT = 0.45, 0.3
 # The standard deviation of a warp's stretch, shear and turn; and of its shift, as a share of half the extent.
-WARP, SHIFT = 0.06, 0.04
+WARP, SHIFT = 0.08, 0.07
 # Surfaces at a time: they stay in the cache, and share a warp.
-GROUP = 64
+GROUP = 48
 
 
 class SlopeFeatures(nn.Module):
-    """From (n, d) coefficients to (n, 9 · cells): how steeply each cell rises in eight directions, and its height.
+    """From (n, d) coefficients to (n, 13 · cells): how steeply each cell rises in twelve directions, and its height.
 
     Args:
-        basis: any of two dimensions.
+        basis: a grid or B-splines over two dimensions.
     """
 
     slopes: Tensor
-    pooling: Tensor
+    across: Tensor
+    along: Tensor
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
-        if basis.dim != 2:
-            raise InputError(f"slopes have directions on a basis of two dimensions, not {basis.dim}")
-        self.basis, places = basis, basis.chart(basis.positions())
-        low, high = places.aminmax(dim=0)
-        self._centre, self._half = (low + high) / 2, (high - low) / 2
-        self._places = (places - self._centre) / self._half  # within ±1
-        sides = torch.tensor(getattr(basis, "nodes", [basis.n_nodes**0.5] * 2), dtype=torch.float64)
-        cells = (sides * min(0.5, math.sqrt(CELLS / basis.n_nodes))).round().clamp(min=1)
-        centres = torch.cartesian_prod(*((2 * torch.arange(n) + 1) / n - 1 for n in cells.tolist()))
-        apart = (self._places * (1 - 1 / sides) - centres[:, None]) * cells / 2
-        self.register_buffer("pooling", (-0.5 * (apart / POOLING).square().sum(2)).softmax(1).float(), persistent=False)
+        if not isinstance(basis, BoxBasis) or basis.dim != 2:
+            raise InputError("slopes need a grid or B-spline basis of two dimensions")
+        self.basis = basis
+        for name, side in zip(("across", "along"), basis.nodes, strict=True):
+            cells = max(1, round(side * min(0.5, math.sqrt(CELLS / basis.n_nodes))))
+            apart = (torch.arange(side) + 0.5) * cells / side - (torch.arange(cells)[:, None] + 0.5)
+            self.register_buffer(name, (-0.5 * (apart / POOLING).square()).softmax(1), persistent=False)
         slopes = torch.cat([torch.tensor(slope.toarray()) for slope in basis.derivatives()])
-        self.register_buffer("slopes", slopes.float().to_sparse(), persistent=False)
+        self.register_buffer("slopes", slopes.to(self.along).to_sparse(), persistent=False)
+
+    def _pooled(self, maps: Tensor) -> Tensor:
+        """(k, d, n) values at the nodes, as (k · cells, n) means."""
+        (columns, rows), n = self.basis.nodes, maps.shape[2]
+        return (self.across @ (self.along @ maps.view(-1, rows, columns * n)).view(-1, columns, n)).view(-1, n)
 
     def _features(self, coefficients: Tensor) -> Tensor:
-        heights = coefficients.T.to(self.pooling.dtype).contiguous()  # surfaces run along memory
+        heights = coefficients.T.to(self.along.dtype).contiguous()  # surfaces run along memory
         slopes = torch.sparse.mm(self.slopes, heights).view(2, -1)
         angles = torch.arange(DIRECTIONS).to(heights) * (2 * math.pi / DIRECTIONS)
         # A slope counts toward a direction fully along it, and not at all from the next direction on.
         cut = angles[1].cos()
         parts = torch.stack([angles.cos(), angles.sin(), -cut.expand_as(angles)], 1) / (1 - cut)
-        steepness = (slopes.square().sum(0, keepdim=True) + 1e-12).sqrt()
-        pooled = self.pooling @ (parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *heights.shape)
-        return torch.cat([(pooled.flatten(0, 1) + 1e-6) ** POWER, HEIGHT_WEIGHT * self.pooling @ heights]).T
+        steepness = (slopes[:1].square() + slopes[1:].square() + 1e-12).sqrt()
+        pooled = self._pooled((parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *heights.shape))
+        return torch.cat([(pooled + 1e-6) ** POWER, HEIGHT_WEIGHT * self._pooled(heights[None])]).T
 
     def warps(self, n: int, generator: torch.Generator) -> Rows:
         """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""
+        chart, (low, high) = self.basis.chart, torch.tensor(self.basis.bounds, dtype=torch.float64).T
+        places = (2 * chart(self.basis.positions()) - low - high) / (high - low)  # within ±1
         turn, shift = (torch.randn(n, k, 2, generator=generator, dtype=torch.float64) for k in (2, 1))
-        moved = (self._places + self._places @ (WARP * turn) + SHIFT * shift).clamp(-1, 1) * self._half + self._centre
-        (nodes, weights), inside = self.basis.locate(self.basis.chart.inverse(moved.flatten(0, 1)))
-        own = torch.arange(self.basis.n_nodes).repeat(n)[:, None]  # a node that leaves a mesh keeps its value
-        nodes, weights = nodes.where(inside[:, None], own), weights.where(inside[:, None], 1 / weights.shape[1])
-        return Rows(*(part.view(n, self.basis.n_nodes, -1).to(self.pooling.device) for part in (nodes, weights)))
+        moved = torch.lerp(low, high, (places + places @ (WARP * turn) + SHIFT * shift).clamp(-1, 1) / 2 + 0.5)
+        rows = self.basis.locate(chart.inverse(moved.flatten(0, 1)))[0]
+        return Rows(*(part.view(n, self.basis.n_nodes, -1).to(self.along.device) for part in rows))
 
     def forward(self, coefficients: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """With a ``generator``, the features of a warped copy of each surface."""

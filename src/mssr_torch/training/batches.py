@@ -99,7 +99,7 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         processes: Processes | None = None,
     ) -> None:
         self.source, self.labels, self.cache, self.processes = source, labels, cache, processes or Processes()
-        self.model = model.select(torch.tensor([0]))
+        self.model = model
         self._rows, self._identity = torch.arange(len(source)), object()
         in_memory = isinstance(source, Surfaces)
         self._counts = source.counts.cpu() if isinstance(source, Surfaces) else torch.zeros_like(labels)

@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import tempfile
 import threading
+import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -63,6 +64,8 @@ def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
                 return _built(command, folder / f"{digest.hexdigest()[:20]}.so")
             with tempfile.TemporaryDirectory() as scratch:
                 return _built(command, Path(scratch) / f"{_TYPES[dtype]}.so")
+    message = "no C compiler built mssr-torch's kernels, so fits are slower: install gcc or clang, or set MSSR_NATIVE=0"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
     return None
 
 

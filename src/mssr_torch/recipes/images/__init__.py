@@ -9,7 +9,7 @@ from mssr_torch.errors import SettingError, is_auto
 from mssr_torch.models import DiscriminantSSR, MixtureSSR
 from mssr_torch.recipes.images.slopes import MIN_SIDE, SlopeSearch, coarser, has_outlines, on_basis
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.learned.tuning import Tuner
+from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
 from mssr_torch.recipes.partition import for_neighbours, partition, strays
 from mssr_torch.recipes.problem import Result
 from mssr_torch.selection import outliers
@@ -22,12 +22,11 @@ from mssr_torch.training.batches import UNLABELLED, Block
 
 # Fewer surfaces than this cannot show that slopes help; and a quarter of these is the least to weigh them on.
 MIN_SURFACES, FEWEST_SURFACES = 400, 16
-# Where slopes lead, the likelihood matters for sparse surfaces alone. It then needs no more nodes than this, and
-# is tuned on surfaces thinned to a twelfth of the points, or this many.
-MAX_NODES, SPARSE_SHARE, SPARSE_READINGS = 400, 1 / 12, 32
-# It then also gets a share of the effort: all of it up to this many readings a surface, and less in proportion.
-FULL_EFFORT_READINGS = 100
-# Graph cuts are unsure of the surfaces between clusters, which a classifier trained on the others mends.
+# Where slopes lead, the likelihood matters for sparse surfaces alone. So it is tuned on surfaces thinned to this
+# share of the points, or this many; it makes do with this many nodes if that is this many times quicker; and its
+# effort falls where a surface takes longer than this.
+SPARSE_SHARE, SPARSE_READINGS, MAX_NODES, WORTH_THINNING, FULL_EFFORT_SECONDS = 1 / 12, 32, 400, 3.0, 8e-6
+# The share of the effort for a classifier of clusters, whose labels are too rough to reward more.
 CLUSTERING_EFFORT = 0.3
 
 
@@ -71,12 +70,16 @@ class ImageRecipe(LearnedRecipe):
         self, search: SlopeSearch, leads: bool, held: Tensor, blank: MixtureSSR, sample: Surfaces, rows: Tensor
     ) -> Result:
         engine, budget, labels = self.engine, self.budget, self.problem.labels
-        width, readings = float("inf"), float(sample.counts.double().mean())
+        width = float("inf")
         if leads:
-            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
-            self.budget = budget.scaled(min(1.0, FULL_EFFORT_READINGS / max(1.0, readings)))
-            if is_auto(self.settings.nodes) and isinstance(self.settings.basis, str):
-                blank = on_basis(blank, coarser(blank.basis, MAX_NODES))
+            width, fewer = (
+                max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites)),
+                on_basis(blank, coarser(blank.basis, MAX_NODES)),
+            )
+            is_ours = is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)
+            if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
+                blank = fewer
+            self.budget = budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
         self._search, self._held, self._width = search, held, width
         with engine.agenda.part("fitting", 0.8):
             result = super().solve_from(blank, sample, rows)

@@ -18,7 +18,7 @@ from mssr_torch.recipes.learned.plan import Plan
 from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
 from mssr_torch.recipes.partition import leading_axes, rough_kmeans
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import LabelScorer
+from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.selection.weighing import weigh, weigh_sparingly
 from mssr_torch.surfaces import Source, Surfaces
@@ -63,9 +63,14 @@ class SlopePlan:
     partitions: int = 1
 
 
-def fit_components(features: Tensor, labels: Tensor, plan: SlopePlan, seed: int) -> LocalComponents:
-    """Of (n, f) features with (n,) classes: k-means within each class, and moments shrunk to the class's."""
-    centre, axes, _ = leading_axes(features, AXES)
+def fit_components(
+    features: Tensor, labels: Tensor, plan: SlopePlan, seed: int, like: LocalComponents | None = None
+) -> LocalComponents:
+    """Of (n, f) features with (n,) classes: k-means within each class, and moments shrunk to the class's.
+
+    The axes are the features' own, or those of a model ``like`` this one.
+    """
+    centre, axes = leading_axes(features, AXES)[:2] if like is None else (like.centre, like.axes)
     points = linalg.project(features - centre, axes)
     least = 1e-4 * points.square().mean() + 1e-12  # for a class of one, or of copies
 
@@ -127,7 +132,9 @@ class SlopeSearch:
         self.engine.cache.clear()
         return heights
 
-    def fit(self, heights: Tensor, slopes: Tensor, labels: Tensor, plan: SlopePlan) -> LocalComponents:
+    def fit(
+        self, heights: Tensor, slopes: Tensor, labels: Tensor, plan: SlopePlan, like: LocalComponents | None = None
+    ) -> LocalComponents:
         seed = self.engine.seed()
 
         def compute() -> LocalComponents:
@@ -135,7 +142,7 @@ class SlopeSearch:
             for _ in range(plan.copies):
                 order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
                 features.append(self.features(heights[order], generator)[order.argsort()])
-            return fit_components(torch.cat(features), labels.repeat(len(features)), plan, seed)
+            return fit_components(torch.cat(features), labels.repeat(len(features)), plan, seed, like)
 
         components = self.engine.processes.once(compute)
         self.engine.agenda.step()
@@ -150,7 +157,8 @@ class SlopeSearch:
 
         def losses(**change: float) -> Tensor:
             if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
-                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan)
+                like = next((components for _, components in tried.values()), None)
+                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan, like)
                 tried[plan] = judge(components, self.slopes), components
             return tried[plan][0]
 
@@ -170,7 +178,7 @@ class SlopeSearch:
         while widths[-1] / THINNING >= FEWEST_READINGS:
             widths.append(widths[-1] / THINNING)
         for width in widths:
-            surfaces, labels = scorer.thinned(width)
+            surfaces, labels = scorer.thinned(width, MAX_HELD_OUT if width == widths[0] else scorer.data.n_surfaces)
             slopes = self.trial(self.features(self._recovered(surfaces)))
             rows.append(
                 weigh_sparingly(torch.stack([slopes, scorer.scores(mixture, surfaces, degrees_of_freedom)]), labels)

@@ -54,7 +54,7 @@ class Structure(ABC):
 
 class Dense(Structure):
     first_plan = Plan()
-    warps = (0.0, 0.05, 0.15, 0.4, 1.0)
+    warps = (0.0, 0.05, 0.15, 0.4, 1.0, 2.5)
     nuggets = (0.0, 0.03, 0.1, 0.3, 0.8)
     min_tuning_surfaces = 600
     screened = True

@@ -98,9 +98,10 @@ class SeriesRecipe(ImageRecipe):
         noise = FIRST_NOISE if is_auto(settings.noise) else float(settings.noise) / float(blank.scale) ** 2
         blank.noise_variance.fill_(max(MIN_NOISE, noise))
         contest = Contest(
-            self.engine, values, None if times is None else sample.days, geometry, is_auto(settings.noise)
+            self.engine, values, None if times is None else sample.days, geometry, is_auto(settings.noise), self.budget
         )
-        model, best = contest.run(blank)
+        with self.engine.agenda.part("fitting the series", 0.8, 6):
+            model, best = contest.run(blank)
         if self._mixture_is_better(blank, contest, best):
             return None
         self.calibration |= contest.calibrate(best)

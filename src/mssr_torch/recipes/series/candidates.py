@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -22,6 +22,7 @@ from mssr_torch.models.series.inference import prior_mean, series_part
 from mssr_torch.models.series.terms import Term
 from mssr_torch.recipes.series import excerpts
 from mssr_torch.selection.baselines import leading_maps, linear_in_time
+from mssr_torch.selection.budget import Budget
 from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
@@ -74,6 +75,7 @@ class Candidates:
     values: Tensor
     days: Tensor | None
     learns_noise: bool = True
+    budget: Budget = field(default_factory=Budget)
 
     def anomalies(self, model: MixtureSSR) -> Tensor:
         return self.values - prior_mean(model, self.days)
@@ -90,7 +92,8 @@ class Candidates:
 
     def _blocks(self, model: MixtureSSR, seed: int | None = None, count: int | None = None) -> list[Excerpts]:
         part, anomalies = series_part(model), self.anomalies(model)
-        count = count or min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
+        usual = min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
+        count = count or self.budget.repeats(usual)
         timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
         return excerpts.blocks(anomalies, part.geometry, timeline, count, rng)
 
@@ -216,7 +219,7 @@ class Candidates:
         assert isinstance(new.covariance, Autoregression)
         new.covariance.start_from(nodes, old.matrix(0), series[~series.isnan().any(1)])
         new.noise_variance.clamp_(min=10 * MIN_NOISE)
-        return self.continue_autoregression(new, self._passes(EM_ITERATIONS))
+        return self.continue_autoregression(new, self._passes(self.budget.repeats(EM_ITERATIONS)))
 
     def continue_autoregression(self, model: MixtureSSR, passes: int, share: float = 1.0) -> Fit:
         """``share`` is these dates' among all that the model will have learned from."""

@@ -12,6 +12,7 @@ from mssr_torch.models.series.inference import Posterior, Window, series_part, w
 from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW
 from mssr_torch.recipes.series.candidates import Candidates
 from mssr_torch.selection.baselines import iterated_eof
+from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.calibration import Calibration, cautious_spread
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.training.engine import Engine, Fit
@@ -50,7 +51,13 @@ class Contest:
     """Of (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
 
     def __init__(
-        self, engine: Engine, values: Tensor, days: Tensor | None, geometry: Geometry, learns_noise: bool
+        self,
+        engine: Engine,
+        values: Tensor,
+        days: Tensor | None,
+        geometry: Geometry,
+        learns_noise: bool,
+        budget: Budget,
     ) -> None:
         generator, observed = torch.Generator().manual_seed(engine.seed()), ~values.isnan()
         hidden = hide_like_gaps(observed, geometry.positions, HELD_OUT, generator)
@@ -59,7 +66,7 @@ class Contest:
             hidden |= observed & (torch.rand(len(values), 1, generator=generator) < WHOLE_DATES)
         self.hidden = hidden & (observed & ~hidden).any()
         self.train = values.masked_fill(self.hidden, torch.nan)
-        self.candidates = Candidates(engine, self.train, days, learns_noise)
+        self.candidates = Candidates(engine, self.train, days, learns_noise, budget)
 
     def error(self, filled: Tensor) -> float:
         return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
