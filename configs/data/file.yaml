@@ -5,6 +5,8 @@ labels: null
 test_labels: null
 format: auto
 variable: null
+colour: false
+channel: null
 dim: null
 mask: null
 invert_mask: false

@@ -20,7 +20,7 @@ _EXPECTED = (HydraException, OmegaConfBaseException, InputError, WorkerError, Fl
 # Keys whose values are the user's own words, which Hydra's grammar would trip over or read as numbers.
 _TEXT = re.compile(
     r"(output_dir|checkpoint|basis\.path|data\.(root|path|test_path|labels|test_labels|mask|variable|dim|id|value|label"
-    r"|delimiter|decimal|coords|stations|sheet|dates|quality))=(.+)"
+    r"|delimiter|decimal|coords|stations|sheet|dates|quality|channel))=(.+)"
 )
 # What configs/config.yaml tells Hydra, for a saved config, which has no such section.
 _HYDRA_SETTINGS = (
@@ -49,7 +49,9 @@ def _quoted(argument: str, sweeping: bool) -> str:
     ):
         return argument
     listed = match[1] == "data.coords" or (match[1] == "data.dim" and match[3][0] == "[")
-    parts = [part.strip() for part in match[3].strip("[]").split(",")] if listed else [match[3]]
+    # A single name may itself be in brackets, as a concentration is.
+    listed |= match[1] in ("data.variable", "data.value") and bool(re.fullmatch(r"\[.+,.+\]", match[3]))
+    parts = [part.strip() for part in match[3].removeprefix("[").removesuffix("]").split(",")] if listed else [match[3]]
     text = ",".join("'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), part) + "'" for part in parts)
     return f"{match[1]}=[{text}]" if listed else f"{match[1]}={text}"
 

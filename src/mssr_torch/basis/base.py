@@ -62,6 +62,13 @@ class Basis(nn.Module, ABC):
     n_nodes: int
     dim: int
     chart = Chart()
+    #: Zero where a surface has one value at each point.
+    n_channels = 0
+
+    @property
+    def plane(self) -> "Basis":
+        """The basis of one channel."""
+        return self
 
     @abstractmethod
     def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:

@@ -54,7 +54,13 @@ class Filled:
         return Layers(mean, std, gaps & ~np.isnan(mean))
 
 
+#: Each channel as it was read, and its results.
+Parts = list[tuple["Collection", Filled]]
+
+
 class Form(Protocol):
+    """One that can hold several channels also has ``write_channels(folder, parts)``."""
+
     def write(self, folder: Path, collection: "Collection", filled: Filled) -> None:
         """Write the result into ``folder`` the way that the input was stored."""
 
@@ -157,4 +163,8 @@ class ReadOptions:
     quality_drop: Any = None
     quality_min: Any = None
     quality_max: Any = None
+    colour: bool = False
+    channel: Any = None
+    is_listed: bool = False  # no key: whether the variable is one of a list
+    band: int | None = None  # no key: the one colour to read, from 0
     orientation: str | None = None  # no key: that of the training volumes

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto
-from mssr_torch.estimators import checkpoint, fitting, inputs
+from mssr_torch.estimators import channels, checkpoint, fitting, inputs
 from mssr_torch.estimators.labels import encode
 from mssr_torch.models import DiscriminantSSR, SlopeClassifier
 from mssr_torch.recipes import recipe_for
@@ -43,7 +43,8 @@ class SurfaceEstimator(BaseEstimator):
 
     X is an array (n, height, width) with NaN where missing, or (n, width) curves or (n, depth, height,
     width) volumes; or a masked array, tensor, memory map, xarray variable, long pandas table (with
-    ``columns``), torch Dataset or ``Surfaces``.
+    ``columns``), torch Dataset or ``Surfaces``. Channels lie along ``channel_axis``, or are the variables of an
+    xarray Dataset, or several value columns.
 
     Attributes:
         model_: the fitted ``MixtureSSR``.
@@ -76,6 +77,7 @@ class SurfaceEstimator(BaseEstimator):
     stepwise: bool = False
     image_shape: Sequence[int] | None = None
     columns: Mapping[str, str | Sequence[str]] | None = None
+    channel_axis: int | str | None = None
     mask: ArrayLike | None = None
     batch_size: int | Auto = "auto"
     memory_budget: int | str = "auto"
@@ -119,7 +121,9 @@ class SurfaceEstimator(BaseEstimator):
         if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
             validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
         layout = self.layout_ if fitted else None
-        return inputs.resolve(X, layout, self.image_shape, self.columns, self.mask, type(self).__name__)
+        return channels.resolve(
+            X, layout, self.channel_axis, self.image_shape, self.columns, self.mask, type(self).__name__
+        )
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """The classes to fit a mixture each for, if any."""
@@ -250,7 +254,7 @@ class SurfaceEstimator(BaseEstimator):
         """The number of entries in a training array."""
         if self.layout_.grid is None:
             raise AttributeError("a model of scattered points has no fixed number of features")
-        return len(self.layout_.grid.points)
+        return len(self.layout_.grid.points) * max(1, self.model_.basis.n_channels)
 
     @property
     def n_components_(self) -> int:

@@ -62,12 +62,16 @@ def _store_description(about: Description) -> dict[str, Any]:
     """All but the training surfaces' own times."""
     names = ("variable", "units", "bounds", "axis_names", "geographic")
     places = None if about.places is None else torch.tensor(about.places)
-    return {name: plain(getattr(about, name)) for name in names} | {"places": places}
+    return {name: plain(getattr(about, name)) for name in names} | {
+        "places": places,
+        "channels": [_store_description(channel) for channel in about.channels],
+    }
 
 
 def _read_description(stored: dict[str, Any]) -> Description:
     places = stored.get("places")
-    return replace(Description(**stored), places=None if places is None else places.numpy())
+    channels = tuple(map(_read_description, stored.get("channels", ())))
+    return replace(Description(**stored), places=None if places is None else places.numpy(), channels=channels)
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:

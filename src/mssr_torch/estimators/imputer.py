@@ -22,7 +22,9 @@ from mssr_torch.models import posterior
 from mssr_torch.models.link import Scale
 from mssr_torch.models.series import SeriesCovariance
 from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection.calibration import at_nodes
 from mssr_torch.selection.screening import screen
+from mssr_torch.surfaces.channels import in_channels
 from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.batches import Block
 
@@ -112,21 +114,37 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
 
     # From the model to the user's units
 
-    def _in_units(self, given: Input, values: Tensor) -> Tensor:
-        values = self.model_.to_units(values.to(self.model_.means.dtype))
-        if not self.clip:
-            return values
-        return values.clamp(*self.calibration_["range"]).clamp(*given.layout.about.bounds)
+    def _at(self, setting: Any, points: Tensor) -> Tensor:
+        """A number, or (q,) each point's from a list of the channels'."""
+        return at_nodes(setting, posterior.query(self.model_, points).nodes[:, 0], self.model_.basis)
 
-    def _mean_and_std(self, given: Input) -> Convert:
+    def _in_units(self, given: Input, points: Tensor) -> Convert:
+        about, model = given.layout.about, self.model_
+        declared = list(zip(*(own.bounds for own in about.channels), strict=True)) or about.bounds
+        ranges = [[self._at(end, points) for end in ends] for ends in (self.calibration_["range"], declared)]
+
+        def convert(values: Tensor) -> Tensor:
+            values = model.to_units(values.to(model.means.dtype), points)
+            for low, high in ranges * self.clip:
+                values = values.clamp(low.to(values), high.to(values))
+            return values
+
+        return convert
+
+    def _mean_and_std(self, given: Input, points: Tensor) -> Convert:
+        in_units = self._in_units(given, points)
+
         def convert(moments: Tensor) -> Tensor:
             moments = moments.to(self.model_.means.dtype, copy=True)
             if moments.shape[1] > 1:
-                moments[:, 1] = self.model_.deviation(moments[:, 0], moments[:, 1])
-            moments[:, 0] = self._in_units(given, moments[:, 0])
+                moments[:, 1] = self.model_.deviation(moments[:, 0], moments[:, 1], points)
+            moments[:, 0] = in_units(moments[:, 0])
             return moments
 
         return convert
+
+    def _spread(self, points: Tensor) -> Tensor:
+        return self._at(self.calibration_.get("spread", 1.0), points).to(self.model_.means)
 
     def _share(self, block: Block) -> Tensor:
         if self.model_.n_components == 1:
@@ -143,8 +161,11 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         model, at = self.model_, posterior.query(self.model_, points)
         if self._is_series:
             self._labels(given, y)  # which refuses any
+            about = given.layout.about
             series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
-            asked = repr((self.calibration_, self.clip, given.layout.about.bounds))
+            asked = repr(
+                (self.calibration_, self.clip, [own.bounds for own in (about, *about.channels)], model.link.spec())
+            )
             return windows.fill(series, with_std, finish, folder, self.devices, self.verbose, asked)
         screened, spikes = self._screened(given)
         if spikes is not None:  # they matter only to callers who ask at the sites
@@ -156,15 +177,18 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
                 mean = at.apply(posterior.coefficients(model, block.design, self._share(block)))
                 return finish(block.positions, mean[:, None])
             mean, variance = posterior.moments(model, block.design, self._share(block), at, noise=True)
-            std = variance.sqrt() * self.calibration_.get("spread", 1.0)
+            std = variance.sqrt() * self._spread(points)
             flags = torch.zeros_like(std) if spikes is None else spikes[block.positions].to(std)
             return finish(block.positions, torch.stack([mean, std, flags], 1))
 
         return self._map(screened, compute, y)
 
-    def _at_sites(self, given: Input, convert: Convert, filled: int) -> tuple[Tensor, windows.Finish]:
+    def _at_sites(
+        self, given: Input, converter: Callable[[Input, Tensor], Convert], filled: int
+    ) -> tuple[Tensor, windows.Finish]:
         """X's sites that the model covers, and how to finish results there. The first ``filled`` keep X's readings."""
         source, inside = given.source, self.model_.basis.contains(given.source.sites)
+        convert = converter(given, source.sites[inside])
 
         def finish(rows: Tensor, found: Tensor) -> Tensor:
             readings, found = source.take(rows).dense()[:, None], convert(found)
@@ -182,7 +206,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return [given.restore(layer, k < filled) for k, layer in enumerate(layers)]
 
     def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
-        points, finish = self._at_sites(given, self._mean_and_std(given), 1)
+        points, finish = self._at_sites(given, self._mean_and_std, 1)
         return self._moments(given, y, points, with_std, finish, folder)
 
     def _screened(self, given: Input) -> tuple[Input, Tensor | None]:
@@ -207,12 +231,18 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return tuple(layers) if return_std else layers[0]
 
     def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
-        """(n, q) each surface's smooth estimate at (q, dim) points; and the standard deviation of a reading."""
+        """(n, q) each surface's smooth estimate at (q, dim) points; and the standard deviation of a reading.
+
+        With c channels they are (n, q, c).
+        """
         given = self._timed(X, times)
-        points, convert = self.model_.basis.as_points(points).double(), self._mean_and_std(given)
+        points, count = self.model_.basis.plane.as_points(points).double(), self.model_.basis.n_channels
+        points = in_channels([points] * count) if count else points
+        convert = self._mean_and_std(given, points)
         check_memory(48 * len(given.source) * len(points), "the result", "ask for fewer points")
         found = self._moments(given, y, points, return_std, lambda rows, moments: convert(moments))
-        layers = found[torch.arange(len(given.source))].numpy()
+        layers = found[torch.arange(len(given.source))]
+        layers = (layers.unflatten(2, (count, -1)).mT if count else layers).numpy()
         return (layers[:, 0], layers[:, 1]) if return_std else layers[:, 0]
 
     def interval(self, X: Any, y: Any = None, level: float = 0.9, times: Any = None) -> tuple[Any, Any]:
@@ -221,8 +251,9 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
             raise SettingError("level", level, "a number between 0 and 1")
         given, reach = self._timed(X, times), NormalDist().inv_cdf((1 + level) / 2)
 
-        def ends(moments: Tensor) -> Tensor:
-            return self._in_units(given, moments[:, :1] + moments.new_tensor([[-reach], [reach]]) * moments[:, 1:2])
+        def ends(given: Input, points: Tensor) -> Convert:
+            in_units = self._in_units(given, points)
+            return lambda moments: in_units(moments[:, :1] + moments.new_tensor([[-reach], [reach]]) * moments[:, 1:2])
 
         points, finish = self._at_sites(given, ends, 2)
         lower, upper = self._restored(given, 2, 2, lambda: self._moments(given, y, points, True, finish))
@@ -232,14 +263,14 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         """``n_draws`` completions of X, for multiple imputation. A surface's gaps, or a series', are drawn jointly."""
         check_number("n_draws", n_draws, whole=True, least=1)
         given, generator, model = self._timed(X, times), torch.Generator().manual_seed(self._seed()), self.model_
-        points, finish = self._at_sites(given, lambda drawn: self._in_units(given, drawn), n_draws)
+        points, finish = self._at_sites(given, self._in_units, n_draws)
         at = posterior.query(model, points)
 
         def draws(block: Block) -> Tensor:
             share = self._share(block)
             mean = at.apply(posterior.coefficients(model, block.design, share))[:, None]
             drawn = torch.stack([posterior.draw(model, block.design, share, at, generator) for _ in range(n_draws)], 1)
-            return finish(block.positions, mean + self.calibration_.get("spread", 1.0) * (drawn - mean))
+            return finish(block.positions, mean + self._spread(points) * (drawn - mean))
 
         def compute() -> Tensor:
             if not self._is_series:

@@ -121,11 +121,11 @@ def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask:
     if not len(result.source):
         raise InputError("X holds no surfaces")
     if fitted is not None:
-        _check_alike(result.layout.about, fitted.about)
+        check_alike(result.layout.about, fitted.about)
     return result
 
 
-def _check_alike(new: Description, trained: Description) -> None:
+def check_alike(new: Description, trained: Description) -> None:
     new.check_same_places(trained)
     if new.units and trained.units and new.units.casefold() != trained.units.casefold():
         warnings.warn(f"the data is in {new.units}, but the model was fitted in {trained.units}", stacklevel=2)
@@ -136,7 +136,7 @@ def _from_surfaces(given: Described, fitted: Layout | None) -> Input:
     pixels = X.grid is not None and torch.equal(X.grid.points, Grid.of(X.grid.shape).points)
     if pixels and X.grid is not None and fitted is not None and not fitted.has_coords:
         _grid_for(_squeezed(X.grid.shape), fitted, None)
-    source = X.with_values(X.values.detach()).to("cpu") if isinstance(X, Surfaces) else _settled(X)
+    source = X.with_values(X.values.detach()).to("cpu") if isinstance(X, Surfaces) else settled(X)
     return Input(source, X, Layout(X.grid, not pixels, about=given.description))
 
 
@@ -148,7 +148,7 @@ def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
     if isinstance(frame, Stations):
         if mask is not None:
             raise InputError("mask is for grids: drop the stations that should be left out")
-        return Input(_settled(ArraySource(found, frame)), X, Layout(about=about), field=found)
+        return Input(settled(ArraySource(found, frame)), X, Layout(about=about), field=found)
     if fitted is None:
         frame = replace(frame, domain=Grid.of(frame.shape, domain=found.aligned(mask)).domain)
     elif not about.axis_names:
@@ -158,7 +158,7 @@ def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
         longitude = about.geographic and about.geographic[0]
         frame = fitted.grid if same else replace(frame, domain=fitted.grid.domain_at(frame, longitude))
     layout = Layout(frame, bool(about.axis_names), list(map(str, found.dims)), about)
-    return Input(_settled(ArraySource(found, frame)), X, layout, field=found)
+    return Input(settled(ArraySource(found, frame)), X, layout, field=found)
 
 
 def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owner: str) -> Input:
@@ -180,7 +180,7 @@ def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owne
                 f"(surfaces of shape {each})"
             )
     grid = _grid_for(each, fitted, mask)
-    return Input(_settled(ArraySource(array, grid)), array, Layout(grid), shape=shape)
+    return Input(settled(ArraySource(array, grid)), array, Layout(grid), shape=shape)
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -198,7 +198,7 @@ def _grid_for(shape: tuple[int, ...], fitted: Layout | None, mask: Any) -> Grid:
     return fitted.grid
 
 
-def _settled(source: Source) -> Source:
+def settled(source: Source) -> Source:
     """Small arrays become ``Surfaces`` at once, which lets batches be sorted by size."""
     small = 0 < len(source) * len(source.sites) <= MAX_CONVERTED_VALUES
     return source.take(torch.arange(len(source))) if small else source

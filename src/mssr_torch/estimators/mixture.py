@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from mssr_torch.errors import InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.recipes.settings import Settings
+from mssr_torch.surfaces.channels import in_channels
 
 
 @dataclass(eq=False, repr=False)
@@ -67,11 +68,20 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         return self.bic(X) + 2 * float(entropy.sum())
 
     def sample(self, n_samples: int = 1, points: Any = None) -> np.ndarray:
-        """New surfaces, shaped like the training arrays; or (n_samples, q) at (q, dim) ``points``."""
+        """New surfaces, shaped like the training arrays; or (n_samples, q) at (q, dim) ``points``.
+
+        Channels follow along a last axis, or along ``channel_axis`` for arrays.
+        """
         check_is_fitted(self, "model_")
         grid, generator = self.layout_.grid, torch.Generator().manual_seed(self._seed())
-        if points is not None:
-            return self.model_.sample(n_samples, points, generator).numpy()
-        if grid is None:
+        if points is None and grid is None:
             raise InputError("this model was fitted on scattered points: say where to sample with points=")
-        return grid.arrange(self.model_.sample(n_samples, grid.sites, generator)).numpy()
+        basis, on_grid = self.model_.basis, grid if points is None else None
+        points = basis.plane.as_points(points if on_grid is None else on_grid.sites)
+        drawn = self.model_.sample(
+            n_samples, in_channels([points] * basis.n_channels) if basis.n_channels else points, generator
+        )
+        drawn = drawn.unflatten(1, (basis.n_channels, -1)) if basis.n_channels else drawn
+        drawn = drawn if on_grid is None else on_grid.arrange(drawn)
+        axis = self.channel_axis if isinstance(self.channel_axis, int) and on_grid is not None else -1
+        return (drawn.movedim(1, axis) if basis.n_channels else drawn).numpy()

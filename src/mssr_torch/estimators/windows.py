@@ -18,7 +18,7 @@ from mssr_torch.files import write_tensors
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.series.inference import Posterior, Window, series_part, windows
-from mssr_torch.selection.calibration import Calibration
+from mssr_torch.selection.calibration import Calibration, at_nodes
 from mssr_torch.surfaces import Source, Times
 from mssr_torch.training.isolation import isolated
 from mssr_torch.training.launch import launch
@@ -53,9 +53,12 @@ class Series:
     def posterior(self, window: Window, values: Tensor) -> Posterior:
         return Posterior(self.model, values, None if self.days is None else self.days[window.whole])
 
-    def _spread(self, values: Tensor) -> Tensor:
+    def _spread(self, values: Tensor, nodes: Tensor) -> Tensor:
         usual = self.calibration.get("spread", 1.0)
-        return torch.where(values.isnan().all(1, keepdim=True), self.calibration.get("empty_spread", usual), usual)
+        empty, live = (
+            at_nodes(x, nodes, self.model.basis) for x in (self.calibration.get("empty_spread", usual), usual)
+        )
+        return torch.where(values.isnan().all(1, keepdim=True), empty, live).float()
 
     def moments(self, window: Window, values: Tensor, with_std: bool) -> Tensor:
         """(k, 1 or 3, q) the mean; and a new reading's standard deviation, and whether the one there is a spike."""
@@ -63,7 +66,9 @@ class Series:
         layers = [self.at.apply(solved.mean())]
         if with_std:
             nodes, place = self.at.nodes.unique(return_inverse=True)
-            std = Rows(place, self.at.weights).apply(solved.variance(nodes)).sqrt() * self._spread(values)
+            std = Rows(place, self.at.weights).apply(solved.variance(nodes)).sqrt() * self._spread(
+                values, self.at.nodes[:, 0]
+            )
             layers += [std, self.at.apply(solved.spikes.float()).round()]
         return torch.stack(layers, 1)[window.core]
 
@@ -74,7 +79,7 @@ class Series:
         results, before, reached = [], torch.empty(0), 0
         for window in self.windows:
             values, shared = self.values(window), reached - window.whole.start
-            spread, drawn = self._spread(values), []
+            spread, drawn = self._spread(values, torch.arange(values.shape[1])), []
             solved = self.posterior(window, values) if not shared else None
             mean = None if solved is None else solved.mean()
             for k in range(n_draws):

@@ -1,8 +1,9 @@
 """The scale on which values are modelled."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -30,6 +31,16 @@ class Link:
         if values.min() < 0 or values.max() <= 0:
             raise InputError(f"scale={name} needs positive values, but the lowest is {float(values.min()):g}")
         return cls(name, float(values[values > 0].min()) / 2)
+
+    def at(self, points: Tensor | None) -> "Link":
+        """The link of values whose last axis runs over (q, dim) points."""
+        return self
+
+    def of_channel(self, channel: int) -> "Link":
+        return self
+
+    def spec(self) -> dict[str, Any]:
+        return asdict(self)
 
     def __call__(self, values: Tensor) -> Tensor:
         if self.name == "linear":
@@ -65,3 +76,60 @@ class Link:
         elif self.name == "log":
             std = (0.5 + (0.25 + (deviation / median).square()).sqrt()).log().sqrt()
         return self.inverse(self(median) - reach * std), self.inverse(self(median) + reach * std)
+
+
+def standard_scale(values: Tensor) -> tuple[float, float]:
+    """The offset and the scale that standardise (p,) values."""
+    constant = bool(values.min() == values.max())
+    offset, scale = (values[0], values[0].abs() or 1) if constant else (values.mean(), values.std())
+    if not math.isfinite(scale) or not scale > 0:
+        raise InputError("the values are too large or too small to standardise; rescale them")
+    return float(offset), float(scale)
+
+
+class ChannelLink(Link):
+    """Each channel's own link, followed by its own standardisation. Only ``at`` some points does it take values."""
+
+    def __init__(self, parts: Sequence[tuple[Link, float, float]], channel: Tensor | None = None) -> None:
+        super().__init__()
+        self.parts, self.channel = parts, channel
+
+    @classmethod
+    def fitted(cls, links: Sequence[Link], values: Sequence[Tensor]) -> "ChannelLink":
+        return cls([(link, *standard_scale(link(own.double()))) for link, own in zip(links, values, strict=True)])
+
+    def at(self, points: Tensor | None) -> Link:
+        assert points is not None
+        return ChannelLink(self.parts, points[:, -1].detach().long())
+
+    def of_channel(self, channel: int) -> Link:
+        return self.parts[channel][0]
+
+    def spec(self) -> dict[str, Any]:
+        return {"channels": [[link.spec(), offset, scale] for link, offset, scale in self.parts]}
+
+    def _each(self, function: Callable[..., Tensor], *values: Tensor) -> Tensor:
+        assert self.channel is not None
+        result = torch.zeros_like(values[0])
+        for c, part in enumerate(self.parts):
+            own = (self.channel == c).to(result.device)
+            result[..., own] = function(*part, *(x[..., own] for x in values))
+        return result
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self._each(lambda link, offset, scale, x: (link(x) - offset) / scale, values)
+
+    def inverse(self, linked: Tensor) -> Tensor:
+        return self._each(lambda link, offset, scale, x: link.inverse(x * scale + offset), linked)
+
+    def log_slope(self, values: Tensor) -> Tensor:
+        return self._each(lambda link, offset, scale, x: link.log_slope(x) - math.log(scale), values)
+
+    def deviation(self, mean: Tensor, std: Tensor) -> Tensor:
+        return self._each(lambda link, offset, scale, x, s: link.deviation(x * scale + offset, s * scale), mean, std)
+
+
+def link_from_spec(spec: dict[str, Any]) -> Link:
+    if "channels" in spec:
+        return ChannelLink([(Link(**link), offset, scale) for link, offset, scale in spec["channels"]])
+    return Link(**spec)

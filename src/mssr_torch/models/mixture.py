@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.basis import Basis, ChannelBasis, basis_from_spec
 from mssr_torch.models import posterior
 from mssr_torch.models.covariance import Covariance
 from mssr_torch.models.design import Design, Prepared
 from mssr_torch.models.linalg import mahalanobis
-from mssr_torch.models.link import Link
+from mssr_torch.models.link import link_from_spec
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.parameters import MixtureParameters
 from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher, gaussian_log_density
@@ -83,7 +83,7 @@ class MixtureSSR(MixtureParameters):
 
     def mean_surfaces(self, points: Any) -> Tensor:
         """(g, q) each component's mean at (q, dim) points (eq. 48)."""
-        return self.to_units(posterior.query(self, points).apply(self.means))
+        return self.to_units(posterior.query(self, points).apply(self.means), points)
 
     @own_numerics()
     def random_effects(self, surfaces: Surfaces | Design) -> Tensor:
@@ -101,7 +101,7 @@ class MixtureSSR(MixtureParameters):
         """
         design = self.design(surfaces)
         share = self.responsibilities(design) if responsibilities is None else responsibilities
-        return self.to_units(posterior.query(self, points).apply(posterior.coefficients(self, design, share)))
+        return self.to_units(posterior.query(self, points).apply(posterior.coefficients(self, design, share)), points)
 
     @own_numerics()
     def predict_with_std(
@@ -111,7 +111,7 @@ class MixtureSSR(MixtureParameters):
         design = self.design(surfaces)
         share = self.responsibilities(design) if responsibilities is None else responsibilities
         mean, variance = posterior.moments(self, design, share, posterior.query(self, points), noise)
-        return self.to_units(mean), self.deviation(mean, variance.sqrt())
+        return self.to_units(mean, points), self.deviation(mean, variance.sqrt(), points)
 
     @own_numerics()
     def sample(self, n: int, points: Any, generator: torch.Generator | None = None, noise: bool = True) -> Tensor:
@@ -119,7 +119,7 @@ class MixtureSSR(MixtureParameters):
         component = posterior.choose(self.weights.expand(n, -1), generator)
         coefficients = self.means[component] + posterior.draw_effects(self, component, generator)
         at = posterior.query(self, points)
-        return self.to_units(posterior.read(self, coefficients, component, at, generator, noise))
+        return self.to_units(posterior.read(self, coefficients, component, at, generator, noise), points)
 
     @own_numerics()
     def sample_posterior(
@@ -133,7 +133,9 @@ class MixtureSSR(MixtureParameters):
         """(n, q) one joint draw of each surface at (q, dim) points, given its readings."""
         design = self.design(surfaces)
         share = self.responsibilities(design) if responsibilities is None else responsibilities
-        return self.to_units(posterior.draw(self, design, share, posterior.query(self, points), generator, noise))
+        return self.to_units(
+            posterior.draw(self, design, share, posterior.query(self, points), generator, noise), points
+        )
 
     # EM
 
@@ -183,12 +185,17 @@ class MixtureSSR(MixtureParameters):
         """What shrinkage adds to the log-likelihood to make the objective that EM raises."""
         return self.covariance.log_prior(self.components)
 
+    def with_channels(self, n_channels: int) -> "MixtureSSR":
+        """An unfitted model like this one, for surfaces with that many channels."""
+        outline = self.outline() | {"basis": ChannelBasis(self.basis.plane, n_channels).spec()}
+        return MixtureSSR.blank(outline)
+
     @staticmethod
     def blank(outline: Mapping[str, Any]) -> "MixtureSSR":
         """An unfitted model like the one that gave this ``outline``."""
         basis, g = basis_from_spec(outline["basis"]), outline["n_components"]
         model = MixtureSSR(basis, g, Covariance.from_spec(outline["covariance"], basis, g))
-        model.link = Link(**outline["link"])
+        model.link = link_from_spec(outline["link"])
         return model.to(getattr(torch, outline["dtype"]))
 
     @staticmethod
@@ -197,7 +204,7 @@ class MixtureSSR(MixtureParameters):
         basis, means = basis_from_spec(spec["basis"]), spec["state"]["means"]
         model = MixtureSSR(basis, len(means), Covariance.from_spec(spec["covariance"], basis, len(means)))
         model.to(means.dtype).load_state_dict(spec["state"])
-        model.link = Link(**spec.get("link", {}))
+        model.link = link_from_spec(spec.get("link", {}))
         return model
 
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.basis import Basis
+from mssr_torch.basis.channels import with_channels
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.models.covariance import Components, Covariance, build_covariance
 from mssr_torch.models.design import Design
-from mssr_torch.models.link import Link
+from mssr_torch.models.link import Link, standard_scale
 from mssr_torch.surfaces import Surfaces
 
 
@@ -84,32 +85,41 @@ class MixtureParameters(nn.Module):
         if not isinstance(surfaces, Surfaces):
             raise InputError("the modules take Surfaces: wrap an array in Surfaces.from_images")
         surfaces = surfaces.to(self.means.device)
-        design = Design.of(surfaces, self.basis, self.standardised(surfaces.values).to(self.means.dtype), names)
-        if self.link.name != "linear":
-            slopes = self.link.log_slope(surfaces.values.double())
+        design = Design.of(surfaces, self.basis, self.standardised(surfaces).to(self.means.dtype), names)
+        if self.link != Link():
+            slopes = self._link_of(surfaces).log_slope(surfaces.values.double())
             design.log_slope = slopes.new_zeros(len(surfaces)).index_add(0, surfaces.index, slopes)[:, None]
         return design
 
-    def standardised(self, values: Tensor) -> Tensor:
-        """Readings as the buffers describe them, in float64."""
-        return (self.link(values.double()) - float(self.offset)) / float(self.scale)
+    def _link_of(self, surfaces: Surfaces) -> Link:
+        if self.basis.n_channels:
+            self.basis.as_points(surfaces.sites)  # which refuses points without a channel
+        return self.link.at(surfaces.sites[:, -1:][surfaces.site] if self.basis.n_channels else None)
 
-    def standardise(self, values: Tensor) -> None:
-        """Set ``offset`` and ``scale`` from (p,) readings."""
-        values = self.link(values.double())
-        constant = bool(values.min() == values.max())
-        self.offset.fill_(values[0] if constant else values.mean())
-        self.scale.fill_((values[0].abs() or 1) if constant else values.std())
+    def standardised(self, surfaces: Surfaces) -> Tensor:
+        """(p,) the readings as the buffers describe them, in float64."""
+        return (self._link_of(surfaces)(surfaces.values.double()) - float(self.offset)) / float(self.scale)
+
+    def standardise(self, surfaces: Surfaces) -> None:
+        """Set ``offset`` and ``scale`` from the readings."""
+        offset, scale = standard_scale(self._link_of(surfaces)(surfaces.values.double()))
+        self.offset.fill_(offset)
+        self.scale.fill_(scale)
         if not self.scale.isfinite() or not self.scale > 0:
-            raise InputError("the values are too large or too small to standardise; rescale them")
+            raise InputError(f"the values are too large or too small for {self.scale.dtype}; rescale them")
 
-    def to_units(self, values: Tensor) -> Tensor:
-        """Standardised values in the user's units."""
-        return self.link.inverse(values * self.scale + self.offset)
+    def _link_at(self, points: Any) -> Link:
+        if not self.basis.n_channels:
+            return self.link
+        return self.link.at(self.basis.positions() if points is None else self.basis.as_points(points))
 
-    def deviation(self, mean: Tensor, std: Tensor) -> Tensor:
-        """The standard deviation, in the user's units, of a value with these standardised moments."""
-        return self.link.deviation(mean * self.scale + self.offset, std * self.scale)
+    def to_units(self, values: Tensor, points: Any = None) -> Tensor:
+        """(..., q) standardised values at (q, dim) points, or else at the nodes, in the user's units."""
+        return self._link_at(points).inverse(values * self.scale + self.offset)
+
+    def deviation(self, mean: Tensor, std: Tensor, points: Any = None) -> Tensor:
+        """Likewise, the standard deviation of values with these standardised moments."""
+        return self._link_at(points).deviation(mean * self.scale + self.offset, std * self.scale)
 
     def pack(self) -> Tensor:
         """The parameters as one unconstrained vector, for extrapolation."""
@@ -159,6 +169,7 @@ class MixtureParameters(nn.Module):
         other = other.clone().to(self.means.device)
         self._buffers.update(other._buffers)
         self.covariance, self.link = other.covariance, other.link
+        self.basis = with_channels(self.basis, other.basis.n_channels)
         self.covariance.__dict__["basis"] = self.basis
 
     def outline(self) -> dict[str, Any]:
@@ -166,7 +177,7 @@ class MixtureParameters(nn.Module):
         sizes = {
             "n_components": self.n_components,
             "dtype": str(self.means.dtype).removeprefix("torch."),
-            "link": vars(self.link),
+            "link": self.link.spec(),
         }
         return {"basis": self.basis.spec(), "covariance": self.covariance.spec(), **sizes}
 
@@ -176,6 +187,6 @@ class MixtureParameters(nn.Module):
         return {
             "basis": self.basis.spec(),
             "covariance": self.covariance.spec(),
-            "link": vars(self.link),
+            "link": self.link.spec(),
             "state": state,
         }

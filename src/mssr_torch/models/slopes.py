@@ -31,7 +31,7 @@ class SlopeFeatures(nn.Module):
     """From (n, d) coefficients to (n, 13 · cells): how steeply each cell rises in twelve directions, and its height.
 
     Args:
-        basis: a grid or B-splines over two dimensions.
+        basis: a grid or B-splines over two dimensions. Each channel has features of its own.
     """
 
     slopes: Tensor
@@ -40,6 +40,7 @@ class SlopeFeatures(nn.Module):
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
+        self.n_channels, basis = max(1, basis.n_channels), basis.plane
         if not isinstance(basis, BoxBasis) or basis.dim != 2:
             raise InputError("slopes need a grid or B-spline basis of two dimensions")
         self.basis = basis
@@ -81,7 +82,10 @@ class SlopeFeatures(nn.Module):
         warps = None if generator is None else self.warps(min(len(groups), GROUP), generator)
 
         def compute(k: int) -> Tensor:
-            return self._features(groups[k] if warps is None else warps.take(k % GROUP).apply(groups[k]))
+            planes = groups[k].reshape(-1, self.basis.n_nodes)
+            return self._features(planes if warps is None else warps.take(k % GROUP).apply(planes)).reshape(
+                len(groups[k]), -1
+            )
 
         return torch.cat(threads.each(compute, range(len(groups)), coefficients))
 

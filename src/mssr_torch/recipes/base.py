@@ -1,7 +1,7 @@
 """From surfaces to a fitted model: the steps that every kind of model shares."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError, is_auto
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.covariance import Covariance
-from mssr_torch.models.link import Link
+from mssr_torch.models.link import ChannelLink, Link
 from mssr_torch.recipes.domain import NodeRule, choose_basis
 from mssr_torch.recipes.problem import Choices, Problem, Result, Searches
 from mssr_torch.recipes.settings import Settings
@@ -18,7 +18,8 @@ from mssr_torch.selection.budget import EFFORTS, Budget
 from mssr_torch.selection.calibration import Calibration, value_range
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.scales import choose_link
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces.channels import one_channel
 from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.isolation import isolated
@@ -114,10 +115,11 @@ class Recipe(ABC):
         if g > len(surfaces):
             raise InputError(f"n_components={g} is more than the number of surfaces ({len(surfaces)})")
         settings = Settings(covariance=cls.name, basis=blank.basis, n_components=g, max_iter=1)
+        about = Description(channels=tuple(Description(str(c)) for c in range(blank.basis.n_channels)))
         if labels is None:
-            problem = Problem(surfaces, torch.full((len(surfaces),), UNLABELLED), [], "cluster", template=blank)
+            problem = Problem(surfaces, torch.full((len(surfaces),), UNLABELLED), [], "cluster", None, about, blank)
         else:
-            problem = Problem(surfaces, labels, list(map(str, range(labels.max() + 1))), "classify", template=blank)
+            problem = Problem(surfaces, labels, list(map(str, range(labels.max() + 1))), "classify", None, about, blank)
         with isolated():
             model = cls(Engine(settings, seed), settings, problem).solve().model
         if labels is None:
@@ -137,23 +139,40 @@ class Recipe(ABC):
         dtype = self.problem.source.dtype if settings.dtype == "auto" else getattr(torch, settings.dtype)
         model = model.to(self.engine.device, dtype)
         model.link = self.link_for(sample)
-        model.standardise(sample.values)
+        model.standardise(sample)
         return model
 
+    def _channels(self, sample: Surfaces) -> list[Surfaces]:
+        parts = [one_channel(sample, c) for c in range(len(self.problem.about.channels))]
+        for part, about in zip(parts, self.problem.about.channels, strict=True):
+            if not len(part.values):
+                raise InputError(f"the channel {about.variable} has no observed value")
+        return parts
+
     def link_for(self, sample: Surfaces) -> Link:
+        if parts := self._channels(sample):
+            return ChannelLink.fitted([self._link(part) for part in parts], [part.values for part in parts])
+        return self._link(sample)
+
+    def _link(self, sample: Surfaces) -> Link:
         if self.settings.scale != "auto":
             return Link.of(self.settings.scale, sample.values)
         return choose_link(sample) if self.chooses_scale and is_auto(self.settings.noise) else Link()
 
-    def value_range(self, sample: Surfaces) -> list[float]:
-        return value_range(sample.values, self.problem.about.bounds)
+    def value_range(self, sample: Surfaces) -> list[Any]:
+        about = self.problem.about
+        ends = [
+            value_range(x.values, own.bounds) for x, own in zip(self._channels(sample), about.channels, strict=True)
+        ]
+        return list(map(list, zip(*ends, strict=True))) or value_range(sample.values, about.bounds)
 
     def describe(self, model: MixtureSSR) -> Choices:
-        scale: Choices = {} if model.link.name == "linear" else {"scale": model.link.name}
+        basis, names = model.basis.plane, [model.link.of_channel(c).name for c in range(model.basis.n_channels or 1)]
+        scale: Choices = {} if set(names) == {"linear"} else {"scale": ", ".join(names)}
         return scale | {
             "covariance": model.covariance.kind,
-            "basis": model.basis.kind,
-            "nodes": model.basis.spec().get("nodes", model.basis.n_nodes),
+            "basis": basis.kind,
+            "nodes": basis.spec().get("nodes", basis.n_nodes),
             "n_components": torch.bincount(model.groups).tolist() if self.problem.class_names else model.n_components,
             "noise": float(model.weights @ model.noise_variance) * float(model.scale) ** 2,
         }

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, BSplineBasis, Chart, MeshBasis, NodalBasisLayer, meshing
 from mssr_torch.basis.box import checked_bounds
+from mssr_torch.basis.channels import with_channels
 from mssr_torch.errors import InputError, SettingError, is_auto
 from mssr_torch.recipes.settings import BASES, Settings
 from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces.channels import flattened
 from mssr_torch.surfaces.summary import longitude_span
 
 MAX_STATIONS = 900
@@ -31,10 +33,13 @@ class NodeRule(NamedTuple):
 
 def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces, about: Description) -> Basis:
     """The basis for surfaces that may be read at (u, dim) ``sites``."""
+    if about.channels:
+        plane = choose_basis(settings, rule, *on_one_plane(sites, sample, about))
+        return with_channels(plane, len(about.channels))
     if isinstance(settings.basis, Basis) or settings.basis not in BASES:
         given = settings.basis
         degree = 1 if settings.degree == "auto" else settings.degree
-        basis = given if isinstance(given, Basis) else MeshBasis.from_file(given, degree)
+        basis = given.plane if isinstance(given, Basis) else MeshBasis.from_file(given, degree)
         if basis.dim != sites.shape[1]:
             raise InputError(f"the basis has {basis.dim} dimensions, but the points have {sites.shape[1]}")
         return basis
@@ -42,6 +47,11 @@ def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surf
     basis = _built(settings, rule, chart(sites), sample)
     basis.chart = chart
     return basis
+
+
+def on_one_plane(sites: Tensor, sample: Surfaces, about: Description) -> tuple[Tensor, Surfaces, Description]:
+    """The three without their channels."""
+    return sites[:, :-1].unique(dim=0), flattened(sample, about.channels[0].grid), about.of_channel(0)
 
 
 def choose_chart(settings: Settings, sites: Tensor, sample: Surfaces, about: Description) -> Chart:

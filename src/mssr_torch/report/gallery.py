@@ -5,13 +5,14 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis
+from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
 from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
 from mssr_torch.models import posterior
 from mssr_torch.models.link import Link
 from mssr_torch.models.series import SeriesCovariance
-from mssr_torch.report import charts, pictures
+from mssr_torch.report import channels, charts, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90
@@ -28,12 +29,22 @@ LEVELS = (0.5, 0.75, 0.9, 0.95)
 
 def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection) -> None:
     """Add a fitted model's choices and figures. ``shown`` is ``whole`` less any readings hidden on purpose."""
-    canvas = Canvas(shown.source, estimator.model_.basis)
     report.choices |= estimator.choices_
-    report.searches = estimator.searches_
-    _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), _columns(canvas)))
-    _add_means(report, estimator, canvas)
-    _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
+    report.searches, model = estimator.searches_, estimator.model_
+    canvas = Canvas((channel_of(shown, 0) if shown.about.channels else shown).source, model.basis.plane)
+    if shown.about.channels:
+        rows, sites = spread_rows(len(shown), channels.n_shown(shown)), shown.source.sites
+        if model.basis.contains(sites).all():
+            mean, std = model.predict_with_std(shown.source.take(rows), sites, noise=False)
+            _add_channels(report, model.basis, whole, shown, rows, {"recovered": mean, pictures.UNCERTAINTY: std})
+            heaviest = model.weights.argsort(descending=True)[: channels.n_shown(shown)]
+            means, titles = model.mean_surfaces(sites)[heaviest], [f"{w:.1%}" for w in model.weights[heaviest]]
+            figure = channels.comparison(shown, model.basis, {"mean": means}, titles)
+            report.add("component_means", "The means of the heaviest components, with their weights", figure)
+    else:
+        _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), _columns(canvas)))
+        _add_means(report, estimator, canvas)
+        _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
     state = "converged after" if estimator.converged_ else "stopped, without converging, after"
     report.add("convergence", f"EM {state} {estimator.n_iter_} iterations", charts.convergence(estimator.history_))
     if estimator.searches_:
@@ -45,7 +56,12 @@ def describe_imputation(
     report: Report, imputer: SurfaceImputer, whole: Collection, shown: Collection, filled: Filled
 ) -> None:
     """As ``describe_model``, for surfaces in the order of their times. A series is drawn from ``filled``."""
-    if isinstance(imputer.model_.covariance, SeriesCovariance):
+    if shown.about.channels:
+        report.choices |= imputer.choices_
+        rows = spread_rows(len(shown), channels.n_shown(shown))
+        layers = dict(zip(("filled", pictures.UNCERTAINTY), filled.take(rows)[:2], strict=True))
+        _add_channels(report, imputer.model_.basis, whole, shown, rows, layers)
+    elif isinstance(imputer.model_.covariance, SeriesCovariance):
         canvas = Canvas(shown.source, imputer.model_.basis)
         report.choices |= imputer.choices_
         _add_filled(report, canvas, whole, shown, filled)
@@ -55,7 +71,24 @@ def describe_imputation(
     else:
         describe_model(report, imputer, whole, shown)
     if shown.about.times is not None and len(shown) > 2:
-        _add_traces(report, imputer.model_.link, whole, shown, filled)
+        if not shown.about.channels:
+            _add_traces(report, imputer.model_.link, whole, shown, filled, "")
+        for c in range(min(channels.MAX_CHANNELS, len(shown.about.channels))):
+            parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
+            _add_traces(report, imputer.model_.link.of_channel(c), *parts, f"_{c}")
+
+
+def _add_channels(
+    report: Report, basis: Basis, whole: Collection, shown: Collection, rows: Tensor, layers: dict[str, Tensor]
+) -> None:
+    given, truth = shown.source.take(rows), whole.source.take(rows)
+    layers = (
+        {"observed": given.dense()}
+        | layers
+        | ({"true": truth.dense()} if len(truth.values) > len(given.values) else {})
+    )
+    figure = channels.comparison(shown, basis, layers, shown.names[rows.numpy()].tolist())
+    report.add("recovery" if len(layers) > 1 else "first_surfaces", f"Surfaces: {', '.join(layers)}", figure)
 
 
 def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collection, filled: Filled) -> None:
@@ -71,7 +104,7 @@ def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collec
     report.add("recovery", "Surfaces as observed and as filled, with the uncertainty", figure)
 
 
-def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
+def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection, filled: Filled, suffix: str) -> None:
     every = torch.arange(len(shown))
     (mean, std, observed), truth = filled.take(every), whole.source.take(every).dense()
     wanted = (~observed & ~truth.isnan()) + 1e-3 * ~observed  # hidden readings, or else real gaps
@@ -84,19 +117,23 @@ def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection
     layers = torch.stack([mean, lower, upper, truth.where(observed, torch.nan), truth.where(~observed, torch.nan)], 1)
     titles = [", ".join(f"{x:.5g}" for x in site) for site in shown.source.sites[sites].tolist()]
     figure = charts.traces(charts.time_axis(shown.about.times, len(shown))[dates], layers.numpy(), titles)
-    report.add("time_series", "Some points over time, with 90% intervals in the gaps", figure)
+    what = f"{shown.about.variable} at some points" if suffix else "Some points"
+    report.add(f"time_series{suffix}", f"{what} over time, with 90% intervals in the gaps", figure)
 
 
 def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Coverage) -> None:
     """Add the first surfaces, and where and when there are readings."""
-    source, canvas = whole.source, Canvas(whole.source, basis)
-    rows = torch.arange(min(len(source), _columns(canvas)))
-    figure = pictures.comparison(canvas, {"observed": source.take(rows)}, whole.names[rows.numpy()].tolist())
-    report.add("first_surfaces", "The first surfaces", figure)
-    share = Surfaces.at_sites(coverage.by_site[None] / len(source), source.sites, source.grid)
-    report.add(
-        "coverage", "The share of surfaces with a reading", pictures.comparison(canvas, {"coverage": share}, [""])
-    )
+    source, share = whole.source, coverage.by_site[None] / len(whole)
+    if whole.about.channels:
+        _add_channels(report, basis, whole, whole, torch.arange(min(len(source), channels.n_shown(whole))), {})
+        figure = channels.comparison(whole, basis, {"coverage": share}, [""])
+    else:
+        canvas = Canvas(source, basis)
+        rows = torch.arange(min(len(source), _columns(canvas)))
+        figure = pictures.comparison(canvas, {"observed": source.take(rows)}, whole.names[rows.numpy()].tolist())
+        report.add("first_surfaces", "The first surfaces", figure)
+        figure = pictures.comparison(canvas, {"coverage": Surfaces.at_sites(share, source.sites, source.grid)}, [""])
+    report.add("coverage", "The share of surfaces with a reading", figure)
     if len(source) > 1:
         figure = charts.coverage((coverage.by_surface / len(source.sites)).numpy(), whole.about.times)
         report.add("coverage_by_surface", "The share of points with a reading", figure)
@@ -110,6 +147,11 @@ def describe_compression(
     report: Report, basis: Basis, whole: Collection, coefficients: Tensor, averaged: Tensor | None
 ) -> None:
     """Add the paper's Figure 2 for the first k surfaces, from (k, d) coefficients and (k, u) block means."""
+    if whole.about.channels:
+        rows = torch.arange(min(len(coefficients), channels.n_shown(whole)))
+        return _add_channels(
+            report, basis, whole, whole, rows, {"SSR": basis.rows(whole.source.sites).apply(coefficients[rows])}
+        )
     canvas, k = Canvas(whole.source, basis), len(coefficients)
     layers: dict[str, Surfaces | Tensor] = {"SSR": basis.rows(canvas.points).apply(coefficients)}
     if averaged is not None:

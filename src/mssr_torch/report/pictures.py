@@ -17,7 +17,7 @@ from mssr_torch.surfaces import Surfaces
 UNCERTAINTY = "std"
 
 
-def _panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Figure, Any]:
+def grid_of_panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Figure, Any]:
     height = min(height, 10 / (columns * canvas.aspect))
     figure = Figure((columns * height * canvas.aspect + 1.1, rows * height + 0.4), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
@@ -25,7 +25,7 @@ def _panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Fig
 
 def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: Sequence[object]) -> Figure:
     """A row for each layer, of readings or of (k, q) fields, and a column for each of k surfaces."""
-    figure, panels = _panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
+    figure, panels = grid_of_panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
     values = {name: (x.values if isinstance(x, Surfaces) else x.flatten()).double() for name, x in layers.items()}
     scale = colour_scale(torch.cat([v for name, v in values.items() if name != UNCERTAINTY]))
     for row, (name, layer) in zip(panels, layers.items(), strict=True):
@@ -49,7 +49,7 @@ def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: 
 def tiles(canvas: Canvas, fields: Tensor, titles: Sequence[str]) -> Figure:
     """(k, q) fields on one colour scale."""
     columns = min(len(fields), max(2, round(10 / canvas.aspect**1.5)))
-    figure, panels = _panels(canvas, math.ceil(len(fields) / columns), columns, 1.1 if len(fields) > 6 else 2.2)
+    figure, panels = grid_of_panels(canvas, math.ceil(len(fields) / columns), columns, 1.1 if len(fields) > 6 else 2.2)
     scale = colour_scale(fields)
     for axes, field, title in zip(panels.flat, fields, titles, strict=False):
         drawn = canvas.field(axes, field, **scale)

@@ -1,12 +1,14 @@
 """What makes a model's stated uncertainty honest."""
 
 import math
-from typing import TypedDict
+from collections.abc import Callable
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mssr_torch.basis import Basis
 from mssr_torch.models.discriminant import N_TEMPERATURES
 
 # Standard deviations on each side of a 90% interval.
@@ -20,10 +22,11 @@ RESAMPLES, DATE_SCATTER = 30, 0.25
 class Calibration(TypedDict, total=False):
     """An estimator's ``calibration_``."""
 
-    range: list[float]  # the low and high end within which fills stay
+    # With channels, each end of the range and each factor is a list of theirs.
+    range: list[Any]  # the low and high end within which fills stay
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
-    spread: float  # the factor on standard deviations
-    empty_spread: float  # the same, on the dates of a series that have no reading
+    spread: Any  # the factor on standard deviations
+    empty_spread: Any  # the same, on the dates of a series that have no reading
     screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor
@@ -47,6 +50,20 @@ def cautious_spread(errors: Tensor) -> float | None:
     logs = [math.log(spread(errors[dates]) or factor) for dates in resampled]
     doubt = math.exp(max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum())))
     return min(max(1.0, factor / doubt), factor * doubt)
+
+
+def by_channel(find: Callable[[Tensor], float | None], errors: Tensor, channel: Tensor, n_channels: int) -> Any:
+    """The factor that ``find`` gives for all the errors, or a list of each ``channel``'s; None if there is none."""
+    if not n_channels:
+        return find(errors)
+    factors = [find(errors.where(channel == c, torch.nan)) for c in range(n_channels)]
+    return [factor or 1.0 for factor in factors] if any(factors) else None
+
+
+def at_nodes(setting: Any, nodes: Tensor, basis: Basis) -> Tensor:
+    """A calibrated number, or (q,) each node's from a list of the channels'."""
+    table = torch.tensor(setting, dtype=torch.float64, device=nodes.device)
+    return table[nodes // basis.plane.n_nodes] if table.ndim else table
 
 
 def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:

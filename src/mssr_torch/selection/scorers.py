@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.models import DiscriminantSSR, MixtureSSR, posterior
-from mssr_torch.selection.calibration import Calibration, spread, temperature_table
+from mssr_torch.selection.calibration import Calibration, by_channel, spread, temperature_table
 from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows
 from mssr_torch.selection.weighing import weigh
 from mssr_torch.surfaces import Surfaces
@@ -162,7 +162,11 @@ class FillScorer:
         """The factor on the standard deviations that makes 90% intervals cover 90% of the hidden values."""
         step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
         data = self.data.only(torch.arange(self.data.n_surfaces) % step == 0)
-        factor = spread(data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True)))
+        errors = data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True))
+        hidden = self.hidden[::step]
+        filled = torch.arange(errors.shape[1]) < hidden.counts[:, None]
+        channel = torch.zeros_like(errors).masked_scatter(filled, hidden.points[:, -1])
+        factor = by_channel(spread, errors, channel, model.basis.n_channels)
         return {} if factor is None else {"spread": factor}
 
 

@@ -23,8 +23,9 @@ def screen(source: Source, about: Description, link: Link) -> tuple[Source, Tens
         order = torch.from_numpy(about.times.days.argsort(kind="stable"))
     if len(surfaces.values) < 2:
         return source, None
-    values, sites = link(surfaces.dense()[order].double()), surfaces.sites.double()
-    values = ((values - values.nanmean()) / link(surfaces.values.double()).std().clamp(min=1e-300)).float()
+    values, sites = link.at(surfaces.sites)(surfaces.dense()[order].double()), surfaces.sites.double()
+    values = ((values - values.nanmean()) / values[~values.isnan()].std().clamp(min=1e-300)).float()
     positions = sites / sites.std(0).nan_to_num().clamp(min=1e-300)
-    spikes = find_spikes(values, positions, about.times is not None)[order.argsort()]
+    channel = sites[:, -1] if about.channels else None
+    spikes = find_spikes(values, positions, about.times is not None, channel)[order.argsort()]
     return (surfaces.where(~spikes[surfaces.index, surfaces.site]), spikes) if spikes.any() else (source, None)

@@ -95,7 +95,7 @@ class Surfaces:
         """Surfaces from (n, k) values, NaN where missing, at (u, dim) shared sites: each in turn, or (k,) ``site``."""
         present = ~values.isnan()
         site = torch.arange(len(sites), device=values.device) if site is None else site
-        return cls._assemble(sites, site.expand_as(values)[present], values[present], present.sum(1), grid)
+        return cls.of_parts(sites, site.expand_as(values)[present], values[present], present.sum(1), grid)
 
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
@@ -103,11 +103,12 @@ class Surfaces:
         values, counts = torch.cat([p.values for p in parts]), torch.cat([p.counts for p in parts])
         first = parts[0]
         if all(torch.equal(p.sites, first.sites) for p in parts):
-            return cls._assemble(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
+            return cls.of_parts(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
         return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
 
     @classmethod
-    def _assemble(cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None) -> "Surfaces":
+    def of_parts(cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None) -> "Surfaces":
+        """From the attributes themselves, unchecked."""
         self = cls.__new__(cls)
         self.sites, self.site, self.values, self.counts, self.grid = sites, site, values, counts, grid
         return self
@@ -159,21 +160,21 @@ class Surfaces:
         counts = self.counts[rows]
         shift = (self.counts.cumsum(0)[rows] - counts.cumsum(0)).repeat_interleave(counts)
         readings = shift + torch.arange(len(shift), device=shift.device)
-        return self._assemble(self.sites, self.site[readings], self.values[readings], counts, self.grid)
+        return self.of_parts(self.sites, self.site[readings], self.values[readings], counts, self.grid)
 
     def where(self, keep: Tensor) -> "Surfaces":
         """The same surfaces with only the readings where (p,) ``keep`` is True."""
         counts = torch.bincount(self.index[keep], minlength=len(self))
-        return self._assemble(self.sites, self.site[keep], self.values[keep], counts, self.grid)
+        return self.of_parts(self.sites, self.site[keep], self.values[keep], counts, self.grid)
 
     def with_values(self, values: Tensor) -> "Surfaces":
         """The same points with other (p,) values."""
-        return self._assemble(self.sites, self.site, values, self.counts, self.grid)
+        return self.of_parts(self.sites, self.site, values, self.counts, self.grid)
 
     def to(self, device: torch.device | str) -> "Surfaces":
         """The batch on another device."""
         sites, site, values, counts = (t.to(device) for t in (self.sites, self.site, self.values, self.counts))
-        return self._assemble(sites, site, values, counts, self.grid)
+        return self.of_parts(sites, site, values, counts, self.grid)
 
     def dense(self) -> Tensor:
         """(n, u) values at ``sites``: NaN where missing, the mean where a site was read twice."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mssr_torch.errors import InputError
+from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import Source
 from mssr_torch.surfaces.times import Times
 
@@ -26,6 +27,12 @@ class Description:
     axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
     geographic: tuple[int, int] | None = None  # the coordinates that are degrees of longitude and latitude
     places: np.ndarray | None = None  # (*grid shape, 2) longitudes and latitudes of a curvilinear grid
+    channels: tuple["Description", ...] = ()  # each one's variable, units, bounds and grid; none for a single value
+    grid: Grid | None = None  # of a channel
+
+    def of_channel(self, channel: int) -> "Description":
+        own = self.channels[channel]
+        return replace(self, variable=own.variable, units=own.units, bounds=own.bounds, channels=())
 
     def of_rows(self, rows: Any) -> "Description":
         return replace(self, times=None if self.times is None else self.times[rows])

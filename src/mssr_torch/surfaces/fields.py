@@ -135,7 +135,7 @@ class Field:
 
 
 def _decoded(variable: Any) -> xr.DataArray:
-    if isinstance(variable, xr.Dataset):
+    if isinstance(variable, xr.Dataset):  # of several variables, each is a channel
         if len(variable.data_vars) != 1:
             raise InputError(f"choose one variable of the Dataset: {', '.join(map(str, variable.data_vars))}")
         variable = next(iter(variable.data_vars.values()))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mssr_torch.surfaces.channels import Channel
 from mssr_torch.surfaces.description import Description
 from mssr_torch.surfaces.sources import Source, pieces
 
@@ -44,6 +45,15 @@ class Coverage:
 
 
 def summary(source: Source, about: Description, coverage: Coverage) -> dict[str, str]:
+    if about.channels:
+        parts = [Channel(source, c, own.grid) for c, own in enumerate(about.channels)]
+        each = [summary(part, about.of_channel(c), Coverage.of(part)) for c, part in enumerate(parts)]
+        return {
+            key: " | ".join(
+                dict.fromkeys(own[key] for own in each) if key in ("surfaces", "points") else [own[key] for own in each]
+            )
+            for key in each[0]
+        }
     surfaces, empty = f"{len(source):,}", int((coverage.by_surface == 0).sum())
     if about.times is not None:
         ends = about.times[[about.times.days.argmin(), about.times.days.argmax()]].labels()

@@ -72,7 +72,7 @@ def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Coll
     basis, coefficients = regression.basis, torch.cat(parts)
     run.metrics |= {name: total / max(1, readings) for name, total in totals.items()}
     run.metrics["compression_ratio"] = readings / coefficients.numel()
-    run.report.choices |= {"basis": basis.kind, "nodes": basis.spec().get("nodes", basis.n_nodes)}
+    run.report.choices |= {"basis": basis.plane.kind, "nodes": basis.plane.spec().get("nodes", basis.plane.n_nodes)}
     with atomic(run.folder / "compressed.npz") as path:
         np.savez(path, coefficients=coefficients.numpy(), nodes=basis.positions().numpy(), ids=whole.names.astype(str))
     first = shown.source.take(torch.arange(min(3, len(shown))))

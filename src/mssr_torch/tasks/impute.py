@@ -14,6 +14,7 @@ from mssr_torch.errors import SettingError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.files import atomic
 from mssr_torch.limits import check_memory
+from mssr_torch.recipes.series import MAX_MIXED_SITES
 from mssr_torch.report import gallery
 from mssr_torch.surfaces.sources import pieces
 from mssr_torch.surfaces.summary import longitude_span
@@ -24,7 +25,10 @@ from mssr_torch.tasks.run import Run
 def run(run: Run) -> None:
     config, whole = run.config, run.load()[0]
     datasets.check_dates(whole)
-    whole = _in_memory(whole if config.task.per_class else replace(whole, labels=None))
+    too_large = bool(whole.about.channels) and len(whole.source.sites) > MAX_MIXED_SITES
+    if too_large and config.task.per_class and whole.labels is not None:
+        run.note("the labels are not used: channels of this size are filled by one model for all classes")
+    whole = _in_memory(whole if config.task.per_class and not too_large else replace(whole, labels=None))
     _grid_points(run, whole)  # a wrong task.grid should not wait for the fit
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
@@ -59,8 +63,11 @@ def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled
     for rows in pieces(len(shown), 4 * len(sites)):
         results, given = filled.results[rows], shown.source.take(rows).dense()
         any_gap, (row, site) = any_gap or bool(given.isnan().any()), (results[:, 2] > 0).nonzero().T
-        names = shown.about.axis_names or ("x", "y", "z")[: sites.shape[1]]
+        channels = np.array([own.variable for own in shown.about.channels])
+        names = shown.about.axis_names or ("x", "y", "z")[: sites.shape[1] - bool(len(channels))]
         columns = [shown.names[rows[row].numpy()], *sites[site].T.numpy(), given[row, site].numpy()]
+        if len(channels):
+            names, columns[-2] = (*names, "channel"), channels[columns[-2].astype(int)]
         spikes.append(pd.DataFrame(dict(enumerate(columns))).set_axis([shown.id_name, *names, "value"], axis=1))
     if not any_gap:
         run.note("nothing to fill: every surface has a reading at every point (data.sentinel can name a missing value)")

@@ -34,6 +34,8 @@ _OUTPUTS |= {"imputed", "spikes"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",
+    "colour",
+    "channel",
     "dim",
     "image_shape",
     "id",

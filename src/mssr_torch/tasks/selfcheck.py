@@ -7,6 +7,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
+from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import WithheldSource
 from mssr_torch.models.link import Link
@@ -43,9 +44,10 @@ def withheld(config: DictConfig, whole: Collection) -> Collection:
     surfaces = whole.source.take(rows)
     observed = ~surfaces.dense().isnan()
     sites_recur = observed.sum() >= 1.5 * observed.any(0).sum()
-    if (whole.about.times is not None and sites_recur) or (len(whole) < FEW_SURFACES and surfaces.grid is not None):
-        hidden = hide_like_gaps(observed, surfaces.sites, share, generator)
-        hidden = hide_whole_dates(observed, hidden, share, generator)
+    gridded = surfaces.grid is not None or any(own.grid is not None for own in whole.about.channels)
+    if (whole.about.times is not None and sites_recur) or (len(whole) < FEW_SURFACES and gridded):
+        sites = surfaces.sites[:, :-1] if whole.about.channels else surfaces.sites
+        hidden = hide_whole_dates(observed, hide_like_gaps(observed, sites, share, generator), share, generator)
     else:
         hidden = torch.zeros_like(observed)
         hidden[surfaces.index, surfaces.site] = hide_points(surfaces, share, generator)
@@ -54,12 +56,20 @@ def withheld(config: DictConfig, whole: Collection) -> Collection:
 
 def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
     """Put the errors first among the metrics. All three hold the same rows, in the order of their times."""
+    for c, own in reversed(list(enumerate(whole.about.channels))):
+        parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
+        _score(run, link.of_channel(c), *parts, str(own.variable))
+    if not whole.about.channels:
+        _score(run, link, whole, shown, filled, "")
+
+
+def _score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled, channel: str) -> None:
     rows, times = torch.arange(len(whole)), whole.about.times
     truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
     scores = recovery(truth, given, *filled.take(rows)[:2], link, days)
-    run.metrics = scores | run.metrics
+    run.metrics = {f"{channel}/" * bool(channel) + key: value for key, value in scores.items()} | run.metrics
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):
             errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_missing']:.3g}"
-            run.note(f"{name} fills the hidden values better, with {errors}")
+            run.note(f"{name} fills the hidden values{f' of {channel}' * bool(channel)} better, with {errors}")

@@ -12,6 +12,8 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.channels import ChannelGrid
 from mssr_torch.training.processes import Processes
 
 Label = int | float | str
@@ -32,12 +34,14 @@ class Minibatch(NamedTuple):
                 f"a batch must hold images or Surfaces, alone or paired with labels, not {type(data).__name__}"
             )
         shape = [size for size in data.shape[1:] if size > 1]
+        data = data.detach().cpu() if isinstance(data, Tensor) else data
+        if len(shape) == dim + 1:
+            return cls(Surfaces.on_grid(as_floats(data), ChannelGrid.over(shape)), targets)
         if len(shape) != dim:
             raise InputError(
                 f"a batch of shape {tuple(data.shape)} does not fit a {dim}-dimensional basis: beyond the first axis "
-                f"it must have {dim}, and perhaps one for a single channel"
+                f"it must have {dim}, and perhaps one before them for the channels"
             )
-        data = data.detach().cpu() if isinstance(data, Tensor) else data
         return cls(Surfaces.from_images(data.reshape(len(data), *shape)), targets)
 
     def labels(self) -> list[Label]:

@@ -12,6 +12,7 @@ from mssr_torch.errors import InputError, SettingError, check_choice, check_numb
 from mssr_torch.models import MixtureSSR
 from mssr_torch.models.numerics import own_numerics
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.channels import ChannelGrid
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Prebuilt
 from mssr_torch.training.loaders import Label, Minibatch, genuine_items, starting_sample
 from mssr_torch.training.processes import Processes
@@ -31,7 +32,7 @@ CHECKPOINT_VERSION = 1
 class EMModule(LightningModule):
     """Fits a ``MixtureSSR`` by EM. An epoch sums the statistics of all minibatches, and ends with one M-step.
 
-    Batches are images (b, height, width) or (b, 1, height, width) with NaN where missing, likewise curves or
+    Batches are images (b, height, width) or (b, channels, height, width) with NaN where missing, likewise curves or
     volumes, or ``Surfaces``; each alone or paired with labels. It logs ``log_likelihood``, ``val_log_likelihood``
     and ``test_log_likelihood`` per surface, and with ``per_class`` also ``val_accuracy`` and ``test_accuracy``.
 
@@ -108,7 +109,7 @@ class EMModule(LightningModule):
             raise InputError(f"no recipe starts a {self.model.covariance.kind} covariance: set its means yourself")
         sample = starting_sample(
             trainer.train_dataloader,
-            self.model.basis.dim,
+            self.model.basis.plane.dim,
             self.per_class,
             trainer.num_training_batches,
             MAX_STARTING_VALUES,
@@ -120,7 +121,10 @@ class EMModule(LightningModule):
             surfaces, labels = sample
             self.classes = sorted(set(labels) - {UNLABELLED}) if self.per_class else []
             codes = self._encode(labels) if self.per_class else None
-            return starter(self.model.clone().cpu(), surfaces, codes, self.random_state), self.classes
+            blank = self.model.clone().cpu()
+            if isinstance(surfaces.grid, ChannelGrid) and not blank.basis.n_channels:
+                blank = blank.with_channels(surfaces.grid.shape[0])
+            return starter(blank, surfaces, codes, self.random_state), self.classes
 
         started, self.classes = processes.once(start)
         self.model.become(started)
@@ -158,7 +162,7 @@ class EMModule(LightningModule):
 
     def _blocks(self, batch: Any, batch_idx: int, loader: Any) -> list[Block]:
         """A user's batch by class, without the repeats that pad a process's shard."""
-        minibatch = Minibatch.of(batch, self.model.basis.dim)
+        minibatch = Minibatch.of(batch, self.model.basis.plane.dim)
         size, genuine = len(minibatch.surfaces), genuine_items(loader)
         labels = self._encode(minibatch.labels()) if self.per_class else torch.full((size,), UNLABELLED)
         labels = labels if genuine is None else labels[: max(0, genuine - batch_idx * loader.batch_sampler.batch_size)]
@@ -209,7 +213,7 @@ class EMModule(LightningModule):
     def forward(self, batch: Any) -> Tensor:
         """(b, classes) probabilities with ``per_class``, and otherwise the (b, g) responsibilities."""
         self._check_fitted()
-        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis.dim).surfaces, exact=False)
+        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis.plane.dim).surfaces, exact=False)
         return (self.model.by_group(joint) if self.per_class else joint).softmax(1).to(self.model.means.dtype)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
@@ -230,7 +234,7 @@ class EMModule(LightningModule):
                 else "this is no checkpoint of an EMModule"
             )
         saved = MixtureSSR.blank(checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["model"])
-        if repr(saved.basis) != repr(self.model.basis):
+        if repr(saved.basis.plane) != repr(self.model.basis.plane):
             raise InputError(f"the checkpoint's basis is {saved.basis}, but the model's is {self.model.basis}")
         self.model.become(saved.to(self.model.means.dtype))  # classes may have multiplied the components
         self.classes = checkpoint["mssr_torch"]["classes"]

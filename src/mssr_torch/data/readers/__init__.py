@@ -11,6 +11,7 @@ import torch
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, wide
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
+from mssr_torch.data.readers.channels import read_channels
 from mssr_torch.data.readers.headers import Body
 from mssr_torch.data.readers.labels import find_label_file, read_labels
 from mssr_torch.data.readers.listing import Listing, is_zarr
@@ -54,6 +55,14 @@ _OWNERS = {
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
+    collection = read_channels(lambda own: _read_one(path, own), options)
+    labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
+    if labels is not None:
+        collection = replace(collection, labels=read_labels(labels, collection.names, options))
+    return collection
+
+
+def _read_one(path: Path, options: ReadOptions) -> Collection:
     check_choice("data.format", options.format, FORMATS)
     listing = Listing.of(path)
     kind = _detect(listing) if options.format == "auto" else options.format
@@ -70,9 +79,10 @@ def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> C
             raise InputError(f"data.{key} does not apply to {path}, which is read as {kind}")
     if not len(collection):
         raise InputError(f"{path} holds no surfaces")
-    labels = labels or (find_label_file(path) if kind == "idx" else None)
-    if labels is not None:
-        collection = replace(collection, labels=read_labels(labels, collection.names, options))
+    if options.band is not None and kind not in ("images", "geotiff", "npy", "npz"):
+        raise InputError(f"data.colour does not apply to {path}, which is read as {kind}")
+    if options.is_listed and kind in ("images", "npy", "idx", "nifti", "wide", "rows"):
+        raise InputError(f"{path} is read as {kind}, which has no variables to list")
     if options.dates == "none":
         collection = replace(collection, about=replace(collection.about, times=None, time_doubt=None))
     if options.sentinel is None:

@@ -45,7 +45,7 @@ def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple
         )
     if len(shape) == 3 and shape[-1] in (3, 4) and min(shape[:2]) > 8:
         raise InputError(
-            f"{path} has shape {array.shape}, which looks like colour images: convert them to grey, or set "
+            f"{path} has shape {array.shape}, which looks like colour images: set data.colour=true, or "
             f"data.image_shape={list(shape)} if they are volumes"
         )
     return tuple(n for n in shape if n > 1) or (1,)
@@ -55,6 +55,12 @@ def stack(
     array: np.ndarray, path: Path, options: ReadOptions, form: Form, mask: Any = None, **extra: Any
 ) -> Collection:
     """A collection from an (n, ...) array. ``mask`` marks the domain, or has the array's shape and marks readings."""
+    if options.band is not None:
+        if array.ndim != 4 or (array.shape[1] == 3) == (array.shape[-1] == 3):
+            raise InputError(f"data.colour needs images with one axis of three colours, but {path} has {array.shape}")
+        index = (slice(None),) * (1 if array.shape[1] == 3 else 3) + (options.band,)
+        mask = mask if mask is not None or options.mask in (None, "none") else load_npy(Path(str(options.mask)))
+        array, mask = array[index], mask[index] if np.shape(mask) == array.shape else mask
     shape = _surface_shape(array, path, options)
     if mask is None and options.mask not in (None, "none"):
         mask = load_npy(Path(str(options.mask)))
@@ -97,6 +103,8 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
                     raise SettingError(f"data.{key}", wanted, f"none or an array of {path}: {', '.join(archive.files)}")
             array, extra = (archive[name], {role: archive[key] for role, key in named.items() if key in archive})
             others = _others(archive, name, named["mask"], array.shape)
+            if options.band is not None and "mask" in extra and extra["mask"].shape == array.shape[:-1]:
+                others.pop(named["mask"])
     except InputError:
         raise
     except _UNREADABLE as error:

@@ -47,7 +47,10 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
     rasters = [_raster(file, options, several=len(listing.files) > 1) for file in listing.files]
     first, names = rasters[0], [listing.name(file) for file in listing.files]
-    labels, notes = class_labels(names), ["colour was made grey as 0.299 R + 0.587 G + 0.114 B"] * first.is_colour
+    labels, notes = (
+        class_labels(names),
+        ["colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] * first.is_colour,
+    )
     for raster in rasters:
         if raster.shape != first.shape:
             raise InputError(f"{raster.path} has {raster.shape} pixels, but {first.path} has {first.shape}")
@@ -78,16 +81,24 @@ def _raster(path: Path, options: ReadOptions, several: bool) -> Raster:
     raster, wanted = Raster.of(path), options.variable
     limits.check_count(int(np.prod(raster.shape)), limits.MAX_POINTS_PER_SURFACE, f"pixels in {path}", "crop it")
     names = [raster.descriptions[band - 1] or str(band) for band in raster.bands]
+    if options.band is not None:
+        if raster.colours[:3] != ("red", "green", "blue"):
+            raise InputError(f"{path} is not in colour: list its bands as data.variable=[{','.join(names[:20])}]")
+        return replace(raster, bands=[options.band + 1])
     if wanted is not None:
         found = [band for band, name in zip(raster.bands, names, strict=True) if str(wanted) in (name, str(band))]
         if not found:
             raise SettingError("data.variable", wanted, f"a band of {path}: {', '.join(names)}")
-        return replace(raster, bands=found[:1])
+        with opened(path) as file:  # each band has its own units
+            units = file.units[found[0] - 1] or file.tags(found[0]).get("units") or file.tags().get("units")
+        return replace(raster, bands=found[:1], units=units)
     if raster.colours[:3] == ("red", "green", "blue") and raster.bands == [1, 2, 3] and options.dim is None:
         return replace(raster, grey=LUMA)
     if len(names) > 1 and (several or (options.dim is None and len({re.sub(r"\d", "", n) for n in names}) > 1)):
         remedy = "" if several else ", or set data.dim=band if they are one quantity at several times"
-        raise InputError(f"{path} has the bands {', '.join(names[:20])}: choose one with data.variable{remedy}")
+        raise InputError(
+            f"{path} has the bands {', '.join(names[:20])}: choose one, or a list, with data.variable{remedy}"
+        )
     return raster
 
 

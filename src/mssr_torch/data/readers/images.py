@@ -19,11 +19,14 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", "
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
 
 
-def load(path: Path) -> tuple[np.ndarray, str, bool]:
-    """(height, width) grey values with NaN where more than half transparent, their depth, and whether it had colour."""
+def load(path: Path, band: int | None = None) -> tuple[np.ndarray, str, bool]:
+    """(height, width) values, NaN where more than half transparent; their depth; and whether colour was made grey."""
     channels, depth = read_pixels(path)
-    colour = channels.shape[2] >= 3 and bool((channels[..., :3] != channels[..., :1]).any())
-    grey = (channels[..., :3] @ LUMA if colour else channels[..., 0]).astype(np.result_type(depth, np.float32))
+    has_bands = channels.shape[2] >= 3
+    colour = band is None and has_bands and bool((channels[..., :3] != channels[..., :1]).any())
+    grey = (channels[..., :3] @ LUMA if colour else channels[..., has_bands * (band or 0)]).astype(
+        np.result_type(depth, np.float32)
+    )
     if channels.shape[2] in (2, 4):
         grey[channels[..., -1] < np.iinfo(depth).max / 2] = np.nan
     return grey, depth, colour
@@ -69,7 +72,7 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     check_memory(2 * len(files) * first.nbytes, what, "shrink them, or store them as .npy")
     images, coloured = np.empty((len(files), *first.shape), first.dtype), 0
     for k, (file, name) in enumerate(zip(files, names, strict=True)):
-        grey, own_depth, colour = load(file)
+        grey, own_depth, colour = load(file, options.band)
         if (grey.shape, own_depth) != (first.shape, depth):
             raise InputError(
                 f"{file} has {grey.shape} pixels of {own_depth}, but {files[0]} has {first.shape} of {depth}; "
@@ -78,7 +81,9 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         images[k] = grey if mask_folder is None else np.where(_observed(masks, name, grey.shape, options), grey, np.nan)
         coloured += colour
     images[is_sentinel(images, sentinels(options))] = np.nan
-    notes = [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B"] * (coloured > 0)
+    notes = [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] * (
+        coloured > 0
+    )
     shade = "black" if options.invert_mask else "all but black"
     notes += [f"{mask_folder}: {shade} marks observed pixels (data.invert_mask)"] * bool(masks)
     ids = np.array([name.as_posix() for name in names])

@@ -192,8 +192,9 @@ def _check_one_quantity(body: Body, keys: list[str], value: str) -> None:
         separates = rows[keys].assign(_kind=cells).duplicated().sum() < repeats / 2 and len(kinds) <= MAX_QUANTITIES
         if len(kinds) > 1 and (named or separates):
             raise InputError(
-                f"{body.path}: the column {name} parts the rows into {', '.join(kinds[:10])}. Choose one with "
-                f"data.select={{{name}:{kinds[0]}}}, or set data.select={{}} if all are readings of one quantity"
+                f"{body.path}: the column {name} parts the rows into {', '.join(kinds[:10])}. Fill them together with "
+                f"data.channel={name}, choose one with data.select={{{name}:{kinds[0]}}}, "
+                "or set data.select={} if all are readings of one quantity"
             )
 
 

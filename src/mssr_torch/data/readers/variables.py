@@ -55,7 +55,7 @@ def choose_variable(store: Store, wanted: str | None) -> str:
     options = [name for name in options if variables[name].ndim == max(variables[o].ndim for o in options)]
     if len(options) != 1:
         listed = ", ".join(options or numeric) or "(none)"
-        raise InputError(f"{store.path} has the fields {listed}: choose one with data.variable")
+        raise InputError(f"{store.path} has the fields {listed}: choose one, or a list, with data.variable")
     return options[0]
 
 

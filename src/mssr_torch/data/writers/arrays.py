@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Target
 from mssr_torch.errors import require
@@ -32,17 +32,32 @@ class ArrayForm:
     others: dict[str, np.ndarray] = field(default_factory=dict)  # the rest of an archive
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        arrays = as_arrays(collection, filled, self.stored)
+        self._save(folder, collection, {self.name: as_arrays(collection, filled, self.stored)})
+
+    def write_channels(self, folder: Path, parts: Parts) -> None:
+        """The colours of one array, or several arrays of an archive."""
+        forms: list[Any] = [part.form for part, _ in parts]
+        if self.stored is None or len({form.name for form in forms}) == len(forms):
+            found = {form.name: as_arrays(*part, form.stored) for form, part in zip(forms, parts, strict=True)}
+            return self._save(folder, parts[0][0], found)
+        axis = 1 if self.stored.shape[1] == len(parts) else -1
+        each = [as_arrays(*part, self.stored.take(c, axis)) for c, part in enumerate(parts)]
+        stacked = {key: np.stack([own[key] for own in each], axis) for key in each[0]}
+        self._save(folder, parts[0][0], {self.name: stacked})
+
+    def _save(self, folder: Path, collection: Collection, variables: dict[str, dict[str, np.ndarray]]) -> None:
         if self.kind == "npz":
             domain = getattr(collection.source.grid, "domain", None)
             extra = {"labels": collection.labels, "ids": collection.ids, "mask": domain}
             stored: Any = {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
-            stored |= self.others | {self.name: arrays["filled"]}
-            stored |= {unused_name(name, stored): arrays[name] for name in ("std", "imputed")}
+            stored |= self.others | {variable: arrays["filled"] for variable, arrays in variables.items()}
+            for variable, arrays in variables.items():
+                prefix = f"{variable}_" * (len(variables) > 1)
+                stored |= {unused_name(prefix + name, stored): arrays[name] for name in ("std", "imputed")}
             with atomic(folder / "filled.npz") as path:
                 np.savez(path, **stored)
             return
-        for name, array in arrays.items():
+        for name, array in variables[self.name].items():
             with atomic(folder / f"{name}.{self.kind}") as path:
                 if self.kind == "npy":
                     np.save(path, array)

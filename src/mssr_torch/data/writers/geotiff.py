@@ -1,17 +1,17 @@
 """Filled GeoTIFFs with the input's grid, projection, type and tags, and two more of the same grid beside each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.collection import Collection, Filled, Layers, Parts
 from mssr_torch.data.rasters import Raster, opened
 from mssr_torch.files import atomic
-from mssr_torch.surfaces import Grid
 from mssr_torch.surfaces.coding import Coding
 
 _LOSSLESS = (None, "lzw", "deflate", "zstd", "packbits", "lzma")
@@ -24,27 +24,38 @@ class GeoTiffForm:
     rows: np.ndarray  # (n,) where each of the files' surfaces is in the collection
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        grid, ends = collection.source.grid, np.cumsum([len(raster) for raster in self.rasters])
-        assert grid is not None
+        self.write_channels(folder, [(collection, filled)])
+
+    def write_channels(self, folder: Path, parts: Parts) -> None:
+        ends = np.cumsum([len(raster) for raster in self.rasters])
         for k, (raster, rows) in enumerate(zip(self.rasters, np.split(self.rows, ends[:-1]), strict=True)):
-            kinds = ("filled", "std", "imputed")
+            kinds, bands = ("filled", "std", "imputed"), dict[int, _Band]()
+            for c, (part, filled) in enumerate(parts):
+                assert isinstance(part.form, GeoTiffForm) and part.source.grid is not None
+                for j, band in enumerate(part.form.rasters[k].bands):
+                    own = j * (not raster.is_colour)
+                    bands[band] = _Band(c + own, partial(filled.layers, part.source.grid, rows[own : own + 1]))
             targets = [folder / kind / self.names[k] if self.names else folder / f"{kind}.tif" for kind in kinds]
-            _write(raster, grid, filled, rows, targets)
+            _write(raster, bands, len(raster) * len(parts), targets)
 
 
-def _write(raster: Raster, grid: Grid, filled: Filled, rows: np.ndarray, targets: list[Path]) -> None:
+class _Band(NamedTuple):
+    place: int  # among the bands of the two added files, from 0
+    layers: Callable[[], Layers]
+
+
+def _write(raster: Raster, bands: dict[int, _Band], count: int, targets: list[Path]) -> None:
     with opened(raster.path) as source, ExitStack() as stack:
         copy = stack.enter_context(_like(source, targets[0]))
-        added: Any = {"count": len(raster), "compress": "deflate", "photometric": "minisblack"}
+        added: Any = {"count": count, "compress": "deflate", "photometric": "minisblack"}
         std = stack.enter_context(_like(source, targets[1], **added, dtype="float32", nodata=np.nan))
         marks = stack.enter_context(_like(source, targets[2], **added, dtype="uint8", nodata=None))
         copy.colorinterp, copy.scales, copy.offsets = source.colorinterp, source.scales, source.offsets
         anywhere = np.zeros(raster.shape, bool)
         for band in source.indexes:
             stored = source.read(band)
-            if band in raster.bands:
-                k = 0 if raster.is_colour else raster.bands.index(band)
-                mean, spread, new = (layer[0] for layer in filled.layers(grid, rows[k : k + 1]))
+            if band in bands:
+                k, (mean, spread, new) = bands[band].place, (layer[0] for layer in bands[band].layers())
                 codes = () if source.nodata is None or np.isnan(source.nodata) else (source.nodata,)
                 coding = Coding(stored.dtype, source.scales[band - 1], source.offsets[band - 1], codes=codes)
                 stored[new], anywhere = coding.pack(mean[new]), anywhere | new

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import png
 from PIL import Image
 
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.files import atomic
 
 
@@ -16,22 +17,25 @@ class ImageForm:
     depth: str
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        """Lossless PNG, or TIFF where the input was; standard deviations as float TIFF; white where filled."""
-        names, grid = [Path(name) for name in collection.names], collection.source.grid
+        self.write_channels(folder, [(collection, filled)])
+
+    def write_channels(self, folder: Path, parts: Parts) -> None:
+        """Lossless PNG, or TIFF where the input was; standard deviations as float TIFF; white where filled.
+
+        Colour images have a page of standard deviations for each colour.
+        """
+        names, grid = [Path(name) for name in parts[0][0].names], parts[0][0].source.grid
         assert grid is not None
         stems = Counter(name.with_suffix("") for name in names)
         for k, name in enumerate(names):
-            mean, std, imputed = (layer[0] for layer in filled.layers(grid, np.array([k])))
+            layers = zip(*(filled.layers(grid, np.array([k])) for _, filled in parts), strict=True)
+            mean, std, imputed = (np.concatenate(layer) for layer in layers)
             stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")
             usual = ".png" if self.depth in ("uint8", "uint16") else ".tif"
             suffix = name.suffix if name.suffix.lower() in (".tif", ".tiff") else usual
-            for target, values in (
-                (f"filled/{stem}{suffix}", self._stored(mean)),
-                (f"std/{stem}.tif", std.astype(np.float32)),
-                (f"imputed/{stem}.png", imputed),
-            ):
-                with atomic(folder / target) as path:
-                    Image.fromarray(values).save(path)
+            _save(folder / f"filled/{stem}{suffix}", self._stored(mean))
+            _save(folder / f"std/{stem}.tif", std.astype(np.float32))
+            _save(folder / f"imputed/{stem}.png", imputed if len(parts) == 1 else imputed * np.uint8(255))
 
     def _stored(self, values: np.ndarray) -> np.ndarray:
         if self.depth == "float32":
@@ -40,3 +44,15 @@ class ImageForm:
         # Pillow writes every other integer type as 32 signed bits.
         written = self.depth if self.depth in ("uint8", "uint16") else "int32"
         return np.nan_to_num(values).round().clip(limits.min, min(limits.max, 2**31 - 1)).astype(written)
+
+
+def _save(target: Path, planes: np.ndarray) -> None:
+    """(1 or 3, height, width) values. Pillow writes colour only in 8 bits."""
+    with atomic(target) as path:
+        if len(planes) == 3 and planes.dtype == np.uint8:
+            Image.fromarray(np.dstack(list(planes))).save(path)
+        elif len(planes) == 3 and target.suffix == ".png":
+            png.from_array(np.dstack(list(planes)).reshape(planes.shape[1], -1), "RGB;16").save(path)
+        else:
+            first, *others = map(Image.fromarray, planes)
+            first.save(path, **{"save_all": True, "append_images": others} if others else {})  # type: ignore[arg-type]

@@ -2,15 +2,16 @@
 
 import shutil
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.errors import require
 from mssr_torch.files import atomic, atomic_folder
@@ -30,6 +31,10 @@ class Part:
     selection: dict[Hashable, int]  # the position taken along other dimensions
 
 
+#: In a copy, gives a variable and the two that it adds for it.
+Opener = Callable[[Part], list[Any]]
+
+
 @dataclass(frozen=True)
 class NetCDFForm:
     parts: list[Part]
@@ -38,13 +43,20 @@ class NetCDFForm:
     several: bool
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        frame, ends = collection.source.grid or self.frame, np.cumsum([len(part.field) for part in self.parts])
-        for part, rows in zip(self.parts, np.split(self.rows, ends[:-1]), strict=True):
-            name = part.relative.with_suffix("") if part.file.name != part.relative.name else part.relative
+        self.write_channels(folder, [(collection, filled)])
+
+    def write_channels(self, folder: Path, parts: Parts) -> None:
+        forms: list[Any] = [collection.form for collection, _ in parts]
+        ends = np.cumsum([len(part.field) for part in self.parts])
+        for k, (first, rows) in enumerate(zip(self.parts, np.split(self.rows, ends[:-1]), strict=True)):
+            name = first.relative.with_suffix("") if first.file.name != first.relative.name else first.relative
             target = folder / "filled" / name if self.several else folder / "filled.nc"
-            copy = _zarr_copy(part, folder / "filled.zarr") if part.file.is_dir() else _netcdf_copy(part, target)
-            with copy as arrays:
-                _patch(part, frame, filled, rows, *arrays)
+            copy = _zarr_copy(first, folder / "filled.zarr") if first.file.is_dir() else _netcdf_copy(first, target)
+            with copy as open_variable:
+                for form, (collection, filled) in zip(forms, parts, strict=True):
+                    _patch(
+                        form.parts[k], collection.source.grid or form.frame, filled, rows, *open_variable(form.parts[k])
+                    )
 
 
 def _patch(part: Part, frame: Grid | Stations, filled: Filled, rows: np.ndarray, *arrays: Any) -> None:
@@ -74,40 +86,46 @@ def _additions(name: str, attributes: dict[str, Any], taken: Any) -> tuple[str, 
 
 
 @contextmanager
-def _netcdf_copy(part: Part, target: Path) -> Iterator[list[Any]]:
+def _netcdf_copy(first: Part, target: Path) -> Iterator[Opener]:
     with atomic(target) as path:
-        shutil.copyfile(part.file, path)
+        shutil.copyfile(first.file, path)
         try:
             with require("netCDF4", "netcdf").Dataset(path, "r+") as root:
-                arrays = [variable := root[part.name]]
-                variable.set_auto_maskandscale(False)
-                group, chunks = variable.group(), variable.chunking()
-                layout = {"zlib": True, "complevel": 1, "chunksizes": chunks} if isinstance(chunks, list) else {}
-                variable.ancillary_variables, added = _additions(variable.name, variable.__dict__, group.variables)
-                for name, kind, attributes in added:
-                    fill = np.nan if kind == "f4" else None
-                    arrays.append(group.createVariable(name, kind, variable.get_dims(), fill_value=fill, **layout))
-                    arrays[-1].setncatts(
-                        {k: np.array(v, kind) if isinstance(v, list) else v for k, v in attributes.items()}
-                    )
-                yield arrays
+                yield partial(_netcdf_arrays, root)
         except RuntimeError as error:  # how the NetCDF library reports a full disk
             raise OSError(str(error)) from error
 
 
+def _netcdf_arrays(root: Any, part: Part) -> list[Any]:
+    arrays = [variable := root[part.name]]
+    variable.set_auto_maskandscale(False)
+    group, chunks = variable.group(), variable.chunking()
+    layout = {"zlib": True, "complevel": 1, "chunksizes": chunks} if isinstance(chunks, list) else {}
+    variable.ancillary_variables, added = _additions(variable.name, variable.__dict__, group.variables)
+    for name, kind, attributes in added:
+        fill = np.nan if kind == "f4" else None
+        arrays.append(group.createVariable(name, kind, variable.get_dims(), fill_value=fill, **layout))
+        arrays[-1].setncatts({k: np.array(v, kind) if isinstance(v, list) else v for k, v in attributes.items()})
+    return arrays
+
+
 @contextmanager
-def _zarr_copy(part: Part, target: Path) -> Iterator[list[Any]]:
-    zarr, (home, _, own) = require("zarr", "zarr"), part.name.rpartition("/")
+def _zarr_copy(first: Part, target: Path) -> Iterator[Opener]:
     with atomic_folder(target) as path, warnings.catch_warnings(action="ignore"):
-        shutil.copytree(part.file, path, copy_function=shutil.copyfile, dirs_exist_ok=True)
-        group = zarr.open_group(path, path=home, mode="r+", use_consolidated=False)
-        arrays, dims = [variable := group[own]], list(part.field.original.dims)
-        variable.attrs["ancillary_variables"], added = _additions(own, dict(variable.attrs), set(group))
-        old = variable.metadata.zarr_format == 2
-        for name, kind, attributes in added:
-            named = {"attributes": attributes | {"_ARRAY_DIMENSIONS": dims}} if old else {"attributes": attributes}
-            layout = {"shape": variable.shape, "chunks": variable.chunks} | ({} if old else {"dimension_names": dims})
-            fill = np.nan if kind == "f4" else None if old else 0
-            arrays.append(group.create_array(name, dtype=kind, fill_value=fill, **named, **layout))
-        yield arrays
-        zarr.consolidate_metadata(path)
+        shutil.copytree(first.file, path, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        yield partial(_zarr_arrays, path)
+        require("zarr", "zarr").consolidate_metadata(path)
+
+
+def _zarr_arrays(path: Path, part: Part) -> list[Any]:
+    home, _, own = part.name.rpartition("/")
+    group = require("zarr", "zarr").open_group(path, path=home, mode="r+", use_consolidated=False)
+    arrays, dims = [variable := group[own]], list(part.field.original.dims)
+    variable.attrs["ancillary_variables"], added = _additions(own, dict(variable.attrs), set(group))
+    old = variable.metadata.zarr_format == 2
+    for name, kind, attributes in added:
+        named = {"attributes": attributes | {"_ARRAY_DIMENSIONS": dims}} if old else {"attributes": attributes}
+        layout = {"shape": variable.shape, "chunks": variable.chunks} | ({} if old else {"dimension_names": dims})
+        fill = np.nan if kind == "f4" else None if old else 0
+        arrays.append(group.create_array(name, dtype=kind, fill_value=fill, **named, **layout))
+    return arrays

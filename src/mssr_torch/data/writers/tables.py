@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Target
 from mssr_torch.surfaces import ArraySource
@@ -26,7 +26,31 @@ class TableForm:
     units: dict[str, str] | None = None
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        """Every surface at every station, then the rows that were not selected. The input's cells stay as they are."""
+        self.write_channels(folder, [(collection, filled)])
+
+    def write_channels(self, folder: Path, parts: Parts) -> None:
+        """Every surface at every station, then the rows that were not selected. The input's cells stay as they are.
+
+        Channels are columns of the same rows, or rows of the same column.
+        """
+        forms: list[Any] = [collection.form for collection, _ in parts]
+        frame, values = self.frame.reset_index(drop=True), list(dict.fromkeys(f.table.columns["value"] for f in forms))
+        marks = {value: unused_name(f"{value}_" * (len(values) > 1) + "imputed", frame) for value in values}
+        spreads = {value: unused_name(f"{value}_std", frame) for value in values}
+        tables = [form._completed(*part, spreads, marks) for form, part in zip(forms, parts, strict=True)]
+        table = pd.concat(tables, ignore_index=True) if len(values) == 1 else tables[0]
+        for value, other in zip(values[1:], tables[1:], strict=False):
+            table = table.assign(**{name: other[name] for name in (value, spreads[value], marks[value])})
+        if len(rest := frame.drop(index=np.concatenate([form.used for form in forms]))):
+            rest = rest.astype({value: table[value].dtype for value in values})
+            blanks = dict.fromkeys(spreads.values(), np.nan) | dict.fromkeys(marks.values(), False)
+            table = pd.concat([table, rest.assign(**blanks)], ignore_index=True)
+        units = self.units and self.units | {spreads[value]: self.units.get(value, "") for value in values}
+        self.target.save(folder / "filled", table, units)
+
+    def _completed(
+        self, collection: Collection, filled: Filled, spreads: dict[str, str], marks: dict[str, str]
+    ) -> pd.DataFrame:
         frame, value = self.frame.reset_index(drop=True), self.table.columns["value"]
         mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(collection))))
         points = torch.tensor(frame.loc[self.used, self.table.columns["coords"]].to_numpy(float))
@@ -42,12 +66,7 @@ class TableForm:
         imputed = (blank | ~observed[cell]) & ~np.isnan(mean[cell])
         given = np.concatenate([own[value].to_numpy(float, na_value=np.nan), np.full(len(added), np.nan)])
         table[value] = np.where(imputed, mean[cell], given).astype(np.result_type(mean.dtype, self.readings.dtype))
-        std_name, mark = unused_name(f"{value}_std", frame), unused_name("imputed", frame)
-        table = table.assign(**{std_name: std[cell], mark: imputed}).take(cell.argsort(kind="stable"))
-        if len(own) < len(frame):
-            rest = frame.drop(index=self.used).astype({value: table[value].dtype})
-            table = pd.concat([table, rest.assign(**{std_name: np.nan, mark: False})], ignore_index=True)
-        self.target.save(folder / "filled", table, self.units and self.units | {std_name: self.units.get(value, "")})
+        return table.assign(**{spreads[value]: std[cell], marks[value]: imputed}).take(cell.argsort(kind="stable"))
 
     def write_grid(self, folder: Path, ids: np.ndarray, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
         """Every surface at (q, dim) points, from (n, q) estimates."""

@@ -81,8 +81,9 @@ class DenseCovariance(LearnedCovariance):
 
         ``amount`` is the warp's variance along each axis, in squared node spacings.
         """
+        plane, repeats = self.basis.plane, max(1, self.basis.n_channels)  # all channels move together
         slopes = [torch.tensor(slope.toarray()).to(self.matrices).to_sparse() for slope in self.basis.derivatives()]
-        taper = self.basis.correlation(self.basis.n_nodes ** (1 / self.basis.dim) / 3).to(self.matrices)
+        taper = plane.correlation(plane.n_nodes ** (1 / plane.dim) / 3).to(self.matrices).repeat(repeats, repeats)
         for matrix, mean in zip(self.matrices, means, strict=True):
             second = matrix + torch.outer(mean, mean)
             added = torch.stack([slope @ (slope @ second).T.contiguous() for slope in slopes]).sum(0) * taper
@@ -103,7 +104,7 @@ class DenseCovariance(LearnedCovariance):
 
     def cost(self, width: int, n_sites: int) -> float:
         d = self.basis.n_nodes
-        direct = system_cost(width, 1 if n_sites <= d else self.basis.dim + 1)
+        direct = system_cost(width, 1 if n_sites <= d else self.basis.plane.dim + 1)
         through_gaps = system_cost(abs(n_sites - width)) if n_sites <= MAX_SITES else direct
         return min(direct, min(through_gaps, system_cost(d)) + PRODUCT_COST * d * d)
 

@@ -2,6 +2,7 @@
 
 from mssr_torch.models.series.autoregression import Autoregression
 from mssr_torch.models.series.base import SeriesCovariance
+from mssr_torch.models.series.channels import Channels
 from mssr_torch.models.series.kernels import TermSum
 
-__all__ = ["Autoregression", "SeriesCovariance", "TermSum"]
+__all__ = ["Autoregression", "Channels", "SeriesCovariance", "TermSum"]

@@ -1,7 +1,7 @@
 """The two axes that a series' covariance ranges over: the nodes, and the times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -23,6 +23,7 @@ class Geometry:
             latitude and the two steps in radians.
         closed: whether the last column neighbours the first.
         knots: the shape of a coarse grid over the nodes, on which a term's amplitude may vary.
+        channels: how many times over the nodes are there.
     """
 
     kind: Literal["points", "plane", "sphere", "cylinder"]
@@ -30,10 +31,21 @@ class Geometry:
     frame: Tensor
     closed: bool = False
     knots: tuple[int, ...] = ()
+    channels: int = 1
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) * self.channels
+
+    @cached_property
+    def plane(self) -> "Geometry":
+        """The nodes of one channel."""
+        return self if self.channels == 1 else replace(self, channels=1)
+
+    @cached_property
+    def channel(self) -> Tensor:
+        """(d,) each node's."""
+        return torch.arange(self.size) // self.plane.size
 
     @property
     def shift_axes(self) -> int:
@@ -62,7 +74,7 @@ class Geometry:
     @cached_property
     def indices(self) -> Tensor:
         """(d, axes)."""
-        return torch.stack(torch.unravel_index(torch.arange(self.size), self.shape), 1)
+        return torch.stack(torch.unravel_index(torch.arange(self.size) % self.plane.size, self.shape), 1)
 
     @cached_property
     def positions(self) -> Tensor:
@@ -92,11 +104,13 @@ class Geometry:
             "frame": self.frame,
             "closed": bool(self.closed),
             "knots": list(self.knots),
+            "channels": self.channels,
         }
 
     @staticmethod
     def from_spec(spec: dict[str, Any]) -> "Geometry":
-        return Geometry(spec["kind"], tuple(spec["shape"]), spec["frame"], spec["closed"], tuple(spec["knots"]))
+        shape, knots = tuple(spec["shape"]), tuple(spec["knots"])
+        return Geometry(spec["kind"], shape, spec["frame"], spec["closed"], knots, spec["channels"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,12 @@ def layers(values: Tensor, geometry: Geometry) -> list[Tensor]:
     """(n, d) values as their detail, whose sharp edges stay put, and as all that varies within a map."""
     from scipy.ndimage import gaussian_filter
 
-    maps, widths = values.view(-1, *geometry.shape), (0, *[DETAIL_WIDTH] * len(geometry.shape))
+    maps, widths = values.reshape(-1, *geometry.shape), (0, *[DETAIL_WIDTH] * len(geometry.shape))
     sums, weights = (
         gaussian_filter(x.numpy(), widths, truncate=3) for x in (maps.nan_to_num(), (~maps.isnan()).float())
     )
-    return [values - torch.from_numpy(sums / weights.clip(1e-6)).flatten(1), values - values.nanmean(1, keepdim=True)]
+    centred = maps.flatten(1) - maps.flatten(1).nanmean(1, keepdim=True)
+    return [values - torch.from_numpy(sums / weights.clip(1e-6)).view_as(values), centred.view_as(values)]
 
 
 def date_covariance(values: Tensor, correlation: Tensor, level: float) -> Tensor:

@@ -23,6 +23,11 @@ class Factor(nn.Module):
 
     kinds: ClassVar[dict[str, type["Factor"]]] = {}
 
+    @property
+    def plane(self) -> "Factor":
+        """The factor within one channel."""
+        return self
+
     def __init_subclass__(cls) -> None:
         Factor.kinds[cls.__name__] = cls
 

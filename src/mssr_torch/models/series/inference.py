@@ -55,7 +55,9 @@ class Posterior:
         days = days if part.step is not None else None
         self.prior, values = prior_mean(model, days), values.float()
         self.spikes = (
-            find_spikes(values - self.prior, part.geometry.positions, days is not None) if screen else values.isinf()
+            find_spikes(values - self.prior, part.geometry.positions, days is not None, part.geometry.channel)
+            if screen
+            else values.isinf()
         )
         self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
         timeline, observed = part.timeline(days, self.anomalies), ~self.anomalies.isnan()

@@ -70,7 +70,7 @@ class TermSum(SeriesCovariance):
         kernels = [
             t
             for t in self.terms
-            if isinstance(t.time, Matern) and getattr(t.space, "reach", 0) < 10 * self.geometry.extent
+            if isinstance(t.time, Matern) and getattr(t.space.plane, "reach", 0) < 10 * self.geometry.extent
         ]
         prior = 1e-6 * torch.eye(len(values)) + sum(t.time.matrix(timeline) * t.log_variance.exp() for t in kernels)
         layers = enumerate(dates.layers(values, self.geometry))

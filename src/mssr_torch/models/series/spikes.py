@@ -18,8 +18,18 @@ MAX_ALLIES = 1
 MAX_SHARE = 0.03
 
 
-def find_spikes(values: Tensor, positions: Tensor, related: bool) -> Tensor:
-    """(n, d) True where standardised values stand far from their neighbours, and did not just before or after."""
+def find_spikes(values: Tensor, positions: Tensor, related: bool, channel: Tensor | None = None) -> Tensor:
+    """(n, d) True where standardised values stand far from their neighbours, and did not just before or after.
+
+    Each (d,) ``channel`` is screened alone.
+    """
+    spikes = torch.zeros_like(values, dtype=torch.bool)
+    for own in [slice(None)] if channel is None else [channel == c for c in channel.unique()]:
+        spikes[:, own] = _of_one_channel(values[:, own], positions[own], related)
+    return spikes
+
+
+def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     from scipy.spatial import KDTree
 
     spikes, nodes = torch.zeros_like(values, dtype=torch.bool), (~values.isnan()).any(0).nonzero()[:, 0]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.basis.box import BoxBasis
+from mssr_torch.basis.channels import with_channels
 from mssr_torch.models import MixtureSSR, SlopeClassifier, SlopeFeatures, linalg, threads
 from mssr_torch.models.covariance import MAX_DENSE_NODES
 from mssr_torch.models.local_components import LocalComponents
@@ -38,11 +39,15 @@ THINNING, FEWEST_READINGS = 2.5, 8
 
 
 def has_outlines(basis: Basis) -> bool:
-    return isinstance(basis, BoxBasis) and basis.dim == 2 and min(basis.nodes) >= MIN_SIDE
+    plane = basis.plane
+    small = MIN_SIDE**2 * basis.n_channels <= MAX_DENSE_NODES
+    return isinstance(plane, BoxBasis) and plane.dim == 2 and min(plane.nodes) >= MIN_SIDE and small
 
 
 def coarser(basis: Basis, most_nodes: int) -> Basis:
     """The same box with every second node, or every third, until there are at most that many."""
+    if basis.n_channels:
+        return with_channels(coarser(basis.plane, max(MIN_SIDE**2, most_nodes // basis.n_channels)), basis.n_channels)
     assert isinstance(basis, BoxBasis)
     thinned = ([max(basis.degree + 1, -(-n // step)) for n in basis.nodes] for step in range(1, basis.n_nodes))
     nodes = next(nodes for nodes in thinned if math.prod(nodes) <= most_nodes)

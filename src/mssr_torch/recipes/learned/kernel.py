@@ -34,7 +34,7 @@ def local_moments(model: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> tupl
     basis, n_classes = model.basis, model.n_components
     rows = basis.locate(surfaces.sites)[0]
     rows = rows._replace(weights=rows.weights.abs() / rows.weights.abs().sum(1, keepdim=True))
-    values = model.standardised(surfaces.values)
+    values = model.standardised(surfaces)
     cell = labels.clamp(min=0)[surfaces.index] * len(surfaces.sites) + surfaces.site
     neighbours = csr_array(abs(basis.laplacian()[1]) > 1e-9, dtype=float)
     smoother = 0.4 * eye_array(basis.n_nodes) + 0.6 * diags_array(1 / neighbours.sum(1)) @ neighbours
@@ -90,7 +90,7 @@ def fit_kernel(model: MixtureSSR, means: Tensor, deviation: Tensor, data: Batche
         return tried[length, share][0]
 
     lengths = [length] if length else LENGTHS
-    extent = model.basis.n_nodes ** (1 / model.basis.dim)
+    extent = model.basis.plane.n_nodes ** (1 / model.basis.plane.dim)
     best = min(lengths, key=lambda candidate: abs(math.log(candidate * 8 / extent))), NOISE_SHARES[4]
     for _ in range(3):
         found = line_search(lengths, best[0], lambda candidate, share=best[1]: deviance(candidate, share))

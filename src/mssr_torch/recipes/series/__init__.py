@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError, is_auto
 from mssr_torch.models import MixtureSSR, posterior
+from mssr_torch.models.covariance import MAX_DENSE_NODES
 from mssr_torch.models.series import Autoregression, SeriesCovariance, TermSum
 from mssr_torch.models.series.axes import Geometry
 from mssr_torch.models.series.base import MIN_NOISE
@@ -36,6 +37,8 @@ MIXTURE_LEAD = 0.9
 # Enough readings to state the likelihood from.
 SCORED_READINGS = 100_000
 FIRST_NOISE = 0.02
+# Over all channels. Only a dense mixture learns how they go together at every scale.
+MAX_MIXED_SITES = MAX_DENSE_NODES
 # Settings that speak of the mixture, and so ask for it.
 _OF_THE_MIXTURE = ("basis", "degree", "nodes", "kernel_range", "shrinkage")
 
@@ -68,6 +71,8 @@ class SeriesRecipe(ImageRecipe):
     def _suits_a_mixture(self) -> bool:
         """Whether independent surfaces are enough in number, and small enough for a node at every pixel."""
         source = self.problem.source
+        if self.problem.about.channels:
+            return len(source) >= FEW_SURFACES and len(source.sites) <= MAX_MIXED_SITES
         sides = [1] if source.grid is None else [n for n in source.grid.shape if n > 1] or [1]
         return len(source) >= FEW_SURFACES and self.node_rule.affordable(sides, 1)
 
@@ -87,13 +92,15 @@ class SeriesRecipe(ImageRecipe):
             MixtureSSR(basis, 1, TermSum(basis, 1, [], geometry=geometry, step=None)), sample.surfaces
         ).cpu()
         values = sample.at_nodes(blank)
-        values = values.masked_fill(find_spikes(values, geometry.positions, times is not None), torch.nan)
+        values = values.masked_fill(
+            find_spikes(values, geometry.positions, times is not None, geometry.channel), torch.nan
+        )
         few_points = int((~values.isnan()).any(0).sum()) < MIN_POINTS
         times = times if times is not None and self._uses_time(values, geometry, few_points) else None
         if times is None and (few_points or self._suits_a_mixture()):
             return None
 
-        terms = first_terms(geometry, len(values), times is not None)
+        terms = first_terms(geometry, values, times is not None)
         blank.covariance = TermSum(basis, 1, terms, geometry=geometry, step=step_of(times), periods=cycles_in(times))
         noise = FIRST_NOISE if is_auto(settings.noise) else float(settings.noise) / float(blank.scale) ** 2
         blank.noise_variance.fill_(max(MIN_NOISE, noise))

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from mssr_torch.models import MixtureSSR
-from mssr_torch.models.series import Autoregression, SeriesCovariance, TermSum, dates
+from mssr_torch.models.series import Autoregression, Channels, SeriesCovariance, TermSum, dates
 from mssr_torch.models.series.autoregression import lattice, on_lattice
 from mssr_torch.models.series.axes import Geometry
 from mssr_torch.models.series.base import MIN_NOISE, Excerpts
+from mssr_torch.models.series.channels import Gradients
 from mssr_torch.models.series.factors import Dates, Factor, Matern, Patterns, White
 from mssr_torch.models.series.inference import prior_mean, series_part
 from mssr_torch.models.series.terms import Term
@@ -33,21 +34,46 @@ EM_ITERATIONS = 6
 # How many readings a node's mean must have to count as much as its surroundings'.
 MEAN_STRENGTH = 20
 MAX_PATTERNS, FOLDS = 32, 5
+# At the start, every combination of the channels has at least this share of a variance.
+MIN_OWN_SHARE = 0.05
+# The term in which channels follow a gradient needs its matrix whole.
+MAX_GRADIENT_NODES = 6000
 
 
-def first_terms(geometry: Geometry, n_dates: int, related: bool) -> list[Term]:
+def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]:
     """Fine, medium and broad fields that pass; and with times, fine and medium ones that last."""
     fine, medium, broad = 1.2, (geometry.extent / 2) ** 0.5, geometry.extent / 4
-    if not related:
-        return [_term(geometry, length, White(), share) for length, share in ((fine, 0.1), (medium, 0.2), (broad, 0.5))]
-    lasting = max(1.0, n_dates / 2)
-    plan = (fine, 0.7, 0.05), (medium, 1, 0.1), (broad, 3, 0.4), (fine, lasting, 0.05), (medium, lasting, 0.1)
-    terms = [_term(geometry, length, _in_time(span), share) for length, span, share in plan]
-    return [*terms, Term(White(), _in_time(lasting), 0.01)]
+    if related:
+        lasting = max(1.0, len(values) / 2)
+        plan = (fine, 0.7, 0.05), (medium, 1, 0.1), (broad, 3, 0.4), (fine, lasting, 0.05), (medium, lasting, 0.1)
+        terms = [_term(geometry, length, _in_time(span), share) for length, span, share in plan]
+        terms.append(Term(White(), _in_time(lasting), 0.01))
+    else:
+        terms = [
+            _term(geometry, length, White(), share) for length, share in ((fine, 0.1), (medium, 0.2), (broad, 0.5))
+        ]
+    # The last is each channel's own noise.
+    terms = _across_channels(terms + [Term(White(), White(), 0.01)] * (geometry.channels > 1), geometry, values)
+    if related and geometry.channels > 1 and geometry.kind != "points" and geometry.size <= MAX_GRADIENT_NODES:
+        space = Gradients(geometry.positions.shape[1], geometry.channels, geometry.is_round, medium)
+        terms.append(Term(space, _in_time(1), 0.3))
+    return terms
+
+
+def _across_channels(terms: list[Term], geometry: Geometry, values: Tensor) -> list[Term]:
+    """The terms, each with a covariance between the channels that starts from that of the (n, d) values."""
+    if geometry.channels > 1:
+        columns = values.view(len(values), geometry.channels, -1).transpose(0, 1).flatten(1).double()
+        present, columns = (~columns.isnan()).double(), (columns - columns.nanmean(1, keepdim=True)).nan_to_num()
+        squares = columns.square() @ present.T
+        spectrum, axes = torch.linalg.eigh((columns @ columns.T / (squares * squares.T).sqrt()).nan_to_num())
+        for term in terms:
+            term.space = Channels.starting_from(term.space, (axes * spectrum.clamp(min=MIN_OWN_SHARE) @ axes.T).float())
+    return terms
 
 
 def _spans_the_map(term: Term, geometry: Geometry) -> bool:
-    return isinstance(term.space, Matern) and bool(term.space.log_length.exp() > geometry.extent / 3)
+    return isinstance(term.space.plane, Matern) and bool(term.space.plane.log_length.exp() > geometry.extent / 3)
 
 
 def _term(geometry: Geometry, length: float, time: Factor, variance: float) -> Term:
@@ -122,15 +148,20 @@ class Candidates:
         model, geometry, live = model.clone(), series_part(model).geometry, (~self.values.isnan()).any(1)
         if not geometry.knots or live.sum() < MEAN_STRENGTH:
             return model
-        values, design = self.values[live], geometry.knot_rows.dense(math.prod(geometry.knots)).double()
-        weights, mean = (~values.isnan()).sum(0).clamp(max=MEAN_STRENGTH).double(), torch.zeros(geometry.size)
+        design = geometry.plane.knot_rows.dense(math.prod(geometry.knots)).double()
+        parts = self.values[live].chunk(geometry.channels, 1)
+        model.means[0] = torch.cat([self._broad_mean(x[(~x.isnan()).any(1)], design) for x in parts])
+        return model
+
+    @staticmethod
+    def _broad_mean(values: Tensor, design: Tensor) -> Tensor:
+        weights, mean = (~values.isnan()).sum(0).clamp(max=MEAN_STRENGTH).double(), torch.zeros(len(design))
         system = design.T @ (weights[:, None] * design) + MEAN_STRENGTH * torch.eye(design.shape[1])
         for _ in range(3):  # against each date's own level, since the dates see different nodes
             levels = (values - mean).nanmean(1, keepdim=True)
             means = (values - levels + levels.mean()).nanmean(0).nan_to_num()
             mean = (design @ torch.linalg.solve(system, design.T @ (weights * means))).float()
-        model.means[0] = mean
-        return model
+        return mean
 
     def block_score(self, model: MixtureSSR, seed: int) -> float:
         """The log-likelihood a reading of blocks that no fit has seen."""
@@ -173,7 +204,8 @@ class Candidates:
         geometry = series_part(model).geometry
         detail, whole = (float(x.square().nanmean()) + 1e-6 for x in dates.layers(self.anomalies(model), geometry))
         more = [Term(White(), Dates(0, detail), 0.05), _term(geometry, 1.2, Dates(0, detail), 0.5)]
-        return self.fit_terms(self._extended(model, [*more, _term(geometry, 5, Dates(1, whole), 0.3)]), "dates")
+        more = _across_channels([*more, _term(geometry, 5, Dates(1, whole), 0.3)], geometry, self.values)
+        return self.fit_terms(self._extended(model, more), "dates")
 
     @staticmethod
     def blend(kernels: MixtureSSR, learned: MixtureSSR) -> MixtureSSR:

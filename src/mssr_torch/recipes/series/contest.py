@@ -13,7 +13,7 @@ from mssr_torch.models.series.kernels import MAX_LEARNED_WINDOW
 from mssr_torch.recipes.series.candidates import Candidates
 from mssr_torch.selection.baselines import iterated_eof
 from mssr_torch.selection.budget import Budget
-from mssr_torch.selection.calibration import Calibration, cautious_spread
+from mssr_torch.selection.calibration import Calibration, by_channel, cautious_spread
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.training.engine import Engine, Fit
 
@@ -43,7 +43,7 @@ class Trial(NamedTuple):
 
 
 def has_pixels_for_dates(values: Tensor, geometry: Geometry) -> bool:
-    n, pixels = len(values), int((~values.isnan()).any(0).sum())
+    n, pixels = len(values), int((~values.isnan()).any(0).sum()) // geometry.channels
     return geometry.kind != "points" and FEW_DATES <= n <= MAX_LEARNED_WINDOW and pixels >= max(1024, PIXELS_A_DATE * n)
 
 
@@ -99,7 +99,8 @@ class Contest:
         if self.days is not None and has_pixels_for_dates(train, series_part(blank).geometry):
             learned, seed = candidates.fit_dates(kernels.model), candidates.engine.seed()
             gain = candidates.block_score(learned.model, seed) - candidates.block_score(kernels.model, seed)
-            if gain > MIN_DATES_GAIN:  # such terms hold each pixel's mean already
+            # A block with channels holds fewer dates. Such terms hold each pixel's mean already.
+            if gain > MIN_DATES_GAIN / series_part(blank).geometry.channels:
                 best = self._try("dates", Fit(candidates.blend(kernels.model, learned.model), learned.progress))
                 return best.fit.model, best
         first = self._try("kernels", kernels)
@@ -137,8 +138,10 @@ class Contest:
         errors = (best.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
         for window, posterior in best.solved:
             errors[window.whole][window.core] /= posterior.variance(nodes)[window.core].sqrt()
-        empty = self.train.isnan().all(1)
+        empty, basis = self.train.isnan().all(1), best.fit.model.basis
         for key, part in (("spread", errors[~empty]), ("empty_spread", errors[empty])):
-            if (factor := cautious_spread(part)) is not None:
+            if (
+                factor := by_channel(cautious_spread, part, nodes // basis.plane.n_nodes, basis.n_channels)
+            ) is not None:
                 found[key] = factor  # type: ignore[literal-required]
         return found

@@ -13,6 +13,8 @@ from mssr_torch.models.series.base import Excerpts
 BLOCK_CELLS, BLOCK_DATES, BLOCKS_A_BATCH = 120, (3, 6, 10, 15), 24
 # Draws for each place in a block, so that enough fall on readings.
 OVERDRAW = 5
+# A block holds its places in this many of the channels.
+BLOCK_CHANNELS = 4
 
 
 def blocks(
@@ -23,11 +25,14 @@ def blocks(
     Distances and lags are uniform in their logarithm, so that every scale is seen alike.
     """
     (n, d), observed, positions = values.shape, (~values.isnan()).numpy(), geometry.positions.numpy()
-    readings, seen = np.flatnonzero(observed), np.flatnonzero(observed.any(0))
+    channels, d_plane = geometry.channels, geometry.plane.size
+    readings, anywhere = np.flatnonzero(observed), observed.reshape(n, channels, -1).sum(1) > 0
+    seen, observed, together = np.flatnonzero(anywhere.any(0)), anywhere, min(channels, BLOCK_CHANNELS)
     tree, batches, size = KDTree(positions[seen], balanced_tree=False), [], BLOCKS_A_BATCH
     for wanted in rng.choice(BLOCK_DATES, n_batches) if timeline.related else np.ones(n_batches, int):
-        q = min(n, wanted)
-        p, (date, node) = min(len(seen), BLOCK_CELLS // q), np.divmod(rng.choice(readings, size), d)
+        q = min(n, max(2, round(wanted / together**0.5)) if wanted > 1 else 1)
+        p, (date, node) = min(len(seen), BLOCK_CELLS // (q * together)), np.divmod(rng.choice(readings, size), d)
+        node = node % d_plane
         reach = _log_uniform(rng, min(3, geometry.extent), geometry.extent, (size, 1, 1))
         turns = rng.normal(size=(size, OVERDRAW * p, positions.shape[1]))
         offsets = (
@@ -38,6 +43,9 @@ def blocks(
         lags = _log_uniform(rng, 0.6, n, (size, 2 * OVERDRAW * q)) * rng.choice([-1, 1], (size, 2 * OVERDRAW * q))
         then = np.c_[date, (date[:, None] + lags.round().astype(int)).clip(0, n - 1)]
         dates, own_dates = _distinct(then, observed[then, node[:, None]], q)
+        if channels > 1:
+            layers = torch.from_numpy(rng.random((size, channels)).argsort(1)[:, :together, None]) * d_plane
+            nodes, own_nodes = (nodes[:, None] + layers).flatten(1), own_nodes.repeat(1, together)
         block = values[dates[:, :, None], nodes[:, None]].where(own_dates[:, :, None] & own_nodes[:, None], torch.nan)
         batches.append(Excerpts(block, dates, nodes, timeline))
     return batches

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis, NodalBasisLayer
+from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.nodal import ClosedNodalBasis
 from mssr_torch.limits import MAX_NODES
 from mssr_torch.models.series.axes import Geometry
@@ -30,6 +31,9 @@ def lay_out(settings: Settings, sites: Tensor, sample: Surfaces, about: Descript
     """The basis and its geometry; None if there are too many sites for a node at each."""
     if not len(sample.values):
         return None
+    if count := len(about.channels):
+        found = lay_out(settings, *domain.on_one_plane(sites, sample, about))
+        return found and (with_channels(found[0], count), replace(found[1], channels=count))
     chart = domain.choose_chart(settings, sites, sample, about)
     points = chart(sites)
     nodes, basis = domain.lattice(points, sample), None

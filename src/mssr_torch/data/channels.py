@@ -1,0 +1,67 @@
+"""A collection whose channels were each read as a collection of their own."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mssr_torch.data.collection import ByRow, Collection, Filled
+from mssr_torch.surfaces.channels import Channel, Stacked, describe_together
+
+
+@dataclass(frozen=True)
+class _Columns:
+    results: ByRow
+    columns: Tensor
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        return self.results[rows][..., self.columns]
+
+
+def channel_of(collection: Collection, channel: int) -> Collection:
+    source = Channel(collection.source, channel, collection.about.channels[channel].grid)
+    return replace(collection, source=source, about=collection.about.of_channel(channel))
+
+
+def filled_channel(collection: Collection, filled: Filled, channel: int) -> Filled:
+    source = Channel(filled.source, channel, collection.about.channels[channel].grid)
+    return Filled(_Columns(filled.results, source.columns), source)
+
+
+@dataclass(frozen=True)
+class ChannelForm:
+    parts: list[Collection]
+    rows: list[Tensor]  # for each part, where its surfaces are among all
+
+    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+        """A constant field is only a covariate, and stays as it is."""
+        parts = []
+        for c, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
+            own = filled_channel(collection, filled, c)
+            if len(rows):
+                parts.append((part, own if torch.equal(rows, torch.arange(len(collection))) else own.subset(rows)))
+        form: Any = parts[0][0].form
+        form.write_channels(folder, parts)
+
+
+def stack(parts: list[Collection], names: list[str], by_id: bool = False) -> Collection:
+    """The parts' surfaces are in step, or else matched ``by_id``."""
+    main, sources = max(parts, key=len), [part.source for part in parts]
+    abouts = [replace(part.about, variable=name) for part, name in zip(parts, names, strict=True)]
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    if not by_id:
+        rows = [torch.arange(len(main) * (len(part) == len(main))) for part in parts]
+        about = describe_together(abouts, sources)
+        return replace(main, source=Stacked(sources), form=ChannelForm(parts, rows), about=about, notes=notes)
+    codes, ids = pd.factorize(np.concatenate([part.names for part in parts]))
+    first, rows = np.unique(codes, return_index=True)[1], list(torch.from_numpy(codes).split(list(map(len, parts))))
+    about = describe_together([replace(about, times=None) for about in abouts], sources)
+    if (times := main.about.times) is not None and all(own := [part.about.times for part in parts]):
+        about = replace(about, times=replace(times, days=np.concatenate([t.days for t in own if t])[first]))
+    labels = None if main.labels is None else np.concatenate([np.ravel(part.labels) for part in parts])[first]  # type: ignore[arg-type]
+    source = Stacked(sources, [torch.full((len(ids),), -1).index_copy_(0, r, torch.arange(len(r))) for r in rows])
+    return Collection(source, ChannelForm(parts, rows), labels, np.asarray(ids), main.id_name, about, notes)

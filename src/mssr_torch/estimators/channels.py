@@ -1,0 +1,175 @@
+"""An X with several channels, as one ``Input`` for each and the way to put their results together."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.estimators import inputs
+from mssr_torch.estimators.inputs import Input, Layout
+from mssr_torch.surfaces import Described, Source, Surfaces
+from mssr_torch.surfaces.channels import Stacked, describe_together
+
+#: From each channel's result to the whole.
+Join = Callable[[list[Any]], Any]
+# An axis of three or four beside two longer than this is more likely colour than depth.
+MIN_PICTURE_SIDE = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelInput(Input):
+    parts: Sequence[Input]
+    stacked: Stacked
+    join: Join
+
+    def labels(self, y: Any) -> Any:
+        return max(self.parts, key=lambda part: len(part.source)).labels(y)
+
+    def restore(self, values: Tensor, readings: bool = True) -> Any:
+        pairs = zip(self.parts, self.stacked.split(values), strict=True)
+        return self.join([part.restore(own[: len(part.source)].to(part.source.dtype), readings) for part, own in pairs])
+
+
+def resolve(
+    X: Any, fitted: Layout | None, channel_axis: Any, image_shape: Any, columns: Any, mask: Any, owner: str
+) -> Input:
+    """``inputs.resolve``, for any number of channels."""
+    trained = () if fitted is None else fitted.about.channels
+    if isinstance(X, Described) and X.description.channels:
+        return _of_a_reader(X, fitted)
+    if isinstance(X, Source) and trained:
+        return Input(X, X, Layout(about=replace(fitted.about, times=None) if fitted else Layout().about))
+    found = _split(X, channel_axis, columns, [str(own.variable) for own in trained])
+    if found is None:
+        if trained:
+            raise InputError(f"the model has the channels {_names(trained)}, but X has one value at each point")
+        given = inputs.resolve(X, fitted, image_shape, columns, mask, owner)
+        if fitted is None and image_shape is None and not given.layout.has_coords:
+            _warn_of_colour(given, owner)
+        return given
+    pieces, join = found
+    if fitted is not None and len(pieces) != len(trained):
+        raise InputError(f"X has {len(pieces)} channels, but the model has {len(trained) or 'one value at each point'}")
+    parts: dict[int, Input] = {}
+    # A constant field is read after the others, which show what is space.
+    for c in sorted(range(len(pieces)), key=lambda c: -getattr(pieces[c][0], "ndim", 0)):
+        layout = fitted and replace(fitted, about=fitted.about.of_channel(c))
+        if layout is None and parts and (first := next(iter(parts.values()))).field is not None:
+            layout = replace(first.layout, about=replace(first.layout.about, units=None))
+        parts[c] = inputs.resolve(pieces[c][0], layout, image_shape, pieces[c][1], mask, owner)
+    main, ordered = next(iter(parts.values())), [parts[c] for c in range(len(parts))]
+    stacked = Stacked([part.source for part in ordered])
+    about = describe_together([part.layout.about for part in ordered], stacked.parts)
+    source = inputs.settled(stacked)
+    return ChannelInput(source, X, replace(main.layout, about=about), parts=ordered, stacked=stacked, join=join)
+
+
+def _names(channels: Sequence[Any]) -> str:
+    return ", ".join(str(own.variable) for own in channels) or "(none)"
+
+
+def _of_a_reader(X: Described, fitted: Layout | None) -> Input:
+    about, grid = X.description, X.description.channels[0].grid
+    if fitted is not None:
+        if _names(about.channels) != _names(fitted.about.channels):
+            raise InputError(
+                f"the data has the channels {_names(about.channels)}, but the model {_names(fitted.about.channels)}"
+            )
+        for c in range(len(about.channels)):
+            inputs.check_alike(about.of_channel(c), fitted.about.of_channel(c))
+        if not about.axis_names and grid and fitted.grid and grid.shape != fitted.grid.shape:
+            raise InputError(f"these surfaces have shape {grid.shape}, but the model's have {fitted.grid.shape}")
+    return Input(inputs.settled(X.source), X.source, Layout(grid, bool(about.axis_names), about=about))
+
+
+def _split(X: Any, axis: Any, columns: Any, trained: list[str]) -> tuple[list[tuple[Any, Any]], Join] | None:
+    """Each channel's X and columns. Named channels come in the ``trained`` order."""
+    if isinstance(X, pd.DataFrame) and isinstance(columns, Mapping) and np.ndim(columns.get("value", "")) == 1:
+        names = list(columns["value"])
+        return [(X, {**columns, "value": name}) for name in names], lambda tables: _side_by_side(tables, names)
+    if type(X).__module__.startswith("xarray"):
+        return _split_xarray(X, axis, trained)
+    if axis is None or isinstance(X, Source | Described):
+        return None
+    is_dataset = isinstance(X, torch.utils.data.Dataset)
+    X = X if is_dataset or hasattr(X, "ndim") else np.asarray(X)
+    shape = (len(X), *np.shape(_ChannelOf.image(X[0]))) if is_dataset else tuple(X.shape)
+    if not isinstance(axis, Integral) or not 0 < abs(int(axis)) < len(shape) or len(shape) < 3:
+        raise SettingError("channel_axis", axis, f"an axis after the first of three or more; X has shape {shape}")
+    axis = int(axis) % len(shape)
+    pieces = [_ChannelOf(X, axis - 1, c) if is_dataset else X[(slice(None),) * axis + (c,)] for c in range(shape[axis])]
+
+    def stack(parts: list[Any]) -> Any:
+        parts = [part.to_images() if isinstance(part, Surfaces) else part for part in parts]
+        module = torch if isinstance(parts[0], Tensor) else np.ma if np.ma.isMaskedArray(parts[0]) else np
+        return module.stack(parts, axis)
+
+    return [(piece, None) for piece in pieces], stack
+
+
+def _split_xarray(X: Any, axis: Any, trained: list[str]) -> tuple[list[tuple[Any, Any]], Join] | None:
+    import xarray as xr
+
+    if isinstance(X, xr.DataArray):
+        if axis is None:
+            return None
+        if axis not in (*X.dims, *range(-X.ndim, X.ndim)):
+            raise SettingError("channel_axis", axis, f"one of {', '.join(map(str, X.dims))}, or its position")
+        dim = axis if axis in X.dims else X.dims[axis]
+        pieces = [X.isel({dim: c}, drop=True).rename(str(name)) for c, name in enumerate(X[dim].values)]
+        if trained and dim in X.coords and [piece.name for piece in pieces] != trained:
+            raise InputError(f"X's {dim} is {X[dim].values.tolist()}, but the model has the channels {trained}")
+
+        def stack(parts: list[Any]) -> Any:
+            whole = X.copy(deep=False, data=xr.concat(parts, dim).transpose(*X.dims).values)
+            whole.attrs, whole.encoding = parts[0].attrs, {}
+            return whole
+
+        return [(piece, None) for piece in pieces], stack
+    names = {str(name): name for name in X.data_vars}
+    if len(names) < 2 and not trained:
+        return None
+    if lacking := [name for name in trained if name not in names]:
+        raise InputError(f"the Dataset lacks the model's channel {lacking[0]}; give it as NaN if it was not measured")
+    chosen = [names[name] for name in trained or names]
+    return [(X[name], None) for name in chosen], lambda parts: X[chosen].assign(dict(zip(chosen, parts, strict=True)))
+
+
+def _side_by_side(tables: list[pd.DataFrame], names: list[Any]) -> pd.DataFrame:
+    return pd.concat([tables[0], *(table[name] for table, name in zip(tables[1:], names[1:], strict=True))], axis=1)
+
+
+class _ChannelOf(torch.utils.data.Dataset[Any]):
+    def __init__(self, dataset: Any, axis: int, channel: int) -> None:
+        self.dataset, self.index = dataset, (slice(None),) * axis + (channel,)
+
+    @staticmethod
+    def image(item: Any) -> Any:
+        item = item[0] if isinstance(item, tuple | list) else item
+        return item if isinstance(item, Tensor) else np.asanyarray(item)
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, j: int) -> Any:
+        item = self.dataset[j]
+        return (
+            (self.image(item)[self.index], *item[1:])
+            if isinstance(item, tuple | list)
+            else self.image(item)[self.index]
+        )
+
+
+def _warn_of_colour(given: Input, owner: str) -> None:
+    shape = given.layout.grid.shape if given.layout.grid and not isinstance(given.original, Source) else ()
+    for axis, own, others in ((-1, shape[-1:], shape[:-1]), (1, shape[:1], shape[1:])):
+        if len(shape) == 3 and own[0] in (3, 4) and min(others) > MIN_PICTURE_SIDE:
+            message = f"surfaces of shape {shape} are fitted as volumes; if they are colour images, use "
+            warnings.warn(f"{message}{owner}(channel_axis={axis})", stacklevel=5)

@@ -1,0 +1,112 @@
+"""Several values at each point. The channel, from 0, is then a further and last coordinate of every site."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError
+from mssr_torch.surfaces.batch import Surfaces, distinct_points
+from mssr_torch.surfaces.description import Description
+from mssr_torch.surfaces.grid import Grid
+from mssr_torch.surfaces.sources import Source
+
+
+class ChannelGrid(Grid):
+    """A grid whose first axis counts the channels."""
+
+    @classmethod
+    def over(cls, shape: Sequence[int]) -> "ChannelGrid":
+        """For arrays of shape (channels, ...)."""
+        return cls((np.arange(float(shape[0])), *Grid.of(shape[1:]).axes))
+
+
+def in_channels(points: Sequence[Tensor]) -> Tensor:
+    """Each channel's (u, dim) points in turn, as (all, dim + 1)."""
+    return torch.cat([torch.nn.functional.pad(own, (0, 1), value=c) for c, own in enumerate(points)])
+
+
+def one_channel(surfaces: Surfaces, channel: int, grid: Grid | None = None) -> Surfaces:
+    """The readings of a channel, at its own sites."""
+    own = surfaces.sites[:, -1] == channel
+    kept = surfaces.where(own[surfaces.site])
+    return Surfaces.of_parts(surfaces.sites[own, :-1], (own.cumsum(0) - 1)[kept.site], kept.values, kept.counts, grid)
+
+
+def flattened(surfaces: Surfaces, grid: Grid | None) -> Surfaces:
+    """The readings of all channels as one quantity's, which show where a basis must lie."""
+    sites, place = distinct_points(surfaces.sites[:, :-1])
+    return Surfaces.of_parts(sites, place[surfaces.site], surfaces.values, surfaces.counts, grid)
+
+
+class Stacked:
+    """A source with one of the parts as each of its channels.
+
+    Args:
+        rows: for each part, (n,) which of its surfaces belongs to each of these; -1 for none. By default they are
+            in step, and a part with a single surface is constant.
+    """
+
+    grid = None
+
+    def __init__(self, parts: Sequence[Source], rows: Sequence[Tensor] | None = None) -> None:
+        n = max(map(len, parts))
+        if rows is None and {len(part) for part in parts} - {1, n}:
+            raise InputError(f"the channels have {', '.join(str(len(part)) for part in parts)} surfaces")
+        if len({part.sites.shape[1] for part in parts}) > 1:
+            raise InputError("the channels' points differ in their number of coordinates")
+        self.parts, self.rows = parts, rows or [torch.arange(n) % len(part) for part in parts]
+        self.sites = in_channels([part.sites for part in parts])
+        self.dtype = reduce(torch.promote_types, (part.dtype for part in parts))
+
+    def __len__(self) -> int:
+        return len(self.rows[0])
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """(..., u) values at the sites, as each part's."""
+        return values.split([len(part.sites) for part in self.parts], -1)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        found, first = [], 0
+        for part, own in zip(self.parts, self.rows, strict=True):
+            here = (own[rows] >= 0).nonzero()[:, 0]
+            if len(here):
+                taken = part.take(own[rows[here]])
+                found.append((here[taken.index], taken.site + first, taken.values.to(self.dtype)))
+            first += len(part.sites)
+        index, site, values = (torch.cat(column) for column in zip(*found, strict=True))
+        order, counts = index.argsort(stable=True), torch.bincount(index, minlength=len(rows))
+        return Surfaces.of_parts(self.sites, site[order], values[order], counts, None)
+
+
+class Channel:
+    """One channel of a source, at its own sites."""
+
+    def __init__(self, source: Source, channel: int, grid: Grid | None) -> None:
+        self.source, self.channel, self.grid, self.dtype = source, channel, grid, source.dtype
+        self.columns = source.sites[:, -1] == channel
+        self.sites = source.sites[self.columns, :-1]
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        return one_channel(self.source.take(rows), self.channel, self.grid)
+
+
+def describe_together(parts: Sequence[Description], sources: Sequence[Source]) -> Description:
+    """The description of parts that are stacked in step. They must agree on what their coordinates mean."""
+    longest = max(range(len(parts)), key=lambda c: len(sources[c]))
+    main, channels = parts[longest], []
+    for c, (part, source) in enumerate(zip(parts, sources, strict=True)):
+        name, times = part.variable or str(c), part.times
+        if part.axis_names != main.axis_names:
+            raise InputError(f"{name} lies along {part.axis_names}, but {main.variable} along {main.axis_names}")
+        if len(source) > 1 and times and main.times and not np.array_equal(times.days, main.times.days):
+            raise InputError(f"{name} has other times than {main.variable}")
+        part.check_same_places(main, f"that of {main.variable}")
+        channels.append(Description(name, part.units, part.bounds, grid=source.grid))
+    return replace(main, variable=None, units=None, bounds=Description.bounds, channels=tuple(channels))
