@@ -62,9 +62,9 @@ def sixty_thousand(task: str, level: float) -> dict[str, float]:
 def main() -> None:
     bench = Bench(__doc__, ["errors", "effort", "scale"], seeds=3)
     if "errors" in bench.parts:
-        found = {name: [bench.mean(mnist, name, level, alone=True) for level in LEVELS] for name in ("default", "CNN")}
-        boosting = "HistGradientBoosting"
-        found[boosting] = [bench.measure(mnist, boosting, level, bench.seeds[0], alone=True) for level in LEVELS]
+        found = {"mean of the seeds": [bench.mean(mnist, "default", level, alone=True) for level in LEVELS]}
+        for name in ("default", "CNN", "HistGradientBoosting"):  # the peers are slow, and get the first seed alone
+            found[name] = [bench.measure(mnist, name, level, bench.seeds[0], alone=True) for level in LEVELS]
         rows = [[name, *(f"{r['error']:.4f} ({r['seconds']:.0f} s)" for r in runs)] for name, runs in found.items()]
         table("Test error, and the time to fit and predict", ["Missing", *LEVELS], rows)
     if "effort" in bench.parts:

@@ -56,9 +56,11 @@ class Channels(Factor):
 
     def between(self, axis: Axis, first: Tensor, second: Tensor) -> Tensor:
         assert isinstance(axis, Geometry)
-        places, root = first % axis.plane.size, self.mixing()
+        places, table = first % axis.plane.size, self._among_channels()
         within = self.space.between(axis.plane, places, places if second is first else second % axis.plane.size)
-        return within * torch.einsum("mbk,nbk->mnb", root[axis.channel[first]], root[axis.channel[second]])
+        # Products with indicators, whose gradient is far quicker than an index's.
+        ours, theirs = (nn.functional.one_hot(axis.channel[nodes.T], len(table)).to(table) for nodes in (first, second))
+        return within * (ours @ table @ theirs.mT).permute(1, 2, 0).contiguous()
 
     def pairwise(self, axis: Axis) -> Pairwise:
         assert isinstance(axis, Geometry)

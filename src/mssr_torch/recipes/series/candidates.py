@@ -35,7 +35,7 @@ EM_ITERATIONS = 6
 MEAN_STRENGTH = 20
 MAX_PATTERNS, FOLDS = 32, 5
 # At the start, every combination of the channels has at least this share of a variance.
-MIN_OWN_SHARE = 0.05
+MIN_OWN_SHARE = 0.3
 # The term in which channels follow a gradient needs its matrix whole.
 MAX_GRADIENT_NODES = 6000
 
@@ -46,7 +46,9 @@ def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]
     if related:
         lasting = max(1.0, len(values) / 2)
         plan = (fine, 0.7, 0.05), (medium, 1, 0.1), (broad, 3, 0.4), (fine, lasting, 0.05), (medium, lasting, 0.1)
-        terms = [_term(geometry, length, _in_time(span), share) for length, span, share in plan]
+        # Channels differ in their ranges, so they get more to choose from.
+        more = ((2.5 * fine, 0.7, 0.05), (2 * medium, 1, 0.1)) * (geometry.channels > 1)
+        terms = [_term(geometry, length, _in_time(span), share) for length, span, share in (*plan, *more)]
         terms.append(Term(White(), _in_time(lasting), 0.01))
     else:
         terms = [
@@ -55,8 +57,11 @@ def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]
     # The last is each channel's own noise.
     terms = _across_channels(terms + [Term(White(), White(), 0.01)] * (geometry.channels > 1), geometry, values)
     if related and geometry.channels > 1 and geometry.kind != "points" and geometry.size <= MAX_GRADIENT_NODES:
-        space = Gradients(geometry.positions.shape[1], geometry.channels, geometry.is_round, medium)
-        terms.append(Term(space, _in_time(1), 0.3))
+        spaces = (
+            Gradients(geometry.positions.shape[1], geometry.channels, geometry.is_round, x)
+            for x in (medium / 2, broad / 2)
+        )
+        terms += [Term(space, _in_time(1), 0.3) for space in spaces]
     return terms
 
 

@@ -96,11 +96,11 @@ class Contest:
             rival = self._try("autoregression", candidates.fit_autoregression(model))
             best = self._better(self._try("kernels", kernels, most=SCORED_WINDOWS), rival, KERNELS_LEAD)
             return (rival.fit.model if best is rival else model), best
-        if self.days is not None and has_pixels_for_dates(train, series_part(blank).geometry):
+        geometry = series_part(blank).geometry  # with channels, such terms double the time for 2%
+        if self.days is not None and geometry.channels == 1 and has_pixels_for_dates(train, geometry):
             learned, seed = candidates.fit_dates(kernels.model), candidates.engine.seed()
             gain = candidates.block_score(learned.model, seed) - candidates.block_score(kernels.model, seed)
-            # A block with channels holds fewer dates. Such terms hold each pixel's mean already.
-            if gain > MIN_DATES_GAIN / series_part(blank).geometry.channels:
+            if gain > MIN_DATES_GAIN:  # such terms hold each pixel's mean already
                 best = self._try("dates", Fit(candidates.blend(kernels.model, learned.model), learned.progress))
                 return best.fit.model, best
         first = self._try("kernels", kernels)
