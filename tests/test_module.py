@@ -156,7 +156,7 @@ def test_mixed_precision_and_batch_limits():
 @pytest.mark.parametrize(
     ("loader", "settings", "message"),
     [
-        (DataLoader(torch.zeros(9, 3, 6, 8), 4), {}, r"shape \(4, 3, 6, 8\)"),
+        (DataLoader(torch.zeros(9, 2, 3, 6, 8), 4), {}, r"shape \(4, 2, 3, 6, 8\)"),
         (DataLoader(IMAGES, 4), {"per_class": True}, "labels"),
         (DataLoader([{"image": IMAGES[0]}]), {}, "not dict"),
         (DataLoader(IMAGES[:2]), {}, "n_components=3"),

@@ -56,8 +56,12 @@ class SlopeFeatures(nn.Module):
         (columns, rows), n = self.basis.nodes, maps.shape[2]
         return (self.across @ (self.along @ maps.view(-1, rows, columns * n)).view(-1, columns, n)).view(-1, n)
 
-    def _features(self, coefficients: Tensor) -> Tensor:
+    def _features(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
         heights = coefficients.T.to(self.along.dtype).contiguous()  # surfaces run along memory
+        if warp is not None:
+            heights = nn.functional.embedding_bag(
+                warp.nodes, heights, per_sample_weights=warp.weights.to(heights), mode="sum"
+            )
         slopes = torch.sparse.mm(self.slopes, heights).view(2, -1)
         angles = torch.arange(DIRECTIONS).to(heights) * (2 * math.pi / DIRECTIONS)
         # A slope counts toward a direction fully along it, and not at all from the next direction on.
@@ -83,9 +87,7 @@ class SlopeFeatures(nn.Module):
 
         def compute(k: int) -> Tensor:
             planes = groups[k].reshape(-1, self.basis.n_nodes)
-            return self._features(planes if warps is None else warps.take(k % GROUP).apply(planes)).reshape(
-                len(groups[k]), -1
-            )
+            return self._features(planes, warps and warps.take(k % GROUP)).reshape(len(groups[k]), -1)
 
         return torch.cat(threads.each(compute, range(len(groups)), coefficients))
 

@@ -19,6 +19,8 @@ MAX_POINTS_TO_REASSIGN = 100
 MAX_LOOSENING = 30.0
 # A class may always try this many dense components.
 FEW_COMPONENTS = 3
+# The share of the usual effort below which a fit is hurried.
+HURRIED = 0.25
 
 Effort = Literal["quick", "default", "thorough"]
 #: The factor on every time and number of repeats.
@@ -44,6 +46,11 @@ class Budget:
 
     def scaled(self, factor: float) -> "Budget":
         return replace(self, **{f.name: getattr(self, f.name) * factor for f in fields(self) if f.type is float})
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether steps that only polish are left out."""
+        return self.factor < HURRIED
 
     def repeats(self, usual: int) -> int:
         """How many to make of what the default effort makes ``usual`` of. Each further one gains less."""

@@ -72,8 +72,13 @@ class FactorCovariance(LearnedCovariance):
     @property
     def band(self) -> Band:
         if self._shared.get("device") != self.deviation.device:
+            d, what = self.basis.n_nodes, f"a field over {self.basis.n_nodes:,} nodes"
+            # A box's bandwidth is known before the band is built, which is slow if it is far too wide.
+            check_memory(
+                128 * d * self.basis.plane.n_nodes / max(getattr(self.basis.plane, "nodes", [d])), what, "lower nodes"
+            )
             band = Band(self.basis, self.deviation.device)
-            check_memory(128 * band.blocks * band.size**2, f"a field over {self.basis.n_nodes:,} nodes", "lower nodes")
+            check_memory(128 * band.blocks * band.size**2, what, "lower nodes")
             self._shared.update(device=self.deviation.device, band=band, key=None)
         return self._shared["band"]
 

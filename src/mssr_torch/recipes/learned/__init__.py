@@ -60,8 +60,10 @@ class LearnedRecipe(Recipe):
 
         sizes = hierarchy.sizes(plan.members)
         is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
+        # Components are fitted anew to all the surfaces, so in a hurry they start from the search's classes.
+        is_split = self.budget.is_hurried and max(sizes) > 1 and not clustering
         with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
-            base = hierarchy.classes(plan.of_classes(), start, converge=not is_last)
+            base = hierarchy.classes(plan.of_classes(), start, converge=not is_last and not is_split)
             if clustering:
                 fits = [cluster(self, hierarchy, base)]
                 self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)

@@ -29,8 +29,6 @@ COMPONENT_COUNTS = (3, 9, 27)
 MIN_MEMBERS = 12
 # Components that win only a tie must leave room for an ensemble of this many.
 TIED_ROOM = 3
-# Below this share of the usual effort, the inflation is searched once, after the components.
-HURRIED = 0.25
 # How far the classes' shrinkage, which comes last, may overrun the search's budget.
 OVERRUN = 1.5
 
@@ -145,7 +143,7 @@ class Tuner:
     def tune_components(self, most_each: float) -> None:
         """How local the components are, up to ``most_each`` a class, and how much to inflate them."""
         settings, n_classes, n = self.recipe.settings, self.blank.n_components, self.hierarchy.data.n_surfaces
-        if self.recipe.budget.factor >= HURRIED:
+        if not self.recipe.budget.is_hurried:
             self._search_inflation()
         if not is_auto(settings.n_components):
             self._adopt(replace(self.plan, members=1.0))
