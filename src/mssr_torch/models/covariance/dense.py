@@ -24,8 +24,9 @@ from mssr_torch.models.systems import invert, system_cost
 
 # The kernel's own white share, which keeps every covariance well conditioned.
 NUGGET = 0.01
-# The microseconds that ``quick_distances`` may spend on one surface's exact solves, and the fewest that it makes.
-EXACT_BUDGET, MIN_EXACT = 200.0, 4
+# The microseconds that ``quick_distances`` may spend on one surface's exact solves; and the fewest that it makes,
+# also as a share of the components, since those of an ensemble are alike and a class's score is their sum.
+EXACT_BUDGET, MIN_EXACT, EXACT_SHARE = 200.0, 4, 1 / 4
 # Its first look takes this share of the readings, which costs about a tenth as much; and is not worth it with fewer.
 FIRST_LOOK, MIN_FIRST_LOOK = 1 / 3, 16
 # It ranks by a heavy-tailed density, so that an unusual surface does not just pick the widest components.
@@ -144,7 +145,9 @@ class DenseCovariance(LearnedCovariance):
     def quick_distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
         """A first look at some readings ranks the components, and ``EXACT_BUDGET`` buys exact solves for the best."""
         size, width, touched = chosen.stop - chosen.start, min(design.width, design.n_nodes), design.rows.nodes.shape[1]
-        affordable = (EXACT_BUDGET / system_cost(design.counts.clamp(max=width).double(), touched)).clamp(min=MIN_EXACT)
+        affordable = (EXACT_BUDGET / system_cost(design.counts.clamp(max=width).double(), touched)).clamp(
+            min=max(MIN_EXACT, EXACT_SHARE * size)
+        )
         screened = (1.5 * affordable < size) & (design.counts * FIRST_LOOK >= MIN_FIRST_LOOK)
         cheap = self.cost(design.width, design.n_sites) < 2 * system_cost(FIRST_LOOK * width) and len(design) > 100
         if not screened.any() or cheap:

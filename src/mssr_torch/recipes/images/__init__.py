@@ -108,11 +108,13 @@ class ImageRecipe(LearnedRecipe):
         return Tuner(self, blank, sample[~self._held], labels[~self._held], scorer)
 
     def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
-        super().calibrate(model, scorer)
-        if self._search is not None and isinstance(scorer, LabelScorer):
-            self._table = self._search.weights(scorer, model, float(self.calibration["degrees_of_freedom"]))
-            whole = self.engine.batches(scorer.surfaces, scorer.labels, model)
-            self.calibration["outliers"] = outliers.calibrate(model, whole)
+        if self._search is None or not isinstance(scorer, LabelScorer):
+            return super().calibrate(model, scorer)
+        self.calibration |= scorer.calibrate(model)
+        self._table = self._search.weights(scorer, model, float(self.calibration["degrees_of_freedom"]))
+        self.calibration["outliers"] = outliers.calibrate(
+            model, self.engine.batches(scorer.surfaces, scorer.labels, model)
+        )
 
     def _cluster(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         """Cut the slopes' neighbourhood graph, and fit a classifier to the pieces."""
