@@ -11,6 +11,7 @@ from mssr_torch import InputError, NodalBasisLayer, SurfaceClassifier, SurfaceMi
 from mssr_torch.basis import Rows
 from mssr_torch.models import SlopeFeatures, native
 from mssr_torch.models.covariance.sweeps import sweep
+from mssr_torch.models.kernel_ridge import KernelRidge
 from mssr_torch.models.spectrum import Spectrum
 from mssr_torch.models.systems import Systems
 from mssr_torch.training.callbacks import ProgressBar
@@ -74,6 +75,13 @@ def test_a_ramp_rises_in_one_direction_and_warps_move_it():
     steepness = features(ramp).view(13, -1)[:12].mean(1)
     assert steepness.argmax() == 3 and steepness.sort().values[-2] < 0.02 * steepness.max()
     assert 0 < (features(ramp, torch.Generator().manual_seed(0)) - features(ramp)).abs().mean() < 0.1
+
+
+def test_kernel_ridge_parts_a_ring_from_its_middle():
+    points = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))
+    labels = (points.norm(dim=1) > 1.2).long()
+    fitted = KernelRidge.fitted(points[:4500], labels[:4500], torch.Generator().manual_seed(0))
+    assert (KernelRidge(**fitted.spec())(points[4500:]).argmax(1) == labels[4500:]).float().mean() > 0.97
 
 
 def stripes(n, missing, seed=0):

@@ -42,7 +42,8 @@ class LocalComponents(nn.Module):
     def spec(self) -> dict[str, Any]:
         return {name: value.cpu() for name, value in self.state_dict().items()}
 
-    def _reduced(self, features: Tensor) -> Tensor:
+    def reduced(self, features: Tensor) -> Tensor:
+        """(n, p) along the axes."""
         return linalg.project(features.to(self.centre) - self.centre, self.axes)
 
     def _joint(self, points: Tensor) -> Tensor:
@@ -59,13 +60,13 @@ class LocalComponents(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """(n, classes) float64 log priors and densities, up to a constant."""
-        joint = torch.cat([self._joint(part) for part in self._reduced(features).split(2048)])
+        joint = torch.cat([self._joint(part) for part in self.reduced(features).split(2048)])
         return torch.stack([part.logsumexp(1) for part in joint.split(torch.bincount(self.groups).tolist(), 1)], 1)
 
     @torch.no_grad()
     def absorb(self, features: Tensor, labels: Tensor) -> None:
         """Add (n, f) further vectors to the moments of the likeliest component in each one's class."""
-        points = self._reduced(features)
+        points = self.reduced(features)
         joint = torch.cat([self._joint(part) for part in points.split(2048)])
         best = joint.masked_fill(self.groups != labels.to(self.groups)[:, None], -torch.inf).argmax(1)
         for i in best.unique().tolist():

@@ -11,6 +11,7 @@ from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import InputError
 from mssr_torch.models import linalg, posterior, threads
 from mssr_torch.models.design import Design
+from mssr_torch.models.kernel_ridge import KernelRidge
 from mssr_torch.models.local_components import LocalComponents
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.numerics import own_numerics
@@ -97,6 +98,8 @@ class SlopeClassifier(nn.Module):
 
     Attributes:
         recovery: that Gaussian. It standardises as the mixture does whose scores these join.
+        components: the classes' densities of the features.
+        boundaries: scores that are added to theirs, if any.
         widths: (w,) rising numbers of readings.
         weights: (w, 2) at each, the weight of these scores and of the readings' likelihood.
     """
@@ -104,9 +107,16 @@ class SlopeClassifier(nn.Module):
     widths: Tensor
     weights: Tensor
 
-    def __init__(self, recovery: MixtureSSR, components: LocalComponents, widths: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self,
+        recovery: MixtureSSR,
+        components: LocalComponents,
+        widths: Tensor,
+        weights: Tensor,
+        boundaries: KernelRidge | None = None,
+    ) -> None:
         super().__init__()
-        self.recovery, self.components = recovery, components
+        self.recovery, self.components, self.boundaries = recovery, components, boundaries
         self.features = SlopeFeatures(recovery.basis).to(recovery.means.device, recovery.means.dtype)
         self.register_buffer("widths", widths.to(recovery.means))
         self.register_buffer("weights", weights.to(recovery.means))
@@ -118,7 +128,9 @@ class SlopeClassifier(nn.Module):
     @own_numerics()
     def forward(self, surfaces: Surfaces | Design) -> Tensor:
         """(n, classes) float64 scores, before their weight."""
-        return self.components(self.features(self.recover(surfaces)))
+        features = self.features(self.recover(surfaces))
+        more = 0 if self.boundaries is None else self.boundaries(self.components.reduced(features))
+        return self.components(features) + more
 
     def weights_at(self, counts: Tensor) -> Tensor:
         """(n, 2), linear in the logarithm of the number of readings. At one reading the likelihood stands alone.
@@ -133,13 +145,15 @@ class SlopeClassifier(nn.Module):
 
     def spec(self) -> dict[str, Any]:
         """The whole module as plain values and tensors."""
-        tables = {"widths": self.widths.cpu(), "weights": self.weights.cpu()}
+        tables: dict[str, Any] = {"widths": self.widths.cpu(), "weights": self.weights.cpu()}
+        tables |= {} if self.boundaries is None else {"boundaries": self.boundaries.spec()}
         return {"recovery": self.recovery.spec(), "components": self.components.spec(), **tables}
 
     @staticmethod
     def from_spec(spec: dict[str, Any]) -> "SlopeClassifier":
         recovery, components = MixtureSSR.from_spec(spec["recovery"]), LocalComponents(**spec["components"])
-        return SlopeClassifier(recovery, components, spec["widths"], spec["weights"])
+        boundaries = KernelRidge(**spec["boundaries"]) if "boundaries" in spec else None
+        return SlopeClassifier(recovery, components, spec["widths"], spec["weights"], boundaries)
 
 
 def recover(model: MixtureSSR, surfaces: Surfaces | Design) -> Tensor:

@@ -34,6 +34,7 @@ class ImageRecipe(LearnedRecipe):
     """Adds the slopes to a classifier's or a clustering's fit where that pays."""
 
     _search: SlopeSearch | None = None
+    _is_of_clusters = False
 
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         if not self._tries_slopes(blank, rows):
@@ -80,6 +81,8 @@ class ImageRecipe(LearnedRecipe):
             if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
                 blank = fewer
             self.budget = budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
+        if leads and not self.budget.is_hurried and not self._is_of_clusters:
+            search.try_boundaries(labels[rows], held)
         self._search, self._held, self._width = search, held, width
         with engine.agenda.part("fitting", 0.8):
             result = super().solve_from(blank, sample, rows)
@@ -131,6 +134,7 @@ class ImageRecipe(LearnedRecipe):
         self.problem = replace(problem, labels=labels, class_names=names, goal="classify")
         self.budget, held = self.budget.scaled(CLUSTERING_EFFORT), held_out_rows(engine, sample, found)
         search.tune(found, held)
+        self._is_of_clusters = True
         result = self._classify(search, True, held, blank, sample, rows)
         rule = DiscriminantSSR(result.model, result.slopes)
         rule.degrees_of_freedom.copy_(result.calibration["degrees_of_freedom"])

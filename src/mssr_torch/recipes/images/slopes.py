@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from mssr_torch.basis.box import BoxBasis
 from mssr_torch.basis.channels import with_channels
 from mssr_torch.models import MixtureSSR, SlopeClassifier, SlopeFeatures, linalg, threads
 from mssr_torch.models.covariance import MAX_DENSE_NODES
+from mssr_torch.models.kernel_ridge import KernelRidge
 from mssr_torch.models.local_components import LocalComponents
 from mssr_torch.models.slopes import recover
 from mssr_torch.recipes.base import Recipe
@@ -34,6 +36,8 @@ POOLED_STRENGTH = 200.0
 # What is added to that covariance's diagonal, as a share of its mean.
 RIDGES, FIRST_RIDGE = (0.03, 0.1, 0.4, 1.5, 6.0), 0.4
 MAX_COPIES, TRIAL_COPIES = 12, 2
+# The densities keep a say beside the regression, since they alone learn from ``partial_fit``.
+MAX_BOUNDARIES = 4.0
 # The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
 THINNING, FEWEST_READINGS = 2.5, 8
 
@@ -66,6 +70,12 @@ class SlopePlan:
     ridge: float = FIRST_RIDGE
     copies: int = 0
     partitions: int = 1
+    boundaries: float = 0.0  # the weight of a kernel ridge regression beside the components
+
+
+class Fitted(NamedTuple):
+    components: LocalComponents
+    boundaries: KernelRidge | None = None
 
 
 def fit_components(
@@ -139,19 +149,26 @@ class SlopeSearch:
 
     def fit(
         self, heights: Tensor, slopes: Tensor, labels: Tensor, plan: SlopePlan, like: LocalComponents | None = None
-    ) -> LocalComponents:
+    ) -> Fitted:
         seed = self.engine.seed()
 
-        def compute() -> LocalComponents:
+        def compute() -> Fitted:
             generator, features = torch.Generator().manual_seed(seed), [slopes]
             for _ in range(plan.copies):
                 order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
                 features.append(self.features(heights[order], generator)[order.argsort()])
-            return fit_components(torch.cat(features), labels.repeat(len(features)), plan, seed, like)
+            vectors, classes = torch.cat(features), labels.repeat(len(features))
+            del features
+            components = fit_components(vectors, classes, plan, seed, like)
+            if not plan.boundaries:
+                return Fitted(components)
+            boundaries = KernelRidge.fitted(components.reduced(vectors), classes, generator)
+            boundaries.coefficients *= plan.boundaries
+            return Fitted(components, boundaries)
 
-        components = self.engine.processes.once(compute)
+        fitted = self.engine.processes.once(compute)
         self.engine.agenda.step()
-        return components
+        return fitted
 
     def tune(self, labels: Tensor, held: Tensor) -> bool:
         """Choose the plan. Returns whether the slopes are clearly better than the heights under the same model."""
@@ -163,19 +180,38 @@ class SlopeSearch:
         def losses(**change: float) -> Tensor:
             if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
                 like = next((components for _, components in tried.values()), None)
-                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan, like)
+                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan, like).components
                 tried[plan] = judge(components, self.slopes), components
             return tried[plan][0]
 
         self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
-        of_heights = judge(self.fit(self.heights[train], self.heights[train], labels[train], self.plan), self.heights)
+        of_heights = judge(
+            self.fit(self.heights[train], self.heights[train], labels[train], self.plan).components, self.heights
+        )
         leads = clearly_lower(losses(), of_heights)
         # Among a few errors a small gain is hard to show. So where outlines matter, copies need only do no harm.
         copied = losses(copies=TRIAL_COPIES)
         if not clearly_lower(losses(), copied) if leads else clearly_lower(copied, losses()):
             self.plan = replace(self.plan, copies=TRIAL_COPIES)
-        self.trial = tried[self.plan][1]
+        self.trial = Fitted(tried[self.plan][1])
         return leads
+
+    def try_boundaries(self, labels: Tensor, held: Tensor) -> None:
+        """Add a kernel ridge regression to the plan, if that is clearly better."""
+        train, plan = ~held & (labels >= 0), replace(self.plan, boundaries=1.0)
+        trial = self.fit(self.heights[train], self.slopes[train], labels[train], plan, self.trial.components)
+        scores = self._scores(trial, self.slopes[held])
+        (densities, boundaries), losses = weigh(scores, labels[held])
+        if trial.boundaries is not None and clearly_lower(losses, weigh(scores[:1], labels[held])[1]):
+            self.plan = replace(plan, boundaries=float(boundaries / max(densities, boundaries / MAX_BOUNDARIES)))
+            trial.boundaries.coefficients *= self.plan.boundaries
+            self.trial = trial
+
+    @staticmethod
+    def _scores(fitted: Fitted, features: Tensor) -> Tensor:
+        """(1 or 2, n, classes)."""
+        components, boundaries = fitted
+        return torch.stack([components(features), *([boundaries(components.reduced(features))] if boundaries else [])])
 
     def weights(self, scorer: LabelScorer, mixture: MixtureSSR, degrees_of_freedom: float) -> tuple[Tensor, Tensor]:
         """``SlopeClassifier.widths`` and ``weights``, from held-out surfaces as they are and ever thinner."""
@@ -184,7 +220,7 @@ class SlopeSearch:
             widths.append(widths[-1] / THINNING)
         for width in widths:
             surfaces, labels = scorer.thinned(width, MAX_HELD_OUT if width == widths[0] else scorer.data.n_surfaces)
-            slopes = self.trial(self.features(self._recovered(surfaces)))
+            slopes = self._scores(self.trial, self.features(self._recovered(surfaces))).sum(0)
             rows.append(
                 weigh_sparingly(torch.stack([slopes, scorer.scores(mixture, surfaces, degrees_of_freedom)]), labels)
             )
@@ -200,5 +236,7 @@ class SlopeSearch:
             heights = torch.cat([heights, self._recovered(more[0])])
             slopes, labels = torch.cat([slopes, self.features(heights[len(slopes) :])]), torch.cat([labels, more[1]])
         copies = min(self.budget.repeats(MAX_COPIES), round(self.budget.slope_surfaces / len(labels)) - 1)
-        self.plan = SlopePlan(self.plan.ridge, max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS))
-        return SlopeClassifier(self.recovery.cpu(), self.fit(heights, slopes, labels, self.plan), *table)
+        copies, partitions = max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS)
+        self.plan = replace(self.plan, copies=copies, partitions=partitions)
+        components, boundaries = self.fit(heights, slopes, labels, self.plan)
+        return SlopeClassifier(self.recovery.cpu(), components, *table, boundaries)
