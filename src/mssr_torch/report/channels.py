@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from mssr_torch.basis import Basis
@@ -45,7 +46,7 @@ def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor
             for j, axes in enumerate(row[c :: len(parts)]):
                 if (drawn := canvas.readings(axes, surfaces[j], **style)) is not None:
                     figure.colorbar(
-                        drawn, cax=axes.inset_axes((0.1, -0.08, 0.8, 0.05)), location="bottom"
+                        drawn, cax=axes.inset_axes((0.1, -0.08, 0.8, 0.05)), location="bottom", ticks=MaxNLocator(3)
                     ).ax.tick_params(labelsize=6)
             row[0].set_ylabel(name, fontsize=9)
         for axes, title in zip(panels[0][c :: len(parts)], titles, strict=True):
