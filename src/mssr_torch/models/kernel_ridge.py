@@ -8,11 +8,18 @@ from torch import Tensor, nn
 
 from mssr_torch.models import linalg, threads
 
-# Nyström's landmarks; the kernel's squared width, in total variances; and the penalty on the coefficients.
-LANDMARKS, WIDTH, PENALTY = 1500, 1.5, 0.1
+# The kernel's squared width, in total variances, and the penalty on the coefficients.
+WIDTH, PENALTY = 1.5, 0.1
+# Nyström's landmarks, and those of the first fit, which only has to tell hard points from easy ones.
+LANDMARKS, FIRST_LANDMARKS = 2500, 400
+# As in a support vector machine, points near a boundary decide. This share of all counts as hard; a few others
+# keep the scores in order elsewhere.
+HARD_SHARE, EASY_SHARE = 0.25, 0.1
 # Brings fitted indicators, which are about 1 apart, to the range of log densities.
 SCALE = 30.0
 ROWS = 2048
+# The products of this many landmarks with the later ones are taken at a time, which spares most of a triangle.
+PANEL = 640
 
 
 class KernelRidge(nn.Module):
@@ -33,33 +40,62 @@ class KernelRidge(nn.Module):
             self.register_buffer(name, value)
 
     @classmethod
-    def fitted(cls, points: Tensor, labels: Tensor, generator: torch.Generator) -> "KernelRidge":
-        """To (n, p) centred points with (n,) classes."""
+    def fitted(
+        cls, points: Tensor, labels: Tensor, held: Tensor, generator: torch.Generator, landmarks: int = LANDMARKS
+    ) -> tuple["KernelRidge", "KernelRidge"]:
+        """To (n, p) centred points with (n,) classes: without the (n,) ``held`` ones, and with them."""
+        order = torch.randperm(len(points), generator=generator)
+        points, held, targets = points[order], held[order], nn.functional.one_hot(labels[order]).to(points)
         width = (WIDTH * points.square().sum(1).mean()).sqrt().clamp(min=1e-12)
-        chosen = torch.randperm(len(points), generator=generator)[:LANDMARKS]
-        self, targets = cls(points[chosen] / width, width, torch.empty(0)), nn.functional.one_hot(labels).to(points)
-        centre, shares = self._kernel(points[chosen]).mean(0), targets.mean(0)
+        first = _Equations(points[~held][:FIRST_LANDMARKS], width).add(points[~held], targets[~held]).solve()(points)
+        margins = (first * targets).sum(1) - first.masked_fill(targets > 0, -torch.inf).amax(1)
+        hard = margins <= margins.kthvalue(min(len(points), max(2 * landmarks, int(HARD_SHARE * len(points))))).values
+        used = hard | (torch.arange(len(points)) < EASY_SHARE * len(points))
+        equations = _Equations(points[hard & ~held][:landmarks], width)
+        without = equations.add(points[used & ~held], targets[used & ~held]).solve()
+        return without, equations.add(points[used & held], targets[used & held]).solve()
 
-        def sums(rows: slice) -> Tensor:  # centred, or float32 would lose the small eigenvalues
-            design = (self._kernel(points[rows]) - centre).T.contiguous()
-            return linalg.project(design, torch.cat([design, (targets[rows] - shares).T])).double()
-
-        def total(first: int) -> Tensor:
-            return reduce(torch.add, map(sums, list(linalg.chunks(len(points), 1, ROWS))[first::4]), torch.zeros(()))
-
-        gram, cross = reduce(torch.add, threads.each(total, range(4), points)).split([len(chosen), len(shares)], 1)
-        solved = torch.cholesky_solve(cross, linalg.cholesky(gram + PENALTY * torch.eye(len(gram))))
-        self.coefficients = SCALE * torch.cat([solved, (shares - centre.double() @ solved)[None]]).to(points)
-        return self
-
-    def _kernel(self, points: Tensor) -> Tensor:
+    def kernel(self, points: Tensor) -> Tensor:
+        """(n, k)."""
         points = points / self.width
-        products = 2 * linalg.project(points, self.landmarks) - self.landmarks.square().sum(1)
-        return (products - points.square().sum(1, keepdim=True)).exp()
+        products = linalg.project(2 * points, self.landmarks) - self.landmarks.square().sum(1)
+        return products.sub_(points.square().sum(1, keepdim=True)).exp_()
 
     def forward(self, points: Tensor) -> Tensor:
-        parts = [self._kernel(part) @ self.coefficients[:-1] for part in points.split(ROWS)]
+        parts = [self.kernel(part) @ self.coefficients[:-1] for part in points.split(ROWS)]
         return (torch.cat(parts) + self.coefficients[-1]).double()
 
     def spec(self) -> dict[str, Any]:
         return {name: value.cpu() for name, value in self.named_buffers()}
+
+
+class _Equations:
+    """The normal equations on some landmarks, of the points that have been added."""
+
+    def __init__(self, landmarks: Tensor, width: Tensor) -> None:
+        self.blank = KernelRidge(landmarks / width, width, torch.empty(0))
+        self.centre = self.blank.kernel(landmarks).mean(0)  # or float32 would lose the small eigenvalues
+        self.sums = torch.zeros((), dtype=torch.float64)  # (k + 1, k + 1 + classes), from the diagonal on
+
+    def add(self, points: Tensor, targets: Tensor) -> "_Equations":
+        k, chunks = len(self.centre) + 1, list(linalg.chunks(len(points), 1, ROWS))
+
+        def total(first: int) -> Tensor:
+            sums = points.new_zeros(k, k + targets.shape[1])
+            for rows in chunks[first::2]:
+                design = self.blank.kernel(points[rows]).sub_(self.centre)
+                both = torch.cat([design.T, design.new_ones(1, len(design)), targets[rows].T])
+                for part in linalg.chunks(k, 1, PANEL):
+                    sums[part, part.start :] += linalg.project(both[:k][part], both[part.start :])
+            return sums.double()
+
+        self.sums = reduce(torch.add, threads.each(total, range(2), points), self.sums)
+        return self
+
+    def solve(self) -> KernelRidge:
+        upper, cross = self.sums.tensor_split([len(self.sums)], 1)
+        gram = upper.triu() + upper.triu(1).T
+        gram.diagonal().add_(PENALTY)
+        solved = SCALE * torch.cholesky_solve(cross, linalg.cholesky(gram))
+        solved[-1] -= self.centre.double() @ solved[:-1]
+        return KernelRidge(self.blank.landmarks, self.blank.width, solved.to(self.centre))

@@ -91,15 +91,19 @@ class Recipe(ABC):
         model, data = fit.model, rest or data
         if problem.goal == "cluster" and problem.n_clusters in (None, model.n_components):
             model.groups = torch.arange(model.n_components, device=engine.device)
+        mean, best = self.summarise(model, data if problem.class_names else data.without_classes())
+        clusters, choices = best if problem.goal == "cluster" else None, self.describe(model) | self.choices
+        return Result(model.cpu(), fit.progress, mean, clusters, self.calibration, choices, self.searches)
 
-        def summarise(block: Block) -> Tensor:
+    def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
+        """The log-likelihood a surface, and each one's likeliest group."""
+
+        def of_block(block: Block) -> Tensor:
             joint = model.by_group(model.joint_log_prob(block.design, block.label, exact=False))
             return torch.stack([joint.logsumexp(1), joint.argmax(1)], 1)
 
-        scores, best = (data if problem.class_names else data.without_classes()).map(summarise).T
-        clusters, choices = best.long() if problem.goal == "cluster" else None, self.describe(model) | self.choices
-        mean = float(scores.mean())
-        return Result(model.cpu(), fit.progress, mean, clusters, self.calibration, choices, self.searches)
+        scores, best = data.map(of_block).T
+        return float(scores.mean()), best.long()
 
     def update(self, model: MixtureSSR, n_seen: int) -> Fit:
         """One pass of stepwise EM over new surfaces, for a model that has learned from ``n_seen``."""

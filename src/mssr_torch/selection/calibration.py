@@ -17,6 +17,8 @@ Z_90 = 1.6449
 MIN_ERRORS, MAX_SPREAD = 50, 5.0
 # Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
 RESAMPLES, DATE_SCATTER = 30, 0.25
+# The prior standard deviation of that logarithm.
+USUAL_MISFIT = 0.25
 
 
 class Calibration(TypedDict, total=False):
@@ -41,15 +43,15 @@ def spread(errors: Tensor) -> float | None:
 
 
 def cautious_spread(errors: Tensor) -> float | None:
-    """``spread`` of (n, u) errors, moved toward 1 by its standard error, since those of one date go together."""
+    """``spread`` of (n, u) errors, shrunk toward 1 as far as it is in doubt, since those of one date go together."""
     errors = errors[errors.isfinite().any(1)]
     if (factor := spread(errors)) is None:
         return None
     counts, generator = errors.isfinite().sum(1).double(), torch.Generator().manual_seed(0)
     resampled = torch.randint(len(errors), (RESAMPLES, len(errors)), generator=generator)
     logs = [math.log(spread(errors[dates]) or factor) for dates in resampled]
-    doubt = math.exp(max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum())))
-    return min(max(1.0, factor / doubt), factor * doubt)
+    doubt = max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum()))
+    return float(factor ** (USUAL_MISFIT**2 / (USUAL_MISFIT**2 + doubt**2)))
 
 
 def by_channel(find: Callable[[Tensor], float | None], errors: Tensor, channel: Tensor, n_channels: int) -> Any:

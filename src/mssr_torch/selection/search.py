@@ -9,11 +9,11 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-def clearly_lower(new: Tensor, old: Tensor) -> bool:
-    """Whether paired losses fell by more than chance and rounding explain, so that defaults win ties."""
+def clearly_lower(new: Tensor, old: Tensor, errors: float = 0.5) -> bool:
+    """Whether paired losses fell by more than rounding and that many standard errors, so that defaults win ties."""
     gain = old - new
     error = float(gain.std()) / math.sqrt(len(gain)) if len(gain) > 1 else 0.0
-    return float(gain.mean()) > max(0.5 * error, 1e-3 * abs(float(old.mean())), 1e-6)
+    return float(gain.mean()) > max(errors * error, 1e-3 * abs(float(old.mean())), 1e-6)
 
 
 def line_search(

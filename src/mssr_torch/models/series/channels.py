@@ -30,8 +30,10 @@ class Channels(Factor):
 
     @classmethod
     @torch.no_grad()
-    def starting_from(cls, space: Factor, correlation: Tensor) -> "Channels":
+    def starting_from(cls, space: Factor, correlation: Tensor, shares: Tensor) -> "Channels":
+        """With variances in proportion to the (c,) shares."""
         self, root = cls(space, len(correlation)), torch.linalg.cholesky(correlation)
+        self.log_scale.copy_(shares.log() / 2)
         self.log_innovation.copy_(root.diagonal().log())
         self.regression.copy_((root / root.diagonal()).tril(-1) / REGRESSION_PACE)
         return self
@@ -91,9 +93,15 @@ class Gradients(Factor):
     def __init__(self, dim: int, n_channels: int, is_round: bool = False, length: float = 1.0) -> None:
         super().__init__()
         self.kernel, self.is_round = Matern(dim, length, is_round), is_round
-        # Weak and mixed: at zero the likelihood is level in every direction.
-        start = torch.randn(n_channels, 1 + dim, generator=torch.Generator().manual_seed(0))
-        self.loadings = nn.Parameter(0.2 * torch.cat([torch.full_like(start[:, :1], 2), start[:, 1:]], 1))
+        self.loadings = nn.Parameter(torch.zeros(n_channels, 1 + dim))
+
+    @classmethod
+    @torch.no_grad()
+    def starting_from(cls, correlations: Tensor, is_round: bool, length: float) -> "Gradients":
+        """From each channel's (c, 1 + dim) correlations with f and with its slopes, whose variance is a third."""
+        self = cls(correlations.shape[1] - 1, len(correlations), is_round, length)
+        self.loadings.copy_(torch.cat([correlations[:, :1], 3**0.5 * correlations[:, 1:]], 1))
+        return self
 
     def arguments(self) -> dict[str, Any]:
         return {"dim": self.loadings.shape[1] - 1, "n_channels": len(self.loadings), "is_round": self.is_round}

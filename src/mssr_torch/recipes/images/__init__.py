@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import SettingError, is_auto
-from mssr_torch.models import DiscriminantSSR, MixtureSSR
+from mssr_torch.models import DiscriminantSSR, MixtureSSR, SlopeClassifier
+from mssr_torch.recipes.images.likelihood import LikelihoodRecipe
 from mssr_torch.recipes.images.slopes import MIN_SIDE, SlopeSearch, coarser, has_outlines, on_basis
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
+from mssr_torch.recipes.learned.tuning import seconds_each
 from mssr_torch.recipes.partition import for_neighbours, partition, strays
-from mssr_torch.recipes.problem import Result
-from mssr_torch.selection import outliers
+from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer, Scorer, held_out_rows
+from mssr_torch.selection.scorers import held_out_rows
 from mssr_torch.selection.search import clearly_lower
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.sources import Selection
@@ -33,9 +33,6 @@ CLUSTERING_EFFORT = 0.3
 class ImageRecipe(LearnedRecipe):
     """Adds the slopes to a classifier's or a clustering's fit where that pays."""
 
-    _search: SlopeSearch | None = None
-    _is_of_clusters = False
-
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         if not self._tries_slopes(blank, rows):
             return super().solve_from(blank, sample, rows)
@@ -44,8 +41,8 @@ class ImageRecipe(LearnedRecipe):
         held = held_out_rows(self.engine, sample, self.problem.labels[rows])
         with self.engine.agenda.part("trying slopes", 0.25):
             search = SlopeSearch(self, blank, sample, held)
-            leads = search.tune(self.problem.labels[rows], held)
-        return self._classify(search, leads, held, blank, sample, rows)
+            search.tune(self.problem.labels[rows], held)
+        return self._classify(self.problem, search, blank, sample, rows)
 
     def _tries_slopes(self, blank: MixtureSSR, rows: Tensor) -> bool:
         settings, problem = self.settings, self.problem
@@ -68,56 +65,41 @@ class ImageRecipe(LearnedRecipe):
         return not lacking and (settings.slopes is True or n >= MIN_SURFACES)
 
     def _classify(
-        self, search: SlopeSearch, leads: bool, held: Tensor, blank: MixtureSSR, sample: Surfaces, rows: Tensor
+        self, problem: Problem, search: SlopeSearch, blank: MixtureSSR, sample: Surfaces, rows: Tensor
     ) -> Result:
-        engine, budget, labels = self.engine, self.budget, self.problem.labels
-        width = float("inf")
+        """Fit the mixture, then the slopes, and weigh the two."""
+        of_clusters, width = self.problem.goal == "cluster", float("inf")
+        budget, leads = self.budget.scaled(CLUSTERING_EFFORT if of_clusters else 1), search.leads or of_clusters
         if leads:
-            width, fewer = (
-                max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites)),
-                on_basis(blank, coarser(blank.basis, MAX_NODES)),
-            )
+            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
+            fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
             is_ours = is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)
             if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
                 blank = fewer
-            self.budget = budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
-        if leads and not self.budget.is_hurried and not self._is_of_clusters:
-            search.try_boundaries(labels[rows], held)
-        self._search, self._held, self._width = search, held, width
-        with engine.agenda.part("fitting", 0.8):
-            result = super().solve_from(blank, sample, rows)
-        widths, weights = self._table
-        self.choices["slopes"] = self.settings.slopes is True or bool(weights[-1, 0] > 0) or leads
-        if self.choices["slopes"]:
-            with engine.agenda.part("fitting the slopes", 1.0, 1):
-                result.slopes = search.finish(labels[rows], self._more(rows, budget.slope_surfaces), (widths, weights))
-            self.choices["warped_copies"] = search.plan.copies
-        return replace(result, choices=result.choices | self.choices)
+            budget = budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
+        likelihood = LikelihoodRecipe(self, problem, budget, search.held, width)
+        with self.engine.agenda.part("fitting", 0.7):
+            result = likelihood.solve_from(blank, sample, rows)
+        with self.engine.agenda.part("fitting the slopes", 1.0, 5):
+            more, boundaries = self._more(problem, rows), not of_clusters and not self.budget.is_hurried
+            fitted, trial = search.finish(problem.labels[rows], more, boundaries)
+            widths, weights = likelihood.weights(trial, leads)
+        result.choices["slopes"] = self.settings.slopes is True or bool(weights[-1, 0] > 0) or leads
+        if result.choices["slopes"]:
+            result.slopes = SlopeClassifier(
+                search.recovery.cpu(), fitted.components, widths, weights, fitted.boundaries
+            )
+            result.choices["warped_copies"] = search.plan.copies
+        return result
 
-    def _more(self, rows: Tensor, most: float) -> tuple[Selection, Tensor] | None:
-        """Labelled surfaces beyond the sample, until there are ``most`` in all."""
-        labels = self.problem.labels
+    def _more(self, problem: Problem, rows: Tensor) -> tuple[Selection, Tensor] | None:
+        """Labelled surfaces beyond the sample, as many as the slopes can learn from."""
+        labels, most = problem.labels, int(self.budget.slope_surfaces)
         others = (labels.index_fill(0, rows, UNLABELLED) >= 0).nonzero()[:, 0]
         if not len(others) or most <= len(rows):
             return None
-        others = others[draw_rows(labels[others], int(most) - len(rows), self.engine.generator)]
-        return Selection([self.problem.source], others), labels[others]
-
-    def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
-        if self._search is None:
-            return super().tuner(blank, sample, labels)
-        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
-        scorer = LabelScorer(self.engine, sample[self._held], labels[self._held], blank, self._width, size)
-        return Tuner(self, blank, sample[~self._held], labels[~self._held], scorer)
-
-    def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
-        if self._search is None or not isinstance(scorer, LabelScorer):
-            return super().calibrate(model, scorer)
-        self.calibration |= scorer.calibrate(model)
-        self._table = self._search.weights(scorer, model, float(self.calibration["degrees_of_freedom"]))
-        self.calibration["outliers"] = outliers.calibrate(
-            model, self.engine.batches(scorer.surfaces, scorer.labels, model)
-        )
+        others = others[draw_rows(labels[others], most - len(rows), self.engine.generator)]
+        return Selection([problem.source], others), labels[others]
 
     def _cluster(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         """Cut the slopes' neighbourhood graph, and fit a classifier to the pieces."""
@@ -131,11 +113,9 @@ class ImageRecipe(LearnedRecipe):
             return super().solve_from(blank, sample, rows)
         names = list(map(str, range(int(found.max()) + 1)))
         labels = problem.labels.index_put((rows,), found)
-        self.problem = replace(problem, labels=labels, class_names=names, goal="classify")
-        self.budget, held = self.budget.scaled(CLUSTERING_EFFORT), held_out_rows(engine, sample, found)
-        search.tune(found, held)
-        self._is_of_clusters = True
-        result = self._classify(search, True, held, blank, sample, rows)
+        problem = replace(problem, labels=labels, class_names=names, goal="classify")
+        search.tune(found, held_out_rows(engine, sample, found))
+        result = self._classify(problem, search, blank, sample, rows)
         rule = DiscriminantSSR(result.model, result.slopes)
         rule.degrees_of_freedom.copy_(result.calibration["degrees_of_freedom"])
 
@@ -152,5 +132,5 @@ class ImageRecipe(LearnedRecipe):
         k, views = self.problem.n_clusters or 1, (for_neighbours(search.slopes), for_neighbours(search.heights))
         cuts = [partition(view, k, "graph", seed) for view in views]
         usable = int(torch.bincount(cuts[0], minlength=k).min()) >= 4
-        better = self.settings.slopes is True or clearly_lower(*map(strays, views, cuts))
+        better = self.settings.slopes is True or clearly_lower(strays(views[0], cuts[0]), strays(views[1], cuts[1]))
         return cuts[0] if usable and better else None

@@ -1,8 +1,9 @@
 """Finding out whether slopes and warped copies help to tell surfaces apart, and fitting a model of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,9 +11,9 @@ from torch import Tensor
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.basis.channels import with_channels
-from mssr_torch.models import MixtureSSR, SlopeClassifier, SlopeFeatures, linalg, threads
+from mssr_torch.models import MixtureSSR, SlopeFeatures, linalg, threads
 from mssr_torch.models.covariance import MAX_DENSE_NODES
-from mssr_torch.models.kernel_ridge import KernelRidge
+from mssr_torch.models.kernel_ridge import LANDMARKS, KernelRidge
 from mssr_torch.models.local_components import LocalComponents
 from mssr_torch.models.slopes import recover
 from mssr_torch.recipes.base import Recipe
@@ -21,10 +22,11 @@ from mssr_torch.recipes.learned.plan import Plan
 from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
 from mssr_torch.recipes.partition import leading_axes, rough_kmeans
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer
 from mssr_torch.selection.search import clearly_lower, line_search
-from mssr_torch.selection.weighing import weigh, weigh_sparingly
+from mssr_torch.selection.weighing import weigh
 from mssr_torch.surfaces import Source, Surfaces
+
+T = TypeVar("T")
 
 # Fewer nodes along an axis leave no room for an outline.
 MIN_SIDE = 6
@@ -37,9 +39,10 @@ POOLED_STRENGTH = 200.0
 RIDGES, FIRST_RIDGE = (0.03, 0.1, 0.4, 1.5, 6.0), 0.4
 MAX_COPIES, TRIAL_COPIES = 12, 2
 # The densities keep a say beside the regression, since they alone learn from ``partial_fit``.
-MAX_BOUNDARIES = 4.0
-# The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
-THINNING, FEWEST_READINGS = 2.5, 8
+MAX_BOUNDARIES = 10.0
+# Among a few errors a gain is hard to show. So where slopes lead, copies go only if they do this much harm, in
+# standard errors.
+HARM = 2.0
 
 
 def has_outlines(basis: Basis) -> bool:
@@ -70,7 +73,6 @@ class SlopePlan:
     ridge: float = FIRST_RIDGE
     copies: int = 0
     partitions: int = 1
-    boundaries: float = 0.0  # the weight of a kernel ridge regression beside the components
 
 
 class Fitted(NamedTuple):
@@ -120,6 +122,11 @@ class SlopeSearch:
         heights, slopes: (n, d) the recovered coefficients, and their (n, f) features.
     """
 
+    # After ``tune``:
+    held: Tensor
+    trial: LocalComponents  # has not seen the held surfaces
+    leads: bool  # whether the slopes are clearly better than the heights under the same model
+
     def __init__(self, recipe: Recipe, blank: MixtureSSR, sample: Surfaces, held: Tensor) -> None:
         self.engine, self.budget, self.plan = recipe.engine, recipe.budget, SlopePlan()
         blank = on_basis(blank, coarser(blank.basis, MAX_DENSE_NODES))
@@ -147,96 +154,82 @@ class SlopeSearch:
         self.engine.cache.clear()
         return heights
 
-    def fit(
-        self, heights: Tensor, slopes: Tensor, labels: Tensor, plan: SlopePlan, like: LocalComponents | None = None
-    ) -> Fitted:
+    def _with_copies(self, heights: Tensor, slopes: Tensor, copies: int, generator: torch.Generator) -> Tensor:
+        """((1 + copies) n, f)."""
+        vectors = slopes.repeat(1 + copies, 1)
+        for copy in vectors.split(len(slopes))[1:]:
+            order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
+            copy[order] = self.features(heights[order], generator)
+        return vectors
+
+    def _once(self, compute: Callable[[int], T]) -> T:
         seed = self.engine.seed()
-
-        def compute() -> Fitted:
-            generator, features = torch.Generator().manual_seed(seed), [slopes]
-            for _ in range(plan.copies):
-                order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
-                features.append(self.features(heights[order], generator)[order.argsort()])
-            vectors, classes = torch.cat(features), labels.repeat(len(features))
-            del features
-            components = fit_components(vectors, classes, plan, seed, like)
-            if not plan.boundaries:
-                return Fitted(components)
-            boundaries = KernelRidge.fitted(components.reduced(vectors), classes, generator)
-            boundaries.coefficients *= plan.boundaries
-            return Fitted(components, boundaries)
-
-        fitted = self.engine.processes.once(compute)
+        found = self.engine.processes.once(lambda: compute(seed))
         self.engine.agenda.step()
-        return fitted
+        return found
 
-    def tune(self, labels: Tensor, held: Tensor) -> bool:
-        """Choose the plan. Returns whether the slopes are clearly better than the heights under the same model."""
+    def tune(self, labels: Tensor, held: Tensor) -> None:
+        """Choose the plan."""
         train, tried = ~held & (labels >= 0), dict[SlopePlan, tuple[Tensor, LocalComponents]]()
 
-        def judge(components: LocalComponents, features: Tensor) -> Tensor:
-            return weigh(components(features[held])[None], labels[held])[1]
+        def judge(features: Tensor, plan: SlopePlan, like: LocalComponents | None) -> tuple[Tensor, LocalComponents]:
+            def compute(seed: int) -> LocalComponents:
+                generator = torch.Generator().manual_seed(seed)
+                vectors = self._with_copies(self.heights[train], features[train], plan.copies, generator)
+                return fit_components(vectors, labels[train].repeat(1 + plan.copies), plan, seed, like)
+
+            components = self._once(compute)
+            return weigh(components(features[held])[None], labels[held])[1], components
 
         def losses(**change: float) -> Tensor:
             if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
-                like = next((components for _, components in tried.values()), None)
-                components = self.fit(self.heights[train], self.slopes[train], labels[train], plan, like).components
-                tried[plan] = judge(components, self.slopes), components
+                tried[plan] = judge(self.slopes, plan, next((components for _, components in tried.values()), None))
             return tried[plan][0]
 
         self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
-        of_heights = judge(
-            self.fit(self.heights[train], self.heights[train], labels[train], self.plan).components, self.heights
-        )
-        leads = clearly_lower(losses(), of_heights)
-        # Among a few errors a small gain is hard to show. So where outlines matter, copies need only do no harm.
+        self.held, self.leads = held, clearly_lower(losses(), judge(self.heights, self.plan, None)[0])
         copied = losses(copies=TRIAL_COPIES)
-        if not clearly_lower(losses(), copied) if leads else clearly_lower(copied, losses()):
+        if not clearly_lower(losses(), copied, HARM) if self.leads else clearly_lower(copied, losses()):
             self.plan = replace(self.plan, copies=TRIAL_COPIES)
-        self.trial = Fitted(tried[self.plan][1])
-        return leads
-
-    def try_boundaries(self, labels: Tensor, held: Tensor) -> None:
-        """Add a kernel ridge regression to the plan, if that is clearly better."""
-        train, plan = ~held & (labels >= 0), replace(self.plan, boundaries=1.0)
-        trial = self.fit(self.heights[train], self.slopes[train], labels[train], plan, self.trial.components)
-        scores = self._scores(trial, self.slopes[held])
-        (densities, boundaries), losses = weigh(scores, labels[held])
-        if trial.boundaries is not None and clearly_lower(losses, weigh(scores[:1], labels[held])[1]):
-            self.plan = replace(plan, boundaries=float(boundaries / max(densities, boundaries / MAX_BOUNDARIES)))
-            trial.boundaries.coefficients *= self.plan.boundaries
-            self.trial = trial
-
-    @staticmethod
-    def _scores(fitted: Fitted, features: Tensor) -> Tensor:
-        """(1 or 2, n, classes)."""
-        components, boundaries = fitted
-        return torch.stack([components(features), *([boundaries(components.reduced(features))] if boundaries else [])])
-
-    def weights(self, scorer: LabelScorer, mixture: MixtureSSR, degrees_of_freedom: float) -> tuple[Tensor, Tensor]:
-        """``SlopeClassifier.widths`` and ``weights``, from held-out surfaces as they are and ever thinner."""
-        widths, rows = [max(2.0, float(scorer.surfaces.counts.double().mean()))], []
-        while widths[-1] / THINNING >= FEWEST_READINGS:
-            widths.append(widths[-1] / THINNING)
-        for width in widths:
-            surfaces, labels = scorer.thinned(width, MAX_HELD_OUT if width == widths[0] else scorer.data.n_surfaces)
-            slopes = self._scores(self.trial, self.features(self._recovered(surfaces))).sum(0)
-            rows.append(
-                weigh_sparingly(torch.stack([slopes, scorer.scores(mixture, surfaces, degrees_of_freedom)]), labels)
-            )
-            self.engine.agenda.step()
-        return torch.tensor(widths[::-1]), torch.stack(rows[::-1])
+        self.trial = tried[self.plan][1]
 
     def finish(
-        self, labels: Tensor, more: tuple[Source, Tensor] | None, table: tuple[Tensor, Tensor]
-    ) -> SlopeClassifier:
-        """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels."""
-        heights, slopes, labels = self.heights[labels >= 0], self.slopes[labels >= 0], labels[labels >= 0]
+        self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_boundaries: bool
+    ) -> tuple[Fitted, Callable[[Surfaces], Tensor]]:
+        """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels.
+
+        Also the (n, classes) scores of its like that has not seen the held surfaces.
+        """
+        heights, slopes, held, labels = (x[labels >= 0] for x in (self.heights, self.slopes, self.held, labels))
         if more is not None:
             heights = torch.cat([heights, self._recovered(more[0])])
             slopes, labels = torch.cat([slopes, self.features(heights[len(slopes) :])]), torch.cat([labels, more[1]])
+            held = torch.nn.functional.pad(held, (0, len(more[1])))
         copies = min(self.budget.repeats(MAX_COPIES), round(self.budget.slope_surfaces / len(labels)) - 1)
         copies, partitions = max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS)
         self.plan = replace(self.plan, copies=copies, partitions=partitions)
-        components, boundaries = self.fit(heights, slopes, labels, self.plan)
-        return SlopeClassifier(self.recovery.cpu(), components, *table, boundaries)
+
+        def compute(seed: int) -> tuple[Fitted, KernelRidge | None]:
+            generator, classes = torch.Generator().manual_seed(seed), labels.repeat(1 + copies)
+            vectors = self._with_copies(heights, slopes, copies, generator)
+            components = fit_components(vectors, classes, self.plan, seed)
+            if not tries_boundaries:
+                return Fitted(components), None
+            points, landmarks = components.reduced(vectors), self.budget.repeats(LANDMARKS)
+            del vectors
+            blind, whole = KernelRidge.fitted(points, classes, held.repeat(1 + copies), generator, landmarks)
+            scores = torch.stack([self.trial(slopes[held]), blind(points[: len(held)][held])])
+            (densities, boundaries), losses = weigh(scores, labels[held])
+            if not clearly_lower(losses, weigh(scores[:1], labels[held])[1]):
+                return Fitted(components), None
+            for regression in blind, whole:
+                regression.coefficients *= float(boundaries / max(densities, boundaries / MAX_BOUNDARIES))
+            return Fitted(components, whole), blind
+
+        fitted, blind = self._once(compute)
+
+        def trial(surfaces: Surfaces) -> Tensor:
+            features = self.features(self._recovered(surfaces))
+            return self.trial(features) + (0 if blind is None else blind(fitted.components.reduced(features)))
+
+        return fitted, trial

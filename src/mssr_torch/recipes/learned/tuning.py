@@ -151,6 +151,9 @@ class Tuner:
             typical, room = n / n_classes, self.recipe.budget.covariance_numbers / covariance_size(self.blank)
             fitting = room / n_classes * n / self.n_labelled
             most_each = max(most_each * n / self.n_labelled, min(most_each, FEW_COMPONENTS))
+            # Labels gain as much from an ensemble as from the smallest components, which take longest to try.
+            if isinstance(self.scorer, LabelScorer) and fitting >= TIED_ROOM * COMPONENT_COUNTS[-2]:
+                most_each = min(most_each, fitting / TIED_ROOM)
             most, top = min(most_each, settings.max_components, typical / MIN_MEMBERS, fitting), max(COMPONENT_COUNTS)
             counts = sorted({g for g in COMPONENT_COUNTS if g <= most} | ({int(most)} if 2 <= most < top else set()))
             counts = [g for g in counts if g == counts[-1] or 1.5 * g <= counts[-1]]

@@ -22,6 +22,7 @@ from mssr_torch.models.series.factors import Dates, Factor, Matern, Patterns, Wh
 from mssr_torch.models.series.inference import prior_mean, series_part
 from mssr_torch.models.series.terms import Term
 from mssr_torch.recipes.series import excerpts
+from mssr_torch.recipes.series.likeness import Likeness
 from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.selection.budget import Budget
 from mssr_torch.training.batches import Prebuilt
@@ -34,8 +35,8 @@ EM_ITERATIONS = 6
 # How many readings a node's mean must have to count as much as its surroundings'.
 MEAN_STRENGTH = 20
 MAX_PATTERNS, FOLDS = 32, 5
-# At the start, every combination of the channels has at least this share of a variance.
-MIN_OWN_SHARE = 0.3
+# A channel whose structure is below this starts partly as noise. The smooth terms keep at least the share.
+STRUCTURED, MIN_SHARE, OWN_NOISE = 0.2, 1e-4, 0.01
 # The term in which channels follow a gradient needs its matrix whole.
 MAX_GRADIENT_NODES = 6000
 
@@ -54,26 +55,26 @@ def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]
         terms = [
             _term(geometry, length, White(), share) for length, share in ((fine, 0.1), (medium, 0.2), (broad, 0.5))
         ]
-    # The last is each channel's own noise.
-    terms = _across_channels(terms + [Term(White(), White(), 0.01)] * (geometry.channels > 1), geometry, values)
-    if related and geometry.channels > 1 and geometry.kind != "points" and geometry.size <= MAX_GRADIENT_NODES:
-        spaces = (
-            Gradients(geometry.positions.shape[1], geometry.channels, geometry.is_round, x)
-            for x in (medium / 2, broad / 2)
-        )
-        terms += [Term(space, _in_time(1), 0.3) for space in spaces]
-    return terms
+    if len(values) < MEAN_STRENGTH:  # a varying amplitude of the broad term would only learn these maps by heart
+        terms[2] = Term(terms[2].space, terms[2].time, float(terms[2].log_variance.detach().exp()))
+    return terms if geometry.channels == 1 else _across_channels(terms, geometry, values, related)
 
 
-def _across_channels(terms: list[Term], geometry: Geometry, values: Tensor) -> list[Term]:
-    """The terms, each with a covariance between the channels that starts from that of the (n, d) values."""
-    if geometry.channels > 1:
-        columns = values.view(len(values), geometry.channels, -1).transpose(0, 1).flatten(1).double()
-        present, columns = (~columns.isnan()).double(), (columns - columns.nanmean(1, keepdim=True)).nan_to_num()
-        squares = columns.square() @ present.T
-        spectrum, axes = torch.linalg.eigh((columns @ columns.T / (squares * squares.T).sqrt()).nan_to_num())
-        for term in terms:
-            term.space = Channels.starting_from(term.space, (axes * spectrum.clamp(min=MIN_OWN_SHARE) @ axes.T).float())
+def _across_channels(terms: list[Term], geometry: Geometry, values: Tensor, related: bool) -> list[Term]:
+    """The terms, each with a covariance between the channels that starts from that of the (n, d) values.
+
+    A channel of noise starts in a last term of its own, or it would drag the ranges of the others down to nothing.
+    """
+    correlation, structure, slopes = Likeness.of(values, geometry)
+    smooth = (structure / STRUCTURED).clamp(MIN_SHARE, 1)
+    own = Term(White(), White(), OWN_NOISE)
+    for term, shares in [*((term, smooth) for term in terms), (own, 1 + (1 - smooth) / OWN_NOISE)]:
+        term.space = Channels.starting_from(term.space, correlation, shares)
+        term.log_variance.data += shares.mean().log()
+    terms = [*terms, own]
+    if related and slopes is not None and geometry.size <= MAX_GRADIENT_NODES:
+        for length in (geometry.extent / 8) ** 0.5, geometry.extent / 8:
+            terms.append(Term(Gradients.starting_from(slopes, geometry.is_round, length), _in_time(1), 0.3))
     return terms
 
 
@@ -126,7 +127,10 @@ class Candidates:
         usual = min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
         count = count or self.budget.repeats(usual)
         timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
-        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng)
+        worth = np.ones(1)
+        if part.geometry.channels > 1:
+            worth = (Likeness.of(self.values, part.geometry).structure / STRUCTURED).clamp(0.02, 1).numpy()
+        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng, worth)
 
     def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
         model, batches, passes = model.clone(), batches or self._blocks(model), self._passes(PASSES)
@@ -149,11 +153,16 @@ class Candidates:
         )
 
     def with_broad_mean(self, model: MixtureSSR) -> MixtureSSR:
-        """The model with β linear between the geometry's knots, which takes the largest part off the solver."""
+        """The model with β linear between the geometry's knots, which takes the largest part off the solver.
+
+        Few dates give it one plane, which carries a map's trend on under a large cloud.
+        """
         model, geometry, live = model.clone(), series_part(model).geometry, (~self.values.isnan()).any(1)
-        if not geometry.knots or live.sum() < MEAN_STRENGTH:
-            return model
-        design = geometry.plane.knot_rows.dense(math.prod(geometry.knots)).double()
+        if geometry.knots and live.sum() >= MEAN_STRENGTH:
+            design = geometry.plane.knot_rows.dense(math.prod(geometry.knots)).double()
+        else:
+            places = geometry.plane.positions - geometry.plane.positions.mean(0)
+            design = torch.nn.functional.pad(places / places.std(), (1, 0), value=1)
         parts = self.values[live].chunk(geometry.channels, 1)
         model.means[0] = torch.cat([self._broad_mean(x[(~x.isnan()).any(1)], design) for x in parts])
         return model
@@ -209,7 +218,7 @@ class Candidates:
         geometry = series_part(model).geometry
         detail, whole = (float(x.square().nanmean()) + 1e-6 for x in dates.layers(self.anomalies(model), geometry))
         more = [Term(White(), Dates(0, detail), 0.05), _term(geometry, 1.2, Dates(0, detail), 0.5)]
-        more = _across_channels([*more, _term(geometry, 5, Dates(1, whole), 0.3)], geometry, self.values)
+        more.append(_term(geometry, 5, Dates(1, whole), 0.3))
         return self.fit_terms(self._extended(model, more), "dates")
 
     @staticmethod

@@ -19,6 +19,8 @@ from mssr_torch.training.engine import Engine, Fit
 
 # The share of the readings that is held out, and of the dates that are held out whole.
 HELD_OUT, WHOLE_DATES = 0.1, 0.04
+# A date's errors go together, so this many are held out if the series can spare one in so many.
+ENOUGH_DATES, SPARE_ONE_IN = 8, 6
 # Fewer dates than this cannot show that time does not matter, nor teach a covariance along either axis.
 FEW_DATES = 12
 # A covariance between dates needs this many pixels a date; an autoregression this many dates a node, and few nodes.
@@ -63,7 +65,14 @@ class Contest:
         hidden = hide_like_gaps(observed, geometry.positions, HELD_OUT, generator)
         self.values, self.days, self.truth = values, days, values.where(hidden, torch.nan)
         if days is not None and len(values) >= FEW_DATES:
-            hidden |= observed & (torch.rand(len(values), 1, generator=generator) < WHOLE_DATES)
+            live = observed.any(1).nonzero()[:, 0]
+            count = max(round(WHOLE_DATES * len(live)), min(ENOUGH_DATES, len(live) // SPARE_ONE_IN))
+            whole = live[
+                ((torch.arange(count) + torch.rand(count, generator=generator)) * len(live) / count)
+                .long()
+                .clamp(max=len(live) - 1)
+            ]
+            hidden[whole], self.truth[whole] = observed[whole], torch.nan
         self.hidden = hidden & (observed & ~hidden).any()
         self.train = values.masked_fill(self.hidden, torch.nan)
         self.candidates = Candidates(engine, self.train, days, learns_noise, budget)

@@ -18,16 +18,21 @@ BLOCK_CHANNELS = 4
 
 
 def blocks(
-    values: Tensor, geometry: Geometry, timeline: Timeline, n_batches: int, rng: np.random.Generator
+    values: Tensor, geometry: Geometry, timeline: Timeline, n_batches: int, rng: np.random.Generator, worth: np.ndarray
 ) -> list[Excerpts]:
     """Minibatches of blocks from (n, d) values, each around a random reading.
 
-    Distances and lags are uniform in their logarithm, so that every scale is seen alike.
+    Distances and lags are uniform in their logarithm, so that every scale is seen alike. Channels are drawn by their
+    (c,) ``worth``, from 0 to 1, so that one of noise takes no room from the others.
     """
     (n, d), observed, positions = values.shape, (~values.isnan()).numpy(), geometry.positions.numpy()
     channels, d_plane = geometry.channels, geometry.plane.size
     readings, anywhere = np.flatnonzero(observed), observed.reshape(n, channels, -1).sum(1) > 0
-    seen, observed, together = np.flatnonzero(anywhere.any(0)), anywhere, min(channels, BLOCK_CHANNELS)
+    seen, observed, together = (
+        np.flatnonzero(anywhere.any(0)),
+        anywhere,
+        int(np.clip(worth.sum().round(), min(channels, 2), BLOCK_CHANNELS)),
+    )
     tree, batches, size = KDTree(positions[seen], balanced_tree=False), [], BLOCKS_A_BATCH
     for wanted in rng.choice(BLOCK_DATES, n_batches) if timeline.related else np.ones(n_batches, int):
         q = min(n, max(2, round(wanted / together**0.5)) if wanted > 1 else 1)
@@ -44,7 +49,10 @@ def blocks(
         then = np.c_[date, (date[:, None] + lags.round().astype(int)).clip(0, n - 1)]
         dates, own_dates = _distinct(then, observed[then, node[:, None]], q)
         if channels > 1:
-            layers = torch.from_numpy(rng.random((size, channels)).argsort(1)[:, :together, None]) * d_plane
+            layers = (
+                torch.from_numpy((rng.exponential(size=(size, channels)) / worth).argsort(1)[:, :together, None])
+                * d_plane
+            )
             nodes, own_nodes = (nodes[:, None] + layers).flatten(1), own_nodes.repeat(1, together)
         block = values[dates[:, :, None], nodes[:, None]].where(own_dates[:, :, None] & own_nodes[:, None], torch.nan)
         batches.append(Excerpts(block, dates, nodes, timeline))
