@@ -5,6 +5,7 @@ from pathlib import Path
 import lightning
 import numpy as np
 import pandas as pd
+import png
 import pytest
 import rasterio
 import torch
@@ -29,6 +30,7 @@ from mssr_torch.models.series.channels import Channels, Gradients
 from mssr_torch.models.series.conjugate import ConjugateGradients
 from mssr_torch.models.series.factors import Matern, White
 from mssr_torch.models.series.terms import Term
+from mssr_torch.recipes.series.likeness import Likeness
 
 QUICK = {"effort": "quick", "n_components": 1}
 FAST = ("model.effort=quick", "model.n_components=1", "data=file")
@@ -137,7 +139,7 @@ def test_colour_without_its_axis_is_a_volume_with_a_warning():
     assert mixture.model_.basis.dim == 3 and not mixture.model_.basis.n_channels
 
 
-def test_a_series_uses_other_channels_and_a_constant_field():
+def test_a_series_uses_other_channels_whatever_their_units():
     given, truth = twins(14, (9, 10))
     data = dataset(given).assign(height=(("y", "x"), np.arange(90.0).reshape(9, 10)))
     imputer = SurfaceImputer(time=True, effort="quick").fit(data)
@@ -145,8 +147,71 @@ def test_a_series_uses_other_channels_and_a_constant_field():
     assert imputer.choices_["covariance"] == "terms"
     assert (errors(filled[list("abc")].to_dataarray().transpose(..., "variable").values, given, truth) < 0.5).all()
     xr.testing.assert_equal(filled.height, data.height)
-    with pytest.raises(InputError, match="lacks the model's channel height"):
-        imputer.transform(data[list("abc")])
+    with pytest.raises(InputError, match="lacks the model's channel c"):
+        imputer.transform(data[list("ab")])
+    other = SurfaceImputer(time=True, effort="quick").fit_transform(
+        data.assign(b=data.b * 1e3 + 7, height=data.height / 9)
+    )
+    np.testing.assert_allclose(other.a, filled.a, atol=0.01 * truth[..., 0].std())
+
+
+def test_a_channel_of_noise_is_told_from_the_rest():
+    rng, geometry = np.random.default_rng(0), Geometry("plane", (12, 13), torch.ones(2), channels=4)
+    smooth, white = gaussian_filter(rng.normal(size=(20, 12, 13)), (0, 2, 2)), rng.normal(size=(20, 12, 13))
+    values = np.stack([smooth, np.gradient(smooth, axis=2), white, np.broadcast_to(white[0], white.shape)], 1)
+    values[rng.random(values.shape) < 0.3] = np.nan
+    _, structure, slopes = Likeness.of(torch.tensor(values).flatten(1).float(), geometry)
+    assert structure[2] < 0.05 and (structure[[0, 1, 3]] > 0.8).all()
+    assert slopes[0, 0] > 0.99 and slopes[1, 2] > 0.99 and slopes[2].abs().max() < 0.1
+
+
+def landscape(n=16):
+    """Values that follow rough heights and classes of land; a fifth of the pixels never report."""
+    rng, shape = np.random.default_rng(0), (12, 11)
+    height, cover = rng.normal(size=shape), rng.choice([1, 2, 3], shape)
+    course = np.sin(np.arange(n) / 3)[:, None, None]
+    truth = height + 2 * course * (cover == 2) + gaussian_filter(rng.normal(size=(n, *shape)), 2)
+    given = np.where((rng.random(truth.shape) < 0.3) | (rng.random(shape) < 0.2), np.nan, truth)
+    classes = xr.Variable(("y", "x"), cover.astype("int8"), {"flag_values": np.int8([1, 2, 3])})
+    return dataset(given[..., None], "a").assign(height=(("x", "y"), height.T), cover=classes), truth
+
+
+def test_constant_fields_are_covariates_and_classes_have_no_order(tmp_path):
+    data, truth = landscape()
+    imputer = SurfaceImputer(time=True, effort="quick").fit(data)
+    filled, std = imputer.transform(data, return_std=True)
+    assert list(std) == ["a"] and filled[["height", "cover"]].identical(data[["height", "cover"]])
+    assert errors(filled.a.values[..., None], data.a.values[..., None], truth[..., None]) < 0.1
+    imputer.save(tmp_path / "model.ckpt")
+    xr.testing.assert_allclose(mssr_torch.load(tmp_path / "model.ckpt").transform(data).a, filled.a)
+    recoded = SurfaceImputer(time=True, effort="quick").fit_transform(
+        data.assign(cover=(("y", "x"), data.cover.values % 3 * 10))
+    )
+    xr.testing.assert_allclose(recoded.a, filled.a, atol=0.02)
+
+
+@pytest.mark.parametrize("at_stations", [False, True])
+def test_the_command_takes_covariates(succeed, at_stations):
+    data, truth = landscape()
+    if at_stations:
+        data = data.stack(station=("y", "x")).reset_index("station").rename(x="lon", y="lat")
+        data = data.assign_coords(lon=data.lon + np.random.default_rng(0).uniform(0, 0.5, data.sizes["station"]))
+    data.to_netcdf("in.nc")
+    options = "data=file", "data.path=in.nc", "data.variable=[a,height,cover]"
+    metrics = succeed("out", "task=impute", "model.time=true", "model.effort=quick", *options)
+    filled = xr.load_dataset("out/filled.nc")
+    assert metrics["rmse_missing"] < 0.15 * truth.std()
+    assert (filled.a - truth.reshape(filled.a.shape)).std() < 0.1 * truth.std()
+    assert filled.cover.identical(data.cover)
+    succeed("again", "task=predict", "checkpoint=out/model.ckpt", *options[:2])
+    xr.testing.assert_allclose(xr.load_dataset("again/filled.nc").a, filled.a, atol=1e-3)
+
+
+def test_slopes_take_channels():
+    images, labels = twins(160, (8, 8), 0.2)[0], np.arange(160) % 2
+    images[labels == 1, ..., 2] += 0.003 * np.arange(8)
+    classifier = SurfaceClassifier(channel_axis=-1, slopes=True, **QUICK).fit(images[:100], labels[:100])
+    assert classifier.choices_["slopes"] and classifier.score(images[100:], labels[100:]) > 0.95
 
 
 @pytest.mark.parametrize(
@@ -194,6 +259,13 @@ def through_netcdf(given):
     dataset(given).to_netcdf("in.nc")
     return ["data.path=in.nc", "data.variable=[a,b,c]"], lambda: np.stack(
         [xr.load_dataset("out/filled.nc")[k] for k in "abc"], -1
+    )
+
+
+def through_zarr(given):
+    dataset(given).to_zarr("in.zarr", consolidated=False)
+    return ["data.path=in.zarr", "data.variable=[a,b,c]"], lambda: np.stack(
+        [xr.open_zarr("out/filled.zarr", consolidated=False)[k] for k in "abc"], -1
     )
 
 
@@ -250,7 +322,9 @@ def through_an_archive(given):
     return ["data.path=in.npz", "data.colour=true"], lambda: np.load("out/filled.npz")["images"]
 
 
-@pytest.mark.parametrize("through", [through_netcdf, through_columns, through_rows, through_bands, through_an_archive])
+@pytest.mark.parametrize(
+    "through", [through_netcdf, through_zarr, through_columns, through_rows, through_bands, through_an_archive]
+)
 def test_the_command_writes_channels_back_in_their_form(through, succeed):
     given, truth = twins(120)
     options, result = through(given)
@@ -275,6 +349,20 @@ def test_colour_files_stay_in_colour_only_when_asked(succeed, mssr):
     np.testing.assert_allclose(
         np.array(Image.open("again/filled/0.png")), np.broadcast_to([200, 100, 30], (6, 7, 3)), atol=20
     )
+
+
+def test_sixteen_bit_colour_keeps_its_depth(succeed):
+    Path("in").mkdir()
+    rng = np.random.default_rng(0)
+    colours, seen = (
+        rng.integers(-900, 900, (20, 6, 7, 1)) + np.array([50_001, 20_003, 7001]),
+        rng.random((20, 6, 7, 1)) < 0.7,
+    )
+    for k, pixels in enumerate(np.concatenate([colours, 65535 * seen], 3).astype(np.uint16)):
+        png.from_array(pixels.reshape(6, -1), "RGBA;16").save(f"in/{k}.png")
+    succeed("out", "task=impute", "data.path=in", "data.colour=true", *FAST)
+    filled = np.array(list(png.Reader(bytes=Path("out/filled/0.png").read_bytes()).read()[2])).reshape(6, 7, 3)
+    assert (np.abs(filled - colours[0]) <= 2000 * ~seen[0]).all()
 
 
 @pytest.mark.parametrize("task", ["cluster", "compress", "inspect"])

@@ -38,23 +38,21 @@ class ChannelForm:
     rows: list[Tensor]  # for each part, where its surfaces are among all
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        """A constant field is only a covariate, and stays as it is."""
         parts = []
         for c, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
             own = filled_channel(collection, filled, c)
-            if len(rows):
-                parts.append((part, own if torch.equal(rows, torch.arange(len(collection))) else own.subset(rows)))
+            parts.append((part, own if torch.equal(rows, torch.arange(len(collection))) else own.subset(rows)))
         form: Any = parts[0][0].form
         form.write_channels(folder, parts)
 
 
 def stack(parts: list[Collection], names: list[str], by_id: bool = False) -> Collection:
     """The parts' surfaces are in step, or else matched ``by_id``."""
-    main, sources = max(parts, key=len), [part.source for part in parts]
+    main, sources = parts[0], [part.source for part in parts]
     abouts = [replace(part.about, variable=name) for part, name in zip(parts, names, strict=True)]
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if not by_id:
-        rows = [torch.arange(len(main) * (len(part) == len(main))) for part in parts]
+        rows = [torch.arange(len(main))] * len(parts)
         about = describe_together(abouts, sources)
         return replace(main, source=Stacked(sources), form=ChannelForm(parts, rows), about=about, notes=notes)
     codes, ids = pd.factorize(np.concatenate([part.names for part in parts]))

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto
-from mssr_torch.estimators import channels, checkpoint, fitting, inputs
+from mssr_torch.estimators import channels, checkpoint, covariates, fitting, inputs
 from mssr_torch.estimators.labels import encode
 from mssr_torch.models import DiscriminantSSR, SlopeClassifier
 from mssr_torch.recipes import recipe_for
@@ -31,6 +31,7 @@ from mssr_torch.recipes.problem import Goal, Problem, Result
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection import outliers
 from mssr_torch.selection.budget import Effort
+from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.observers import Observers
@@ -121,9 +122,8 @@ class SurfaceEstimator(BaseEstimator):
         if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
             validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
         layout = self.layout_ if fitted else None
-        return channels.resolve(
-            X, layout, self.channel_axis, self.image_shape, self.columns, self.mask, type(self).__name__
-        )
+        options = self.channel_axis, self.image_shape, self.columns, self.mask, type(self).__name__
+        return covariates.resolve(X, layout, lambda varying: channels.resolve(varying, layout, *options))
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """The classes to fit a mixture each for, if any."""
@@ -151,8 +151,9 @@ class SurfaceEstimator(BaseEstimator):
         labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
         names = [] if classes is None else [str(name) for name in classes]
         problem = Problem(source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
-        times = given.layout.about.times
-        mark = fitting.fingerprint(settings, source, labels, seed, self._goal, problem.n_clusters, times and times.days)
+        times, fields = problem.about.times, map(checksum, problem.about.covariates)
+        others = seed, self._goal, problem.n_clusters, times and times.days, *fields
+        mark = fitting.fingerprint(settings, source, labels, *others)
         recipe = recipe_for(settings.covariance)
 
         def solve(engine: Engine) -> Result:

@@ -30,11 +30,11 @@ class ChannelInput(Input):
     join: Join
 
     def labels(self, y: Any) -> Any:
-        return max(self.parts, key=lambda part: len(part.source)).labels(y)
+        return self.parts[0].labels(y)
 
     def restore(self, values: Tensor, readings: bool = True) -> Any:
         pairs = zip(self.parts, self.stacked.split(values), strict=True)
-        return self.join([part.restore(own[: len(part.source)].to(part.source.dtype), readings) for part, own in pairs])
+        return self.join([part.restore(own.to(part.source.dtype), readings) for part, own in pairs])
 
 
 def resolve(
@@ -57,18 +57,16 @@ def resolve(
     pieces, join = found
     if fitted is not None and len(pieces) != len(trained):
         raise InputError(f"X has {len(pieces)} channels, but the model has {len(trained) or 'one value at each point'}")
-    parts: dict[int, Input] = {}
-    # A constant field is read after the others, which show what is space.
-    for c in sorted(range(len(pieces)), key=lambda c: -getattr(pieces[c][0], "ndim", 0)):
+    parts: list[Input] = []
+    for c, (piece, own_columns) in enumerate(pieces):
         layout = fitted and replace(fitted, about=fitted.about.of_channel(c))
-        if layout is None and parts and (first := next(iter(parts.values()))).field is not None:
-            layout = replace(first.layout, about=replace(first.layout.about, units=None))
-        parts[c] = inputs.resolve(pieces[c][0], layout, image_shape, pieces[c][1], mask, owner)
-    main, ordered = next(iter(parts.values())), [parts[c] for c in range(len(parts))]
-    stacked = Stacked([part.source for part in ordered])
-    about = describe_together([part.layout.about for part in ordered], stacked.parts)
+        if layout is None and parts and parts[0].field is not None:  # the first settles the order of the axes
+            layout = replace(parts[0].layout, about=replace(parts[0].layout.about, units=None))
+        parts.append(inputs.resolve(piece, layout, image_shape, own_columns, mask, owner))
+    stacked = Stacked([part.source for part in parts])
+    about = describe_together([part.layout.about for part in parts], stacked.parts)
     source = inputs.settled(stacked)
-    return ChannelInput(source, X, replace(main.layout, about=about), parts=ordered, stacked=stacked, join=join)
+    return ChannelInput(source, X, replace(parts[0].layout, about=about), parts=parts, stacked=stacked, join=join)
 
 
 def _names(channels: Sequence[Any]) -> str:
@@ -172,4 +170,4 @@ def _warn_of_colour(given: Input, owner: str) -> None:
     for axis, own, others in ((-1, shape[-1:], shape[:-1]), (1, shape[:1], shape[1:])):
         if len(shape) == 3 and own[0] in (3, 4) and min(others) > MIN_PICTURE_SIDE:
             message = f"surfaces of shape {shape} are fitted as volumes; if they are colour images, use "
-            warnings.warn(f"{message}{owner}(channel_axis={axis})", stacklevel=5)
+            warnings.warn(f"{message}{owner}(channel_axis={axis})", stacklevel=7)

@@ -95,7 +95,12 @@ def write(path: str | Path, estimator: BaseEstimator) -> None:
         "parameters": plain(parameters),
         "model": estimator.model_.spec(),
         "slopes": None if estimator.slopes_ is None else estimator.slopes_.spec(),
-        "layout": {"grid": stored_grid, "has_coords": layout.has_coords, "dims": plain(layout.dims)},
+        "layout": {
+            "grid": stored_grid,
+            "has_coords": layout.has_coords,
+            "dims": plain(layout.dims),
+            "covariates": layout.covariates,
+        },
         "description": _store_description(layout.about),
         "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
         "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
@@ -154,7 +159,11 @@ def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
             estimator.mask = None if stored["domain"] is None else stored["domain"].numpy()
             grid = Grid(tuple(axis.numpy() for axis in stored["axes"]), estimator.mask)
         estimator.layout_ = Layout(
-            grid, layout["has_coords"], layout["dims"], _read_description(content["description"])
+            grid,
+            layout["has_coords"],
+            layout["dims"],
+            _read_description(content["description"]),
+            layout.get("covariates", []),
         )
         for name in _PLAIN:
             setattr(estimator, name, content["fitted"][name])

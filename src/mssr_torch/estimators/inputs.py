@@ -42,6 +42,7 @@ class Layout:
     has_coords: bool = False
     dims: list[str] = field(default_factory=list)
     about: Description = field(default_factory=Description)
+    covariates: list[str] = field(default_factory=list)  # of a Dataset
 
 
 @dataclass(frozen=True)

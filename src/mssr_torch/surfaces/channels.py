@@ -47,18 +47,17 @@ class Stacked:
 
     Args:
         rows: for each part, (n,) which of its surfaces belongs to each of these; -1 for none. By default they are
-            in step, and a part with a single surface is constant.
+            in step.
     """
 
     grid = None
 
     def __init__(self, parts: Sequence[Source], rows: Sequence[Tensor] | None = None) -> None:
-        n = max(map(len, parts))
-        if rows is None and {len(part) for part in parts} - {1, n}:
+        if rows is None and len(set(map(len, parts))) > 1:
             raise InputError(f"the channels have {', '.join(str(len(part)) for part in parts)} surfaces")
         if len({part.sites.shape[1] for part in parts}) > 1:
             raise InputError("the channels' points differ in their number of coordinates")
-        self.parts, self.rows = parts, rows or [torch.arange(n) % len(part) for part in parts]
+        self.parts, self.rows = parts, rows or [torch.arange(len(part)) for part in parts]
         self.sites = in_channels([part.sites for part in parts])
         self.dtype = reduce(torch.promote_types, (part.dtype for part in parts))
 
@@ -99,14 +98,11 @@ class Channel:
 
 def describe_together(parts: Sequence[Description], sources: Sequence[Source]) -> Description:
     """The description of parts that are stacked in step. They must agree on what their coordinates mean."""
-    longest = max(range(len(parts)), key=lambda c: len(sources[c]))
-    main, channels = parts[longest], []
+    main, channels = parts[0], []
     for c, (part, source) in enumerate(zip(parts, sources, strict=True)):
         name, times = part.variable or str(c), part.times
-        if part.axis_names != main.axis_names:
-            raise InputError(f"{name} lies along {part.axis_names}, but {main.variable} along {main.axis_names}")
-        if len(source) > 1 and times and main.times and not np.array_equal(times.days, main.times.days):
+        part.check_same_axes(main, name)
+        if times and main.times and not np.array_equal(times.days, main.times.days):
             raise InputError(f"{name} has other times than {main.variable}")
-        part.check_same_places(main, f"that of {main.variable}")
         channels.append(Description(name, part.units, part.bounds, grid=source.grid))
     return replace(main, variable=None, units=None, bounds=Description.bounds, channels=tuple(channels))

@@ -50,7 +50,10 @@ class Coding:
         ends = as_stored("valid_range")
         if len(ends) != 2:
             ends = [*(as_stored("valid_min") or [-math.inf])[:1], *(as_stored("valid_max") or [math.inf])[:1]]
-        codes = [code for key in ("_FillValue", "missing_value", "flag_values") for code in as_stored(key)]
+        codes, flags = [*as_stored("_FillValue"), *as_stored("missing_value")], as_stored("flag_values")
+        is_one_map = sum(size > 1 for size in variable.shape) <= 2
+        if flags and not (is_one_map and (variable.isin(flags) | variable.isnull()).all()):  # else a map of classes
+            codes += flags
         if stored.kind == "f":
             codes += [float(np.float32(FLOAT_FILL))] * (stored.itemsize > 2)
         elif attributes.get("_FillValue") is None and "source" in variable.encoding and not unsigned:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mssr_torch.errors import InputError
+from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import Source
 from mssr_torch.surfaces.times import Times
@@ -29,6 +30,7 @@ class Description:
     places: np.ndarray | None = None  # (*grid shape, 2) longitudes and latitudes of a curvilinear grid
     channels: tuple["Description", ...] = ()  # each one's variable, units, bounds and grid; none for a single value
     grid: Grid | None = None  # of a channel
+    covariates: tuple[Surfaces, ...] = ()  # fields that are constant in time, each as one surface
 
     def of_channel(self, channel: int) -> "Description":
         own = self.channels[channel]
@@ -45,6 +47,13 @@ class Description:
             return replace(self, times=find())
         except DateDoubt as doubt:
             return replace(self, time_doubt=str(doubt))
+
+    def check_same_axes(self, main: "Description", name: str) -> None:
+        """For the variable ``name``, beside the ``main`` one of its data set."""
+        if self.axis_names != main.axis_names:
+            whose = main.variable or "the others"
+            raise InputError(f"{name} lies along {self.axis_names}, but {whose} along {main.axis_names}")
+        self.check_same_places(main, f"that of {main.variable or 'the others'}")
 
     def check_same_places(self, other: "Description", whose: str = "the model's") -> None:
         """Curvilinear grids are matched cell by cell, so they must be the same one."""

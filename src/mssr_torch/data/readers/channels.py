@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
+
 from mssr_torch.data.channels import stack
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.table import MAX_QUANTITIES
@@ -30,8 +32,22 @@ def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOption
     else:
         names = _quantities(read, options)
         each = [replace(options, select=(options.select or {}) | {options.channel: name}) for name in names]
-    parts = [read(own) for own in each]
-    return stack(parts, names, by_id=asked == ["channel"]) if len(parts) > 1 else parts[0]
+    parts = {name: read(own) for name, own in zip(names, each, strict=True)}
+    if asked == ["channel"]:
+        return _together(parts, by_id=True)
+    constant = [name for name, part in parts.items() if len(part) == 1 and part.about.times is None]
+    if len(constant) in (0, len(parts)):
+        return _together(parts)
+    fields = tuple(parts[name].source.take(torch.arange(1)) for name in constant)
+    varying = _together({name: part for name, part in parts.items() if name not in constant})
+    for name in constant:
+        parts[name].about.check_same_axes(varying.about, name)
+    notes = [*varying.notes, f"constant in time, so taken as a covariate and not filled: {', '.join(constant)}"]
+    return replace(varying, about=replace(varying.about, covariates=fields), notes=notes)
+
+
+def _together(parts: dict[str, Collection], by_id: bool = False) -> Collection:
+    return stack(list(parts.values()), list(parts), by_id) if len(parts) > 1 else next(iter(parts.values()))
 
 
 def _quantities(read: Callable[[ReadOptions], Collection], options: ReadOptions) -> list[str]:

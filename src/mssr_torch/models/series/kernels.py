@@ -87,7 +87,7 @@ class TermSum(SeriesCovariance):
     def _over_nodes(self, term: Term, nodes: Tensor, folds: Tensor | None) -> Tensor:
         if folds is None or not isinstance(term.space, Patterns):
             return term.over_nodes(self.geometry, nodes, nodes)
-        nodes = nodes + folds * self.geometry.size
+        nodes = (nodes + folds * self.geometry.size) % len(term.space.loadings)  # a covariate has one copy
         return term.space.between(self.geometry, nodes, nodes) * term.log_variance.exp()
 
     def statistic_shapes(self) -> dict[str, tuple[int, ...]]:

@@ -17,8 +17,9 @@ from mssr_torch.models.series.spikes import find_spikes
 from mssr_torch.recipes.images import ImageRecipe
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.problem import Problem, Result
-from mssr_torch.recipes.series.candidates import Candidates, first_terms
+from mssr_torch.recipes.series.candidates import Candidates, covariate_terms, first_terms
 from mssr_torch.recipes.series.contest import FEW_DATES, Contest, Trial, has_pixels_for_dates
+from mssr_torch.recipes.series.covariates import regressors
 from mssr_torch.recipes.series.geometry import lay_out
 from mssr_torch.recipes.series.sample import Sample, cycles_in, step_of
 from mssr_torch.selection import outliers
@@ -101,6 +102,7 @@ class SeriesRecipe(ImageRecipe):
             return None
 
         terms = first_terms(geometry, values, times is not None)
+        terms += covariate_terms(regressors(self.problem.about.covariates, basis), len(values), times is not None)
         blank.covariance = TermSum(basis, 1, terms, geometry=geometry, step=step_of(times), periods=cycles_in(times))
         noise = FIRST_NOISE if is_auto(settings.noise) else float(settings.noise) / float(blank.scale) ** 2
         blank.noise_variance.fill_(max(MIN_NOISE, noise))

@@ -60,6 +60,12 @@ def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]
     return terms if geometry.channels == 1 else _across_channels(terms, geometry, values, related)
 
 
+def covariate_terms(maps: list[Tensor], n_dates: int, related: bool) -> list[Term]:
+    """A regression on each set of (d, k) maps, with coefficients that pass and, with times, that last."""
+    spans = (3.0, max(3.0, n_dates / 2)) if related else (None,)
+    return [Term(Patterns.of(own), _in_time(span) if span else White(), 0.1) for own in maps for span in spans]
+
+
 def _across_channels(terms: list[Term], geometry: Geometry, values: Tensor, related: bool) -> list[Term]:
     """The terms, each with a covariance between the channels that starts from that of the (n, d) values.
 
