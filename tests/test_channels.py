@@ -63,8 +63,11 @@ def test_terms_with_channels_equal_the_dense_conditional(kind):
     frame = torch.tensor([1.0, 1.0] if kind == "plane" else [0.3, 0.05, 0.05])
     geometry, timeline = Geometry(kind, (5, 6), frame, channels=2), Timeline(torch.arange(4.0).double()[:, None])
     dim, among = geometry.positions.shape[1], torch.tensor([[1, 0.8], [0.8, 1]])
-    spaces = [Channels.starting_from(space, among) for space in (Matern(dim, 2.0, geometry.is_round), White())]
-    terms = [Term(space, Matern(1, 2.0), 0.5) for space in (*spaces, Gradients(dim, 2, geometry.is_round, 2.0))]
+    spaces = [
+        Channels.starting_from(space, among, torch.ones(2)) for space in (Matern(dim, 2.0, geometry.is_round), White())
+    ]
+    gradients = Gradients.starting_from(0.2 * torch.randn(2, 1 + dim), geometry.is_round, 2.0)
+    terms = [Term(space, Matern(1, 2.0), 0.5) for space in (*spaces, gradients)]
     assert_close(spaces[0].matrix(geometry), torch.kron(among, spaces[0].plane.matrix(geometry.plane)))
     full = sum(
         0.5 * torch.kron(t.time.matrix(timeline).contiguous(), t.space.matrix(geometry).contiguous()) for t in terms

@@ -80,10 +80,12 @@ def test_a_ramp_rises_in_one_direction_and_warps_move_it():
 def test_kernel_ridge_parts_a_ring_from_its_middle():
     points = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))
     labels = (points.norm(dim=1) > 1.2).long()
-    labels[held := points[:, 0] > 1.5] = 2
-    blind, fitted = KernelRidge.fitted(points[:4500], labels[:4500], held[:4500], torch.Generator().manual_seed(0), 700)
+    held, generator = torch.arange(4500) < 2000, torch.Generator().manual_seed(0)
+    blind, fitted = KernelRidge.fitted(points[:4500], labels[:4500], held, generator, 700)
     assert (KernelRidge(**fitted.spec())(points[4500:]).argmax(1) == labels[4500:]).float().mean() > 0.97
-    assert (blind(points).argmax(1) != 2).all()
+    misled = KernelRidge.fitted(points[:4500], labels[:4500].where(~held, 2), held, generator, 700)
+    assert [bool((scores(points).argmax(1) == 2).any()) for scores in misled] == [False, True]
+    assert (blind(points[:2000]).argmax(1) == labels[:2000]).float().mean() > 0.97
 
 
 def stripes(n, missing, seed=0):

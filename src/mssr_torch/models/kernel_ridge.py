@@ -1,5 +1,6 @@
 """Class scores by kernel ridge regression on the labels, which attends to the boundaries that densities pass over."""
 
+import copy
 from functools import reduce
 from typing import Any
 
@@ -51,9 +52,10 @@ class KernelRidge(nn.Module):
         margins = (first * targets).sum(1) - first.masked_fill(targets > 0, -torch.inf).amax(1)
         hard = margins <= margins.kthvalue(min(len(points), max(2 * landmarks, int(HARD_SHARE * len(points))))).values
         used = hard | (torch.arange(len(points)) < EASY_SHARE * len(points))
-        equations = _Equations(points[hard & ~held][:landmarks], width)
-        without = equations.add(points[used & ~held], targets[used & ~held]).solve()
-        return without, equations.add(points[used & held], targets[used & held]).solve()
+        without = _Equations(points[hard & ~held][:landmarks], width).add(points[used & ~held], targets[used & ~held])
+        both = without, copy.copy(without).add(points[used & held], targets[used & held])
+        blind, whole = threads.each(_Equations.solve, both, points)
+        return blind, whole
 
     def kernel(self, points: Tensor) -> Tensor:
         """(n, k)."""

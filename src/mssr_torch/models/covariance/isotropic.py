@@ -161,7 +161,10 @@ class IsotropicCovariance(Covariance):
         features, centre, variance, distance = self._shared(design, components, chosen)
         beyond, log_det = self._beyond(whole, design.counts, components.noise[chosen])
         share = weigh(distance + beyond, log_det + variance.log().sum(1))
-        (first, second, count), eigenvalues = (features @ share).T.split(centre.shape[1], 1), whole.eigenvalues.double()
+        (first, second, count), eigenvalues = (
+            (share.T @ features.T).split(centre.shape[1], 1),
+            whole.eigenvalues.double(),
+        )
         squares = (second - 2 * centre * first + count * centre.square()) / variance.square()
         score = ((first - count * centre) / variance) @ whole.directions[0].double()
         return (share, score, squares.sum(1), (squares * eigenvalues).sum(1), (count * eigenvalues / variance).sum(1))

@@ -8,9 +8,8 @@ from torch import Tensor
 from mssr_torch.errors import SettingError, is_auto
 from mssr_torch.models import DiscriminantSSR, MixtureSSR, SlopeClassifier
 from mssr_torch.recipes.images.likelihood import LikelihoodRecipe
-from mssr_torch.recipes.images.slopes import MIN_SIDE, SlopeSearch, coarser, has_outlines, on_basis
+from mssr_torch.recipes.images.slopes import MIN_SIDE, SlopeSearch, has_outlines
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.learned.tuning import seconds_each
 from mssr_torch.recipes.partition import for_neighbours, partition, strays
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection.holdout import draw_rows
@@ -22,10 +21,6 @@ from mssr_torch.training.batches import UNLABELLED, Block
 
 # Fewer surfaces than this cannot show that slopes help; and a quarter of these is the least to weigh them on.
 MIN_SURFACES, FEWEST_SURFACES = 400, 16
-# Where slopes lead, the likelihood matters for sparse surfaces alone. So it is tuned on surfaces thinned to this
-# share of the points, or this many; it makes do with this many nodes if that is this many times quicker; and its
-# effort falls where a surface takes longer than this.
-SPARSE_SHARE, SPARSE_READINGS, MAX_NODES, WORTH_THINNING, FULL_EFFORT_SECONDS = 1 / 12, 32, 400, 3.0, 8e-6
 # The share of the effort for a classifier of clusters, whose labels are too rough to reward more.
 CLUSTERING_EFFORT = 0.3
 
@@ -68,22 +63,15 @@ class ImageRecipe(LearnedRecipe):
         self, problem: Problem, search: SlopeSearch, blank: MixtureSSR, sample: Surfaces, rows: Tensor
     ) -> Result:
         """Fit the mixture, then the slopes, and weigh the two."""
-        of_clusters, width = self.problem.goal == "cluster", float("inf")
-        budget, leads = self.budget.scaled(CLUSTERING_EFFORT if of_clusters else 1), search.leads or of_clusters
-        if leads:
-            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
-            fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
-            is_ours = is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)
-            if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
-                blank = fewer
-            budget = budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
-        likelihood = LikelihoodRecipe(self, problem, budget, search.held, width)
+        of_clusters = self.problem.goal == "cluster"
+        leads = search.leads or of_clusters
+        likelihood = LikelihoodRecipe(self, problem, search.held, leads, CLUSTERING_EFFORT if of_clusters else 1.0)
         with self.engine.agenda.part("fitting", 0.7):
             result = likelihood.solve_from(blank, sample, rows)
         with self.engine.agenda.part("fitting the slopes", 1.0, 5):
             more, boundaries = self._more(problem, rows), not of_clusters and not self.budget.is_hurried
             fitted, trial = search.finish(problem.labels[rows], more, boundaries)
-            widths, weights = likelihood.weights(trial, leads)
+            widths, weights = likelihood.weights(trial)
         result.choices["slopes"] = self.settings.slopes is True or bool(weights[-1, 0] > 0) or leads
         if result.choices["slopes"]:
             result.slopes = SlopeClassifier(

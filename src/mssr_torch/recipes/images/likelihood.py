@@ -1,22 +1,30 @@
 """The mixture of the readings, where it stands beside a model of the slopes."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from mssr_torch.errors import is_auto
 from mssr_torch.models import MixtureSSR
 from mssr_torch.recipes.base import Recipe
+from mssr_torch.recipes.images.slopes import coarser, on_basis
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.learned.tuning import Tuner
-from mssr_torch.recipes.problem import Problem
+from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
+from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection import outliers
-from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer, Scorer
-from mssr_torch.selection.weighing import weigh, weigh_sparingly
+from mssr_torch.selection.weighing import cautious, weigh, weigh_sparingly
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 
+# Where slopes lead, it is tuned on surfaces thinned to this share of the points, or to this many.
+SPARSE_SHARE, SPARSE_READINGS = 1 / 12, 32
+# It makes do with this many nodes if that is this many times quicker.
+MAX_NODES, WORTH_THINNING = 400, 3.0
+# Its effort falls where a surface takes longer than this.
+FULL_EFFORT_SECONDS = 8e-6
 # The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
 THINNING, FEWEST_READINGS = 2.5, 8
 # Enough surfaces to state the likelihood from, in a hurry.
@@ -24,19 +32,33 @@ SCORED_SURFACES = 1000
 
 
 class LikelihoodRecipe(LearnedRecipe):
-    """Is tuned on the (n,) surfaces of the sample that the slopes ``held`` out, thinned to about ``width`` readings."""
+    """Is tuned on the (n,) surfaces of the sample that the slopes ``held`` out.
+
+    Where the slopes lead, the likelihood matters for sparse surfaces alone, and gets only the effort that they need.
+    """
 
     scorer: LabelScorer
-    trial: MixtureSSR  # has not seen them
+    trial: MixtureSSR  # has not seen the held surfaces
 
-    def __init__(self, parent: Recipe, problem: Problem, budget: Budget, held: Tensor, width: float) -> None:
+    def __init__(self, parent: Recipe, problem: Problem, held: Tensor, slopes_lead: bool, effort: float) -> None:
         super().__init__(parent.engine, parent.settings, problem)
-        self.budget, self.held, self.width = budget, held, width
+        self.budget, self.held, self.slopes_lead = parent.budget.scaled(effort), held, slopes_lead
+
+    def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
+        width, labels = math.inf, self.problem.labels[rows]
+        if self.slopes_lead:
+            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
+            fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
+            is_ours = is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)
+            if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
+                blank = fewer
+            self.budget = self.budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
+        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
+        self.scorer = LabelScorer(self.engine, sample[self.held], labels[self.held], blank, width, size)
+        return super().solve_from(blank, sample, rows)
 
     def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
-        size, held = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT), self.held
-        self.scorer = LabelScorer(self.engine, sample[held], labels[held], blank, self.width, size)
-        return Tuner(self, blank, sample[~held], labels[~held], self.scorer)
+        return Tuner(self, blank, sample[~self.held], labels[~self.held], self.scorer)
 
     def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
         self.trial, whole = model, self.engine.batches(self.scorer.surfaces, self.scorer.labels, model)
@@ -47,7 +69,7 @@ class LikelihoodRecipe(LearnedRecipe):
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_hurried else 1
         return super().summarise(model, data.only(torch.arange(data.n_surfaces) % step == 0))
 
-    def weights(self, slopes: Callable[[Surfaces], Tensor], leads: bool) -> tuple[Tensor, Tensor]:
+    def weights(self, slopes: Callable[[Surfaces], Tensor]) -> tuple[Tensor, Tensor]:
         """``SlopeClassifier.widths`` and ``weights``, from the held-out surfaces, ever thinner, and their ``slopes``.
 
         Where the slopes lead, a likelihood that adds nothing at one width is not computed at a larger one.
@@ -57,11 +79,16 @@ class LikelihoodRecipe(LearnedRecipe):
         while widths[0] / THINNING >= FEWEST_READINGS:
             widths.insert(0, widths[0] / THINNING)
         for width in widths:
-            surfaces, labels = scorer.thinned(width, MAX_HELD_OUT if width == widths[-1] else scorer.data.n_surfaces)
-            if leads and rows and not rows[-1][1]:
-                rows.append(torch.nn.functional.pad(weigh(slopes(surfaces)[None], labels)[0], (0, 1)))
-            else:
+            size, weights = MAX_HELD_OUT if width == widths[-1] else scorer.data.n_surfaces, torch.zeros(2)
+            if not (self.slopes_lead and rows and not rows[-1][1]):
+                surfaces, labels = scorer.thinned(width, scorer.data.n_surfaces)
                 likelihood = scorer.scores(self.trial, surfaces, float(self.calibration["degrees_of_freedom"]))
-                rows.append(weigh_sparingly(torch.stack([slopes(surfaces), likelihood]), labels))
+                scores = torch.stack([slopes(surfaces), likelihood])
+                weights = weigh_sparingly(scores, labels)
+            if not weights[1]:
+                surfaces, labels = scorer.thinned(width, size)
+                scores = slopes(surfaces)[None]
+                weights = weigh(scores, labels)[0]
+            rows.append(torch.nn.functional.pad(cautious(weights, scores), (0, 2 - len(weights))))
             self.engine.agenda.step()
         return torch.tensor(widths), torch.stack(rows)

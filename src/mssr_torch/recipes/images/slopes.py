@@ -38,6 +38,8 @@ POOLED_STRENGTH = 200.0
 # What is added to that covariance's diagonal, as a share of its mean.
 RIDGES, FIRST_RIDGE = (0.03, 0.1, 0.4, 1.5, 6.0), 0.4
 MAX_COPIES, TRIAL_COPIES = 12, 2
+# Surfaces of more nodes than this take longer to copy, and get fewer copies.
+CHEAP_NODES = 256
 # The densities keep a say beside the regression, since they alone learn from ``partial_fit``.
 MAX_BOUNDARIES = 10.0
 # Among a few errors a gain is hard to show. So where slopes lead, copies go only if they do this much harm, in
@@ -80,15 +82,22 @@ class Fitted(NamedTuple):
     boundaries: KernelRidge | None = None
 
 
-def fit_components(
-    features: Tensor, labels: Tensor, plan: SlopePlan, seed: int, like: LocalComponents | None = None
-) -> LocalComponents:
-    """Of (n, f) features with (n,) classes: k-means within each class, and moments shrunk to the class's.
+class Reduced(NamedTuple):
+    """Features along their leading axes."""
 
-    The axes are the features' own, or those of a model ``like`` this one.
-    """
-    centre, axes = leading_axes(features, AXES)[:2] if like is None else (like.centre, like.axes)
-    points = linalg.project(features - centre, axes)
+    centre: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, features: Tensor) -> "Reduced":
+        return cls(*leading_axes(features, AXES)[:2])
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return linalg.project(features - self.centre, self.axes)
+
+
+def fit_components(points: Tensor, labels: Tensor, plan: SlopePlan, seed: int, reduced: Reduced) -> LocalComponents:
+    """Of (n, p) reduced features with (n,) classes: k-means within each class, and moments shrunk to the class's."""
     least = 1e-4 * points.square().mean() + 1e-12  # for a class of one, or of copies
 
     def fit(label: int) -> tuple[Tensor, ...]:
@@ -109,7 +118,7 @@ def fit_components(
     groups, counts, means, whiteners = map(
         torch.cat, zip(*threads.each(fit, labels.unique().tolist(), points), strict=True)
     )
-    return LocalComponents(centre, axes, groups, counts / (1 + plan.copies), means, whiteners)
+    return LocalComponents(*reduced, groups, counts / (1 + plan.copies), means, whiteners)
 
 
 class SlopeSearch:
@@ -154,13 +163,11 @@ class SlopeSearch:
         self.engine.cache.clear()
         return heights
 
-    def _with_copies(self, heights: Tensor, slopes: Tensor, copies: int, generator: torch.Generator) -> Tensor:
-        """((1 + copies) n, f)."""
-        vectors = slopes.repeat(1 + copies, 1)
-        for copy in vectors.split(len(slopes))[1:]:
-            order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
-            copy[order] = self.features(heights[order], generator)
-        return vectors
+    def _copy(self, heights: Tensor, generator: torch.Generator, reduced: Reduced | None = None) -> Tensor:
+        """The features of a warped copy of each of (n, d) heights."""
+        order = torch.randperm(len(heights), generator=generator)  # or neighbours would always share a warp
+        features = self.features(heights[order], generator)
+        return (reduced(features) if reduced else features)[order.argsort()]
 
     def _once(self, compute: Callable[[int], T]) -> T:
         seed = self.engine.seed()
@@ -172,22 +179,26 @@ class SlopeSearch:
         """Choose the plan."""
         train, tried = ~held & (labels >= 0), dict[SlopePlan, tuple[Tensor, LocalComponents]]()
 
-        def judge(features: Tensor, plan: SlopePlan, like: LocalComponents | None) -> tuple[Tensor, LocalComponents]:
+        def judge(features: Tensor, plan: SlopePlan, reduced: Reduced) -> tuple[Tensor, LocalComponents]:
             def compute(seed: int) -> LocalComponents:
                 generator = torch.Generator().manual_seed(seed)
-                vectors = self._with_copies(self.heights[train], features[train], plan.copies, generator)
-                return fit_components(vectors, labels[train].repeat(1 + plan.copies), plan, seed, like)
+                copies = (self._copy(self.heights[train], generator, reduced) for _ in range(plan.copies))
+                points = torch.cat([reduced(features[train]), *copies])
+                return fit_components(points, labels[train].repeat(1 + plan.copies), plan, seed, reduced)
 
             components = self._once(compute)
             return weigh(components(features[held])[None], labels[held])[1], components
 
         def losses(**change: float) -> Tensor:
             if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
-                tried[plan] = judge(self.slopes, plan, next((components for _, components in tried.values()), None))
+                tried[plan] = judge(self.slopes, plan, of_slopes)
             return tried[plan][0]
 
+        of_slopes, of_heights = self._once(
+            lambda _: threads.each(lambda x: Reduced.of(x[train]), (self.slopes, self.heights), train)
+        )
         self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
-        self.held, self.leads = held, clearly_lower(losses(), judge(self.heights, self.plan, None)[0])
+        self.held, self.leads = held, clearly_lower(losses(), judge(self.heights, self.plan, of_heights)[0])
         copied = losses(copies=TRIAL_COPIES)
         if not clearly_lower(losses(), copied, HARM) if self.leads else clearly_lower(copied, losses()):
             self.plan = replace(self.plan, copies=TRIAL_COPIES)
@@ -205,18 +216,22 @@ class SlopeSearch:
             heights = torch.cat([heights, self._recovered(more[0])])
             slopes, labels = torch.cat([slopes, self.features(heights[len(slopes) :])]), torch.cat([labels, more[1]])
             held = torch.nn.functional.pad(held, (0, len(more[1])))
-        copies = min(self.budget.repeats(MAX_COPIES), round(self.budget.slope_surfaces / len(labels)) - 1)
+        room = self.budget.slope_surfaces * min(1.0, CHEAP_NODES / heights.shape[1]) ** 0.5
+        copies = min(self.budget.repeats(MAX_COPIES), round(room / len(labels)) - 1)
         copies, partitions = max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS)
         self.plan = replace(self.plan, copies=copies, partitions=partitions)
 
         def compute(seed: int) -> tuple[Fitted, KernelRidge | None]:
             generator, classes = torch.Generator().manual_seed(seed), labels.repeat(1 + copies)
-            vectors = self._with_copies(heights, slopes, copies, generator)
-            components = fit_components(vectors, classes, self.plan, seed)
+            first = torch.cat([slopes, *(self._copy(heights, generator) for _ in range(min(1, copies)))])
+            reduced = Reduced.of(first)
+            points = torch.cat([reduced(first), *(self._copy(heights, generator, reduced) for _ in range(copies - 1))])
+            components, landmarks = (
+                fit_components(points, classes, self.plan, seed, reduced),
+                self.budget.repeats(LANDMARKS),
+            )
             if not tries_boundaries:
                 return Fitted(components), None
-            points, landmarks = components.reduced(vectors), self.budget.repeats(LANDMARKS)
-            del vectors
             blind, whole = KernelRidge.fitted(points, classes, held.repeat(1 + copies), generator, landmarks)
             scores = torch.stack([self.trial(slopes[held]), blind(points[: len(held)][held])])
             (densities, boundaries), losses = weigh(scores, labels[held])

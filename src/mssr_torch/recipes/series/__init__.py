@@ -104,7 +104,8 @@ class SeriesRecipe(ImageRecipe):
         terms = first_terms(geometry, values, times is not None)
         terms += covariate_terms(regressors(self.problem.about.covariates, basis), len(values), times is not None)
         blank.covariance = TermSum(basis, 1, terms, geometry=geometry, step=step_of(times), periods=cycles_in(times))
-        noise = FIRST_NOISE if is_auto(settings.noise) else float(settings.noise) / float(blank.scale) ** 2
+        first = FIRST_NOISE * (geometry.channels == 1)
+        noise = first if is_auto(settings.noise) else float(settings.noise) / float(blank.scale) ** 2
         blank.noise_variance.fill_(max(MIN_NOISE, noise))
         contest = Contest(
             self.engine, values, None if times is None else sample.days, geometry, is_auto(settings.noise), self.budget

@@ -141,7 +141,8 @@ class Candidates:
     def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
         model, batches, passes = model.clone(), batches or self._blocks(model), self._passes(PASSES)
         assert isinstance(model.covariance, TermSum)
-        model.covariance.learns_noise = self.learns_noise
+        # Channels have their noise in a term. One for all would be too large for some, and hide their weaker terms.
+        model.covariance.learns_noise = self.learns_noise and model.covariance.geometry.channels == 1
         model.covariance.restart(passes * len(batches), pace)
         fit = self._run(model, batches, name, passes, stepwise=True)
         assert isinstance(fit.model.covariance, TermSum)

@@ -27,8 +27,9 @@ FEW_DATES = 12
 PIXELS_A_DATE, DATES_A_NODE, MAX_STATES = 20, 8, 160
 # What a covariance between dates must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
 MIN_DATES_GAIN = 0.05
-# Patterns are tried where they alone come within this factor of the kernels' error.
-PATTERNS_PROMISE = 1.15
+# Patterns are tried where they alone come within this factor of the kernels' error; and, since they can pay even
+# where they do not, on every series of up to this many cells.
+PATTERNS_PROMISE, FEW_CELLS = 1.15, 400_000
 # The kernels must beat an autoregression by this factor, since it fills several times faster.
 KERNELS_LEAD = 0.9
 # Enough cells to calibrate on, and enough windows of a long record to score the kernels on.
@@ -136,7 +137,8 @@ class Contest:
             return None
         by_eof = iterated_eof(self.train, self.truth).where(seen.any(0) & seen.any(1, keepdim=True), first.filled)
         ratio = self.error(by_eof) / max(self.error(first.filled), 1e-9)
-        return by_eof if ratio < 1 else first.filled if ratio < PATTERNS_PROMISE else None
+        is_cheap = self.train.numel() <= FEW_CELLS and not self.candidates.budget.is_hurried
+        return by_eof if ratio < 1 else first.filled if ratio < PATTERNS_PROMISE or is_cheap else None
 
     def calibrate(self, best: Trial) -> Calibration:
         """The factors on the standard deviations, for dates with readings and for empty ones."""
