@@ -21,8 +21,12 @@ INLINE void scale(real *row, real factor, count first, count end) {
 static double factor(Work w, count end) {
     double log_det = 0, product = 1;
     for (count i = 0; i < w.size; i += ROWS) {
-        count first = down(i, LANES), last = i + ROWS < w.size ? i + ROWS : w.size;
-        subtract_product(w.rows + i * w.step + first, w.step, w.rows + i, w.step, w.rows + first, w.step, i, end - first);
+        count first = down(i, LANES), last = least(i + ROWS, w.size), top = down(i, PANEL);
+        // A panel takes off all the rows above it at once, and then each of its tiles those within it.
+        count from = i == top ? 0 : top, rows = i == top ? least(PANEL, up(w.size - i, ROWS)) : ROWS;
+        const real *above = w.rows + from * w.step;
+        subtract_product(w.rows + i * w.step + first, w.step, above + i, w.step, above + first, w.step, rows, i - from,
+                         end - first);
         for (count r = i; r < last; r++) {
             real *row = w.rows + r * w.step, pivot = row[r], inverse = 1 / pivot;
             if (!(pivot > 0)) return NAN;
@@ -47,13 +51,17 @@ static void substitute(Work w, real *x) {
 
 static void invert_factor(Work w) {
     for (count i = 0; i < w.size; i += ROWS) {
-        count end = up(i + ROWS, LANES), last = i + ROWS < w.size ? i + ROWS : w.size;
+        count end = up(i + ROWS, LANES), last = least(i + ROWS, w.size), top = down(i, PANEL);
+        count rows = i == top ? least(PANEL, up(w.size - i, ROWS)) : ROWS;
         real *block = w.whitener + i * w.step;
         // A tile reads a little way past the diagonal of earlier rows.
-        for (count r = 0; r < ROWS; r++) memset(block + r * w.step, 0, (end + COLUMNS * LANES) * sizeof(real));
-        for (count j = 0; j < i; j += COLUMNS * LANES)
-            subtract_product(block + j, w.step, w.rows + j * w.step + i, w.step, w.whitener + j * w.step + j, w.step,
-                             i - j, end - j < COLUMNS * LANES ? end - j : COLUMNS * LANES);
+        for (count r = 0; r < rows && i == top; r++)
+            memset(block + r * w.step, 0, (up(i + rows, LANES) + COLUMNS * LANES) * sizeof(real));
+        for (count j = 0; j < i; j += COLUMNS * LANES) {
+            count from = i == top || j > top ? j : top;
+            subtract_product(block + j, w.step, w.rows + from * w.step + i, w.step, w.whitener + from * w.step + j,
+                             w.step, rows, i - from, least(up(i, LANES) - j, COLUMNS * LANES));
+        }
         for (count r = i; r < last; r++) {
             real *row = w.whitener + r * w.step;
             const real *upper = w.rows + r * w.step;
@@ -67,6 +75,7 @@ static void invert_factor(Work w) {
 // A system's rows of S: each touches `k` of the `side` nodes. With one, its weight is 1.
 typedef struct {
     count k, side, *nodes;
+    int is_identity;
     real *weights, *spare;  // the last has room for a row of the shared matrix
 } Places;
 
@@ -86,6 +95,10 @@ INLINE real read_at(Places p, count j, const real *restrict from, const count k)
 
 // Row i of S M Sᵀ, from its diagonal on.
 INLINE void gather(Places p, count i, count m, const real *matrix, real *restrict row) {
+    if (p.is_identity) {
+        memcpy(row + i, matrix + i * p.side + i, (m - i) * sizeof(real));
+        return;
+    }
     if (p.k == 1) {
         const real *restrict from = matrix + p.nodes[i] * p.side;
         UNROLLED for (count j = i; j < m; j++) row[j] = from[p.nodes[j]];
@@ -99,7 +112,8 @@ INLINE void gather(Places p, count i, count m, const real *matrix, real *restric
 INLINE void scatter(Places p, count i, const real *restrict row, real factor, real *sums) {
     if (p.k == 1) {
         real *restrict to = sums + p.nodes[i] * p.side;
-        UNROLLED for (count j = 0; j <= i; j++) to[p.nodes[j]] += factor * row[j];
+        if (p.is_identity) for (count j = 0; j <= i; j++) to[j] += factor * row[j];
+        else UNROLLED for (count j = 0; j <= i; j++) to[p.nodes[j]] += factor * row[j];
         return;
     }
     memset(p.spare, 0, p.side * sizeof(real));
@@ -114,12 +128,12 @@ INLINE void scatter(Places p, count i, const real *restrict row, real factor, re
 // Adds a matrix that makes weight · SᵀK⁻¹S together with its transpose. It overwrites U.
 static void add_inverse(Work w, Places p, real weight, real *sums) {
     invert_factor(w);
-    for (count i = 0; i < w.size; i += ROWS) {
-        count end = up(i + ROWS, LANES);
+    for (count i = 0; i < w.size; i += PANEL) {
+        count rows = least(PANEL, up(w.size - i, ROWS)), end = up(i + rows, LANES);
         const real *below = w.whitener + i * w.step;
-        for (count r = 0; r < ROWS; r++) memset(w.rows + r * w.step, 0, end * sizeof(real));
-        subtract_product(w.rows, w.step, below + i, w.step, below, w.step, w.size - i, end);
-        for (count r = i; r < i + ROWS && r < w.size; r++) {
+        for (count r = 0; r < rows; r++) memset(w.rows + r * w.step, 0, end * sizeof(real));
+        subtract_product(w.rows, w.step, below + i, w.step, below, w.step, rows, w.size - i, end);
+        for (count r = i; r < i + rows && r < w.size; r++) {
             real *negated = w.rows + (r - i) * w.step;
             negated[r] /= 2;
             scatter(p, r, negated, -weight, sums);
@@ -138,7 +152,7 @@ int solve_systems(count n, count width, count side, count k, count n_extra, coun
     count line = 64 / sizeof(real), height = up(width, BLOCK);
     count step = (up(height + 1 + n_cross + COLUMNS * LANES, line) / line | 1) * line;
     real *x = zeros((height * (inverses ? 2 : 1) + 1) * step);
-    Places p = {k, side, malloc(width * k * sizeof(count) + 1), zeros(width * k), zeros(side)};
+    Places p = {k, side, malloc(width * k * sizeof(count) + 1), 0, zeros(width * k), zeros(side)};
     int failed = !x || !p.nodes || !p.weights || !p.spare;
     for (count job = 0; job < n && !failed; job++) {
         count owner = owners[job], m = sizes[owner], end = up(m + 1 + n_cross, LANES);
@@ -148,6 +162,8 @@ int solve_systems(count n, count width, count side, count k, count n_extra, coun
                 p.nodes[i * k + a] = nodes ? nodes[place * k + a] : place;
                 p.weights[i * k + a] = nodes ? node_weights[place * k + a] : 1;
             }
+        p.is_identity = k == 1;
+        for (count i = 0; i < m; i++) p.is_identity &= p.nodes[i] == i;
         for (count i = 0; i < m; i++) {
             real *row = w.rows + i * step;
             AT(row + down(i, LANES)) = AT(row + end - LANES) = (vector){0};

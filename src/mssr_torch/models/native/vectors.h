@@ -13,6 +13,8 @@ enum { BYTES = 32, ROWS = 4 };
 enum { BYTES = 16, ROWS = 4 };
 #endif
 enum { COLUMNS = 3, LANES = BYTES / sizeof(REAL), BLOCK = LANES > ROWS ? LANES : ROWS };
+// A strip of DEPTH rows stays in the first cache while the tiles of a PANEL of rows use it.
+enum { PANEL = 2 * ROWS, DEPTH = 128 };
 
 typedef REAL real;
 typedef int64_t count;
@@ -23,12 +25,21 @@ typedef real vector __attribute__((vector_size(BYTES), aligned(sizeof(real)), ma
 #define UNROLLED _Pragma("GCC unroll 8")
 
 INLINE count up(count n, count step) { return (n + step - 1) / step * step; }
+INLINE count least(count a, count b) { return a < b ? a : b; }
 INLINE count down(count n, count step) { return n / step * step; }
 
 INLINE real total(vector v) {
     real sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += v[lane];
     return sum;
+}
+
+// Left to itself, gcc loads a vector again for each product, and the loads then outnumber the arithmetic.
+INLINE vector in_register(vector v) {
+#if defined(__AVX__)
+    __asm__("" : "+v"(v));
+#endif
+    return v;
 }
 
 static real *zeros(count n) {
@@ -43,19 +54,26 @@ INLINE void tile(real *out, count out_step, const real *left, count left_step, c
     vector sums[ROWS][COLUMNS];
     UNROLLED for (int r = 0; r < ROWS; r++)
         UNROLLED for (int j = 0; j < width; j++) sums[r][j] = AT(out + r * out_step + j * LANES);
-    for (count k = 0; k < depth; k++, left += left_step, right += right_step)
+    for (count k = 0; k < depth; k++, left += left_step, right += right_step) {
+        vector row[COLUMNS];
+        UNROLLED for (int j = 0; j < width; j++) row[j] = in_register(AT(right + j * LANES));
         UNROLLED for (int r = 0; r < ROWS; r++)
-            UNROLLED for (int j = 0; j < width; j++) sums[r][j] -= left[r] * AT(right + j * LANES);
+            UNROLLED for (int j = 0; j < width; j++) sums[r][j] -= left[r] * row[j];
+    }
     UNROLLED for (int r = 0; r < ROWS; r++)
         UNROLLED for (int j = 0; j < width; j++) AT(out + r * out_step + j * LANES) = sums[r][j];
 }
 
-// The same over `columns` entries of each row, a multiple of LANES.
+// The same for `rows` rows, a multiple of ROWS, over `columns` entries of each, a multiple of LANES.
 static void subtract_product(real *out, count out_step, const real *left, count left_step, const real *right,
-                             count right_step, count depth, count columns) {
-    count j = 0;
-    for (; j + COLUMNS * LANES <= columns; j += COLUMNS * LANES)
-        tile(out + j, out_step, left, left_step, right + j, right_step, depth, COLUMNS);
-    if (columns - j == 2 * LANES) tile(out + j, out_step, left, left_step, right + j, right_step, depth, 2);
-    if (columns - j == LANES) tile(out + j, out_step, left, left_step, right + j, right_step, depth, 1);
+                             count right_step, count rows, count depth, count columns) {
+    for (count k = 0; k < depth; k += DEPTH, left += DEPTH * left_step, right += DEPTH * right_step)
+        for (count j = 0, some = least(DEPTH, depth - k); j < columns; j += COLUMNS * LANES)
+            for (count r = 0; r < rows; r += ROWS) {
+                real *to = out + r * out_step + j;
+                count width = (columns - j) / LANES;
+                if (width == 1) tile(to, out_step, left + r, left_step, right + j, right_step, some, 1);
+                else if (width == 2) tile(to, out_step, left + r, left_step, right + j, right_step, some, 2);
+                else tile(to, out_step, left + r, left_step, right + j, right_step, some, COLUMNS);
+            }
 }
