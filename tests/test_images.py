@@ -45,6 +45,16 @@ def test_compiled_systems_equal_torch(dtype, width, touched, monkeypatch):
     assert both_ways(lambda: systems.solve(*asked), dtype, monkeypatch) == [True]
 
 
+@TYPES
+@pytest.mark.parametrize("in_order", [True, False])
+def test_compiled_systems_equal_torch_over_several_panels(dtype, in_order, monkeypatch):
+    torch.manual_seed(0)
+    root, vectors = torch.randn(1, 150, 150, dtype=dtype), torch.randn(3, 150, dtype=dtype)
+    places, sizes = torch.arange(150) if in_order else torch.randperm(150), torch.tensor([150, 139, 21])
+    systems = Systems(root @ root.mT / 150, root.new_ones(1), places.expand(3, -1), sizes, vectors)
+    assert both_ways(lambda: systems.solve(torch.arange(3), None, True, torch.ones(3)), dtype, monkeypatch) == [True]
+
+
 def test_a_singular_system_falls_back_on_torchs_jitter(monkeypatch):
     systems = Systems(torch.ones(1, 3, 3), torch.zeros(1), torch.arange(3)[None], torch.tensor([3]), torch.ones(1, 3))
     assert both_ways(lambda: systems.solve(torch.tensor([0])), torch.float32, monkeypatch) == [False]
