@@ -11,6 +11,7 @@ import rasterio
 import torch
 import xarray as xr
 from PIL import Image
+from reading import everything, read
 from scipy.ndimage import gaussian_filter
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
@@ -336,6 +337,14 @@ def test_the_command_writes_channels_back_in_their_form(through, succeed):
     assert len([key for key in metrics if key.endswith("/rmse_missing")]) == 3
     assert (errors(filled, given, truth) < 0.65).all()
     np.testing.assert_allclose(filled[~np.isnan(given)], given[~np.isnan(given)], 1e-12)
+
+
+def test_a_quantity_of_one_date_joins_that_date(tmp_path):
+    rows = [f"2020-03-{day},{x},{x % 2},pm25,{day + x}" for day in (13, 14, 15) for x in range(3)]
+    (tmp_path / "in.csv").write_text("\n".join(["DATE,X,Y,PARAMETER,VALUE", *rows, "2020-03-14,1,1,o3,70"]))
+    collection = read(tmp_path / "in.csv", channel="parameter")
+    assert np.diff(collection.about.times.days).tolist() == [1, 1]
+    assert everything(collection).counts.tolist() == [3, 4, 3]
 
 
 def test_colour_files_stay_in_colour_only_when_asked(succeed, mssr):

@@ -46,20 +46,20 @@ class ChannelForm:
         form.write_channels(folder, parts)
 
 
-def stack(parts: list[Collection], names: list[str], by_id: bool = False) -> Collection:
-    """The parts' surfaces are in step, or else matched ``by_id``."""
+def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = None) -> Collection:
+    """The parts' surfaces are in step, or else each has some of the ``ids``."""
     main, sources = parts[0], [part.source for part in parts]
     abouts = [replace(part.about, variable=name) for part, name in zip(parts, names, strict=True)]
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    if not by_id:
+    if ids is None:
         rows = [torch.arange(len(main))] * len(parts)
         about = describe_together(abouts, sources)
         return replace(main, source=Stacked(sources), form=ChannelForm(parts, rows), about=about, notes=notes)
-    codes, ids = pd.factorize(np.concatenate([part.names for part in parts]))
+    codes = pd.Index(ids).get_indexer(np.concatenate([part.names for part in parts]))
     first, rows = np.unique(codes, return_index=True)[1], list(torch.from_numpy(codes).split(list(map(len, parts))))
     about = describe_together([replace(about, times=None) for about in abouts], sources)
     if (times := main.about.times) is not None and all(own := [part.about.times for part in parts]):
         about = replace(about, times=replace(times, days=np.concatenate([t.days for t in own if t])[first]))
     labels = None if main.labels is None else np.concatenate([np.ravel(part.labels) for part in parts])[first]  # type: ignore[arg-type]
     source = Stacked(sources, [torch.full((len(ids),), -1).index_copy_(0, r, torch.arange(len(r))) for r in rows])
-    return Collection(source, ChannelForm(parts, rows), labels, np.asarray(ids), main.id_name, about, notes)
+    return Collection(source, ChannelForm(parts, rows), labels, ids, main.id_name, about, notes)

@@ -55,7 +55,7 @@ _OWNERS = {
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
-    collection = read_channels(lambda own: _read_one(path, own), options)
+    collection = read_channels(lambda own: _read_one(path, own), options, path)
     labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
     if labels is not None:
         collection = replace(collection, labels=read_labels(labels, collection.names, options))

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import torch
 
 from mssr_torch.data.channels import stack
 from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.readers.headers import find_column
 from mssr_torch.data.readers.table import MAX_QUANTITIES
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import InputError, SettingError
@@ -14,7 +17,7 @@ from mssr_torch.errors import InputError, SettingError
 COLOURS = ("red", "green", "blue")
 
 
-def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOptions) -> Collection:
+def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOptions, path: Path) -> Collection:
     """``read`` of the options, with whatever channels they name."""
     listed = [key for key in ("variable", "value") if isinstance(getattr(options, key), list)]
     asked = listed + ["colour"] * options.colour + ["channel"] * (options.channel is not None)
@@ -30,11 +33,8 @@ def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOption
             raise SettingError(f"data.{listed[0]}", wanted, "a name, or a list of different names")
         names, each = list(map(str, wanted)), [replace(options, is_listed=True, **{listed[0]: name}) for name in wanted]
     else:
-        names = _quantities(read, options)
-        each = [replace(options, select=(options.select or {}) | {options.channel: name}) for name in names]
+        return _read_quantities(read, options, path)
     parts = {name: read(own) for name, own in zip(names, each, strict=True)}
-    if asked == ["channel"]:
-        return _together(parts, by_id=True)
     constant = [name for name, part in parts.items() if len(part) == 1 and part.about.times is None]
     if len(constant) in (0, len(parts)):
         return _together(parts)
@@ -46,20 +46,23 @@ def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOption
     return replace(varying, about=replace(varying.about, covariates=fields), notes=notes)
 
 
-def _together(parts: dict[str, Collection], by_id: bool = False) -> Collection:
-    return stack(list(parts.values()), list(parts), by_id) if len(parts) > 1 else next(iter(parts.values()))
+def _together(parts: dict[str, Collection], ids: np.ndarray | None = None) -> Collection:
+    return stack(list(parts.values()), list(parts), ids) if len(parts) > 1 else next(iter(parts.values()))
 
 
-def _quantities(read: Callable[[ReadOptions], Collection], options: ReadOptions) -> list[str]:
-    """What the column ``data.channel`` holds, in the order of the alphabet."""
-    form = read(replace(options, select=options.select or {})).form
-    if not isinstance(form, TableForm) or options.channel not in form.frame.columns:
-        columns = ", ".join(map(str, form.frame.columns)) if isinstance(form, TableForm) else "this file is none"
-        raise SettingError("data.channel", options.channel, f"a column of a long table: {columns}")
-    cells = form.frame[options.channel].iloc[form.used]
+def _read_quantities(read: Callable[[ReadOptions], Collection], options: ReadOptions, path: Path) -> Collection:
+    """A channel for each text in the column ``data.channel``, in the order of the alphabet."""
+    select = options.select or {}
+    form = (whole := read(replace(options, select=select))).form
+    if not isinstance(form, TableForm):
+        raise SettingError("data.channel", options.channel, "a column of a long table, which this file is not")
+    cells = form.frame.iloc[form.used, find_column(list(form.frame.columns), options.channel, "data.channel", path)]
     names = sorted(set(cells.astype(str)))
     if cells.isna().any() or "" in names or len({name.casefold() for name in names}) < len(names):
         raise InputError(f"the column {options.channel} must name every row's quantity, and spell each in one way")
     if len(names) > MAX_QUANTITIES:
         raise SettingError("data.channel", options.channel, f"a column with at most {MAX_QUANTITIES} quantities")
-    return names
+    # The rows of a rare quantity could not show by themselves which column names the surfaces.
+    options = replace(options, id=form.table.columns.get("id", "none"))
+    parts = {name: read(replace(options, select=select | {options.channel: name})) for name in names}
+    return _together(parts, np.asarray(whole.names))
