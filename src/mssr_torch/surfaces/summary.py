@@ -58,7 +58,7 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
     if about.times is not None:
         ends = about.times[[about.times.days.argmin(), about.times.days.argmax()]].labels()
         surfaces += ", at " + " to ".join(dict.fromkeys(ends.tolist()))
-    values = f"{coverage.low:.6g} to {coverage.high:.6g}"
+    values = f"{coverage.low:.6g} to {coverage.high:.6g}" if coverage.readings else "none"
     if np.isfinite(about.bounds).any():
         values += f" (declared: {about.bounds[0]:.6g} to {about.bounds[1]:.6g})"
     return {

@@ -55,8 +55,6 @@ def first_terms(geometry: Geometry, values: Tensor, related: bool) -> list[Term]
         terms = [
             _term(geometry, length, White(), share) for length, share in ((fine, 0.1), (medium, 0.2), (broad, 0.5))
         ]
-    if len(values) < MEAN_STRENGTH:  # a varying amplitude of the broad term would only learn these maps by heart
-        terms[2] = Term(terms[2].space, terms[2].time, float(terms[2].log_variance.detach().exp()))
     return terms if geometry.channels == 1 else _across_channels(terms, geometry, values, related)
 
 
@@ -162,10 +160,10 @@ class Candidates:
     def with_broad_mean(self, model: MixtureSSR) -> MixtureSSR:
         """The model with β linear between the geometry's knots, which takes the largest part off the solver.
 
-        Few dates give it one plane, which carries a map's trend on under a large cloud.
+        Without knots it is one plane, which carries a map's trend on under a large cloud.
         """
         model, geometry, live = model.clone(), series_part(model).geometry, (~self.values.isnan()).any(1)
-        if geometry.knots and live.sum() >= MEAN_STRENGTH:
+        if geometry.knots:
             design = geometry.plane.knot_rows.dense(math.prod(geometry.knots)).double()
         else:
             places = geometry.plane.positions - geometry.plane.positions.mean(0)

@@ -25,6 +25,8 @@ FLAT = 0.1
 MAX_SPHERE = 2**25
 # An amplitude's knot for every so many readings, up to this many.
 READINGS_A_KNOT, MAX_KNOTS = 2000, 56
+# Fewer maps than this get none: they would be learned by heart, and what lies under a large cloud be a guess.
+MIN_KNOT_DATES = 20
 
 
 def lay_out(settings: Settings, sites: Tensor, sample: Surfaces, about: Description) -> tuple[Basis, Geometry] | None:
@@ -45,7 +47,7 @@ def lay_out(settings: Settings, sites: Tensor, sample: Surfaces, about: Descript
     if basis is None:
         return None
     basis.chart = chart
-    return basis, replace(geometry, knots=_knots(geometry, len(sample.values)))
+    return basis, replace(geometry, knots=_knots(geometry, sample))
 
 
 def _on_grid(nodes: list[int], bounds: list[list[float]], about: Description) -> tuple[Basis, Geometry]:
@@ -91,10 +93,10 @@ def _of_points(positions: Tensor, about: Description) -> Geometry:
     return Geometry("points", (len(positions),), (positions - positions.mean(0)) / spacing)
 
 
-def _knots(geometry: Geometry, n_readings: int) -> tuple[int, ...]:
+def _knots(geometry: Geometry, sample: Surfaces) -> tuple[int, ...]:
     low, high = geometry.positions[:, :2].aminmax(dim=0)
     sides = (high - low).numpy() if geometry.kind == "points" else np.array(geometry.shape, float)
-    count = min(MAX_KNOTS, n_readings / READINGS_A_KNOT, geometry.size / 4)
-    if count < 2 ** len(sides):
+    count = min(MAX_KNOTS, len(sample.values) / READINGS_A_KNOT, geometry.size / 4)
+    if count < 2 ** len(sides) or sample.counts.count_nonzero() < MIN_KNOT_DATES:
         return ()
     return tuple(int(k) for k in np.maximum(2, np.round(sides * (count / sides.prod()) ** (1 / len(sides)))))
