@@ -76,7 +76,7 @@ def biharmonic(name: str, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    bench = Bench(__doc__, CASES)
+    bench = Bench(__doc__, CASES, seeds=3)
     for name in bench.parts:
         methods = [together, alone, *{"pixels": [biharmonic], "wind": [with_noise]}.get(name, [])]
         found = {method.__name__: bench.mean(method, name, alone=True) for method in methods}

@@ -129,7 +129,7 @@ def simulated(n: int, side: int) -> dict[str, float]:
 
 
 def main() -> None:
-    bench = Bench(__doc__, [*SETS, "peers", "empty", "scale"])
+    bench = Bench(__doc__, [*SETS, "peers", "empty", "scale"], seeds=3)
     found = {name: bench.mean(ours, name, alone=True) for name in SETS if name in bench.parts}
     rows = [[name, *(f"{value:.3g}" for value in scores.values())] for name, scores in found.items()]
     if found:

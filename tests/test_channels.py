@@ -31,6 +31,7 @@ from mssr_torch.models.series.channels import Channels, Gradients
 from mssr_torch.models.series.conjugate import ConjugateGradients
 from mssr_torch.models.series.factors import Matern, White
 from mssr_torch.models.series.terms import Term
+from mssr_torch.recipes.series.contest import Contest
 from mssr_torch.recipes.series.likeness import Likeness
 
 QUICK = {"effort": "quick", "n_components": 1}
@@ -167,6 +168,17 @@ def test_a_channel_of_noise_is_told_from_the_rest():
     _, structure, slopes = Likeness.of(torch.tensor(values).flatten(1).float(), geometry)
     assert structure[2] < 0.05 and (structure[[0, 1, 3]] > 0.8).all()
     assert slopes[0, 0] > 0.99 and slopes[1, 2] > 0.99 and slopes[2].abs().max() < 0.1
+
+
+def test_a_channel_of_noise_stays_out_of_the_patterns(monkeypatch):
+    monkeypatch.setattr(Contest, "_for_patterns", lambda self, first: first.filled)
+    monkeypatch.setattr(Contest, "_better", lambda self, first, second: second)
+    given, _ = twins(n=16, shape=(9, 10))
+    given[..., 2] = np.random.default_rng(1).normal(size=given.shape[:-1])
+    imputer = SurfaceImputer(time=True, **QUICK).fit(dataset(given))
+    assert imputer.choices_["terms"] == "patterns"
+    sizes = imputer.model_.covariance.terms[-1].space.loadings.view(3, -1).norm(dim=1)
+    assert sizes[2] < 0.05 * sizes[:2].min()
 
 
 def landscape(n=16):

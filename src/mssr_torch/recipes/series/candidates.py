@@ -37,6 +37,8 @@ MEAN_STRENGTH = 20
 MAX_PATTERNS, FOLDS = 32, 5
 # A channel whose structure is below this starts partly as noise. The smooth terms keep at least the share.
 STRUCTURED, MIN_SHARE, OWN_NOISE = 0.2, 1e-4, 0.01
+# What such a channel still counts for, in drawing blocks and in patterns.
+MIN_WORTH = 0.02
 # The term in which channels follow a gradient needs its matrix whole.
 MAX_GRADIENT_NODES = 6000
 
@@ -131,10 +133,13 @@ class Candidates:
         usual = min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
         count = count or self.budget.repeats(usual)
         timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
-        worth = np.ones(1)
-        if part.geometry.channels > 1:
-            worth = (Likeness.of(self.values, part.geometry).structure / STRUCTURED).clamp(0.02, 1).numpy()
-        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng, worth)
+        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng, self._worth(part.geometry).numpy())
+
+    def _worth(self, geometry: Geometry) -> Tensor:
+        """(c,) from nearly 0 for a channel of noise, to 1 for one with structure."""
+        if geometry.channels == 1:
+            return torch.ones(1)
+        return (Likeness.of(self.values, geometry).structure / STRUCTURED).clamp(MIN_WORTH, 1)
 
     def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
         model, batches, passes = model.clone(), batches or self._blocks(model), self._passes(PASSES)
@@ -245,6 +250,8 @@ class Candidates:
         """Add terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
         live, related = (~self.values.isnan()).any(1), self.days is not None
         series, fold = filled - prior_mean(model, self.days), torch.arange(len(filled)) * FOLDS // len(filled)
+        geometry = series_part(model).geometry
+        series *= self._worth(geometry)[geometry.channel]  # a date's noise would be a pattern of its own
         rank = max(2, min(MAX_PATTERNS, int(live.sum()) // 3, filled.shape[1] // 3))
         sizes = [-(-rank // 6), rank - -(-rank // 6)]
         # A date's own readings are in its patterns, and would flatter them. So their weights are fitted with
