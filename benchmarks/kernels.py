@@ -10,6 +10,7 @@ from common import table
 from mssr_torch.models import linalg
 from mssr_torch.models.covariance.sweeps import sweep
 from mssr_torch.models.local_components import LocalComponents
+from mssr_torch.models.series import local
 from mssr_torch.models.spectrum import Spectrum
 from mssr_torch.models.systems import Systems
 
@@ -32,6 +33,11 @@ def isotropic(n: int = 7291, d: int = 64, g: int = 10) -> tuple[Callable[[], obj
     return lambda: sweep(part, means, torch.ones(g), torch.ones(g), torch.zeros(n, g)), n, 2 * d * d * (g + 1)
 
 
+def kriging(w: int = 20, n: int = local.LANES) -> tuple[Callable[[], object], int, float]:
+    lower, diagonals = 0.01 * torch.rand(w * (w + 1) // 2, n), torch.ones(w, n)
+    return lambda: local.last_innovations(lower, diagonals, 0.1, with_rows=False), n, w**3 / 3
+
+
 def slope_scores(n: int = 2000, p: int = 128, g: int = 480) -> tuple[Callable[[], object], int, float]:
     whiteners, features = torch.eye(p).repeat(g, 1, 1), torch.randn(n, p)
     model = LocalComponents(
@@ -49,7 +55,7 @@ def main() -> None:
         f"{'statistics' if inverse else 'density'}, {m} readings": systems(m, u, n, inverse)
         for m, u, n in ((64, 256, 4000), (128, 256, 1000), (392, 784, 100))
         for inverse in (False, True)
-    } | {"isotropic sweep": isotropic(), "scores of the slopes": slope_scores()}
+    } | {"isotropic sweep": isotropic(), "kriging a cell": kriging(), "scores of the slopes": slope_scores()}
     rows = []
     for name, (run, n, operations) in kernels.items():
         ours, twin = seconds(run) / n, seconds(run, native=False) / n

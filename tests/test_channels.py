@@ -29,7 +29,7 @@ from mssr_torch import (
 from mssr_torch.models.series.axes import Geometry, Timeline
 from mssr_torch.models.series.channels import Channels, Gradients
 from mssr_torch.models.series.conjugate import ConjugateGradients
-from mssr_torch.models.series.factors import Matern, White
+from mssr_torch.models.series.factors import Factor, Matern, White
 from mssr_torch.models.series.terms import Term
 from mssr_torch.recipes.series.contest import Contest
 from mssr_torch.recipes.series.likeness import Likeness
@@ -70,7 +70,8 @@ def test_terms_with_channels_equal_the_dense_conditional(kind):
     ]
     gradients = Gradients.starting_from(0.2 * torch.randn(2, 1 + dim), geometry.is_round, 2.0)
     terms = [Term(space, Matern(1, 2.0), 0.5) for space in (*spaces, gradients)]
-    assert_close(spaces[0].matrix(geometry), torch.kron(among, spaces[0].plane.matrix(geometry.plane)))
+    for matrix in spaces[0].matrix(geometry), Factor.matrix(spaces[0], geometry):  # the second goes pair by pair
+        assert_close(matrix, torch.kron(among, spaces[0].plane.matrix(geometry.plane)))
     full = sum(
         0.5 * torch.kron(t.time.matrix(timeline).contiguous(), t.space.matrix(geometry).contiguous()) for t in terms
     ).double()

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from mssr_torch import NodalBasisLayer
 from mssr_torch.errors import SolverWarning
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import Autoregression, autoregression, conjugate, kalman
+from mssr_torch.models.series import Autoregression, autoregression, conjugate, kalman, local
 from mssr_torch.models.series.axes import Geometry, Timeline
 from mssr_torch.models.series.factors import Dates, Matern, Patterns, White
 from mssr_torch.models.series.inference import windows
@@ -80,6 +80,28 @@ def test_local_variances_lie_a_little_above_the_exact_ones(name):
     ratio = (solver.variance(torch.arange(values.shape[1])).flatten() / exact)[values.flatten().isnan()].sqrt()
     assert ratio.min() > 0.999
     assert ratio.median() < 1.25
+
+
+@pytest.mark.parametrize("related", [True, False])
+def test_looking_covariances_up_gives_the_variances_of_computing_them(related, monkeypatch):
+    solver, _, values = problem(GEOMETRIES["plane"])
+    solver.timeline, found = solver.timeline if related else Timeline.unrelated(DATES), []
+    for reads in (0, math.inf):
+        monkeypatch.setattr(local, "MIN_READS", reads)
+        found.append(solver.variance(torch.arange(values.shape[1])))
+    torch.testing.assert_close(*found, atol=0, rtol=1e-3)
+
+
+@pytest.mark.parametrize("compiled", ["0", "1"])
+@pytest.mark.parametrize(("w", "b"), [(1, 3), (7, 16), (23, 37)])
+def test_the_last_innovation_is_that_of_the_dense_inverse(w, b, compiled, monkeypatch):
+    monkeypatch.setenv("MSSR_NATIVE", compiled)
+    root, diagonals = torch.randn(b, w, w) / w**0.5, 0.1 + torch.rand(w, b)
+    matrices, (i, j) = root @ root.mT, torch.tril_indices(w, w)
+    last = torch.linalg.inv(matrices.double() + torch.diag_embed(diagonals.T))[:, -1].T.float()
+    variance, row = local.last_innovations(matrices[:, i, j].T, diagonals, 0.1, with_rows=True)
+    torch.testing.assert_close((variance, row), (1 / last[-1], last / last[-1]))
+    assert torch.equal(local.last_innovations(matrices[:, i, j].T, diagonals, 0.1, with_rows=False)[0], variance)
 
 
 @pytest.mark.parametrize("name", ["plane", "sphere", "cylinder"])

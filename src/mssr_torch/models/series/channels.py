@@ -75,6 +75,10 @@ class Channels(Factor):
 
         return covariances
 
+    def matrix(self, axis: Axis) -> Tensor:
+        assert isinstance(axis, Geometry)
+        return torch.kron(self._among_channels(), self.space.matrix(axis.plane).contiguous())
+
     def multiplier(self, geometry: Geometry) -> Callable[[Tensor], Tensor]:
         within, table, d = self.space.multiplier(geometry.plane), self._among_channels(), geometry.plane.size
         return lambda maps: (table @ within(maps.reshape(-1, d)).view(len(maps), -1, d)).flatten(1)

@@ -40,6 +40,11 @@ class Term(nn.Module):
         theirs = ours if second is first else self.amplitude(geometry, second)
         return self.space.between(geometry, first, second) * ours[:, None] * theirs
 
+    def matrix(self, geometry: Geometry) -> Tensor:
+        """(d, d): all but the time factor."""
+        amplitude = self.amplitude(geometry)
+        return (self.space.matrix(geometry) * amplitude).mul_(amplitude[:, None])
+
     def multiplier(self, geometry: Geometry) -> Callable[[Tensor], Tensor]:
         """A function that multiplies (n, d) maps by all but the time factor."""
         amplitude, multiply = self.amplitude(geometry), self.space.multiplier(geometry)

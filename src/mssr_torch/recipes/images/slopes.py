@@ -31,6 +31,8 @@ T = TypeVar("T")
 # Fewer nodes along an axis leave no room for an outline.
 MIN_SIDE = 6
 AXES = 128
+# Features are centred this many at a time, which spares a copy of them all.
+ROWS = 2**14
 # A class gets a component for every so many vectors, up to this many, in each of a few partitions that are averaged.
 MEMBERS, MAX_COMPONENTS, PARTITIONS = 300, 16, 3
 # How many vectors the covariance pooled within a class is worth to each of its components.
@@ -93,7 +95,7 @@ class Reduced(NamedTuple):
         return cls(*leading_axes(features, AXES)[:2])
 
     def __call__(self, features: Tensor) -> Tensor:
-        return linalg.project(features - self.centre, self.axes)
+        return torch.cat([linalg.project(part - self.centre, self.axes) for part in features.split(ROWS)])
 
 
 def fit_components(points: Tensor, labels: Tensor, plan: SlopePlan, seed: int, reduced: Reduced) -> LocalComponents:
@@ -220,10 +222,11 @@ class SlopeSearch:
         copies = min(self.budget.repeats(MAX_COPIES), round(room / len(labels)) - 1)
         copies, partitions = max(0, copies) * bool(self.plan.copies), self.budget.repeats(PARTITIONS)
         self.plan = replace(self.plan, copies=copies, partitions=partitions)
+        heights = heights if copies else torch.empty(0)  # they are large, and only copies need them
 
         def compute(seed: int) -> tuple[Fitted, KernelRidge | None]:
             generator, classes = torch.Generator().manual_seed(seed), labels.repeat(1 + copies)
-            first = torch.cat([slopes, *(self._copy(heights, generator) for _ in range(min(1, copies)))])
+            first = torch.cat([slopes, self._copy(heights, generator)]) if copies else slopes
             reduced = Reduced.of(first)
             points = torch.cat([reduced(first), *(self._copy(heights, generator, reduced) for _ in range(copies - 1))])
             components, landmarks = (
