@@ -3,7 +3,8 @@
 #include "vectors.h"
 
 // A product of ROWS_A_LOG variances stays within the range of a double.
-enum { N_SUMS = 5, ROWS_A_LOG = 32, STRIP = 4, AHEAD = 3 };
+// CHAINS rows are summed at once, since with fewer each product would wait for the one before.
+enum { N_SUMS = 5, ROWS_A_LOG = 32, CHAINS = 8, STRIP = 4, AHEAD = 3 };
 typedef double wide __attribute__((vector_size(LANES * sizeof(double))));
 
 typedef struct {
@@ -18,15 +19,15 @@ static void measure(Surface s, count first, count lanes, const real *means, cons
     vector distance = {0}, squares = {0}, weighted = {0}, trace = {0};
     wide ones = (wide){0} + 1, product = ones;
     double log_det[LANES] = {0};
-    for (count i = 0; i < s.r; i += ROWS) {
-        const real *rows[ROWS];
-        vector fitted[ROWS] = {{0}};
-        UNROLLED for (int a = 0; a < ROWS; a++) rows[a] = s.directions + (i + a < s.r ? i + a : i) * s.d;
+    for (count i = 0; i < s.r; i += CHAINS) {
+        const real *rows[CHAINS];
+        vector fitted[CHAINS] = {{0}};
+        UNROLLED for (int a = 0; a < CHAINS; a++) rows[a] = s.directions + (i + a < s.r ? i + a : i) * s.d;
         for (count k = 0; k < s.d; k++) {
-            __builtin_prefetch(rows[0] + (AHEAD * s.d + k) * ROWS);  // the processor cannot follow so many rows
-            UNROLLED for (int a = 0; a < ROWS; a++) fitted[a] += rows[a][k] * AT(means + k * s.c + first);
+            __builtin_prefetch(rows[0] + (AHEAD * s.d + k) * CHAINS);  // the processor cannot follow so many rows
+            UNROLLED for (int a = 0; a < CHAINS; a++) fitted[a] += rows[a][k] * AT(means + k * s.c + first);
         }
-        UNROLLED for (int a = 0; a < ROWS; a++) {
+        UNROLLED for (int a = 0; a < CHAINS; a++) {
             if (i + a >= s.r) continue;
             real eigenvalue = s.eigenvalues[i + a];
             vector variance = AT(effects + first) * eigenvalue + AT(noise + first), inverse = 1 / variance;
@@ -38,7 +39,7 @@ static void measure(Surface s, count first, count lanes, const real *means, cons
             trace += inverse * eigenvalue;
             product *= __builtin_convertvector(variance, wide);
         }
-        if ((i + ROWS) % ROWS_A_LOG == 0 || i + ROWS >= s.r) {
+        if ((i + CHAINS) % ROWS_A_LOG == 0 || i + CHAINS >= s.r) {
             for (int lane = 0; lane < lanes; lane++) log_det[lane] += log(product[lane]);
             product = ones;
         }
