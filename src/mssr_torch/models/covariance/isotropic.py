@@ -142,7 +142,9 @@ class IsotropicCovariance(Covariance):
         effect, noise = self.effect_variance[chosen].double(), components.noise[chosen].double()
         grams, positions = banded_grams(design)
         count, remainder = share.sum(0), spectrum(design).remainder @ share
-        into["gram"].index_add_(1, positions, count[:, None] * grams if design.shared else share.T @ grams)
+        weights, parts = count[None] if design.shared else share, chunks(len(grams), grams.shape[1], CHUNK // 4)
+        for total in threads.each(lambda which: weights[which].T @ grams[which], parts, share):
+            into["gram"].index_add_(1, positions, total)
         into["score"].add_(score)
         into["effects"].add_(effect**2 * (weighted_squares - trace) + design.n_nodes * effect * count)
         into["errors"].add_(remainder + noise**2 * squares + noise * effect * trace)
