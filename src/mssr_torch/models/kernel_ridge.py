@@ -96,7 +96,7 @@ class _Equations:
 
     def solve(self) -> KernelRidge:
         upper, cross = self.sums.tensor_split([len(self.sums)], 1)
-        gram = upper.triu() + upper.triu(1).T
+        gram = upper.T.clone()  # Cholesky reads the lower triangle alone
         gram.diagonal().add_(PENALTY)
         solved = SCALE * torch.cholesky_solve(cross, linalg.cholesky(gram))
         solved[-1] -= self.centre.double() @ solved[:-1]

@@ -9,6 +9,13 @@ from mssr_torch.models import linalg, threads
 from mssr_torch.models.statistics import student_misfit
 
 DEGREES_OF_FREEDOM = 10.0
+# Vectors at a time, which bounds the memory.
+ROWS = 2048
+
+
+def along_axes(features: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
+    """(n, p) of (n, f) features. They are centred in parts, which spares a copy of them all."""
+    return torch.cat([linalg.project(part.to(centre) - centre, axes) for part in features.split(ROWS)])
 
 
 class LocalComponents(nn.Module):
@@ -44,7 +51,7 @@ class LocalComponents(nn.Module):
 
     def reduced(self, features: Tensor) -> Tensor:
         """(n, p) along the axes."""
-        return linalg.project(features.to(self.centre) - self.centre, self.axes)
+        return along_axes(features, self.centre, self.axes)
 
     def _joint(self, points: Tensor) -> Tensor:
         """(n, g) log weights and densities of (n, p) points, up to a constant."""
@@ -60,14 +67,14 @@ class LocalComponents(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """(n, classes) float64 log priors and densities, up to a constant."""
-        joint = torch.cat([self._joint(part) for part in self.reduced(features).split(2048)])
+        joint = torch.cat([self._joint(part) for part in self.reduced(features).split(ROWS)])
         return torch.stack([part.logsumexp(1) for part in joint.split(torch.bincount(self.groups).tolist(), 1)], 1)
 
     @torch.no_grad()
     def absorb(self, features: Tensor, labels: Tensor) -> None:
         """Add (n, f) further vectors to the moments of the likeliest component in each one's class."""
         points = self.reduced(features)
-        joint = torch.cat([self._joint(part) for part in points.split(2048)])
+        joint = torch.cat([self._joint(part) for part in points.split(ROWS)])
         best = joint.masked_fill(self.groups != labels.to(self.groups)[:, None], -torch.inf).argmax(1)
         for i in best.unique().tolist():
             new, whitener = (points[best == i] - self.means[i]).double(), self.whiteners[i].double()

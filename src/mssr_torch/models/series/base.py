@@ -3,8 +3,9 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Protocol, Self
 
 import torch
@@ -133,17 +134,17 @@ class SeriesCovariance(Covariance):
     def n_parameters(self) -> int:
         return sum(value.numel() for name, value in self.state_dict().items() if not name.startswith("adam"))
 
-    def _within(self, nodes: Tensor) -> Tensor:
+    def _within(self, between: Callable[[Term], Tensor]) -> Tensor:
         alone = Timeline.unrelated(1)
         with torch.no_grad():
-            parts = [t.over_nodes(self.geometry, nodes, nodes) * t.time.matrix(alone) for t in self.within_a_date()]
-        return torch.stack(parts).sum(0)
+            return reduce(torch.add, (between(term) * term.time.matrix(alone) for term in self.within_a_date()))
 
     def matrix(self, i: int) -> Tensor:
-        return self._within(torch.arange(self.geometry.size)[:, None])[..., 0]
+        return self._within(lambda term: term.matrix(self.geometry))
 
     def mean_variance(self, i: int) -> float:
-        return float(self._within(torch.arange(0, self.geometry.size, 1 + self.geometry.size // 4096)[None]).mean())
+        nodes = torch.arange(0, self.geometry.size, 1 + self.geometry.size // 4096)[None]
+        return float(self._within(lambda term: term.over_nodes(self.geometry, nodes, nodes)).mean())
 
     def footprint(self, width: int) -> int:
         return 100 * self.geometry.size
