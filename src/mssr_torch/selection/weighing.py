@@ -9,8 +9,6 @@ from mssr_torch.selection.search import clearly_lower
 
 # No calibration trusts scores more than they ask for, or a few labels that are all right would have no bound.
 MAX_WEIGHT = 1.0
-# Labels that are all right leave the scale in any doubt; this much of it counts.
-MAX_DOUBT = 0.25
 
 
 def weigh(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,14 +25,6 @@ def weigh(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
 
     weights = minimize(mean, np.full(len(scores), 0.05), jac=True, bounds=[(0, MAX_WEIGHT)] * len(scores)).x
     return torch.from_numpy(weights), losses(weights)[0]
-
-
-def cautious(weights: Tensor, scores: Tensor) -> Tensor:
-    """The weights, lowered by the standard error of their common scale: too much confidence is the worse fault."""
-    joint = torch.tensordot(weights, scores.double().clamp(-1e6, 1e6), 1)
-    share = joint.softmax(1)
-    information = (share * (joint - (share * joint).sum(1, keepdim=True)).square()).sum()
-    return weights / (1 + information.rsqrt().clamp(max=MAX_DOUBT))
 
 
 def weigh_sparingly(scores: Tensor, labels: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection import outliers
 from mssr_torch.selection.scorers import MAX_HELD_OUT, LabelScorer, Scorer
-from mssr_torch.selection.weighing import cautious, weigh, weigh_sparingly
+from mssr_torch.selection.weighing import weigh, weigh_sparingly
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 
@@ -28,7 +28,7 @@ FULL_EFFORT_SECONDS = 8e-6
 # The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
 THINNING, FEWEST_READINGS = 2.5, 8
 # Enough surfaces to state the likelihood from, in a hurry.
-SCORED_SURFACES = 1000
+SCORED_SURFACES = 400
 
 
 class LikelihoodRecipe(LearnedRecipe):
@@ -69,7 +69,7 @@ class LikelihoodRecipe(LearnedRecipe):
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_hurried else 1
         return super().summarise(model, data.only(torch.arange(data.n_surfaces) % step == 0))
 
-    def weights(self, slopes: Callable[[Surfaces], Tensor]) -> tuple[Tensor, Tensor]:
+    def weights(self, slopes: Callable[[Surfaces | None], Tensor]) -> tuple[Tensor, Tensor]:
         """``SlopeClassifier.widths`` and ``weights``, from the held-out surfaces, ever thinner, and their ``slopes``.
 
         Where the slopes lead, a likelihood that adds nothing at one width is not computed at a larger one.
@@ -79,16 +79,15 @@ class LikelihoodRecipe(LearnedRecipe):
         while widths[0] / THINNING >= FEWEST_READINGS:
             widths.insert(0, widths[0] / THINNING)
         for width in widths:
-            size, weights = MAX_HELD_OUT if width == widths[-1] else scorer.data.n_surfaces, torch.zeros(2)
+            weights = torch.zeros(2)
             if not (self.slopes_lead and rows and not rows[-1][1]):
                 surfaces, labels = scorer.thinned(width, scorer.data.n_surfaces)
                 likelihood = scorer.scores(self.trial, surfaces, float(self.calibration["degrees_of_freedom"]))
-                scores = torch.stack([slopes(surfaces), likelihood])
-                weights = weigh_sparingly(scores, labels)
+                weights = weigh_sparingly(torch.stack([slopes(surfaces), likelihood]), labels)
             if not weights[1]:
-                surfaces, labels = scorer.thinned(width, size)
-                scores = slopes(surfaces)[None]
-                weights = weigh(scores, labels)[0]
-            rows.append(torch.nn.functional.pad(cautious(weights, scores), (0, 2 - len(weights))))
+                whole = width == widths[-1]
+                thinned, labels = (None, scorer.labels) if whole else scorer.thinned(width, scorer.data.n_surfaces)
+                weights = weigh(slopes(thinned)[None], labels)[0]
+            rows.append(torch.nn.functional.pad(weights, (0, 2 - len(weights))))
             self.engine.agenda.step()
         return torch.tensor(widths), torch.stack(rows)

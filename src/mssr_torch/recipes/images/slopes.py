@@ -14,10 +14,10 @@ from mssr_torch.basis.channels import with_channels
 from mssr_torch.models import MixtureSSR, SlopeFeatures, linalg, threads
 from mssr_torch.models.covariance import MAX_DENSE_NODES
 from mssr_torch.models.kernel_ridge import LANDMARKS, KernelRidge
-from mssr_torch.models.local_components import LocalComponents
+from mssr_torch.models.local_components import LocalComponents, along_axes
 from mssr_torch.models.slopes import recover
 from mssr_torch.recipes.base import Recipe
-from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
 from mssr_torch.recipes.learned.plan import Plan
 from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
 from mssr_torch.recipes.partition import leading_axes, rough_kmeans
@@ -25,14 +25,15 @@ from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.selection.weighing import weigh
 from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.training.run import Stage
 
 T = TypeVar("T")
 
 # Fewer nodes along an axis leave no room for an outline.
 MIN_SIDE = 6
 AXES = 128
-# Features are centred this many at a time, which spares a copy of them all.
-ROWS = 2**14
+# EM's pace is about the share that is observed. So the recovery gets this many passes, divided by that share.
+COMPLETE_PASSES = 1.5
 # A class gets a component for every so many vectors, up to this many, in each of a few partitions that are averaged.
 MEMBERS, MAX_COMPONENTS, PARTITIONS = 300, 16, 3
 # How many vectors the covariance pooled within a class is worth to each of its components.
@@ -95,7 +96,7 @@ class Reduced(NamedTuple):
         return cls(*leading_axes(features, AXES)[:2])
 
     def __call__(self, features: Tensor) -> Tensor:
-        return torch.cat([linalg.project(part - self.centre, self.axes) for part in features.split(ROWS)])
+        return along_axes(features, *self)
 
 
 def fit_components(points: Tensor, labels: Tensor, plan: SlopePlan, seed: int, reduced: Reduced) -> LocalComponents:
@@ -157,7 +158,10 @@ class SlopeSearch:
         hierarchy = Hierarchy(
             recipe, blank, first_kernel(recipe, blank, surfaces[few], none[few]), surfaces[few], none[few]
         )
-        return hierarchy.classes(Plan(strength=max(Plan.strength, blank.basis.n_nodes / 8)))
+        start = hierarchy.classes(Plan(strength=max(Plan.strength, blank.basis.n_nodes / 8)), converge=False)
+        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
+        stage = Stage("covariance", passes, hierarchy.tolerance(start), accelerate=True, scored=False)
+        return self.engine.run(start, hierarchy.data, stage).model
 
     def _recovered(self, source: Source) -> Tensor:
         data = self.engine.batches(source, torch.full((len(source),), -1), self.recovery)
@@ -208,10 +212,10 @@ class SlopeSearch:
 
     def finish(
         self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_boundaries: bool
-    ) -> tuple[Fitted, Callable[[Surfaces], Tensor]]:
+    ) -> tuple[Fitted, Callable[[Surfaces | None], Tensor]]:
         """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels.
 
-        Also the (n, classes) scores of its like that has not seen the held surfaces.
+        Also the (n, classes) scores of its like that has not seen the held surfaces; given None, for those.
         """
         heights, slopes, held, labels = (x[labels >= 0] for x in (self.heights, self.slopes, self.held, labels))
         if more is not None:
@@ -246,8 +250,8 @@ class SlopeSearch:
 
         fitted, blind = self._once(compute)
 
-        def trial(surfaces: Surfaces) -> Tensor:
-            features = self.features(self._recovered(surfaces))
+        def trial(surfaces: Surfaces | None) -> Tensor:
+            features = self.slopes[self.held] if surfaces is None else self.features(self._recovered(surfaces))
             return self.trial(features) + (0 if blind is None else blind(fitted.components.reduced(features)))
 
         return fitted, trial
