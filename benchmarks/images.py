@@ -1,4 +1,4 @@
-"""Images of 28×28: MNIST's test digits beside a CNN and boosting, the cost at 60,000, and the efforts."""
+"""Larger images: MNIST's test digits and photographs beside a CNN and boosting, the cost at 60,000, and the efforts."""
 
 import time
 
@@ -12,7 +12,8 @@ from mssr_torch.data.readers.arrays import load_idx
 
 LEVELS = (0.0, 0.5, 0.9)
 EFFORTS = ("quick", "default", "thorough")
-TRAINING = 7500
+TRAINING = 0.75
+PEERS = ("CNN", "HistGradientBoosting")
 
 
 def digits() -> tuple[np.ndarray, np.ndarray]:
@@ -20,16 +21,22 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
     return images / np.float32(255), labels.astype(int)
 
 
-def split(level: float, seed: int) -> tuple[np.ndarray, ...]:
-    """The first images and their labels for training, and the last for testing."""
-    images, labels = digits()
-    images = hide(images, level, seed=seed)
-    return images[:TRAINING], labels[:TRAINING], images[TRAINING:], labels[TRAINING:]
-
-
 def mnist(method: str, level: float, seed: int) -> dict[str, float]:
-    """``method`` is a peer's name, or an effort."""
-    train, labels, test, truth = split(level, seed)
+    return classify(*digits(), method, level, seed)
+
+
+def photographs(method: str, level: float, seed: int) -> dict[str, float]:
+    """CIFAR in grey."""
+    data = np.load(data_folder() / "images/cifar10_small.npz")
+    images, labels = data["images"].mean(3, np.float32) / 255, np.unique(data["labels"], return_inverse=True)[1]
+    order = np.random.default_rng(seed).permutation(len(labels))
+    return classify(images[order], labels[order], method, level, seed)
+
+
+def classify(images: np.ndarray, labels: np.ndarray, method: str, level: float, seed: int) -> dict[str, float]:
+    """The first images train and the last test. ``method`` is a peer's name, or an effort."""
+    first = [round(TRAINING * len(images))]
+    (train, test), (labels, truth) = np.split(hide(images, level, seed=seed), first), np.split(labels, first)
     start, more = time.perf_counter(), {}
     if method in EFFORTS:
         classifier = SurfaceClassifier(effort=method, random_state=seed).fit(train, labels)
@@ -60,13 +67,16 @@ def sixty_thousand(task: str, level: float) -> dict[str, float]:
 
 
 def main() -> None:
-    bench = Bench(__doc__, ["errors", "effort", "scale"], seeds=3)
+    bench = Bench(__doc__, ["errors", "photographs", "effort", "scale"], seeds=3)
     if "errors" in bench.parts:
         found = {"mean of the seeds": [bench.mean(mnist, "default", level, alone=True) for level in LEVELS]}
-        for name in ("default", "CNN", "HistGradientBoosting"):  # the peers are slow, and get the first seed alone
+        for name in ("default", *PEERS):  # the peers are slow, and get the first seed alone
             found[name] = [bench.measure(mnist, name, level, bench.seeds[0], alone=True) for level in LEVELS]
         rows = [[name, *(f"{r['error']:.4f} ({r['seconds']:.0f} s)" for r in runs)] for name, runs in found.items()]
         table("Test error, and the time to fit and predict", ["Missing", *LEVELS], rows)
+    if "photographs" in bench.parts:
+        runs = {name: bench.measure(photographs, name, 0.5, bench.seeds[0]) for name in ("default", *PEERS)}
+        table("Photographs, half missing", ["", "Test error"], [[name, run["error"]] for name, run in runs.items()])
     if "effort" in bench.parts:
         runs = {effort: bench.measure(mnist, effort, 0.9, bench.seeds[0], alone=True) for effort in EFFORTS}
         table("90% missing", ["Effort", *runs["quick"]], [[effort, *run.values()] for effort, run in runs.items()])
