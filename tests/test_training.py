@@ -120,6 +120,17 @@ def test_streaming_from_disk_stays_under_the_budget(covariance, tmp_path, monkey
     assert adjusted_rand_score(LABELS, streamed.labels_) == 1
 
 
+@pytest.mark.parametrize("stepwise", [False, True])
+def test_the_sample_is_followed_by_one_pass_over_everything_unless_tol_is_set(monkeypatch, stepwise):
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 40)
+    once = SurfaceMixture(n_components=3, stepwise=stepwise).fit(X)
+    assert (once.n_iter_, len(once.history_), once.converged_) == (1, 1, True)
+    assert once.log_likelihood_ == pytest.approx(once.score(X), abs=1e-3)
+    further = SurfaceMixture(n_components=3, stepwise=stepwise, tol=0, max_iter=3).fit(X)
+    assert further.n_iter_ == 3
+    assert further.history_[1] > further.history_[0]
+
+
 def test_stepwise_and_partial_fit_approach_the_batch_fit(covariance):
     images = from_the_papers_model(1200)[1]
     settings = {"covariance": covariance, "nodes": 3, "n_components": 3}

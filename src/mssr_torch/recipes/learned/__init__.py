@@ -28,8 +28,6 @@ from mssr_torch.training.run import Stage
 
 # Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
 MAX_BANDED_WORK, MAX_AUTO_NODES = 8e8, 50_000
-# Passes over more than the sample start close to their end, and are slow.
-STREAMED_LOOSENING = 10
 # An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
 ENSEMBLE_TOL, ASSIGNED_TOL = 0.015, 0.1
 
@@ -71,12 +69,20 @@ class LearnedRecipe(Recipe):
                 fits = self._ensemble(hierarchy, base, sizes, several=rest is None and hierarchy.structure.screened)
         if rest is not None:
             engine.cache.clear()
-            stage = engine.final_stage(hierarchy.tolerance(base) * STREAMED_LOOSENING)
             with engine.agenda.part("fitting all the surfaces", 1.0, 2):
-                fits = [engine.run(fits[0].model, rest, stage)]
+                fits = [self._fit_all(fits[0], rest)]
         self._record(plan, hierarchy, base, len(fits))
         model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
         return Fit(model, fits[-1].progress), hierarchy.data
+
+    def _fit_all(self, of_sample: Fit, data: Batches) -> Fit:
+        """The sample's fit is close to the end and these passes are slow, so there is one, unless ``tol`` is set."""
+        stage = self.engine.final_stage(0.0)
+        if not is_auto(self.settings.tol):
+            return self.engine.run(of_sample.model, data, stage)
+        fit = self.engine.run(of_sample.model, data, replace(stage, max_iter=1, scored=False))
+        fit.progress.converged = of_sample.progress.converged
+        return fit
 
     def _tune(
         self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, streamed: bool
