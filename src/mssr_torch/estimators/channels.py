@@ -44,8 +44,8 @@ def resolve(
     trained = () if fitted is None else fitted.about.channels
     if isinstance(X, Described) and X.description.channels:
         return _of_a_reader(X, fitted)
-    if isinstance(X, Source) and trained:
-        return Input(X, X, Layout(about=replace(fitted.about, times=None) if fitted else Layout().about))
+    if isinstance(X, Source) and fitted and trained:
+        return Input(X, X, Layout(about=replace(fitted.about, times=None)))
     found = _split(X, channel_axis, columns, [str(own.variable) for own in trained])
     if found is None:
         if trained:

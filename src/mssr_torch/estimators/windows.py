@@ -1,6 +1,5 @@
 """Filling a series in overlapping windows, which processes share and a stopped run does not repeat."""
 
-import hashlib
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +7,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -20,6 +18,7 @@ from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.series.inference import Posterior, Window, series_part, windows
 from mssr_torch.selection.calibration import Calibration, at_nodes
 from mssr_torch.surfaces import Source, Times
+from mssr_torch.surfaces.sources import digest
 from mssr_torch.training.isolation import isolated
 from mssr_torch.training.launch import launch
 from mssr_torch.training.processes import Processes
@@ -38,7 +37,7 @@ class Series:
         self.model, self.calibration, self.source, self.at = model, calibration, source, at
         part = series_part(model)
         times = times if part.step is not None else None
-        self.order = torch.arange(len(source)) if times is None else torch.from_numpy(times.days.argsort(kind="stable"))
+        self.order = torch.arange(len(source)) if times is None else torch.from_numpy(times.order())
         self.days = None if times is None else torch.from_numpy(times.days)[self.order]
         size = part.window() if times is not None else min(part.window(), 256)
         self.windows = list(windows(len(source), size, related=times is not None))
@@ -129,7 +128,7 @@ def fill(
     scratch = tempfile.TemporaryDirectory(prefix="mssr-") if folder is None else None
     store = Store(series, Path(scratch.name) if scratch else folder or Path(), scratch)
     paths = [store.path(k) for k in range(count)]
-    asked += _digest(*series.model.state_dict().values(), *series.at)
+    asked += digest(*series.model.state_dict().values(), *series.at)
 
     def work(processes: Processes) -> None:
         own = range(processes.rank, count, processes.size)
@@ -137,7 +136,7 @@ def fill(
             for k in _shown(own, verbose and not processes.rank):
                 window, values = series.windows[k], series.values(series.windows[k])
                 days = [] if series.days is None else [series.days[window.whole]]
-                key = f"{asked} {with_std} {_digest(values, series.rows(window), *days)}"
+                key = f"{asked} {with_std} {digest(values, series.rows(window), *days)}"
                 if not paths[k].exists() or torch.load(paths[k], weights_only=True, mmap=True)["key"] != key:
                     result = finish(series.rows(window), series.moments(window, values, with_std))
                     write_tensors(paths[k], {"key": key, "result": result.clone()})
@@ -148,10 +147,3 @@ def fill(
 
 def _shown(steps: Sequence[T], verbose: bool) -> Iterable[T]:
     return tqdm(steps, "filling", leave=False, disable=None if verbose and len(steps) > 1 else True)
-
-
-def _digest(*tensors: Tensor) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(np.ascontiguousarray(tensor.detach().cpu().numpy()).tobytes())
-    return digest.hexdigest()[:16]

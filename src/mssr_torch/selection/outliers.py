@@ -30,7 +30,7 @@ def misfit(model: MixtureSSR, design: Design) -> Tensor:
 def calibrate(model: MixtureSSR, ordinary: Batches) -> list[float]:
     """The scale and ν that match the mean and variance of log(distance / m) among ordinary surfaces."""
     step = 1 + ordinary.n_surfaces // CALIBRATION_SURFACES
-    ordinary = ordinary.only(torch.arange(ordinary.n_surfaces) % step == 0).without_classes()
+    ordinary = ordinary.every(step).without_classes()
     misfits = ordinary.map(lambda block: misfit(model, block.design))
     distance, m = misfits[misfits[:, 1] > 0].numpy().T
     if len(m) < 20 or not (distance > 1e-9).all():

@@ -161,7 +161,7 @@ class FillScorer:
     def calibrate(self, model: MixtureSSR) -> Calibration:
         """The factor on the standard deviations that makes 90% intervals cover 90% of the hidden values."""
         step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
-        data = self.data.only(torch.arange(self.data.n_surfaces) % step == 0)
+        data = self.data.every(step)
         errors = data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True))
         hidden = self.hidden[::step]
         filled = torch.arange(errors.shape[1]) < hidden.counts[:, None]

@@ -20,7 +20,7 @@ def screen(source: Source, about: Description, link: Link) -> tuple[Source, Tens
         return source, None
     surfaces, order = source.take(torch.arange(len(source))), torch.arange(len(source))
     if about.times is not None:
-        order = torch.from_numpy(about.times.days.argsort(kind="stable"))
+        order = torch.from_numpy(about.times.order())
     if len(surfaces.values) < 2:
         return source, None
     values, sites = link.at(surfaces.sites)(surfaces.dense()[order].double()), surfaces.sites.double()

@@ -41,13 +41,19 @@ class Source(Protocol):
     def take(self, rows: Tensor) -> Surfaces: ...
 
 
+def digest(*tensors: Tensor) -> str:
+    """The SHA-256 of their values."""
+    found = hashlib.sha256()
+    for tensor in tensors:
+        found.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+    return found.hexdigest()
+
+
 def checksum(source: Source) -> str:
     """Tells one source's readings from another's. Data on disk is told by a sample."""
-    step, digest = 1 + len(source) * len(source.sites) // 5_000_000, hashlib.sha256()
+    step = 1 + len(source) * len(source.sites) // 5_000_000
     data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
-    for tensor in (data.sites, data.site, data.values, data.counts):
-        digest.update(tensor.contiguous().numpy().tobytes())
-    return digest.hexdigest()
+    return digest(data.sites, data.site, data.values, data.counts)
 
 
 class ArraySource:

@@ -70,6 +70,10 @@ class Times:
     def __getitem__(self, rows: Any) -> "Times":
         return Times(self.days[rows], self.calendar)
 
+    def order(self) -> np.ndarray:
+        """(n,) the rows from the earliest on. Those of one time stay as they are."""
+        return self.days.argsort(kind="stable")
+
     @property
     def year(self) -> float | None:
         """The days in a year, if these are dates."""

@@ -29,7 +29,7 @@ def stretch(collection: Collection) -> Tensor:
     if times is None:
         return torch.arange(n)
     size = min(n, max(FEW_SURFACES, WINDOW_CELLS // len(collection.source.sites)))
-    return torch.from_numpy(times.days.argsort(kind="stable"))[(n - size) // 2 :][:size]
+    return torch.from_numpy(times.order())[(n - size) // 2 :][:size]
 
 
 def of_stretch(collection: Collection) -> Collection:

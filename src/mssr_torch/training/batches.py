@@ -136,6 +136,10 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         other._plan = other._by_label()
         return other
 
+    def every(self, step: int) -> "Batches":
+        """Every ``step``-th surface, from the first."""
+        return self.only(torch.arange(self.n_surfaces) % step == 0)
+
     def relabelled(self, labels: Tensor) -> "Batches":
         """The same surfaces under other (n,) labels."""
         other = copy.copy(self)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import NoReturn
 
 import torch
 
@@ -106,7 +107,7 @@ def _detect(listing: Listing) -> str:
     return "idx" if start[:2] == b"\0\0" and start[2:3] in arrays.IDX_TYPES else _SIGNATURES.get(start, "text")
 
 
-def _no_known_files(listing: Listing) -> str:
+def _no_known_files(listing: Listing) -> NoReturn:
     raise InputError(
         f"{listing.path} holds no images, GeoTIFF, NetCDF or Parquet files; other formats are read from one"
     )

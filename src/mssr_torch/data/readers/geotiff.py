@@ -67,7 +67,7 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     if not moved and options.format != "images":
         about, grid = _placed(first, about)
         about = about.dated(lambda: _times(rasters, ids, options))
-        order = order if about.times is None else about.times.days.argsort(kind="stable")
+        order = order if about.times is None else about.times.order()
     values: Any = Blanked(Joined(rasters, order), sentinels(options))
     if not moved:
         domain, said = find_domain(values, first.shape, _mask(first, options), str(options.mask), options)

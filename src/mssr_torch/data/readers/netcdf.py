@@ -37,7 +37,7 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     if listing.folder is not None:
         about = _joined_description(stores, parts, options)
         order = np.arange(sum(len(part.field) for part in parts))
-        order = order if about.times is None else about.times.days.argsort(kind="stable")
+        order = order if about.times is None else about.times.order()
         about, values = about.of_rows(order), Joined([part.field for part in parts], order)  # type: ignore[assignment]
         notes += ["the files have no times, so they are taken in the order of their names"] * (about.times is None)
     notes += ["stacked surfaces are taken to be independent"] * (len(first.along) > 1)

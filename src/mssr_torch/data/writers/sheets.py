@@ -35,8 +35,10 @@ def as_text(cell: Any) -> Any:
     return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _header(frame: pd.DataFrame) -> list[Any]:
-    return [name.partition(TWIN)[0] if isinstance(name, str) and TWIN in name else name for name in frame.columns]
+def _heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) -> list[list[Any]]:
+    """The lines above the values: the columns' names and their units, where there are any."""
+    names = [name.partition(TWIN)[0] if isinstance(name, str) and TWIN in name else name for name in frame.columns]
+    return [names] * header + ([[units.get(name, "") for name in frame]] if units else [])
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,7 @@ class TextTarget:
     header: bool = True
 
     def save(self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None) -> None:
-        lines = [_header(frame)] * self.header + [[units.get(name, "") for name in frame] if units else []] * bool(
-            units
-        )
+        lines = _heading(frame, self.header, units)
         text = (self._text(pd.DataFrame(lines, dtype=object)) if lines else "") + self._text(frame.copy())
         with atomic(stem.with_suffix({"\t": ".tsv", " ": ".txt"}.get(self.delimiter, ".csv"))) as path:
             path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
@@ -79,7 +79,7 @@ class SheetTarget:
             book = require("openpyxl", "excel").load_workbook(file)
         sheet = book[self.sheet]
         sheet.delete_rows(self.first_row + self.header, sheet.max_row)
-        lines = [_header(frame)] * self.header + [[units.get(name) for name in frame] if units else []] * bool(units)
+        lines = _heading(frame, self.header, units)
         for i, row in enumerate([*lines, *frame.astype(object).to_numpy().tolist()], self.first_row):
             for j, item in enumerate(row, 1):
                 value = item.value if isinstance(item, Cell) else None if pd.isna(item) or item == "" else item

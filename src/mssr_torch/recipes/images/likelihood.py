@@ -67,7 +67,7 @@ class LikelihoodRecipe(LearnedRecipe):
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_hurried else 1
-        return super().summarise(model, data.only(torch.arange(data.n_surfaces) % step == 0))
+        return super().summarise(model, data.every(step))
 
     def weights(self, slopes: Callable[[Surfaces | None], Tensor]) -> tuple[Tensor, Tensor]:
         """``SlopeClassifier.widths`` and ``weights``, from the held-out surfaces, ever thinner, and their ``slopes``.

@@ -25,7 +25,7 @@ class Sample:
     def of(cls, source: Source, times: Times | None) -> "Sample":
         """All the surfaces, or else about a window's worth."""
         n = len(source)
-        order = np.arange(n) if times is None else times.days.argsort(kind="stable")
+        order = np.arange(n) if times is None else times.order()
         cells = len(source.sites) if source.grid is None else len(source.grid.points)
         size = min(MAX_DATES, max(3, WINDOW_CELLS // cells))
         if n > size:
