@@ -12,7 +12,7 @@ from mssr_torch.basis import Basis
 from mssr_torch.estimators.checkpoint import plain
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Source
-from mssr_torch.surfaces.sources import checksum
+from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.isolation import isolated
@@ -59,7 +59,5 @@ def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: obj
     tensors = [labels]
     if isinstance(settings.basis, Basis):
         described["basis"], tensors = repr(settings.basis), [labels, settings.basis.positions()]
-    digest = hashlib.sha256(repr(plain([version("mssr-torch"), described, checksum(source), *others])).encode())
-    for tensor in tensors:
-        digest.update(tensor.contiguous().numpy().tobytes())
-    return digest.hexdigest()[:16]
+    parts = [version("mssr-torch"), described, checksum(source), digest(*tensors), *others]
+    return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

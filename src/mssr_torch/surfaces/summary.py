@@ -7,33 +7,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.surfaces.channels import Channel
+from mssr_torch.surfaces.batch import Surfaces
+from mssr_torch.surfaces.channels import Channel, one_channel
 from mssr_torch.surfaces.description import Description
 from mssr_torch.surfaces.sources import Source, pieces
 
 
-@dataclass(frozen=True)
+@dataclass
 class Coverage:
     """Where the readings are."""
 
     by_surface: Tensor  # (n,) how many sites have one
     by_site: Tensor  # (u,) how many surfaces have one
-    low: float
-    high: float
+    channels: tuple["Coverage", ...] = ()  # each one's, at its own sites
+    low: float = math.inf
+    high: float = -math.inf
 
     @classmethod
-    def of(cls, source: Source) -> "Coverage":
-        u, low, high = len(source.sites), math.inf, -math.inf
-        by_surface, by_site = torch.zeros(len(source), dtype=torch.long), torch.zeros(u, dtype=torch.long)
-        for rows in pieces(len(source), u):
-            part = source.take(rows)
-            if len(part.values):
-                # A surface's readings are in the order of their sites, so a repeat follows its first.
-                first = (part.index * u + part.site).diff(prepend=torch.tensor([-1])) != 0
-                by_surface[rows] = torch.bincount(part.index[first], minlength=len(rows))
-                by_site += torch.bincount(part.site[first], minlength=u)
-                low, high = min(low, float(part.values.min())), max(high, float(part.values.max()))
-        return cls(by_surface, by_site, low, high)
+    def of(cls, source: Source, n_channels: int = 0) -> "Coverage":
+        """In one pass over the source."""
+
+        def blank(n_sites: int, *channels: Coverage) -> Coverage:
+            return cls(torch.zeros(len(source), dtype=torch.long), torch.zeros(n_sites, dtype=torch.long), channels)
+
+        whole = blank(len(source.sites), *(blank(int((source.sites[:, -1] == c).sum())) for c in range(n_channels)))
+        for rows in pieces(len(source), len(source.sites)):
+            whole._add(rows, source.take(rows))
+        return whole
+
+    def _add(self, rows: Tensor, part: Surfaces) -> None:
+        if not len(part.values):
+            return
+        # A surface's readings are in the order of their sites, so a repeat follows its first.
+        first = (part.index * len(self.by_site) + part.site).diff(prepend=torch.tensor([-1])) != 0
+        self.by_surface[rows] = torch.bincount(part.index[first], minlength=len(rows))
+        self.by_site += torch.bincount(part.site[first], minlength=len(self.by_site))
+        self.low, self.high = min(self.low, float(part.values.min())), max(self.high, float(part.values.max()))
+        for c, own in enumerate(self.channels):
+            own._add(rows, one_channel(part, c))
 
     @property
     def readings(self) -> int:
@@ -47,7 +58,7 @@ class Coverage:
 def summary(source: Source, about: Description, coverage: Coverage) -> dict[str, str]:
     if about.channels:
         parts = [Channel(source, c, own.grid) for c, own in enumerate(about.channels)]
-        each = [summary(part, about.of_channel(c), Coverage.of(part)) for c, part in enumerate(parts)]
+        each = [summary(part, about.of_channel(c), coverage.channels[c]) for c, part in enumerate(parts)]
         return {
             key: " | ".join(
                 dict.fromkeys(own[key] for own in each) if key in ("surfaces", "points") else [own[key] for own in each]

@@ -96,7 +96,7 @@ class Run:
 
     def _introduce(self, title: str, collection: Collection) -> Coverage:
         """Say what was understood."""
-        coverage, config = Coverage.of(collection.source), self.config
+        coverage, config = Coverage.of(collection.source, len(collection.about.channels)), self.config
         if not coverage.readings and config.task.name != "predict":
             raise InputError(
                 f"{config.data.path} has no readings: every value is missing, flagged or outside its valid range"

@@ -164,7 +164,7 @@ class SeriesRecipe(ImageRecipe):
             for whole, core in windows(len(values), part.window())
         ]
         candidates, share = (
-            Candidates(self.engine, values, days, is_auto(self.settings.noise)),
+            Candidates(self.engine, values, days, part.geometry, is_auto(self.settings.noise)),
             len(values) / (len(values) + n_seen),
         )
         model = candidates.with_mean(model, torch.cat(filled), share)

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
@@ -112,6 +112,7 @@ class Candidates:
     engine: Engine
     values: Tensor
     days: Tensor | None
+    geometry: Geometry
     learns_noise: bool = True
     budget: Budget = field(default_factory=Budget)
 
@@ -133,13 +134,14 @@ class Candidates:
         usual = min(max(int((~anomalies.isnan()).sum()) // READINGS_A_BATCH, FEWEST_BATCHES), MOST_BATCHES)
         count = count or self.budget.repeats(usual)
         timeline, rng = part.timeline(self.days, anomalies), np.random.default_rng(seed or self.engine.seed())
-        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng, self._worth(part.geometry).numpy())
+        return excerpts.blocks(anomalies, part.geometry, timeline, count, rng, self._worth.numpy())
 
-    def _worth(self, geometry: Geometry) -> Tensor:
+    @cached_property
+    def _worth(self) -> Tensor:
         """(c,) from nearly 0 for a channel of noise, to 1 for one with structure."""
-        if geometry.channels == 1:
+        if self.geometry.channels == 1:
             return torch.ones(1)
-        return (Likeness.of(self.values, geometry).structure / STRUCTURED).clamp(MIN_WORTH, 1)
+        return (Likeness.of(self.values, self.geometry).structure / STRUCTURED).clamp(MIN_WORTH, 1)
 
     def fit_terms(self, model: MixtureSSR, name: str, batches: list[Excerpts] | None = None, pace: float = 1.0) -> Fit:
         model, batches, passes = model.clone(), batches or self._blocks(model), self._passes(PASSES)
@@ -152,9 +154,7 @@ class Candidates:
         # A term far below the noise costs as much as any, and changes nothing.
         terms, least = list(fit.model.covariance.terms), float(fit.model.noise_variance[0]) / 2
         kept = [
-            t
-            for t in terms
-            if not isinstance(t.time, Matern) or t.amplitude(series_part(model).geometry).square().mean() > least
+            t for t in terms if not isinstance(t.time, Matern) or t.amplitude(self.geometry).square().mean() > least
         ]
         return (
             fit
@@ -167,7 +167,7 @@ class Candidates:
 
         Without knots it is one plane, which carries a map's trend on under a large cloud.
         """
-        model, geometry, live = model.clone(), series_part(model).geometry, (~self.values.isnan()).any(1)
+        model, geometry, live = model.clone(), self.geometry, (~self.values.isnan()).any(1)
         if geometry.knots:
             design = geometry.plane.knot_rows.dense(math.prod(geometry.knots)).double()
         else:
@@ -225,7 +225,7 @@ class Candidates:
 
     def fit_dates(self, model: MixtureSSR) -> Fit:
         """Add terms whose covariance between the dates is learned from the pixels."""
-        geometry = series_part(model).geometry
+        geometry = self.geometry
         detail, whole = (float(x.square().nanmean()) + 1e-6 for x in dates.layers(self.anomalies(model), geometry))
         more = [Term(White(), Dates(0, detail), 0.05), _term(geometry, 1.2, Dates(0, detail), 0.5)]
         more.append(_term(geometry, 5, Dates(1, whole), 0.3))
@@ -250,8 +250,7 @@ class Candidates:
         """Add terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
         live, related = (~self.values.isnan()).any(1), self.days is not None
         series, fold = filled - prior_mean(model, self.days), torch.arange(len(filled)) * FOLDS // len(filled)
-        geometry = series_part(model).geometry
-        series *= self._worth(geometry)[geometry.channel]  # a date's noise would be a pattern of its own
+        series *= self._worth[self.geometry.channel]  # a date's noise would be a pattern of its own
         rank = max(2, min(MAX_PATTERNS, int(live.sum()) // 3, filled.shape[1] // 3))
         sizes = [-(-rank // 6), rank - -(-rank // 6)]
         # A date's own readings are in its patterns, and would flatter them. So their weights are fitted with

@@ -76,7 +76,7 @@ class Contest:
             hidden[whole], self.truth[whole] = observed[whole], torch.nan
         self.hidden = hidden & (observed & ~hidden).any()
         self.train = values.masked_fill(self.hidden, torch.nan)
-        self.candidates = Candidates(engine, self.train, days, learns_noise, budget)
+        self.candidates = Candidates(engine, self.train, days, geometry, learns_noise, budget)
 
     def error(self, filled: Tensor) -> float:
         return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
