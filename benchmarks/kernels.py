@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from common import table
 
-from mssr_torch.models import linalg
-from mssr_torch.models.covariance.sweeps import sweep
-from mssr_torch.models.local_components import LocalComponents
+from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant
+from mssr_torch.models.mixture.covariance.sweeps import sweep
+from mssr_torch.models.mixture.systems import Systems
 from mssr_torch.models.series import local
 from mssr_torch.models.spectrum import Spectrum
-from mssr_torch.models.systems import Systems
+from mssr_torch.numerics import linalg
 
 
 def seconds(run: Callable[[], object], native: bool = True) -> float:
@@ -40,7 +40,7 @@ def kriging(w: int = 20, n: int = local.LANES) -> tuple[Callable[[], object], in
 
 def slope_scores(n: int = 2000, p: int = 128, g: int = 480) -> tuple[Callable[[], object], int, float]:
     whiteners, features = torch.eye(p).repeat(g, 1, 1), torch.randn(n, p)
-    model = LocalComponents(
+    model = MixtureDiscriminant(
         torch.zeros(p), torch.eye(p), torch.arange(g) // 48, torch.ones(g), torch.randn(g, p), whiteners
     )
     return lambda: model(features), n, 2 * g * p * p

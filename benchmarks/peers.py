@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from torch import nn
 
-from mssr_torch.models.slopes import SHIFT, WARP
-from mssr_torch.recipes.images.slopes import MAX_COPIES
+from mssr_torch.models.features.classifier import SHIFT, WARP
+from mssr_torch.recipes.features.search import MAX_COPIES
 
 
 def hidden_rmse(filled: np.ndarray, given: np.ndarray, truth: np.ndarray) -> float:

@@ -22,6 +22,7 @@ missing: # hide this share of the readings on purpose
   pattern: random # random, blocks or clouds
 
 model:
+  method: auto # or mixture, or gp for a Gaussian process
   effort: default # quick, default or thorough
   nodes: auto
   bounds: null

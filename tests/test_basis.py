@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from mssr_torch import BSplineBasis, InputError, MeshBasis, MixedSSR, NodalBasisLayer, SplineRegression, Surfaces
 from mssr_torch.basis import basis_from_spec
 from mssr_torch.basis.meshing import grid_cells
-from mssr_torch.models.covariance import DenseCovariance, FactorCovariance
+from mssr_torch.models.mixture.covariance import DenseCovariance, FactorCovariance
 
 
 def box_mesh(cells, dim, degree):

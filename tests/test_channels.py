@@ -26,13 +26,10 @@ from mssr_torch import (
     SurfaceImputer,
     SurfaceMixture,
 )
-from mssr_torch.models.series.axes import Geometry, Timeline
-from mssr_torch.models.series.channels import Channels, Gradients
+from mssr_torch.kernels import Coregionalisation, Derivative, Geometry, Kernel, Matern, Separable, Timeline, White
 from mssr_torch.models.series.conjugate import ConjugateGradients
-from mssr_torch.models.series.factors import Factor, Matern, White
-from mssr_torch.models.series.terms import Term
-from mssr_torch.recipes.series.contest import Contest
-from mssr_torch.recipes.series.likeness import Likeness
+from mssr_torch.recipes.gp.channels import ChannelCorrelations
+from mssr_torch.recipes.gp.selection import ModelSelection
 
 QUICK = {"effort": "quick", "n_components": 1}
 FAST = ("model.effort=quick", "model.n_components=1", "data=file")
@@ -63,17 +60,22 @@ def dataset(values, names="abc"):
 def test_terms_with_channels_equal_the_dense_conditional(kind):
     torch.manual_seed(0)
     frame = torch.tensor([1.0, 1.0] if kind == "plane" else [0.3, 0.05, 0.05])
-    geometry, timeline = Geometry(kind, (5, 6), frame, channels=2), Timeline(torch.arange(4.0).double()[:, None])
+    geometry, timeline = Geometry(kind, (5, 6), frame, channels=2), Timeline(torch.arange(4.0).double())
     dim, among = geometry.positions.shape[1], torch.tensor([[1, 0.8], [0.8, 1]])
     spaces = [
-        Channels.starting_from(space, among, torch.ones(2)) for space in (Matern(dim, 2.0, geometry.is_round), White())
+        Coregionalisation.starting_from(space, among, torch.ones(2))
+        for space in (Matern(dim, 2.0, is_round=geometry.is_round), White())
     ]
-    gradients = Gradients.starting_from(0.2 * torch.randn(2, 1 + dim), geometry.is_round, 2.0)
-    terms = [Term(space, Matern(1, 2.0), 0.5) for space in (*spaces, gradients)]
-    for matrix in spaces[0].matrix(geometry), Factor.matrix(spaces[0], geometry):  # the second goes pair by pair
-        assert_close(matrix, torch.kron(among, spaces[0].plane.matrix(geometry.plane)))
+    gradients = Derivative.starting_from(0.2 * torch.randn(2, 1 + dim), geometry.is_round, 2.0)
+    terms = [Separable(space, Matern(1, 2.0, "time"), 0.5) for space in (*spaces, gradients)]
+    for matrix in (
+        spaces[0].matrix(geometry.nodes),
+        Kernel.matrix(spaces[0], geometry.nodes),
+    ):  # the second goes pair by pair
+        assert_close(matrix, torch.kron(among, spaces[0].space.matrix(geometry.plane.nodes)))
     full = sum(
-        0.5 * torch.kron(t.time.matrix(timeline).contiguous(), t.space.matrix(geometry).contiguous()) for t in terms
+        0.5 * torch.kron(t.time.matrix(timeline.dates).contiguous(), t.space.matrix(geometry.nodes).contiguous())
+        for t in terms
     ).double()
     observed, values = torch.rand(4, 60) < 0.5, torch.randn(4, 60)
     seen = observed.flatten()
@@ -82,15 +84,15 @@ def test_terms_with_channels_equal_the_dense_conditional(kind):
     assert_close(solver.mean(values).flatten().double(), gain @ values[observed].double(), atol=0.02, rtol=0)
     ratio = (solver.variance(torch.arange(60)).flatten() / ((full - gain @ full[seen]).diagonal() + 0.05))[~seen]
     assert ratio.min() > 0.999 and ratio.mean() < 1.25
-    draws = spaces[0].draw(geometry, 20_000, torch.Generator().manual_seed(0))
-    assert_close(draws.T @ draws / len(draws), spaces[0].matrix(geometry), atol=0.05, rtol=0)
+    draws = spaces[0].draw(geometry.nodes, 20_000, torch.Generator().manual_seed(0))
+    assert_close(draws.T @ draws / len(draws), spaces[0].matrix(geometry.nodes), atol=0.05, rtol=0)
 
 
 @torch.no_grad()
 def test_a_gradient_channel_has_the_covariance_of_a_finite_difference():
-    geometry, factor = Geometry("plane", (1, 41), torch.tensor([1.0, 0.05]), channels=2), Gradients(2, 2)
-    factor.loadings.copy_(torch.tensor([[1.0, 0, 0], [0, 0, 1]]))
-    matrix = factor.matrix(geometry)
+    geometry, factor = Geometry("plane", (1, 41), torch.tensor([1.0, 0.05]), channels=2), Derivative(2, 2)
+    factor.weights.copy_(torch.tensor([[1.0, 0, 0], [0, 0, 1]]))
+    matrix = factor.matrix(geometry.nodes)
     assert_close(matrix[:41, 42:-1], (matrix[:41, 2:41] - matrix[:41, :39]) / 0.1, atol=2e-3, rtol=0)
     assert_close(matrix[42:-1, 41:], (matrix[2:41, 41:] - matrix[:39, 41:]) / 0.1, atol=2e-2, rtol=0)
 
@@ -166,19 +168,19 @@ def test_a_channel_of_noise_is_told_from_the_rest():
     smooth, white = gaussian_filter(rng.normal(size=(20, 12, 13)), (0, 2, 2)), rng.normal(size=(20, 12, 13))
     values = np.stack([smooth, np.gradient(smooth, axis=2), white, np.broadcast_to(white[0], white.shape)], 1)
     values[rng.random(values.shape) < 0.3] = np.nan
-    _, structure, slopes = Likeness.of(torch.tensor(values).flatten(1).float(), geometry)
+    _, structure, slopes = ChannelCorrelations.of(torch.tensor(values).flatten(1).float(), geometry)
     assert structure[2] < 0.05 and (structure[[0, 1, 3]] > 0.8).all()
     assert slopes[0, 0] > 0.99 and slopes[1, 2] > 0.99 and slopes[2].abs().max() < 0.1
 
 
 def test_a_channel_of_noise_stays_out_of_the_patterns(monkeypatch):
-    monkeypatch.setattr(Contest, "_for_patterns", lambda self, first: first.filled)
-    monkeypatch.setattr(Contest, "_better", lambda self, first, second: second)
+    monkeypatch.setattr(ModelSelection, "_for_patterns", lambda self, first: first.filled)
+    monkeypatch.setattr(ModelSelection, "_beats", lambda self, first, second: False)
     given, _ = twins(n=16, shape=(9, 10))
     given[..., 2] = np.random.default_rng(1).normal(size=given.shape[:-1])
     imputer = SurfaceImputer(time=True, **QUICK).fit(dataset(given))
     assert imputer.choices_["terms"] == "patterns"
-    sizes = imputer.model_.covariance.terms[-1].space.loadings.view(3, -1).norm(dim=1)
+    sizes = imputer.model_.kernel.terms()[-1].space.maps.view(3, -1).norm(dim=1)
     assert sizes[2] < 0.05 * sizes[:2].min()
 
 

@@ -23,7 +23,7 @@ from sklearn.pipeline import make_pipeline
 from torch.testing import assert_close
 
 from mssr_torch import EMModule, InputError, SplineRegression, SurfaceImputer, SurfaceMixture, Surfaces, load
-from mssr_torch.models import threads
+from mssr_torch.numerics import threads
 
 X, COMPLETE, LABELS = families(66)
 QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10, "n_components": 1}

@@ -8,7 +8,7 @@ from simulate import families
 from sklearn.metrics import adjusted_rand_score
 
 from mssr_torch import InputError, NodalBasisLayer, SurfaceClassifier, SurfaceImputer, SurfaceMixture, Surfaces, load
-from mssr_torch.models import covariance as parts
+from mssr_torch.models.mixture import covariance as parts
 
 X, COMPLETE, LABELS = families()
 
@@ -171,7 +171,7 @@ def test_bad_points_and_values_are_named(covariance):
 def test_list_override_loads_with_weights_only(succeed, tmp_path, model):
     np.savez("in.npz", images=X)
     succeed("out", "task=cluster", "data=file", "data.path=in.npz", f"model={model}", "model.nodes=[4,4]")
-    assert torch.load(tmp_path / "out/model.ckpt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "out/model.ckpt", weights_only=True)["format_version"] == 3
     assert load(tmp_path / "out/model.ckpt").model_.basis.nodes == (4, 4)
 
 

@@ -9,11 +9,12 @@ from torch.testing import assert_close
 import mssr_torch
 from mssr_torch import InputError, NodalBasisLayer, SurfaceClassifier, SurfaceMixture, Surfaces
 from mssr_torch.basis import Rows
-from mssr_torch.models import SlopeFeatures, native
-from mssr_torch.models.covariance.sweeps import sweep
-from mssr_torch.models.kernel_ridge import KernelRidge
+from mssr_torch.models.features import GradientFeatures
+from mssr_torch.models.features.kernel_ridge import KernelRidge
+from mssr_torch.models.mixture.covariance.sweeps import sweep
+from mssr_torch.models.mixture.systems import Systems
 from mssr_torch.models.spectrum import Spectrum
-from mssr_torch.models.systems import Systems
+from mssr_torch.numerics import native
 from mssr_torch.training.callbacks import ProgressBar
 
 TYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -81,7 +82,7 @@ def test_a_missing_compiler_is_a_warning(monkeypatch):
 
 def test_a_ramp_rises_in_one_direction_and_warps_move_it():
     basis = NodalBasisLayer((8, 6))
-    features, ramp = SlopeFeatures(basis), basis.positions()[None, :, 1].float()
+    features, ramp = GradientFeatures(basis), basis.positions()[None, :, 1].float()
     steepness = features(ramp).view(13, -1)[:12].mean(1)
     assert steepness.argmax() == 3 and steepness.sort().values[-2] < 0.02 * steepness.max()
     assert 0 < (features(ramp, torch.Generator().manual_seed(0)) - features(ramp)).abs().mean() < 0.1

@@ -10,8 +10,8 @@ from simulate import on_sites, scattered
 from torch.testing import assert_close
 
 from mssr_torch import DiscriminantSSR, MixedSSR, MixtureSSR, NodalBasisLayer, SplineRegression, Surfaces
-from mssr_torch.models import linalg, threads
-from mssr_torch.models.covariance import DenseCovariance, FactorCovariance, IsotropicCovariance, field, solvers
+from mssr_torch.models.mixture.covariance import DenseCovariance, FactorCovariance, IsotropicCovariance, field, solvers
+from mssr_torch.numerics import linalg, threads
 
 UNIT = ((0, 1), (0, 1))
 LAYOUTS = {

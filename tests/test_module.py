@@ -29,8 +29,8 @@ from mssr_torch import (
 )
 from mssr_torch.data.builtin import zip_digits
 from mssr_torch.data.masking import hide
-from mssr_torch.models.covariance import FactorCovariance
-from mssr_torch.training import module as module_file
+from mssr_torch.models.mixture.covariance import FactorCovariance
+from mssr_torch.training import em_module as module_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 

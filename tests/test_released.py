@@ -8,6 +8,7 @@ import hydra
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from omegaconf import OmegaConf
 
@@ -31,6 +32,23 @@ def test_a_checkpoint_gives_its_stored_result(path, tmp_path):
     estimator.save(tmp_path / "again.ckpt")
     for model in (estimator, mssr_torch.load(tmp_path / "again.ckpt")):
         np.testing.assert_allclose(getattr(model, str(case["method"]))(case["X"]), case["expected"], **CLOSE)
+
+
+@stored("series/*.ckpt")
+def test_the_checkpoint_of_a_series_gives_its_stored_result(path, tmp_path):
+    case, imputer = np.load(path.with_suffix(".npz")), mssr_torch.load(path)
+    assert imputer.choices_["method"] == "gp"
+    imputer.save(tmp_path / "again.ckpt")
+    assert torch.load(tmp_path / "again.ckpt", weights_only=True)["format_version"] == 3
+    for model in (imputer, mssr_torch.load(tmp_path / "again.ckpt")):
+        error = model.transform(case["X"], times=case["times"]) - case["expected"]
+        assert np.sqrt(np.nanmean(error**2)) < 0.01 * np.nanstd(case["expected"])
+
+
+@stored("lightning/*.ckpt")
+def test_a_trainers_checkpoint_gives_its_stored_result(path):
+    case, model = np.load(path.with_suffix(".npz")), mssr_torch.EMModule.load_from_checkpoint(path).model
+    np.testing.assert_allclose(model.log_prob(mssr_torch.Surfaces.from_images(case["X"])), case["expected"], **CLOSE)
 
 
 @stored("command_*.expected.*")

@@ -10,13 +10,11 @@ import torch
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from mssr_torch import InputError, SurfaceImputer, load
+from mssr_torch import InputError, SpaceTimeGP, SurfaceImputer, limits, load
 from mssr_torch.estimators import windows
-from mssr_torch.models.series import base
-from mssr_torch.models.series.spikes import find_spikes
+from mssr_torch.models.spikes import find_spikes
 from mssr_torch.selection.baselines import linear_in_time
 from mssr_torch.selection.gaps import hide_like_gaps
-from mssr_torch.tasks import selfcheck
 
 
 def smooth(shape, widths, seed=0):
@@ -52,8 +50,7 @@ def fitted():
 
 @pytest.fixture
 def short_windows(monkeypatch):
-    for module in (base, selfcheck):
-        monkeypatch.setattr(module, "WINDOW_CELLS", 16 * GIVEN[0].size)
+    monkeypatch.setattr(limits, "WINDOW_CELLS", 16 * GIVEN[0].size)
 
 
 def test_dates_inform_each_other_unless_time_is_off(fitted):
@@ -214,9 +211,9 @@ def test_windows_join_without_a_seam_and_a_stopped_fill_resumes(fitted, request,
     request.getfixturevalue("short_windows")
     first = fitted.fill_by_row(GIVEN, folder=Path("windows"))[every]
     assert (first - whole)[:, 0].square().mean().sqrt() < 0.03
-    paths, solved, solve = sorted(Path("windows").iterdir()), [], windows.Series.moments
+    paths, solved, solve = sorted(Path("windows").iterdir()), [], windows.Series.answer
     paths[1].unlink()
-    monkeypatch.setattr(windows.Series, "moments", lambda *given: solved.append(1) or solve(*given))
+    monkeypatch.setattr(windows.Series, "answer", lambda *given: solved.append(1) or solve(*given))
     assert torch.equal(fitted.fill_by_row(GIVEN, folder=Path("windows"))[every], first)
     assert (len(solved), len(paths)) == (1, 3)
     fitted.fill_by_row(GIVEN + 1, folder=Path("windows"))
@@ -224,7 +221,7 @@ def test_windows_join_without_a_seam_and_a_stopped_fill_resumes(fitted, request,
 
 
 def test_processes_share_the_windows(fitted, monkeypatch):
-    monkeypatch.setattr(base.SeriesCovariance, "window", lambda self: 16)
+    monkeypatch.setattr(SpaceTimeGP, "window_size", lambda self, with_times=True: 16)
     alone = fitted.transform(GIVEN)
     monkeypatch.setattr(fitted, "devices", 2)
     xr.testing.assert_allclose(fitted.transform(GIVEN), alone, atol=1e-4)

@@ -9,12 +9,11 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from mssr_torch import NodalBasisLayer
 from mssr_torch.errors import SolverWarning
+from mssr_torch.kernels import Empirical, Geometry, LowRank, Matern, Separable, Timeline, White
+from mssr_torch.models.autoregression import Autoregression, kalman, smoother
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import Autoregression, autoregression, conjugate, kalman, local
-from mssr_torch.models.series.axes import Geometry, Timeline
-from mssr_torch.models.series.factors import Dates, Matern, Patterns, White
-from mssr_torch.models.series.inference import windows
-from mssr_torch.models.series.terms import Term
+from mssr_torch.models.series import conjugate, local
+from mssr_torch.models.windows import windows
 
 NOISE, DATES = 0.02, 7
 GEOMETRIES = {
@@ -43,20 +42,19 @@ def conditional(covariance, values, noise):
 def problem(geometry):
     """A solver of every kind of factor, its dense covariance, and a draw with gaps and an empty date."""
     dim, root = geometry.positions.shape[1], torch.randn(DATES, 3)
-    timeline = Timeline(torch.tensor([0, 1, 1, 2.5, 3, 4, 9]).double()[:, None], (root @ root.T / 3)[None])
-    n_knots = math.prod(geometry.knots) if geometry.knots else 0
+    timeline = Timeline(torch.tensor([0, 1, 1, 2.5, 3, 4, 9]).double(), {0: root @ root.T / 3})
     terms = [
-        Term(Matern(dim, 1.5, geometry.is_round), Matern(1, 1.0), 0.3, n_knots),
-        Term(Matern(dim, 5.0, geometry.is_round), Matern(1, 4.0), 0.6),
-        Term(Patterns.of(torch.randn(geometry.size, 2) / 4), Matern(1, 2.0)),
-        Term(White(), Dates(0), 0.05),
+        Separable(Matern(dim, 1.5, is_round=geometry.is_round), Matern(1, 1.0, "time"), 0.3, geometry.n_knots),
+        Separable(Matern(dim, 5.0, is_round=geometry.is_round), Matern(1, 4.0, "time"), 0.6),
+        Separable(LowRank.of(torch.randn(geometry.size, 2) / 4), Matern(1, 2.0, "time")),
+        Separable(White(), Empirical(0), 0.05),
     ]
-    terms[0].space.stretch.normal_(std=0.3)
-    terms[0].log_amplitude.normal_()
-    every = torch.arange(geometry.size)[:, None]
+    terms[0].space.metric.stretch.normal_(std=0.3)
+    if geometry.knots:
+        terms[0].log_amplitude.normal_()
+    nodes = geometry.nodes
     dense = sum(
-        torch.kron(t.time.matrix(timeline).contiguous(), t.over_nodes(geometry, every, every)[..., 0].contiguous())
-        for t in terms
+        torch.kron(t.time.matrix(timeline.dates), t.in_space(nodes[:, None], nodes[None]).contiguous()) for t in terms
     ).double()
     values = torch.linalg.cholesky(dense + NOISE * torch.eye(len(dense))) @ torch.randn(len(dense)).double()
     values = values.float().view(DATES, -1).masked_fill(torch.rand(DATES, geometry.size) < 0.4, torch.nan)
@@ -106,11 +104,11 @@ def test_the_last_innovation_is_that_of_the_dense_inverse(w, b, compiled, monkey
 
 @pytest.mark.parametrize("name", ["plane", "sphere", "cylinder"])
 def test_draws_by_the_fourier_transform_have_the_kernels_covariance(name, monkeypatch):
-    monkeypatch.setattr("mssr_torch.models.series.factors.MAX_DENSE_DRAW", 0)
+    monkeypatch.setattr(Matern, "MAX_DENSE_DRAW", 0)
     geometry = GEOMETRIES[name]
-    kernel = Matern(geometry.positions.shape[1], 1.5, geometry.is_round)
-    draws = kernel.draw(geometry, 8000, torch.Generator().manual_seed(0))
-    torch.testing.assert_close(draws.T @ draws / len(draws), kernel.matrix(geometry), atol=0.08, rtol=0)
+    kernel = Matern(geometry.positions.shape[1], 1.5, is_round=geometry.is_round)
+    draws = kernel.draw(geometry.nodes, 8000, torch.Generator().manual_seed(0))
+    torch.testing.assert_close(draws.T @ draws / len(draws), kernel.matrix(geometry.nodes), atol=0.08, rtol=0)
 
 
 def test_a_solver_that_does_not_converge_says_so(monkeypatch):
@@ -164,17 +162,18 @@ def test_the_smoother_agrees_with_statsmodels():
 
 
 def test_an_autoregression_in_segments_gives_the_conditional(monkeypatch):
-    monkeypatch.setattr(autoregression, "SEGMENT", 10)
-    monkeypatch.setattr(autoregression, "MARGIN", 14)
+    monkeypatch.setattr(smoother, "SEGMENT", 10)
+    monkeypatch.setattr(smoother, "MARGIN", 14)
     n, k, geometry = 60, 4, Geometry("points", (4,), torch.rand(4, 2))
-    part = Autoregression(NodalBasisLayer((2, 2)), 1, k, geometry=geometry, step=1.0)
+    part = Autoregression(NodalBasisLayer((2, 2)), k, geometry, step=1.0)
+    part.noise_variance.fill_(NOISE)
     part.start_from(torch.arange(k), torch.eye(k), torch.randn(200, k))
     part.transition[:k] = torch.randn(k, 2 * k) / 8
     kept = torch.ones(n, dtype=torch.bool).index_fill(0, torch.tensor([5, 6, 30]), False)
     values = torch.randn(n, k).masked_fill((torch.rand(n, k) < 0.3) | ~kept[:, None], torch.nan)
-    solver = part.solver(Timeline(torch.arange(n).double()[kept, None]), values[kept], NOISE)
+    solver = part.solver(Timeline(torch.arange(n).double()[kept]), values[kept])
 
-    dense = dense_states(solver.model, solver.scales)[:, :k, :, :k].reshape(n * k, -1)
+    dense = dense_states(solver.model, solver.volatility)[:, :k, :, :k].reshape(n * k, -1)
     mean, variance = (x.view(n, k)[kept].float() for x in conditional(dense, values.flatten(), NOISE))
     assert solver.segments.shape[1] > 1
     torch.testing.assert_close(solver.mean(values[kept]), mean, atol=1e-3, rtol=0)

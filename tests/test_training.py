@@ -196,7 +196,7 @@ def test_learned_model_beats_the_papers_and_is_calibrated():
 
 @pytest.mark.parametrize("kind", ["dense", "factor"])
 def test_intervals_and_draws_are_honest(kind, monkeypatch):
-    monkeypatch.setattr("mssr_torch.models.covariance.MAX_DENSE_NODES", 72 if kind == "dense" else 71)
+    monkeypatch.setattr("mssr_torch.models.mixture.covariance.MAX_DENSE_NODES", 72 if kind == "dense" else 71)
     gappy, complete, _ = families(80, (8, 9), missing=0.6)
     imputer, gaps = SurfaceImputer(n_components=1).fit(gappy), np.isnan(gappy)
     assert imputer.choices_["covariance"] == kind

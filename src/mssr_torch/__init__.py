@@ -8,19 +8,24 @@ if TYPE_CHECKING:
     from mssr_torch.data.datamodule import SurfaceDataModule
     from mssr_torch.errors import InputError
     from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture, load
-    from mssr_torch.models import DiscriminantSSR, MixedSSR, MixtureSSR, SplineRegression
-    from mssr_torch.recipes import EMModule
+    from mssr_torch.models.discriminant import DiscriminantSSR
+    from mssr_torch.models.gp import SpaceTimeGP
+    from mssr_torch.models.mixture import MixedSSR, MixtureSSR
+    from mssr_torch.models.regression import SplineRegression
+    from mssr_torch.recipes import EMModule, GPModule
     from mssr_torch.surfaces import Surfaces
 
 __all__ = [
     "BSplineBasis",
     "DiscriminantSSR",
     "EMModule",
+    "GPModule",
     "InputError",
     "MeshBasis",
     "MixedSSR",
     "MixtureSSR",
     "NodalBasisLayer",
+    "SpaceTimeGP",
     "SplineRegression",
     "SurfaceClassifier",
     "SurfaceDataModule",
@@ -30,16 +35,25 @@ __all__ = [
     "load",
 ]
 
-# Cheapest first, so that the torch modules never import Lightning or scikit-learn.
-_LAYERS = ("errors", "surfaces", "basis", "models", "recipes", "estimators", "data.datamodule")
+# Each is imported when it is first asked for, so that the torch modules never import Lightning or scikit-learn.
+_HOMES = {
+    "basis": ("BSplineBasis", "MeshBasis", "NodalBasisLayer"),
+    "data.datamodule": ("SurfaceDataModule",),
+    "errors": ("InputError",),
+    "estimators": ("SurfaceClassifier", "SurfaceImputer", "SurfaceMixture", "load"),
+    "models.discriminant": ("DiscriminantSSR",),
+    "models.gp": ("SpaceTimeGP",),
+    "models.mixture": ("MixedSSR", "MixtureSSR"),
+    "models.regression": ("SplineRegression",),
+    "recipes": ("EMModule", "GPModule"),
+    "surfaces": ("Surfaces",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for layer in _LAYERS:
-            module = import_module(f"{__name__}.{layer}")
-            if hasattr(module, name):
-                return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

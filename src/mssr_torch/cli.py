@@ -64,7 +64,7 @@ def _with_own_config(arguments: list[str]) -> list[str]:
     parser.add_argument("--config-name", "-cn", default="config")
     parser.add_argument("--cfg", "-c")  # or it would pass for the start of those above
     given, rest = parser.parse_known_args(arguments)
-    flags = [f"--config-name={given.config_name}", *[f"--cfg={given.cfg}"] * bool(given.cfg)]
+    flags = [f"--config-name={given.config_name}", *([f"--cfg={given.cfg}"] if given.cfg else [])]
     folders = []
     for flag, value in (("--config-path", given.config_path), ("--config-dir", given.config_dir)):
         if value is not None:
@@ -139,7 +139,8 @@ def _stop(message: object, status: int) -> NoReturn:
 
 def main() -> None:
     """Run the command in ``sys.argv``."""
-    arguments, debugging = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR") == "1"
+    arguments = sys.argv[1:]
+    debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra lets errors through to here
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
 

@@ -1,6 +1,7 @@
 """The errors that a user can put right, and the checks that raise them."""
 
 import math
+import warnings
 from collections.abc import Collection
 from importlib import import_module
 from numbers import Integral, Real
@@ -22,7 +23,9 @@ class SettingError(InputError):
 
     def __init__(self, key: str, value: object, accepts: str) -> None:
         super().__init__(key, value, accepts)
-        self.key, self.value, self.accepts = key, value, accepts
+        self.key = key
+        self.value = value
+        self.accepts = accepts
 
     def __str__(self) -> str:
         return f"{self.key}={self.value!r} is not valid: it accepts {self.accepts}"
@@ -32,8 +35,17 @@ class SolverWarning(UserWarning):
     """An iterative solver stopped short of its tolerance."""
 
 
+class UnusedInputWarning(UserWarning):
+    """Times, labels, covariates or a setting that the chosen model cannot use."""
+
+
 class WorkerError(RuntimeError):
     """Another process of a distributed fit stopped."""
+
+
+def warn_unused(*notes: str) -> None:
+    for note in notes:
+        warnings.warn(note, UnusedInputWarning, stacklevel=4)
 
 
 def check_choice(key: str, value: object, choices: Collection[object]) -> None:
@@ -53,8 +65,9 @@ def check_number(key: str, value: Any, whole: bool = False, least: float | None 
         return
     number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool) and math.isfinite(value)
     if not number or (float(value) <= 0 if least is None else float(value) < least):
-        accepts = f"a {'whole ' * whole}number " + ("above 0" if least is None else f"from {least}")
-        raise SettingError(key, value, "auto or " * auto + accepts)
+        kind = "a whole number" if whole else "a number"
+        accepts = f"{kind} above 0" if least is None else f"{kind} from {least}"
+        raise SettingError(key, value, f"auto or {accepts}" if auto else accepts)
 
 
 def check_share(key: str, value: Any) -> None:

@@ -15,7 +15,10 @@ class Lease(Generic[T]):
     """
 
     def __init__(self, context: Callable[[], AbstractContextManager[T]]) -> None:
-        self._context, self._lock, self._users, self._stack = context, threading.Lock(), 0, ExitStack()
+        self._context = context
+        self._lock = threading.Lock()
+        self._users = 0
+        self._stack = ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[T]:

@@ -7,12 +7,15 @@ from mssr_torch.errors import InputError
 
 MAX_NODES = 4_200_000
 MAX_ISOTROPIC_NODES = 4096
+# Cells of a series that are solved together. They take a few hundred bytes each.
+WINDOW_CELLS = 1_500_000
 MAX_POINTS_PER_SURFACE = 20_000_000
 MAX_DECOMPRESSED_BYTES = 8 * 2**30
 # A workbook takes about twenty times its unzipped size in memory.
 MAX_WORKBOOK_BYTES = 2**28
 # Files in a folder or pattern; and of those, the ones whose headers must all be read before anything else.
-MAX_LISTED_FILES, MAX_OPENED_FILES = 1_000_000, 50_000
+MAX_LISTED_FILES = 1_000_000
+MAX_OPENED_FILES = 50_000
 
 
 def physical_memory() -> int:

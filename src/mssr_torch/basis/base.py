@@ -24,6 +24,11 @@ class Rows(NamedTuple):
     def take(self, index: Tensor | slice | int) -> "Rows":
         return Rows(self.nodes[index], self.weights[index])
 
+    def widened(self, width: int) -> "Rows":
+        """The same rows, padded with weights of zero to that many nodes each."""
+        padding = (0, width - self.nodes.shape[-1])
+        return Rows(nn.functional.pad(self.nodes, padding), nn.functional.pad(self.weights, padding))
+
     def apply(self, coefficients: Tensor) -> Tensor:
         """S β: (n, d) coefficients to (n, ...) values."""
         weights = self.weights.to(coefficients.dtype)

@@ -29,7 +29,8 @@ class BoxBasis(Basis):
         if np.ndim(nodes) != 1 or not 1 <= len(nodes) <= 3 or not all(_whole(n, least) for n in nodes):
             raise SettingError("nodes", nodes, f"one to three whole numbers, each at least {least}")
         self.nodes = tuple(int(n) for n in nodes)
-        self.dim, self.n_nodes = len(self.nodes), math.prod(self.nodes)
+        self.dim = len(self.nodes)
+        self.n_nodes = math.prod(self.nodes)
         check_count(self.n_nodes, MAX_NODES, "nodes", "lower nodes")
         self.bounds = checked_bounds([(0, 1)] * self.dim if bounds is None else bounds, self.dim)
 

@@ -35,7 +35,8 @@ class BSplineBasis(BoxBasis):
         along = _splines(offset, self.degree)  # (m, dim, degree + 1)
         index = cell[..., None] + torch.arange(self.degree + 1, device=cell.device)
         index = index * self._strides(cell)[:, None]
-        nodes, weights = index[:, 0], along[:, 0]
+        nodes = index[:, 0]
+        weights = along[:, 0]
         for a in range(1, self.dim):
             nodes = (nodes[:, None, :] + index[:, a, :, None]).flatten(1)
             weights = (weights[:, None, :] * along[:, a, :, None]).flatten(1)
@@ -45,9 +46,11 @@ class BSplineBasis(BoxBasis):
 def _splines(offset: Tensor, degree: int) -> Tensor:
     """The ``degree + 1`` splines that are non-zero in a cell, by the Cox-de Boor recursion."""
     offset = offset[..., None]
-    values, zero = torch.ones_like(offset), torch.zeros_like(offset)
+    values = torch.ones_like(offset)
+    zero = torch.zeros_like(offset)
     for p in range(1, degree + 1):
         i = torch.arange(p + 1, device=offset.device)
-        rising, falling = torch.cat([zero, values], -1), torch.cat([values, zero], -1)
+        rising = torch.cat([zero, values], -1)
+        falling = torch.cat([values, zero], -1)
         values = ((offset + p - i) * rising + (i + 1 - offset) * falling) / p
     return values

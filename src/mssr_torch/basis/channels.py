@@ -23,8 +23,10 @@ class ChannelBasis(Basis):
 
     def __init__(self, plane: Basis, n_channels: int) -> None:
         super().__init__()
-        self.inner, self.n_channels = plane, n_channels
-        self.dim, self.n_nodes = plane.dim + 1, plane.n_nodes * n_channels
+        self.inner = plane
+        self.n_channels = n_channels
+        self.dim = plane.dim + 1
+        self.n_nodes = plane.n_nodes * n_channels
 
     @property
     def plane(self) -> Basis:

@@ -40,7 +40,8 @@ class Chart:
         for axis, levels in self.levels.items():
             given = points.new_tensor(levels)
             even = torch.linspace(levels[0], levels[-1], len(levels), dtype=points.dtype, device=points.device)
-            (start, end), x = (even, given) if inverse else (given, even), points[:, axis]
+            start, end = (even, given) if inverse else (given, even)
+            x = points[:, axis]
             k = (torch.searchsorted(start, x.detach().contiguous()) - 1).clamp(0, len(levels) - 2)
             moved = torch.lerp(end[k], end[k + 1], (x - start[k]) / (start[k + 1] - start[k]))
             points = torch.cat([points[:, :axis], moved[:, None], points[:, axis + 1 :]], 1)

@@ -38,7 +38,8 @@ class MeshBasis(Basis):
         super().__init__()
         check_choice("degree", degree, (1, 2))
         self.vertices, self.cells = _checked(np.asarray(vertices).astype(np.float64), np.asarray(cells))
-        self.degree, self.dim = degree, self.vertices.shape[1]
+        self.degree = degree
+        self.dim = self.vertices.shape[1]
         self.n_nodes = int(self._fem.N)
         check_count(self.n_nodes, MAX_NODES, "nodes", "use a coarser mesh or degree 1")
 
@@ -104,17 +105,21 @@ class MeshBasis(Basis):
 
         scikit-fem's own finder gives up on a whole batch if one point is outside or rounded off an edge.
         """
-        cells, depth = np.zeros(len(points), int), np.full(len(points), -np.inf)
+        cells = np.zeros(len(points), int)
+        depth = np.full(len(points), -np.inf)
         corners = self.vertices[self.cells]
         reach = 1.001 * np.linalg.norm(corners - self._centres.data[:, None], axis=2).max()
-        todo, tried = np.flatnonzero(np.isfinite(points).all(1)), 8
+        todo = np.flatnonzero(np.isfinite(points).all(1))
+        tried = 8
         while len(todo):
-            tried, left = min(tried, len(self.cells)), []
+            tried = min(tried, len(self.cells))
+            left = []
             for part in np.array_split(todo, 1 + len(todo) * tried // 2**20):
                 distance, near = (a.reshape(len(part), -1) for a in self._centres.query(points[part], tried))
                 local = self._local(points[part].repeat(tried, 0), near.ravel())[..., 0]
                 margin = np.minimum(local.min(0), 1 - local.sum(0)).reshape(near.shape)
-                cells[part], depth[part] = near[np.arange(len(part)), margin.argmax(1)], margin.max(1)
+                cells[part] = near[np.arange(len(part)), margin.argmax(1)]
+                depth[part] = margin.max(1)
                 left.append(part[(depth[part] < -1e-12) & (distance[:, -1] < reach)])
             todo = np.concatenate(left) if tried < len(self.cells) else todo[:0]
             tried *= 4
@@ -125,7 +130,8 @@ class MeshBasis(Basis):
         return self._fem.mapping.invF(points.T[:, :, None], tind=cells)
 
     def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
-        fem, where = self._fem, points.detach().cpu().numpy()
+        fem = self._fem
+        where = points.detach().cpu().numpy()
         cells, inside = self._find_cells(where)
         local = self._local(np.nan_to_num(where), cells)
         shapes = [fem.elem.gbasis(fem.mapping, local, k, tind=cells)[0] for k in range(fem.Nbfun)]

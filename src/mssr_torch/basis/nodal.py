@@ -37,7 +37,8 @@ class ClosedNodalBasis(NodalBasisLayer):
     kind = "closed grid"
 
     def _locate(self, points: Tensor) -> tuple[Rows, Tensor]:
-        (west, east), columns = self.bounds[0], self.nodes[0]
+        west, east = self.bounds[0]
+        columns = self.nodes[0]
         turn = (east - west) * columns / (columns - 1)
         wider = NodalBasisLayer((columns + 1, *self.nodes[1:]), ((west, west + turn), *self.bounds[1:]))
         (nodes, weights), inside = wider.locate(torch.cat([west + (points[:, :1] - west) % turn, points[:, 1:]], 1))

@@ -123,6 +123,10 @@ def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Coll
         raise InputError(
             f"could not load {name} ({reason}): put {', '.join(files)} in {(root / folder).resolve()}"
         ) from error
-    notes = ["torchvision's USPS is a blurred copy of the paper's digits; use data=zip to compare"] * (name == "usps")
+    notes = (
+        ["torchvision's USPS is a blurred copy of the paper's digits; use data=zip to compare"]
+        if name == "usps"
+        else []
+    )
     train, test = (_collection(np.asarray(s.data) / np.float32(255), np.asarray(s.targets), notes) for s in sets)
     return train, test

@@ -48,7 +48,8 @@ class ChannelForm:
 
 def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = None) -> Collection:
     """The parts' surfaces are in step, or else each has some of the ``ids``."""
-    main, sources = parts[0], [part.source for part in parts]
+    main = parts[0]
+    sources = [part.source for part in parts]
     abouts = [replace(part.about, variable=name) for part, name in zip(parts, names, strict=True)]
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if ids is None:
@@ -56,7 +57,8 @@ def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = No
         about = describe_together(abouts, sources)
         return replace(main, source=Stacked(sources), form=ChannelForm(parts, rows), about=about, notes=notes)
     codes = pd.Index(ids).get_indexer(np.concatenate([part.names for part in parts]))
-    first, rows = np.unique(codes, return_index=True)[1], list(torch.from_numpy(codes).split(list(map(len, parts))))
+    first = np.unique(codes, return_index=True)[1]
+    rows = list(torch.from_numpy(codes).split(list(map(len, parts))))
     about = describe_together([replace(about, times=None) for about in abouts], sources)
     if (times := main.about.times) is not None and all(own := [part.about.times for part in parts]):
         about = replace(about, times=replace(times, days=np.concatenate([t.days for t in own if t])[first]))

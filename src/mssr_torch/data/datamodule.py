@@ -44,9 +44,15 @@ class SurfaceDataModule(LightningDataModule):
         shares = {"missing_train": missing_train, "missing_test": missing_test, "val_share": val_share}
         for key, share in (shares | {"test_share": test_share}).items():
             check_share(key, share)
-        self.dataset, self.root, self.download = name, Path(root).expanduser(), download
-        self.missing, self.pattern = (missing_train, missing_test), pattern
-        self.val_share, self.test_share, self.batch_size, self.seed = val_share, test_share, batch_size, seed
+        self.dataset = name
+        self.root = Path(root).expanduser()
+        self.download = download
+        self.missing = (missing_train, missing_test)
+        self.pattern = pattern
+        self.val_share = val_share
+        self.test_share = test_share
+        self.batch_size = batch_size
+        self.seed = seed
         self.parts: dict[str, TensorDataset] = {}
 
     def prepare_data(self) -> None:

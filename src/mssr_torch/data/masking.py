@@ -26,12 +26,19 @@ class MaskedSource:
 
     def __init__(self, source: Source, share: float, pattern: str = "random", seed: int = 0, stream: int = 0) -> None:
         check_choice("missing.pattern", pattern, PATTERNS)
-        self.source, self.share, self.pattern, self.key = source, share, pattern, (seed, stream)
-        self.grid, self.sites, self.dtype = source.grid, source.sites, source.dtype
+        self.source = source
+        self.share = share
+        self.pattern = pattern
+        self.key = (seed, stream)
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
         if self.grid is not None:
-            self.shape, self.cell = self.grid.shape, self.grid.entries.numpy()
+            self.shape = self.grid.shape
+            self.cell = self.grid.entries.numpy()
         else:
-            sites, self.shape = self.sites.numpy(), (RASTER,) * self.sites.shape[1]
+            sites = self.sites.numpy()
+            self.shape = (RASTER,) * self.sites.shape[1]
             position = (sites - sites.min(0)) / np.maximum(np.ptp(sites, axis=0), 1e-300)
             self.cell = np.ravel_multi_index(tuple((position * (RASTER - 1)).round().astype(int).T), self.shape)
 
@@ -41,7 +48,8 @@ class MaskedSource:
     def split(self, rows: Tensor) -> tuple[Surfaces, Tensor]:
         """The surfaces whole, and (p,) which of their readings stay."""
         whole = self.source.take(rows)
-        keep, start = np.zeros(len(whole.values), bool), 0
+        keep = np.zeros(len(whole.values), bool)
+        start = 0
         for row, site in zip(rows.tolist(), whole.site.split(whole.counts.tolist()), strict=True):
             cover = self._cover(np.random.default_rng([*self.key, row]), self.cell[site.numpy()])
             # The small term keeps a product such as 0.1 × 250 from falling just short of a whole number.
@@ -63,7 +71,8 @@ class MaskedSource:
             width = max(1.0, min((size for size in self.shape if size > 1), default=1) / 10)
             return gaussian_filter(rng.normal(size=self.shape), width).ravel()[cells] + 1e-9 * rng.random(len(cells))
         # Later blocks lie on top, and a block that is hidden in part loses whole rows.
-        sides, layer = np.maximum(1, np.array(self.shape) // 3), np.zeros(self.shape)
+        sides = np.maximum(1, np.array(self.shape) // 3)
+        layer = np.zeros(self.shape)
         for k, corner in enumerate(rng.integers(1 - sides, self.shape, (12 * 3 ** len(sides), len(sides))), 1):
             layer[tuple(slice(max(0, low), low + side) for low, side in zip(corner, sides, strict=True))] = k
         return layer.ravel()[cells] + cells / layer.size
@@ -73,7 +82,10 @@ class WithheldSource:
     """A source without the readings that (k, u) ``hidden`` marks in k of its rows."""
 
     def __init__(self, source: Source, rows: Tensor, hidden: Tensor) -> None:
-        self.source, self.grid, self.sites, self.dtype = source, source.grid, source.sites, source.dtype
+        self.source = source
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
         self.hidden = torch.cat([hidden, torch.zeros_like(hidden[:1])])
         self.place = torch.full((len(source),), -1).index_copy_(0, rows, torch.arange(len(rows)))
 

@@ -53,7 +53,8 @@ class Raster:
             bands = [band for band in file.indexes if colours[band - 1] != "alpha"]
             tags = [{k.lower(): v for k, v in (file.tags() | file.tags(band)).items()} for band in file.indexes]
             dates = tuple(next((own[key] for key in _DATE_TAGS if key in own), None) for own in tags)
-            dtype, units = np.result_type(file.dtypes[0], np.float32), file.units[0] or tags[0].get("units")
+            dtype = np.result_type(file.dtypes[0], np.float32)
+            units = file.units[0] or tags[0].get("units")
             return cls(
                 path, file.shape, bands, dtype, file.crs, file.transform, units, file.descriptions, colours, dates
             )

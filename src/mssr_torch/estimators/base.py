@@ -1,13 +1,13 @@
 """What the three estimators share: their parameters, fitting, scoring and saving."""
 
 import copy
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -21,25 +21,24 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from mssr_torch.basis import Basis
-from mssr_torch.errors import Auto, InputError, SettingError, is_auto
+from mssr_torch import recipes
+from mssr_torch.errors import InputError, SettingError, is_auto, warn_unused
 from mssr_torch.estimators import channels, checkpoint, covariates, fitting, inputs
 from mssr_torch.estimators.labels import encode
-from mssr_torch.models import DiscriminantSSR, SlopeClassifier
-from mssr_torch.recipes import recipe_for
-from mssr_torch.recipes.problem import Goal, Problem, Result
-from mssr_torch.recipes.settings import Settings
+from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.recipes.problem import Goal, Problem
+from mssr_torch.recipes.settings import ModelSettings, Settings
 from mssr_torch.selection import outliers
-from mssr_torch.selection.budget import Effort
 from mssr_torch.surfaces.sources import checksum
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
-from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.isolation import isolated
 from mssr_torch.training.observers import Observers
 from mssr_torch.training.settings import parse_bytes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class SurfaceEstimator(BaseEstimator):
+class SurfaceEstimator(ModelSettings, BaseEstimator):
     """The parameters of every estimator. ``docs/reference.md`` describes each.
 
     X is an array (n, height, width) with NaN where missing, or (n, width) curves or (n, depth, height,
@@ -48,45 +47,18 @@ class SurfaceEstimator(BaseEstimator):
     xarray Dataset, or several value columns.
 
     Attributes:
-        model_: the fitted ``MixtureSSR``.
-        slopes_: the ``SlopeClassifier`` that helps it tell classes or clusters apart, or None.
-        choices_: what each ``"auto"`` became.
-        n_iter_, converged_, history_: the last run of EM, and its objective per surface at each iteration.
+        model_: the fitted ``MixtureSSR``; or, for a series, a ``SpaceTimeGP`` or an autoregression.
+        slopes_: the ``FeatureClassifier`` that helps it tell classes or clusters apart, or None.
+        choices_: what each ``"auto"`` became, beginning with the ``method`` and its ``reason``.
+        n_iter_, converged_, history_: the last run of training, and its objective per surface at each pass.
         log_likelihood_: the training surfaces' mean log density, with their labels where they have any.
         searches_: for each search over the number of components, the (number, criterion) pairs tried.
     """
 
-    covariance: str = "learned"
-    basis: str | os.PathLike[str] | Basis = "auto"
-    degree: int | Auto = "auto"
-    nodes: int | Sequence[int] | Auto = "auto"
-    bounds: Sequence[Sequence[float]] | None = None
-    n_components: int | Auto = "auto"
-    max_components: int = 40
-    criterion: Literal["bic", "icl"] = "bic"
-    init: Literal["auto", "kmeans", "graph", "random"] = "auto"
-    n_init: int = 1
-    kernel_range: float | Auto = "auto"
-    noise: float | Auto = "auto"
-    shrinkage: float | Auto = "auto"
-    shared_noise: bool = True
-    effort: Effort = "default"
-    slopes: bool | Auto = "auto"
-    max_iter: int = 200
-    tol: float | Auto = "auto"
-    accelerate: bool = True
-    stepwise: bool = False
     image_shape: Sequence[int] | None = None
     columns: Mapping[str, str | Sequence[str]] | None = None
     channel_axis: int | str | None = None
     mask: ArrayLike | None = None
-    batch_size: int | Auto = "auto"
-    memory_budget: int | str = "auto"
-    dtype: Literal["auto", "float32", "float64"] = "auto"
-    accelerator: Literal["cpu", "cuda"] = "cpu"
-    devices: int = 1
-    num_nodes: int = 1
-    checkpoint_dir: str | os.PathLike[str] | None = None
     callbacks: Callback | Sequence[Callback] | None = None
     logger: Logger | Sequence[Logger] | None = None
     verbose: bool = False
@@ -101,9 +73,10 @@ class SurfaceEstimator(BaseEstimator):
 
     def check_parameters(self, **changes: Any) -> Settings:
         """Raise if a parameter has a value that it does not accept. ``fit`` calls this."""
-        names = {field.name for field in fields(Settings)} & {field.name for field in fields(SurfaceEstimator)}
-        settings = Settings(**{name: getattr(self, name) for name in names} | changes)
-        recipe_for(settings.covariance)
+        names = {field.name for field in fields(Settings)} & {field.name for field in fields(self)}
+        given: dict[str, Any] = {"scale": "linear"}  # only the imputer has another
+        settings = Settings(**given | {name: getattr(self, name) for name in names} | changes)
+        recipes.recipe_for(settings.covariance)
         return settings
 
     def _seed(self) -> int:
@@ -141,40 +114,51 @@ class SurfaceEstimator(BaseEstimator):
         return encode(given.labels(y), len(given.source), self.classes_)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the ``"auto"`` settings on X alone, and run EM."""
+        """Choose the ``"auto"`` settings on X alone, and train the model."""
         return self._fit(self._read(X, fitted=False), y)
 
     def _fit(self, given: inputs.Input, y: Any) -> Self:
-        settings, seed, source, n = self.check_parameters(), self._seed(), given.source, len(given.source)
-        y = None if self._goal == "cluster" else given.labels(y)
-        classes = self._classes_of(y, n)
-        labels = torch.full((n,), UNLABELLED) if classes is None else encode(y, n, classes)
+        settings = self.check_parameters()
+        seed = self._seed()
+        n = len(given.source)
+        classes = None if self._goal == "cluster" else self._classes_of(given.labels(y), n)
+        labels = torch.full((n,), UNLABELLED) if classes is None else encode(given.labels(y), n, classes)
         names = [] if classes is None else [str(name) for name in classes]
-        problem = Problem(source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
-        times, fields = problem.about.times, map(checksum, problem.about.covariates)
-        others = seed, self._goal, problem.n_clusters, times and times.days, *fields
-        mark = fitting.fingerprint(settings, source, labels, *others)
-        recipe = recipe_for(settings.covariance)
+        problem = Problem(given.source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
 
-        def solve(engine: Engine) -> Result:
-            return recipe(engine, settings, problem).solve()
-
+        with isolated():
+            profile, plan = recipes.make_plan(problem, settings)
+        if y is not None and classes is None:
+            why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
+            warn_unused(f"the labels are not used: {why}")
+        warn_unused(*plan.notes)
+        times = problem.about.times
+        others = seed, self._goal, problem.n_clusters, times and times.days, *map(checksum, problem.about.covariates)
+        mark = fitting.fingerprint(settings, given.source, labels, *others)
+        solve = partial(recipes.solve, settings=settings, problem=problem, profile=profile, chosen=plan)
         result = fitting.Job(solve, settings, seed, Observers(self.callbacks, self.logger), mark).run(self.verbose)
+        warn_unused(*result.notes)
+        classes = classes if plan.uses_labels else None
 
         self.__dict__.pop("classes_", None)
         if classes is not None:
             self.classes_ = classes
         if result.clusters is not None:
             self.labels_ = result.clusters.numpy()
-        self.model_, self.layout_, self.n_seen_ = result.model, given.layout, n
+        self.model_ = result.model
+        self.layout_ = given.layout
+        self.n_seen_ = n
         self.slopes_ = result.slopes
-        self.choices_, self.searches_, self.calibration_ = result.choices, result.searches, result.calibration
-        self.n_iter_, self.converged_ = result.progress.n_iter, result.progress.converged
+        self.choices_ = result.choices
+        self.searches_ = result.searches
+        self.calibration_ = result.calibration
+        self.n_iter_ = result.progress.n_iter
+        self.converged_ = result.progress.converged
         self.history_ = [objective / n for objective in result.progress.objectives]
         self.log_likelihood_ = result.log_likelihood
         self.metadata_: dict[str, Any] = {}
         if not self.converged_ and self.n_iter_ >= self.max_iter and self.tol != 0:
-            message = f"EM had not converged after max_iter={self.max_iter} iterations; raise max_iter or tol"
+            message = f"training had not converged after max_iter={self.max_iter} iterations; raise max_iter or tol"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self.verbose:
             print("Chose", ", ".join(f"{name}={describe_value(value)}" for name, value in self.choices_.items()))
@@ -186,17 +170,12 @@ class SurfaceEstimator(BaseEstimator):
     def _update(self, given: inputs.Input, y: Any) -> Self:
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        problem, model, n_seen = (
-            Problem(given.source, labels, [], self._goal, about=given.layout.about),
-            self.model_,
-            self.n_seen_,
-        )
-
-        def update(engine: Engine) -> Fit:
-            return recipe_for(settings.covariance)(engine, settings, problem).update(model, n_seen)
-
+        problem = Problem(given.source, labels, [], self._goal, about=given.layout.about)
+        update = partial(recipes.update, settings=settings, problem=problem, model=self.model_, n_seen=self.n_seen_)
         fit = fitting.Job(update, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
-        self.model_, self.n_seen_, self.n_iter_ = fit.model, self.n_seen_ + len(labels), self.n_iter_ + 1
+        self.model_ = fit.model
+        self.n_seen_ = self.n_seen_ + len(labels)
+        self.n_iter_ = self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
         if self.slopes_ is not None:
             self.slopes_ = self._updated_slopes(given, labels)
@@ -220,13 +199,15 @@ class SurfaceEstimator(BaseEstimator):
         rule = self._rule()
         return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1))
 
-    def _updated_slopes(self, given: inputs.Input, labels: Tensor) -> SlopeClassifier:
+    def _updated_slopes(self, given: inputs.Input, labels: Tensor) -> FeatureClassifier:
         """A surface without a label joins its likeliest group."""
         slopes = copy.deepcopy(self.slopes_)
         assert slopes is not None
         if (labels == UNLABELLED).any():
             labels = labels.where(labels != UNLABELLED, self._log_probabilities(given).argmax(1))
-        slopes.components.absorb(self._map(given, lambda block: slopes.features(slopes.recover(block.design))), labels)
+        slopes.components.partial_fit(
+            self._map(given, lambda block: slopes.features(slopes.recover(block.design))), labels
+        )
         return slopes
 
     def _joint(self, block: Block) -> Tensor:

@@ -74,7 +74,8 @@ def _names(channels: Sequence[Any]) -> str:
 
 
 def _of_a_reader(X: Described, fitted: Layout | None) -> Input:
-    about, grid = X.description, X.description.channels[0].grid
+    about = X.description
+    grid = X.description.channels[0].grid
     if fitted is not None:
         if _names(about.channels) != _names(fitted.about.channels):
             raise InputError(
@@ -127,7 +128,8 @@ def _split_xarray(X: Any, axis: Any, trained: list[str]) -> tuple[list[tuple[Any
 
         def stack(parts: list[Any]) -> Any:
             whole = X.copy(deep=False, data=xr.concat(parts, dim).transpose(*X.dims).values)
-            whole.attrs, whole.encoding = parts[0].attrs, {}
+            whole.attrs = parts[0].attrs
+            whole.encoding = {}
             return whole
 
         return [(piece, None) for piece in pieces], stack
@@ -146,7 +148,8 @@ def _side_by_side(tables: list[pd.DataFrame], names: list[Any]) -> pd.DataFrame:
 
 class _ChannelOf(torch.utils.data.Dataset[Any]):
     def __init__(self, dataset: Any, axis: int, channel: int) -> None:
-        self.dataset, self.index = dataset, (slice(None),) * axis + (channel,)
+        self.dataset = dataset
+        self.index = (slice(None),) * axis + (channel,)
 
     @staticmethod
     def image(item: Any) -> Any:

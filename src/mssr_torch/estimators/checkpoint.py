@@ -16,10 +16,13 @@ from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Layout
 from mssr_torch.files import write_tensors
 from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
-from mssr_torch.models import MixtureSSR, SlopeClassifier, SplineRegression
+from mssr_torch.models import SurfaceModel, migration
+from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.models.regression import SplineRegression
 from mssr_torch.surfaces import Description, Grid
 
-FORMAT, FORMAT_VERSION = "mssr-torch", 2
+FORMAT = "mssr-torch"
+FORMAT_VERSION = 3
 _HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
 _PLAIN = (
     "n_iter_",
@@ -80,13 +83,26 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"description": {"axis_names": tuple(names)}}
 
 
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """It held every model as a mixture, and no method among the choices."""
+    model = migration.from_version_2(content["model"], content["description"].get("geographic"))
+    method = "mixture" if model.get("kind", "mixture") == "mixture" else "gp"
+    choices = {"method": method, "reason": "an earlier release chose it"} | content["fitted"]["choices_"]
+    return content | {"model": model, "fitted": content["fitted"] | {"choices_": choices}}
+
+
+#: Each takes a checkpoint from one version to the next, starting at 1.
+_UPGRADES = _from_version_1, _from_version_2
+
+
 def write(path: str | Path, estimator: BaseEstimator) -> None:
     parameters = estimator.get_params(deep=False) | {"callbacks": None, "logger": None, "mask": None}
     if isinstance(parameters["basis"], Basis):
         parameters["basis"] = None  # the model holds it
     if isinstance(parameters["random_state"], np.random.RandomState):
         parameters["random_state"] = None
-    layout, stored_grid = estimator.layout_, None
+    layout = estimator.layout_
+    stored_grid = None
     if (grid := layout.grid) is not None:
         domain = None if grid.domain is None else torch.tensor(grid.domain)
         stored_grid = {"axes": [torch.tensor(axis) for axis in grid.axes], "domain": domain}
@@ -131,12 +147,12 @@ def _open(path: Path) -> dict[str, Any]:
             f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values"
         ) from error
     if isinstance(content, dict) and "mssr_torch" in content:
-        raise InputError(f"{path} was written by a Lightning Trainer: open it with EMModule.load_from_checkpoint")
+        raise InputError(
+            f"{path} was written by a Lightning Trainer: open it with EMModule.load_from_checkpoint, or GPModule's"
+        )
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} is not an mssr-torch checkpoint")
-    if (version := content.get("format_version")) == 1:
-        return _from_version_1(content)
-    if version != FORMAT_VERSION:
+    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}); "
             "upgrade mssr-torch"
@@ -149,12 +165,15 @@ def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
     try:
         if content["estimator"] == "SplineRegression":
             return SplineRegression(basis_from_spec(content["basis"]))
+        for upgrade in _UPGRADES[content["format_version"] - 1 :]:
+            content = upgrade(content)
         estimator = {kind.__name__: kind for kind in kinds}[content["estimator"]](**content["parameters"])
-        estimator.model_ = MixtureSSR.from_spec(content["model"])
-        estimator.slopes_ = SlopeClassifier.from_spec(content["slopes"]) if content.get("slopes") else None
+        estimator.model_ = SurfaceModel.from_spec(content["model"]).requires_grad_(False)
+        estimator.slopes_ = FeatureClassifier.from_spec(content["slopes"]) if content.get("slopes") else None
         if estimator.basis is None:
             estimator.basis = estimator.model_.basis
-        layout, grid = content["layout"], None
+        layout = content["layout"]
+        grid = None
         if (stored := layout["grid"]) is not None:
             estimator.mask = None if stored["domain"] is None else stored["domain"].numpy()
             grid = Grid(tuple(axis.numpy() for axis in stored["axes"]), estimator.mask)

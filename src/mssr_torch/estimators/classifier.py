@@ -10,7 +10,7 @@ from sklearn.metrics import accuracy_score
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.labels import find_classes
-from mssr_torch.models import DiscriminantSSR
+from mssr_torch.models.discriminant import DiscriminantSSR
 
 
 @dataclass(eq=False, repr=False)

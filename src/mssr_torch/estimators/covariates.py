@@ -20,7 +20,8 @@ class CovariateInput(Input):
 
     def restore(self, values: Tensor, readings: bool = True) -> Any:
         """A Dataset. Its covariates come back as they were, and have no standard deviation."""
-        result, names = self.varying.restore(values, readings), self.layout.covariates
+        result = self.varying.restore(values, readings)
+        names = self.layout.covariates
         result = result if hasattr(result, "data_vars") else result.to_dataset()
         return result.assign({name: own for name, own in self.original.items() if readings and str(name) in names})
 
@@ -42,12 +43,14 @@ def resolve(X: Any, fitted: Layout | None, read: Callable[[Any], Input]) -> Inpu
 def _constant_fields(X: Any) -> dict[str, Surfaces]:
     from mssr_torch.surfaces.fields import Field
 
-    main, found = Field.of(max(X.data_vars.values(), key=lambda own: own.ndim)), {}
+    main = Field.of(max(X.data_vars.values(), key=lambda own: own.ndim))
+    found = {}
     first = main.original.isel(dict.fromkeys(main.along, slice(1)))
     for name, own in X.data_vars.items():
         if set(own.dims) < set(first.dims) and not set(own.dims) & set(main.along):
             spread = first.copy(data=own.variable.set_dims(dict(first.sizes)).transpose(*first.dims).values)
-            spread.attrs, spread.encoding = own.attrs, own.encoding
+            spread.attrs = own.attrs
+            spread.encoding = own.encoding
             field = Field.of(spread, main.along, main.dims)
             found[str(name)] = ArraySource(field, field.frame).take(torch.arange(1))
     return found

@@ -23,7 +23,7 @@ from mssr_torch.training.processes import Processes
 T = TypeVar("T")
 
 # These do not change what is fitted, so a fit may resume under others.
-_PLACEMENT = ("devices", "num_nodes", "accelerator", "checkpoint_dir", "memory_budget")
+_PLACEMENT = ("devices", "num_nodes", "accelerator", "checkpoint_dir", "memory_budget", "assignment", "clip")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ class Job(Generic[T]):
             return self.work(Engine(self.settings, self.seed, processes, self.fingerprint, self.observers))
 
     def run(self, verbose: bool = False) -> T:
-        settings, observers, bar = self.settings, self.observers, ProgressBar()
+        settings = self.settings
+        observers = self.observers
+        bar = ProgressBar()
         if verbose and is_first_launcher(settings.devices, settings.num_nodes):
             observers = Observers([*observers.callbacks, bar], observers.loggers)
         jobs = replace(self, observers=observers), replace(self, observers=observers.of_helpers())
@@ -58,6 +60,7 @@ def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: obj
     described = {key: value for key, value in vars(settings).items() if key not in _PLACEMENT}
     tensors = [labels]
     if isinstance(settings.basis, Basis):
-        described["basis"], tensors = repr(settings.basis), [labels, settings.basis.positions()]
+        described["basis"] = repr(settings.basis)
+        tensors = [labels, settings.basis.positions()]
     parts = [version("mssr-torch"), described, checksum(source), digest(*tensors), *others]
     return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

@@ -1,10 +1,10 @@
 """Filling in."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,28 +12,26 @@ from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from torch import Tensor
 
-from mssr_torch.errors import Auto, SettingError, check_choice, check_number
+from mssr_torch.errors import SettingError, check_number, warn_unused
 from mssr_torch.estimators import windows
+from mssr_torch.estimators.answers import Answers, AtSites, Fill
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.inputs import Input
 from mssr_torch.estimators.labels import find_classes, is_quantity
+from mssr_torch.estimators.windows import Question
 from mssr_torch.limits import check_memory
-from mssr_torch.models import posterior
-from mssr_torch.models.link import Scale
-from mssr_torch.models.series import SeriesCovariance
-from mssr_torch.recipes.settings import Settings
-from mssr_torch.selection.calibration import at_nodes
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.numerics.context import own_numerics
+from mssr_torch.recipes.settings import FillSettings
 from mssr_torch.selection.screening import screen
+from mssr_torch.surfaces import Times
 from mssr_torch.surfaces.channels import in_channels
-from mssr_torch.surfaces.sources import checksum
+from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.batches import Block
-
-#: From (b, layers, q) standardised moments or draws, to what is asked for in the user's units.
-Convert = Callable[[Tensor], Tensor]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
+class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, SurfaceEstimator):
     """Fills the gaps in surfaces. See ``SurfaceEstimator`` for the shared parameters.
 
     ``fit(X, y)`` fits a mixture for each class. Methods that are then given ``y`` use each surface's own
@@ -48,22 +46,12 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         scale: on which the values are modelled. Fills are means on the linear scale, and medians on the others.
     """
 
-    assignment: Literal["soft", "hard"] = "soft"
-    clip: bool = True
-    time: bool | Auto = "auto"
-    scale: Scale | Auto = "auto"
-
     _goal = "impute"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    def check_parameters(self, **changes: Any) -> Settings:
-        check_choice("assignment", self.assignment, ("soft", "hard"))
-        check_choice("clip", self.clip, (True, False))
-        return super().check_parameters(**{"time": self.time, "scale": self.scale} | changes)
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """A Pipeline passes its target on whatever that is, so ignore one that is not a class."""
@@ -76,7 +64,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
     def fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
-        """Choose the ``"auto"`` settings on X alone, and run EM."""
+        """Choose the ``"auto"`` settings on X alone, and train the model."""
         given = self._read(X, fitted=False).at(times)
         self._fit(given, y)
         own = given.layout.about.times if times is not None else None
@@ -91,7 +79,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         return self.fit(X, None if is_quantity(y) else y, times).transform(X, times=times)
 
     def partial_fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
-        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
+        """Learn from further surfaces by small steps. The first call is ``fit``, and settles the settings."""
         return self._update(self._timed(X, times), y) if hasattr(self, "model_") else self.fit(X, y, times)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -101,120 +89,77 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         roles = [role for role in ("id", "coords", "value") if role in self.columns]
         return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
 
-    @property
-    def _is_series(self) -> bool:
-        return isinstance(self.model_.covariance, SeriesCovariance)
-
     def _timed(self, X: Any, times: Any) -> Input:
         """The training array itself needs no times a second time."""
-        given, known = self._read(X).at(times), getattr(self, "_training_times", None)
+        given = self._read(X).at(times)
+        known = getattr(self, "_training_times", None)
         if known and given.layout.about.times is None and known[0] == checksum(given.source):
             return given.at(known[1])
+        if times is not None and not known and not self.model_.relates_dates:
+            warn_unused("the times are not used: the model was fitted to independent surfaces")
         return given
 
-    # From the model to the user's units
+    # Asking the posterior
 
-    def _at(self, setting: Any, points: Tensor) -> Tensor:
-        """A number, or (q,) each point's from a list of the channels'."""
-        return at_nodes(setting, posterior.query(self.model_, points).nodes[:, 0], self.model_.basis)
+    def _usable_times(self, given: Input) -> Times | None:
+        return given.layout.about.times if self.model_.relates_dates else None
 
-    def _in_units(self, given: Input, points: Tensor) -> Convert:
-        about, model = given.layout.about, self.model_
-        declared = list(zip(*(own.bounds for own in about.channels), strict=True)) or about.bounds
-        ranges = [[self._at(end, points) for end in ends] for ends in (self.calibration_["range"], declared)]
-
-        def convert(values: Tensor) -> Tensor:
-            values = model.to_units(values.to(model.means.dtype), points)
-            for low, high in ranges * self.clip:
-                values = values.clamp(low.to(values), high.to(values))
-            return values
-
-        return convert
-
-    def _mean_and_std(self, given: Input, points: Tensor) -> Convert:
-        in_units = self._in_units(given, points)
-
-        def convert(moments: Tensor) -> Tensor:
-            moments = moments.to(self.model_.means.dtype, copy=True)
-            if moments.shape[1] > 1:
-                moments[:, 1] = self.model_.deviation(moments[:, 0], moments[:, 1], points)
-            moments[:, 0] = in_units(moments[:, 0])
-            return moments
-
-        return convert
-
-    def _spread(self, points: Tensor) -> Tensor:
-        return self._at(self.calibration_.get("spread", 1.0), points).to(self.model_.means)
-
-    def _share(self, block: Block) -> Tensor:
+    def _responsibilities(self, block: Block) -> Tensor:
         if self.model_.n_components == 1:
             return block.design.values.new_ones(len(block.design), 1).double()
         joint = self._joint(block)
         if self.assignment == "hard":
             return torch.nn.functional.one_hot(joint.argmax(1), joint.shape[1]).double()
-        return posterior.shortlist(joint)
+        return shortlist(joint)
 
-    def _moments(
-        self, given: Input, y: Any, points: Tensor, with_std: bool, finish: windows.Finish, folder: Path | None = None
-    ) -> Any:
-        """By row of X, ``finish`` of (b, 1 or 3, q): the mean; the standard deviation, and 1 at a spike."""
-        model, at = self.model_, posterior.query(self.model_, points)
-        if self._is_series:
-            self._labels(given, y)  # which refuses any
-            about = given.layout.about
-            series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
-            asked = repr(
-                (self.calibration_, self.clip, [own.bounds for own in (about, *about.channels)], model.link.spec())
-            )
-            return windows.fill(series, with_std, finish, folder, self.devices, self.verbose, asked)
-        screened, spikes = self._screened(given)
-        if spikes is not None:  # they matter only to callers who ask at the sites
-            inside = model.basis.contains(given.source.sites)
-            spikes = spikes[:, inside] if torch.equal(points, given.source.sites[inside]) else None
+    def _answer(self, question: Question, block: Block) -> Tensor:
+        posterior = self.model_.condition(block.design, responsibilities=self._responsibilities(block))
+        return question(posterior, block.positions)
 
-        def compute(block: Block) -> Tensor:
-            if not with_std:
-                mean = at.apply(posterior.coefficients(model, block.design, self._share(block)))
-                return finish(block.positions, mean[:, None])
-            mean, variance = posterior.moments(model, block.design, self._share(block), at, noise=True)
-            std = variance.sqrt() * self._spread(points)
-            flags = torch.zeros_like(std) if spikes is None else spikes[block.positions].to(std)
-            return finish(block.positions, torch.stack([mean, std, flags], 1))
-
-        return self._map(screened, compute, y)
-
-    def _at_sites(
-        self, given: Input, converter: Callable[[Input, Tensor], Convert], filled: int
-    ) -> tuple[Tensor, windows.Finish]:
-        """X's sites that the model covers, and how to finish results there. The first ``filled`` keep X's readings."""
-        source, inside = given.source, self.model_.basis.contains(given.source.sites)
-        convert = converter(given, source.sites[inside])
-
-        def finish(rows: Tensor, found: Tensor) -> Tensor:
-            readings, found = source.take(rows).dense()[:, None], convert(found)
-            result = readings.new_full((*found.shape[:2], len(inside)), torch.nan)
-            result[:, :, inside] = found.to(result)
-            result[:, :filled] = readings.where(~readings.isnan(), result[:, :filled])
-            return result
-
-        return source.sites[inside], finish
-
-    def _restored(self, given: Input, depth: int, filled: int, compute: Callable[[], Any]) -> list[Any]:
-        size = 24 * depth * len(given.source) * len(given.source.sites)
-        check_memory(size, "the result", "pass fewer surfaces at a time, or use predict_at")
-        layers = compute()[torch.arange(len(given.source))].unbind(1)[:depth]
-        return [given.restore(layer, k < filled) for k, layer in enumerate(layers)]
-
-    def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
-        points, finish = self._at_sites(given, self._mean_and_std, 1)
-        return self._moments(given, y, points, with_std, finish, folder)
+    def _ask(self, given: Input, y: Any, question: Question, folder: Path | None = None) -> Any:
+        """The answer for each row of X: by minibatches, or by windows if the model solves surfaces together."""
+        times = self._usable_times(given)
+        size = self.model_.window_size(with_times=times is not None)
+        if size is None:
+            return self._map(given, partial(self._answer, question), y)
+        self._labels(given, y)  # which refuses any
+        about = given.layout.about
+        bounds = [own.bounds for own in (about, *about.channels)]
+        asked = repr((self.calibration_, self.clip, bounds, self.model_.link.spec())) + digest(given.source.sites)
+        series = windows.Series(self.model_, given.source, times, size)
+        return windows.fill(series, question, folder, self.devices, self.verbose, asked)
 
     def _screened(self, given: Input) -> tuple[Input, Tensor | None]:
-        """For a mixture that was fitted without spikes: X without its own, and (n, u) where they were."""
+        """For a model that was fitted without spikes: X without its own, and (n, u) where they were."""
         if not self.calibration_.get("screened"):
             return given, None
         source, spikes = screen(given.source, given.layout.about, self.model_.link)
         return replace(given, source=source), spikes
+
+    def _answers(self, given: Input, points: Tensor, spikes: Tensor | None = None) -> Answers:
+        return Answers(self.model_, self.calibration_, given.layout.about, self.clip, points.double(), spikes)
+
+    def _at_sites(self, given: Input) -> tuple[Input, Answers, Tensor]:
+        """X without its spikes, answers at those of its sites that lie in the model's domain, and (u,) which do."""
+        inside = self.model_.basis.contains(given.source.sites)
+        screened, spikes = self._screened(given)
+        answers = self._answers(given, given.source.sites[inside], None if spikes is None else spikes[:, inside])
+        return screened, answers, inside
+
+    def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
+        screened, answers, inside = self._at_sites(given)
+        return self._ask(
+            screened, y, AtSites(answers.fill if with_std else answers.mean, given.source, inside, 1), folder
+        )
+
+    @staticmethod
+    def _check_room(given: Input, n_layers: int) -> None:
+        size = 24 * n_layers * len(given.source) * len(given.source.sites)
+        check_memory(size, "the result", "pass fewer surfaces at a time, or use predict_at")
+
+    @staticmethod
+    def _layers(given: Input, results: Any) -> tuple[Tensor, ...]:
+        return results[torch.arange(len(given.source))].unbind(1)
 
     # The public methods
 
@@ -224,7 +169,11 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
         """
         given = self._timed(X, times)
-        layers = self._restored(given, 1 + return_std, 1, lambda: self._fill(given, y, return_std))
+        self._check_room(given, 2 if return_std else 1)
+        found = self._layers(given, self._fill(given, y, return_std))
+        layers = [given.restore(found[0])]
+        if return_std:
+            layers.append(given.restore(Fill(*found).std, readings=False))
         output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         if output != "default" and getattr(layers[0], "ndim", 0) > 2:  # a data frame holds a surface a row
             layers = [np.asarray(layer).reshape(len(layer), -1) for layer in layers]
@@ -233,57 +182,54 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
     def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
         """(n, q) each surface's smooth estimate at (q, dim) points; and the standard deviation of a reading.
 
-        With c channels they are (n, q, c).
+        With c channels they are (n, q, c). Between stations, the deviation is that of a place without readings.
         """
         given = self._timed(X, times)
-        points, count = self.model_.basis.plane.as_points(points).double(), self.model_.basis.n_channels
-        points = in_channels([points] * count) if count else points
-        convert = self._mean_and_std(given, points)
+        basis = self.model_.basis
+        points = basis.plane.as_points(points)
+        points = self.model_.checked_points(in_channels([points] * basis.n_channels) if basis.n_channels else points)
         check_memory(48 * len(given.source) * len(points), "the result", "ask for fewer points")
-        found = self._moments(given, y, points, return_std, lambda rows, moments: convert(moments))
-        layers = found[torch.arange(len(given.source))]
-        layers = (layers.unflatten(2, (count, -1)).mT if count else layers).numpy()
-        return (layers[:, 0], layers[:, 1]) if return_std else layers[:, 0]
+        answers = self._answers(given, points)
+        layers = self._layers(
+            given, self._ask(self._screened(given)[0], y, answers.fill if return_std else answers.mean)
+        )
+        if basis.n_channels:
+            layers = tuple(layer.unflatten(1, (basis.n_channels, -1)).mT for layer in layers)
+        return (layers[0].numpy(), Fill(*layers).std.numpy()) if return_std else layers[0].numpy()
 
     def interval(self, X: Any, y: Any = None, level: float = 0.9, times: Any = None) -> tuple[Any, Any]:
         """The lower and upper ends, each shaped like X, between which a missing value lies with that probability."""
         if not 0 < level < 1:
             raise SettingError("level", level, "a number between 0 and 1")
-        given, reach = self._timed(X, times), NormalDist().inv_cdf((1 + level) / 2)
-
-        def ends(given: Input, points: Tensor) -> Convert:
-            in_units = self._in_units(given, points)
-            return lambda moments: in_units(moments[:, :1] + moments.new_tensor([[-reach], [reach]]) * moments[:, 1:2])
-
-        points, finish = self._at_sites(given, ends, 2)
-        lower, upper = self._restored(given, 2, 2, lambda: self._moments(given, y, points, True, finish))
-        return lower, upper
+        given = self._timed(X, times)
+        self._check_room(given, 2)
+        screened, answers, inside = self._at_sites(given)
+        question = AtSites(partial(answers.interval, NormalDist().inv_cdf((1 + level) / 2)), given.source, inside, 2)
+        lower, upper = self._layers(given, self._ask(screened, y, question))
+        return given.restore(lower), given.restore(upper)
 
     def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None) -> list[Any]:
         """``n_draws`` completions of X, for multiple imputation. A surface's gaps, or a series', are drawn jointly."""
         check_number("n_draws", n_draws, whole=True, least=1)
-        given, generator, model = self._timed(X, times), torch.Generator().manual_seed(self._seed()), self.model_
-        points, finish = self._at_sites(given, self._in_units, n_draws)
-        at = posterior.query(model, points)
-
-        def draws(block: Block) -> Tensor:
-            share = self._share(block)
-            mean = at.apply(posterior.coefficients(model, block.design, share))[:, None]
-            drawn = torch.stack([posterior.draw(model, block.design, share, at, generator) for _ in range(n_draws)], 1)
-            return finish(block.positions, mean + self._spread(points) * (drawn - mean))
-
-        def compute() -> Tensor:
-            if not self._is_series:
-                return self._map(self._screened(given)[0], draws, y)
-            series = windows.Series(model, self.calibration_, given.source, given.layout.about.times, at)
-            return series.draws(n_draws, generator, finish)
-
-        return self._restored(given, n_draws, n_draws, compute)
+        given = self._timed(X, times)
+        self._check_room(given, n_draws)
+        screened, answers, inside = self._at_sites(given)
+        draws = partial(answers.draws, n_draws, torch.Generator().manual_seed(self._seed()))
+        question = AtSites(draws, given.source, inside, n_draws)
+        if (usable := self._usable_times(given)) is None:
+            results = self._map(screened, partial(self._answer, question), y)
+        else:  # one posterior of the whole series, since its windows' draws must go on from each other
+            self._labels(given, y)
+            rows = torch.arange(len(given.source))
+            with torch.no_grad(), own_numerics():
+                results = question(self.model_.condition(screened.source.take(rows), usable), rows)
+        return [given.restore(layer) for layer in self._layers(given, results)]
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:
         """Shaped like X: 1 at the readings that the rest contradict, and that the fills therefore ignore."""
         given = self._timed(X, times)
-        return self._restored(given, 1, 0, lambda: self._fill(given, None)[torch.arange(len(given.source))][:, 2:])[0]
+        self._check_room(given, 1)
+        return given.restore(Fill(*self._layers(given, self._fill(given, None))).spikes, readings=False)
 
     def fill_by_row(self, X: Any, y: Any = None, folder: Path | None = None) -> Any:
         """For records larger than memory. Index the result by a tensor of k rows for (k, 3, u) at X's sites.
@@ -292,6 +238,6 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, SurfaceEstimator):
         ``folder``, where a later call with the same model and data finds them.
         """
         given = self._timed(X, None)
-        if folder is None or not self._is_series:
+        if folder is None or self.model_.window_size() is None:
             check_memory(32 * len(given.source) * len(given.source.sites), "the result", "fill the data in parts")
         return self._fill(given, y, True, folder)

@@ -22,9 +22,8 @@ from mssr_torch.surfaces import (
     Source,
     Stations,
     Surfaces,
-    Times,
 )
-from mssr_torch.surfaces.dates import parse_dates
+from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.tables import Table, long_table
 
 if TYPE_CHECKING:
@@ -58,10 +57,8 @@ class Input:
         """The same surfaces at these (n,) times, if any are given."""
         if times is None:
             return self
-        if not isinstance(times, Times):
-            own = np.ravel(times)
-            times = parse_dates(own.tolist()) if len(own) and isinstance(own[0], str) else Times.of(times)
-        if times is None or len(times) != len(self.source):
+        times = read_times(times)
+        if len(times) != len(self.source):
             raise InputError(f"times must be {len(self.source)} dates or numbers, one for each surface")
         return replace(self, layout=replace(self.layout, about=replace(self.layout.about, times=times)))
 
@@ -80,7 +77,8 @@ class Input:
 
     def restore(self, values: Tensor, readings: bool = True) -> Any:
         """(n, u) values at the source's sites, in the form that X had. They are ``readings``, or say how sure."""
-        source, original = self.source, self.original
+        source = self.source
+        original = self.original
         if self.table is not None:
             columns = self.table.columns
             return long_table(columns, self.table.ids, source.sites.numpy(), {columns["value"]: values.numpy()})
@@ -145,7 +143,8 @@ def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
     from mssr_torch.surfaces.fields import Field
 
     found = Field.of(X, space=fitted.dims if fitted else ())
-    frame, about = found.frame, found.description
+    frame = found.frame
+    about = found.description
     if isinstance(frame, Stations):
         if mask is not None:
             raise InputError("mask is for grids: drop the stations that should be left out")
@@ -167,12 +166,15 @@ def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owne
         raise InputError("a long table needs columns={'id': …, 'coords': […], 'value': …}")
     if not isinstance(X, Tensor | np.memmap | np.ma.MaskedArray):
         X = check_array(X, ensure_all_finite=False, allow_nd=True, estimator=owner)
-    shape, trained = tuple(X.shape), fitted.grid.shape if fitted and fitted.grid else None
+    shape = tuple(X.shape)
+    trained = fitted.grid.shape if fitted and fitted.grid else None
     if len(shape) < 2:
         raise InputError(f"X must have a first axis over the surfaces, but has shape {shape}")
-    array, each = X, _squeezed(shape[1:])
+    array = X
+    each = _squeezed(shape[1:])
     if trained and len(trained) > 1 and shape == trained:
-        array, each = X[None], trained
+        array = X[None]
+        each = trained
     elif len(shape) == 2 and (trained or image_shape is not None):
         each = trained or _squeezed(tuple(image_shape))
         if math.prod(each) != shape[1]:

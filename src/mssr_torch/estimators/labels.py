@@ -11,7 +11,8 @@ from torch import Tensor
 from mssr_torch.errors import InputError
 
 # Up to this many different whole numbers pass for classes whatever they are; more must be codes with some members.
-FEW_CLASSES, MIN_MEMBERS = 10, 5
+FEW_CLASSES = 10
+MIN_MEMBERS = 5
 
 
 def _checked(y: Any, n: int) -> np.ndarray:

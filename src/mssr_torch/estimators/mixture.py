@@ -73,10 +73,12 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         Channels follow along a last axis, or along ``channel_axis`` for arrays.
         """
         check_is_fitted(self, "model_")
-        grid, generator = self.layout_.grid, torch.Generator().manual_seed(self._seed())
+        grid = self.layout_.grid
+        generator = torch.Generator().manual_seed(self._seed())
         if points is None and grid is None:
             raise InputError("this model was fitted on scattered points: say where to sample with points=")
-        basis, on_grid = self.model_.basis, grid if points is None else None
+        basis = self.model_.basis
+        on_grid = grid if points is None else None
         points = basis.plane.as_points(points if on_grid is None else on_grid.sites)
         drawn = self.model_.sample(
             n_samples, in_channels([points] * basis.n_channels) if basis.n_channels else points, generator

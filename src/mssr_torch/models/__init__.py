@@ -1,17 +1,6 @@
-"""The models: torch modules whose buffers are the EM state."""
+"""The models, a folder each, and the interface that they share. Only recipes import the folders."""
 
-from mssr_torch.models.discriminant import DiscriminantSSR
-from mssr_torch.models.mixture import MixedSSR, MixtureSSR
-from mssr_torch.models.regression import SplineRegression
-from mssr_torch.models.series import SeriesCovariance
-from mssr_torch.models.slopes import SlopeClassifier, SlopeFeatures
+from mssr_torch.models.base import EMModel, GradientModel, SurfaceModel
+from mssr_torch.models.posterior import Moments, Posterior
 
-__all__ = [
-    "DiscriminantSSR",
-    "MixedSSR",
-    "MixtureSSR",
-    "SeriesCovariance",
-    "SlopeClassifier",
-    "SlopeFeatures",
-    "SplineRegression",
-]
+__all__ = ["EMModel", "GradientModel", "Moments", "Posterior", "SurfaceModel"]

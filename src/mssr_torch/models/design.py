@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.errors import InputError
@@ -14,6 +14,9 @@ from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.arrays import describe_point
 
 T = TypeVar("T")
+
+# A point lies on a node if it has more than this weight there. Rounded coordinates then still find their station.
+ON_NODE = 1 - 1e-3
 
 
 class Prepared:
@@ -55,7 +58,8 @@ class Design(Prepared):
                 f"surface {j} has the point {describe_point(surfaces.points[k])}, "
                 f"which is outside {basis.describe_domain()}"
             )
-        rows, counts = _padded(rows), surfaces.counts
+        rows = _padded(rows)
+        counts = surfaces.counts
         present = torch.arange(int(counts.max()) if len(site) else 1, device=site.device) < counts[:, None]
         site = torch.full_like(present, len(inside), dtype=torch.long).masked_scatter(present, site)
         padded = values.new_zeros(present.shape).masked_scatter(present, values)
@@ -66,6 +70,15 @@ class Design(Prepared):
         """The same readings under another basis over the same domain."""
         rows = _padded(basis.rows(self.sites))
         return replace(self, rows=rows, n_nodes=basis.n_nodes, _memos={})
+
+    def with_empty(self, n: int) -> "Design":
+        """These surfaces, followed by n that have no reading."""
+        below = (0, 0, 0, n)
+        site = nn.functional.pad(self.site.expand_as(self.values), below, value=self.n_sites)
+        values = nn.functional.pad(self.values, below)
+        counts = nn.functional.pad(self.counts, (0, n))
+        log_slope = nn.functional.pad(self.log_slope, below) if isinstance(self.log_slope, Tensor) else self.log_slope
+        return replace(self, values=values, site=site, counts=counts, log_slope=log_slope, _memos={})
 
     @property
     def n_sites(self) -> int:
@@ -81,11 +94,13 @@ class Design(Prepared):
 
     def first_look(self, width: int) -> "Design":
         """The same surfaces with at most ``width`` of their readings, taken at even steps."""
-        counts, steps = self.counts.clamp(max=width), torch.arange(min(width, self.width), device=self.counts.device)
+        counts = self.counts.clamp(max=width)
+        steps = torch.arange(min(width, self.width), device=self.counts.device)
         # The golden ratio keeps the steps from falling in with the rows of an image.
         place = (steps + steps * 0.618 % 1) * (self.counts / counts.clamp(min=1))[:, None]
         taken = place.long().clamp(max=self.width - 1).where((self.counts > width)[:, None], steps)
-        site, values = self.site.expand_as(self.values).gather(1, taken), self.values.gather(1, taken)
+        site = self.site.expand_as(self.values).gather(1, taken)
+        values = self.values.gather(1, taken)
         return replace(self, values=values, site=site, counts=counts, _memos={})
 
     def pick(self, which: Tensor | slice) -> tuple[Tensor, Tensor]:
@@ -107,14 +122,17 @@ class Design(Prepared):
         A node without any takes the weighted mean of those between it and the next, if they are near.
         """
         present = (self.site < self.n_sites).expand_as(self.values).to(self.values.dtype)
-        both, result = (self.per_site(self.values, self.site), self.per_site(present, self.site)), None
-        on_node = self.rows.weights * (self.rows.weights > 1 - 1e-3)
-        for weights in (on_node, self.rows.weights)[: 1 + (on_node.shape[1] > 1)]:
-            sums, total = (self.rows._replace(weights=weights).spread(part, self.n_nodes) for part in both)
-            means = (sums / total.clamp(min=0.5)).where(total >= 0.5, torch.nan)
-            result = means if result is None else result.where(~result.isnan(), means)
-        assert result is not None
-        return result
+        sums = self.per_site(self.values, self.site)
+        counts = self.per_site(present, self.site)
+        exact = self._node_means(self.rows.weights.where(self.rows.weights > ON_NODE, 0), sums, counts)
+        if self.rows.weights.shape[1] == 1:
+            return exact
+        return exact.where(~exact.isnan(), self._node_means(self.rows.weights, sums, counts))
+
+    def _node_means(self, weights: Tensor, sums: Tensor, counts: Tensor) -> Tensor:
+        rows = self.rows._replace(weights=weights)
+        total = rows.spread(counts, self.n_nodes)
+        return (rows.spread(sums, self.n_nodes) / total.clamp(min=0.5)).where(total >= 0.5, torch.nan)
 
     def between_sites(self, covariance: Tensor) -> Tensor:
         """S Σ Sᵀ over all rows: (u + 1, u + 1)."""

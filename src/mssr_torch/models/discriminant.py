@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design
-from mssr_torch.models.linalg import hats
+from mssr_torch.models.features.classifier import FeatureClassifier
 from mssr_torch.models.mixture import MixtureSSR
-from mssr_torch.models.slopes import SlopeClassifier
 from mssr_torch.models.statistics import student_misfit
+from mssr_torch.numerics.linalg import hats
 from mssr_torch.surfaces import Surfaces
 
 # The numbers of points at which a temperature is kept: 1, 2, 4, …
@@ -32,9 +32,10 @@ class DiscriminantSSR(nn.Module):
     degrees_of_freedom: Tensor
     temperatures: Tensor
 
-    def __init__(self, mixture: MixtureSSR, slopes: SlopeClassifier | None = None) -> None:
+    def __init__(self, mixture: MixtureSSR, slopes: FeatureClassifier | None = None) -> None:
         super().__init__()
-        self.mixture, self.slopes = mixture, slopes
+        self.mixture = mixture
+        self.slopes = slopes
         self.register_buffer("degrees_of_freedom", mixture.means.new_tensor(torch.inf))
         self.register_buffer("temperatures", mixture.means.new_ones(N_TEMPERATURES))
 
@@ -48,7 +49,8 @@ class DiscriminantSSR(nn.Module):
 
     def scores(self, distance: Tensor, log_det: Tensor, counts: Tensor) -> Tensor:
         """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances``."""
-        dof, mixture = self.degrees_of_freedom.double(), self.mixture
+        dof = self.degrees_of_freedom.double()
+        mixture = self.mixture
         if dof.isfinite():
             distance = student_misfit(distance, counts[:, None], dof)
         return mixture.by_group(mixture.weights.double().log() - 0.5 * (distance + log_det))
@@ -61,7 +63,8 @@ class DiscriminantSSR(nn.Module):
     def forward(self, surfaces: Surfaces | Design, exact: bool = True) -> Tensor:
         """(n, classes) log ω: the log probability of each class (eq. 37)."""
         design = self.mixture.design(surfaces)
-        scores, weight = self.temperatures.new_zeros(()), 1 / self.temperature(design.counts)
+        scores = self.temperatures.new_zeros(())
+        weight = 1 / self.temperature(design.counts)
         if self.slopes is not None:
             own, weight = self.slopes.weights_at(design.counts).T
             scores = own[:, None] * self.slopes(design) if own.any() else scores

@@ -92,7 +92,8 @@ class ChannelLink(Link):
 
     def __init__(self, parts: Sequence[tuple[Link, float, float]], channel: Tensor | None = None) -> None:
         super().__init__()
-        self.parts, self.channel = parts, channel
+        self.parts = parts
+        self.channel = channel
 
     @classmethod
     def fitted(cls, links: Sequence[Link], values: Sequence[Tensor]) -> "ChannelLink":

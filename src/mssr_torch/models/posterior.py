@@ -1,108 +1,151 @@
-"""What a mixture says about a surface away from its readings, in standardised units."""
+"""What ``condition`` returns, whichever the model."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Rows
-from mssr_torch.models.covariance.base import standard_normal
+from mssr_torch.errors import InputError, check_number
 from mssr_torch.models.design import Design
-from mssr_torch.models.parameters import MixtureParameters
+from mssr_torch.models.units import Units
+from mssr_torch.numerics.context import own_numerics
 
 
-def query(model: MixtureParameters, points: Any) -> Rows:
-    """The basis rows of (q, dim) points, on the model's device."""
-    return model.basis.rows(model.basis.as_points(points).to(model.means.device)).pruned()
+class Moments(NamedTuple):
+    """Of n surfaces at q points, in standardised units."""
+
+    mean: Tensor  # (n, q)
+    variance: Tensor  # (n, q); empty unless it was asked for
+
+
+def as_days(times: Any, n: int | None = None) -> Tensor | None:
+    """(n,) float64 days from dates; numbers stay as they are."""
+    if times is None:
+        return None
+    from mssr_torch.surfaces.dates import read_times  # which imports pandas
+
+    days = torch.tensor(read_times(times).days, dtype=torch.float64)
+    if n is not None and len(days) != n:
+        raise InputError(f"times must be {n} dates or numbers, one for each surface, not {len(days)}")
+    return days
 
 
 def shortlist(joint: Tensor) -> Tensor:
     """(n, g) responsibilities from joint log densities, without those too small to be worth a solve."""
-    share = joint.softmax(1)
-    share = share * (share >= 1e-3 * share.amax(1, keepdim=True))
-    return share / share.sum(1, keepdim=True)
+    responsibilities = joint.softmax(1)
+    kept = responsibilities.where(responsibilities >= 1e-3 * responsibilities.amax(1, keepdim=True), 0)
+    return kept / kept.sum(1, keepdim=True)
 
 
-def _by_component(model: MixtureParameters, design: Design, share: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Each component, the surfaces that give it any weight, and their coefficients under it."""
-    for i in share.any(0).nonzero()[:, 0].tolist():
-        which = share[:, i].nonzero()[:, 0]
-        yield i, which, model.means[i] + model.covariance.effects(design, model.components, i, which)
+class Posterior(ABC):
+    """What a model believes about n surfaces, given their readings.
 
+    Points are (q, dim), with the channel as a last coordinate where there are channels. Results are in your units,
+    with a row for each surface, or for each of ``times`` if you give any.
 
-def coefficients(model: MixtureParameters, design: Design, share: Tensor) -> Tensor:
-    """(n, d) E[β + b | y] under (n, g) responsibilities."""
-    share, total = share.to(model.means.dtype), model.means.new_zeros(len(design), design.n_nodes)
-    for i, which, surface in _by_component(model, design, share):
-        total.index_add_(0, which, share[which, i, None] * surface)
-    return total
+    Example:
+        >>> from mssr_torch import MixtureSSR, NodalBasisLayer, Surfaces
+        >>> posterior = MixtureSSR(NodalBasisLayer((4, 4))).condition(Surfaces([[0.2, 0.3]], [1.0]))
+        >>> posterior.std([[0.2, 0.3], [0.9, 0.9]]).shape
+        torch.Size([1, 2])
+    """
 
+    def __init__(self, model: Units, design: Design, days: Tensor | None) -> None:
+        self.units = model
+        self.design = design
+        self.days = days
 
-def moments(model: MixtureParameters, design: Design, share: Tensor, at: Rows, noise: bool) -> tuple[Tensor, Tensor]:
-    """The (n, q) mean and variance at q points, by the law of total variance."""
-    first, second = (share.new_zeros(len(design), len(at.nodes), dtype=torch.float64) for _ in range(2))
-    share = share.double() / share.double().sum(1, keepdim=True)
-    for i, which, surface in _by_component(model, design, share):
-        mean = at.apply(surface).double()
-        variance = model.covariance.variance(design, model.components, i, which, at).clamp(min=0)
-        variance = variance + noise * model.noise_variance[i]
-        first.index_add_(0, which, share[which, i, None] * mean)
-        second.index_add_(0, which, share[which, i, None] * (variance + mean.square()))
-    return first.to(model.means.dtype), (second - first.square()).clamp(min=0).to(model.means.dtype)
+    # In standardised units, at checked float64 points
 
+    @abstractmethod
+    def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
+        """The mean, and the variance of a new reading; without ``noise``, that of the surface."""
 
-def choose(share: Tensor, generator: torch.Generator | None) -> Tensor:
-    """(n,) a component drawn for each row of (n, g) probabilities."""
-    return torch.multinomial(share.detach().cpu(), 1, generator=generator)[:, 0].to(share.device)
+    @abstractmethod
+    def draws(self, points: Tensor, n_draws: int, generator: torch.Generator | None, noise: bool = True) -> Tensor:
+        """(n_draws, n, q) joint draws."""
 
+    @abstractmethod
+    def with_empty(self, days: Tensor) -> "Posterior":
+        """The posterior of these surfaces, followed by one without readings at each of (k,) further times."""
 
-def draw_effects(model: MixtureParameters, component: Tensor, generator: torch.Generator | None) -> Tensor:
-    """(n, d) random effects drawn from the prior of each surface's component."""
-    effects = model.means.new_empty(len(component), model.basis.n_nodes)
-    for i in component.unique().tolist():
-        effects[component == i] = model.covariance.draw(i, int((component == i).sum()), generator).to(effects)
-    return effects
+    def covers(self, points: Tensor) -> Tensor:
+        """(q,) True where the model's own state gives an estimate."""
+        return self.units.basis.contains(points)
 
+    def is_new(self, points: Tensor) -> Tensor:
+        """(q,) True at the places of which the model has no reading, and that no grid of its own covers."""
+        return torch.zeros(len(points), dtype=torch.bool)
 
-def draw_given(
-    model: MixtureParameters, design: Design, component: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    """(n, d) coefficients drawn from the posterior: a prior draw, kriged to meet the readings (Matheron)."""
-    effects = draw_effects(model, component, generator)
-    site = design.site.expand_as(design.values)
-    errors = standard_normal(design.values.shape, design.values, generator) * (site < design.n_sites)
-    nodes, weights = design.rows.take(site)
-    readings = (effects.gather(1, nodes.flatten(1)).view_as(nodes) * weights.to(effects.dtype)).sum(2)
-    readings += errors * model.noise_variance[component, None].sqrt()
-    shifted = replace(design, values=design.values - readings, _memos={})
-    return effects + coefficients(model, shifted, torch.nn.functional.one_hot(component, model.n_components))
+    def spikes(self, points: Tensor) -> Tensor:
+        """(n, q) True at the readings that were left out because their neighbours contradict them."""
+        return torch.zeros(len(self.design), len(points), dtype=torch.bool)
 
+    # In the user's units
 
-def read(
-    model: MixtureParameters,
-    surface: Tensor,
-    component: Tensor,
-    at: Rows,
-    generator: torch.Generator | None,
-    noise: bool,
-) -> Tensor:
-    """(n, q) readings of surfaces with (n, d) coefficients."""
-    values = at.apply(surface)
-    if not noise:
-        return values
-    return values + standard_normal(values.shape, values, generator) * model.noise_variance[component, None].sqrt()
+    def _at(self, times: Any) -> tuple["Posterior", Tensor | slice]:
+        """A posterior that has a surface at each of the times, and which of its surfaces those are."""
+        wanted = as_days(times)
+        if wanted is None:
+            return self, slice(None)
+        if self.days is None:
+            raise InputError("to ask at other times, first give condition the surfaces' own times")
+        lacking = wanted[~torch.isin(wanted, self.days)].unique()
+        days, order = torch.cat([self.days, lacking]).sort(stable=True)
+        return self.with_empty(lacking) if len(lacking) else self, order[torch.searchsorted(days, wanted)]
 
+    @own_numerics()
+    def mean(self, points: Any, times: Any = None) -> Tensor:
+        """The estimate of each surface. On a logarithmic or square-root scale it is the median.
 
-def draw(
-    model: MixtureParameters,
-    design: Design,
-    share: Tensor,
-    at: Rows,
-    generator: torch.Generator | None,
-    noise: bool = True,
-) -> Tensor:
-    """(n, q) one joint draw of each surface, given its readings."""
-    component = choose(share, generator)
-    return read(model, draw_given(model, design, component, generator), component, at, generator, noise)
+        Args:
+            points: (q, dim) where.
+            times: (k,) when: dates or numbers, like the surfaces' own. By default, those.
+
+        Returns:
+            (n, q), or (k, q) with ``times``.
+        """
+        points = self.units.checked_points(points)
+        posterior, rows = self._at(times)
+        return self.units.to_units(posterior.moments(points, with_variance=False).mean[rows], points)
+
+    @own_numerics()
+    def std(self, points: Any, times: Any = None, noise: bool = True) -> Tensor:
+        """The standard deviation of a new reading.
+
+        Args:
+            points, times: as for ``mean``.
+            noise: without it, the standard deviation of the surface itself.
+
+        Returns:
+            (n, q), or (k, q) with ``times``.
+        """
+        points = self.units.checked_points(points)
+        posterior, rows = self._at(times)
+        mean, variance = posterior.moments(points, noise=noise)
+        return self.units.deviation(mean[rows], variance[rows].sqrt(), points)
+
+    @own_numerics()
+    def sample(
+        self,
+        points: Any,
+        n_draws: int = 5,
+        times: Any = None,
+        generator: torch.Generator | None = None,
+        noise: bool = True,
+    ) -> Tensor:
+        """Draws of new readings, each joint over the points, and over the dates of a series.
+
+        Args:
+            points, times, noise: as for ``std``.
+            n_draws: how many.
+            generator: the random stream; by default torch's own.
+
+        Returns:
+            (n_draws, n, q), or (n_draws, k, q) with ``times``.
+        """
+        check_number("n_draws", n_draws, whole=True, least=1)
+        points = self.units.checked_points(points)
+        posterior, rows = self._at(times)
+        return self.units.to_units(posterior.draws(points, n_draws, generator, noise)[:, rows], points)

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from mssr_torch.basis import Basis
 from mssr_torch.models.design import Design
-from mssr_torch.models.linalg import times
-from mssr_torch.models.numerics import own_numerics
 from mssr_torch.models.spectrum import spectrum
+from mssr_torch.numerics.context import own_numerics
+from mssr_torch.numerics.linalg import times
 from mssr_torch.surfaces import Surfaces
 
 
@@ -25,7 +25,8 @@ class SplineRegression(nn.Module):
     @own_numerics()
     def forward(self, surfaces: Surfaces) -> tuple[Tensor, Tensor]:
         """The coefficients β̂ (n, d) and noise variances σ̂² (n,). A surface with no points gets zeros."""
-        values, counts = surfaces.values.double(), surfaces.counts.clamp(min=1)
+        values = surfaces.values.double()
+        counts = surfaces.counts.clamp(min=1)
         level = values.new_zeros(len(surfaces)).index_add(0, surfaces.index, values) / counts
         design = Design.of(surfaces, self.basis, values - level[surfaces.index])
         directions, eigenvalues, z, remainder = spectrum(design)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.models import threads
 from mssr_torch.models.design import Design, pick
-from mssr_torch.models.linalg import chunks, times
+from mssr_torch.numerics import threads
+from mssr_torch.numerics.linalg import chunks, times
 
 
 class Spectrum(NamedTuple):
@@ -34,7 +34,8 @@ def spectrum(design: Design) -> Spectrum:
 def _decompose_all(design: Design) -> Spectrum:
     if design.shared:
         return _decompose(design, design.values, design.site)
-    r, like = min(design.width, design.n_nodes), design.values
+    r = min(design.width, design.n_nodes)
+    like = design.values
     shapes = [(r, design.n_nodes), (r,), (r,)]
     whole = Spectrum._make([*(like.new_empty(len(like), *s) for s in shapes), like.new_empty(len(like)).double()])
 
@@ -56,12 +57,15 @@ def _decompose(design: Design, values: Tensor, site: Tensor) -> Spectrum:
         gram, projected = _normal_equations(design, y, site)
     eigenvalues, vectors = torch.linalg.eigh(gram)
     kept = eigenvalues > 1e-11 * eigenvalues[:, -1:]
-    eigenvalues, vectors = eigenvalues * kept, (vectors * kept[:, None]).mT
+    eigenvalues = eigenvalues * kept
+    vectors = (vectors * kept[:, None]).mT
     if wide:
-        directions, z = vectors @ matrix, times(vectors, y)
+        directions = vectors @ matrix
+        z = times(vectors, y)
     else:
         root = eigenvalues.sqrt()
-        directions, z = vectors * root[..., None], times(vectors, projected) / root.where(kept, 1)
+        directions = vectors * root[..., None]
+        z = times(vectors, projected) / root.where(kept, 1)
     remainder = (y.square().sum(1) - z.square().sum(1)).clamp(min=0)
     dtype = values.dtype
     return Spectrum(directions.to(dtype).contiguous(), eigenvalues.to(dtype), z.to(dtype), remainder)
@@ -69,7 +73,8 @@ def _decompose(design: Design, values: Tensor, site: Tensor) -> Spectrum:
 
 def _normal_equations(design: Design, y: Tensor, site: Tensor) -> tuple[Tensor, Tensor]:
     """SᵀS (b or 1, d, d) and Sᵀy (b, d), from the sparse rows."""
-    d, (nodes, weights) = design.n_nodes, design.rows.take(site)
+    d = design.n_nodes
+    nodes, weights = design.rows.take(site)
     weights = weights.detach()
     pairs = (nodes[..., :, None] * d + nodes[..., None, :]).flatten(1)
     products = (weights[..., :, None] * weights[..., None, :]).flatten(1)
@@ -85,7 +90,8 @@ def banded_grams(design: Design) -> tuple[Tensor, Tensor]:
     def build() -> tuple[Tensor, Tensor]:
         nodes, weights = design.rows
         i, j = torch.triu_indices(nodes.shape[1], nodes.shape[1], device=nodes.device)
-        low, high = torch.minimum(nodes[:, i], nodes[:, j]), torch.maximum(nodes[:, i], nodes[:, j])
+        low = torch.minimum(nodes[:, i], nodes[:, j])
+        high = torch.maximum(nodes[:, i], nodes[:, j])
         positions, entry = (low * design.n_nodes + high).unique(return_inverse=True)
         products = weights[:, i] * weights[:, j]
         grams = products.new_zeros(len(design.site), len(positions))

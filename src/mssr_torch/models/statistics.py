@@ -60,7 +60,9 @@ class Weigher:
     """Turns a batch's distances into responsibilities τ (eq. 53), and sums what every covariance needs of them."""
 
     def __init__(self, log_weights: Tensor, counts: Tensor, fixed: Tensor | None) -> None:
-        self.log_weights, self.counts, self._sums = log_weights, counts, tuple[Tensor, ...]()
+        self.log_weights = log_weights
+        self.counts = counts
+        self._sums = tuple[Tensor, ...]()
         if fixed is None and len(log_weights) == 1:
             fixed = torch.zeros_like(counts)
         #: (b,) each surface's component among the c at hand, where that is settled beforehand.
@@ -76,15 +78,16 @@ class Weigher:
     def __call__(self, distance: Tensor, log_det: Tensor) -> Tensor:
         """(b, c) float64 responsibilities."""
         joint = gaussian_log_density(distance, log_det, self.counts) + self.log_priors()
-        log_share = joint - (top := joint.amax(1, keepdim=True))
-        share = torch.nn.functional.threshold(log_share.clamp_(min=-50).exp(), 1e-20, 0)  # denormals are slow
-        total = share.sum(1, keepdim=True)
-        share, log_total = share / total, total.log()
+        logs = joint - (top := joint.amax(1, keepdim=True))
+        responsibilities = torch.nn.functional.threshold(logs.clamp_(min=-50).exp(), 1e-20, 0)  # denormals are slow
+        total = responsibilities.sum(1, keepdim=True)
+        responsibilities = responsibilities / total
+        log_total = total.log()
         count, points, log_likelihood, level = (
-            torch.cat([torch.ones_like(top), self.counts[:, None], top + log_total, log_total], 1).T @ share
+            torch.cat([torch.ones_like(top), self.counts[:, None], top + log_total, log_total], 1).T @ responsibilities
         )
-        self._sums = count, points, log_likelihood, level - (share * log_share).sum(0)
-        return share
+        self._sums = count, points, log_likelihood, level - (responsibilities * logs).sum(0)
+        return responsibilities
 
     def add_to(self, statistics: Statistics) -> None:
         """Add the ``COMMON_SUMS``."""

@@ -1,26 +1,75 @@
-"""How each kind of model is started and fitted in stages. What differs between the kinds lives here alone."""
+"""From a problem to a fitted model. ``plan`` says which models a job gets, and each of them has a recipe."""
+
+from dataclasses import replace
 
 from mssr_torch.errors import check_choice
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models import SurfaceModel
+from mssr_torch.recipes import stations
+from mssr_torch.recipes.features import FeatureRecipe
+from mssr_torch.recipes.gp import GPRecipe
 from mssr_torch.recipes.isotropic import IsotropicRecipe
-from mssr_torch.recipes.series import SeriesRecipe
-from mssr_torch.training.module import STARTERS, EMModule
+from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.mixture import MixtureRecipe
+from mssr_torch.recipes.plan import Plan, plan
+from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.profile import Profile, describe
+from mssr_torch.recipes.sample import Sample
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.training.em_module import STARTERS, EMModule
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.gp_module import GPModule
 
-__all__ = ["EMModule", "Recipe", "recipe_for", "register"]
+__all__ = ["EMModule", "GPModule", "Recipe", "make_plan", "recipe_for", "register", "solve", "update"]
 
-_RECIPES: dict[str, type[Recipe]] = {}
+#: What a new kind of mixture subclasses.
+Recipe = MixtureRecipe
+_RECIPES: dict[str, type[MixtureRecipe]] = {}
 
 
-def register(recipe: type[Recipe]) -> None:
-    """Offer a kind of model to the estimators, the command and ``EMModule``."""
+def register(recipe: type[MixtureRecipe]) -> None:
+    """Offer a kind of mixture to the estimators, the command and ``EMModule``."""
     _RECIPES[recipe.name] = recipe
     STARTERS.update(dict.fromkeys(recipe.kinds, recipe.start))
 
 
-def recipe_for(covariance: str) -> type[Recipe]:
+def recipe_for(covariance: str) -> type[MixtureRecipe]:
     check_choice("covariance", covariance, _RECIPES)
     return _RECIPES[covariance]
 
 
-register(SeriesRecipe)
+register(LearnedRecipe)
 register(IsotropicRecipe)
+
+
+def make_plan(problem: Problem, settings: Settings) -> tuple[Profile, Plan]:
+    """Look at the data, and decide what to try."""
+    times = None if settings.time is False else problem.about.times
+    profile = describe(problem, settings, Sample.of(problem.source, times) if problem.goal == "impute" else None)
+    return profile, plan(profile, problem.goal, settings)
+
+
+def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile, chosen: Plan) -> Result:
+    """Carry out a plan."""
+    if chosen.method == "gp":
+        result = GPRecipe(engine, settings, problem, chosen).solve()
+        if result is not None:
+            return _with_stations(result.explained("gp", chosen.reason), problem, profile)
+        reason = "a mixture of independent surfaces fills held-out readings better than a Gaussian process"
+        notes = [f"the times are not used: {reason}; method=gp uses them"] if chosen.uses_times else []
+        result = replace(LearnedRecipe(engine, settings, problem).solve(), notes=notes).explained("mixture", reason)
+    else:
+        recipe = FeatureRecipe if "features" in chosen.candidates else recipe_for(settings.covariance)
+        result = recipe(engine, settings, problem).solve().explained("mixture", chosen.reason)
+    return _with_stations(result, problem, profile)
+
+
+def _with_stations(result: Result, problem: Problem, profile: Profile) -> Result:
+    if problem.goal == "impute" and profile.layout == "stations" and profile.dim > 1:
+        result.calibration |= stations.learn_new_places(result.model, problem)
+    return result
+
+
+def update(engine: Engine, settings: Settings, problem: Problem, model: SurfaceModel, n_seen: int) -> Fit:
+    """Move a model that has learned from ``n_seen`` surfaces toward further ones."""
+    recipe = recipe_for(settings.covariance) if model.kind == "mixture" else GPRecipe
+    return recipe(engine, settings, problem).update(model, n_seen)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.recipes.splitting import Splitter, posterior_features
 from mssr_torch.training.batches import Batches
@@ -23,7 +23,8 @@ def fit_components(
     """Split each component of ``base`` into ``sizes`` and run EM, ``n_init`` times over."""
     if max(sizes) == 1:
         return splitter.engine.run(base, data, stage)
-    (parent, features), fits = posterior_features(base, data), list[Fit]()
+    parent, features = posterior_features(base, data)
+    fits = list[Fit]()
     for _ in range(settings.n_init):
         assignment = splitter.subdivide(parent, features, sizes, settings.initialiser("kmeans"), KMEANS_TRIES)
         start = splitter.split(base, data, sizes, assignment, features)
@@ -45,7 +46,9 @@ def fit_clusters(
 
     Unless ``free``, EM keeps each surface in the cluster that it starts in.
     """
-    (parent, features), engine, fits = posterior_features(base, data), splitter.engine, list[Fit]()
+    parent, features = posterior_features(base, data)
+    engine = splitter.engine
+    fits = list[Fit]()
     for _ in range(settings.n_init):
         cluster = splitter.subdivide(parent, features, [n_clusters], settings.initialiser("graph"), KMEANS_TRIES)
         sizes = _apportion(n_components, torch.bincount(cluster, minlength=n_clusters))

@@ -50,7 +50,9 @@ def choose_basis(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surf
 
 
 def on_one_plane(sites: Tensor, sample: Surfaces, about: Description) -> tuple[Tensor, Surfaces, Description]:
-    """The three without their channels."""
+    """The three without their channels, if they have any."""
+    if not about.channels:
+        return sites, sample, about
     return sites[:, :-1].unique(dim=0), flattened(sample, about.channels[0].grid), about.of_channel(0)
 
 
@@ -70,7 +72,8 @@ def choose_chart(settings: Settings, sites: Tensor, sample: Surfaces, about: Des
 
 
 def _built(settings: Settings, rule: NodeRule, sites: Tensor, sample: Surfaces) -> Basis:
-    dim, kind = sites.shape[1], settings.basis
+    dim = sites.shape[1]
+    kind = settings.basis
     sizes = lattice(sites, sample)
     stations = sizes is None and is_auto(settings.nodes) and dim > 1 and len(sites) <= MAX_STATIONS
     if is_auto(kind):

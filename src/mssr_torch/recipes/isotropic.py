@@ -8,11 +8,11 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.limits import check_memory
-from mssr_torch.models import MixtureSSR
-from mssr_torch.models.covariance import IsotropicCovariance
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import IsotropicCovariance
 from mssr_torch.recipes.clusters import fit_clusters, fit_components
 from mssr_torch.recipes.domain import NodeRule
+from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.splitting import Splitter
 from mssr_torch.selection import outliers
 from mssr_torch.selection.criteria import information_criterion
@@ -22,20 +22,23 @@ from mssr_torch.training.engine import Fit
 from mssr_torch.training.run import Stage
 
 # Searches, and passes over more than the sample, stop sooner than the last run on the sample.
-TOL, ROUGH_TOL = 1e-5, 1e-4
+TOL = 1e-5
+ROUGH_TOL = 1e-4
 # The cached design grows with the square of the nodes.
 MAX_AUTO_NODES = 400
 # With far fewer points than nodes, BIC keeps adding narrow components for surfaces that happen to show only
 # background. They drag σ² down and mislead on fuller surfaces, so a class's components must each have
 # this many readings a node, beyond the first few, and their means are held closer to the class's.
-READINGS_PER_NODE, ALWAYS_ALLOWED, SPARSE_SHRINKAGE = 50, 2, 5.0
+READINGS_PER_NODE = 50
+ALWAYS_ALLOWED = 2
+SPARSE_SHRINKAGE = 5.0
 
 
 def _search_stage(name: str) -> Stage:
     return Stage(name, 100, ROUGH_TOL, accelerate=True)
 
 
-class IsotropicRecipe(Recipe):
+class IsotropicRecipe(MixtureRecipe):
     name = "isotropic"
     kinds = ("isotropic",)
     # A node for every two pixels along each axis, as in the paper, or for every two scattered points.
@@ -48,14 +51,16 @@ class IsotropicRecipe(Recipe):
     cache_size = "2GB"  # its designs are slow to rebuild
 
     def covariance(self, basis: Basis) -> IsotropicCovariance:
-        part, wanted = IsotropicCovariance(basis, 1, self.settings.shared_noise), self.settings.n_components
+        part = IsotropicCovariance(basis, 1, self.settings.shared_noise)
+        wanted = self.settings.n_components
         g = (1 if wanted == "auto" else wanted) * max(1, len(self.problem.class_names))
         what = f"{g} components over {basis.n_nodes} nodes"
         check_memory(40 * g * basis.n_nodes**2, what, "lower n_components or nodes")
         return part
 
     def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
-        engine, data = self.engine, self.engine.batches(sample, labels, blank)
+        engine = self.engine
+        data = self.engine.batches(sample, labels, blank)
         fit = self._each_class(blank, data) if self.problem.class_names else self._one_mixture(blank, data)
         self.calibration["outliers"] = outliers.calibrate(fit.model, data)
         if rest is not None:
@@ -64,8 +69,11 @@ class IsotropicRecipe(Recipe):
         return fit, data
 
     def _one_mixture(self, blank: MixtureSSR, data: Batches) -> Fit:
-        settings, n_clusters, splitter = self.settings, self.problem.n_clusters, Splitter(self.engine)
-        final, base = self.engine.final_stage(TOL), self._one_component(blank, data, "")
+        settings = self.settings
+        n_clusters = self.problem.n_clusters
+        splitter = Splitter(self.engine)
+        final = self.engine.final_stage(TOL)
+        base = self._one_component(blank, data, "")
         wanted = 0 if settings.n_components == "auto" else settings.n_components
         if n_clusters and wanted > n_clusters:
             return fit_clusters(splitter, settings, base.model, data, n_clusters, wanted, final)
@@ -74,9 +82,12 @@ class IsotropicRecipe(Recipe):
         return self.engine.run(self._forward_selection(base, data, "").model, data, final)
 
     def _each_class(self, blank: MixtureSSR, data: Batches) -> Fit:
-        engine, wanted = self.engine, self.settings.n_components
+        engine = self.engine
+        wanted = self.settings.n_components
         per_node = data.map(lambda block: block.design.counts) / blank.basis.n_nodes
-        parts, shares, sparse = [], [], per_node.mean() < 0.5
+        parts = []
+        shares = []
+        sparse = per_node.mean() < 0.5
         for label, name in enumerate(self.problem.class_names):
             members = data.only(data.labels == label).without_classes()
             fit = self._one_component(blank, members, f"class {name}: ")
@@ -87,7 +98,8 @@ class IsotropicRecipe(Recipe):
                     most = max(ALWAYS_ALLOWED, float(per_node[data.labels == label].sum()) / READINGS_PER_NODE)
                 fit = self._forward_selection(fit, members, f"class {name}: ", most)
             else:
-                sizes, stage = [min(wanted, members.n_surfaces)], _search_stage(f"class {name}")
+                sizes = [min(wanted, members.n_surfaces)]
+                stage = _search_stage(f"class {name}")
                 fit = fit_components(Splitter(engine), self.settings, fit.model, members, sizes, stage)
             fit.model.groups = torch.full_like(fit.model.groups, label)
             parts.append(fit.model)
@@ -104,7 +116,9 @@ class IsotropicRecipe(Recipe):
 
     def _forward_selection(self, fit: Fit, data: Batches, name: str, most: float = math.inf) -> Fit:
         """Add components until the criterion stops falling. Each size starts from the last with one split."""
-        settings, n, splitter = self.settings, data.n_surfaces, Splitter(self.engine)
+        settings = self.settings
+        n = data.n_surfaces
+        splitter = Splitter(self.engine)
 
         def criterion(fit: Fit) -> float:
             return information_criterion(fit, n, settings.criterion)

@@ -14,14 +14,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.neighbors import NearestNeighbors
 from torch import Tensor
 
-NEIGHBOURS, GRAPH_AXES = 10, 40
+NEIGHBOURS = 10
+GRAPH_AXES = 40
 # Rows that fix the leading axes well enough, and the steps of a rough k-means.
-AXES_SAMPLE, ROUGH_STEPS = 8000, 5
+AXES_SAMPLE = 8000
+ROUGH_STEPS = 5
 
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
     """(n,) groups from 0 to k − 1, by ``"kmeans"``, ``"graph"`` or ``"random"``. Some may be empty."""
-    n, features = len(features), features.float()  # rounded, so that ties fall the same way at any batch size
+    n = len(features)
+    features = features.float()  # rounded, so that ties fall the same way at any batch size
     if k == 1 or k >= n:
         return torch.arange(n) % k
     if method == "random":  # around random surfaces: random labels would give k equal means
@@ -46,7 +49,7 @@ def leading_axes(features: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
 def rough_kmeans(points: Tensor, k: int, seed: int) -> Tensor:
     """(n,) groups after a few of Lloyd's steps. Partitions that are averaged gain from not converging."""
     group = partition(points, k, "random", seed)
-    for _ in range(ROUGH_STEPS * (k > 1)):
+    for _ in range(ROUGH_STEPS if k > 1 else 0):
         counts = torch.bincount(group)
         centres = (points.new_zeros(len(counts), points.shape[1]).index_add_(0, group, points) / counts[:, None])[
             counts > 0
@@ -62,7 +65,7 @@ def for_neighbours(features: Tensor) -> Tensor:
     return torch.nn.functional.normalize(scaled)
 
 
-def strays(features: Tensor, groups: Tensor) -> Tensor:
+def neighbour_impurity(features: Tensor, groups: Tensor) -> Tensor:
     """(n,) the share of each surface's nearest neighbours that lie in other groups."""
     centre, axes, _ = leading_axes(features, GRAPH_AXES)
     points = ((features - centre) @ axes.T).numpy()
@@ -93,7 +96,8 @@ def _merge(links: np.ndarray, sums: np.ndarray, sizes: np.ndarray, k: int) -> np
     """Average linkage on the edges between pieces; where none are left, Ward's rule on their centres."""
     cluster = np.arange(len(links))
     while len(alive := np.unique(cluster)) > k:
-        volume, size = links[alive].sum(1), sizes[alive]
+        volume = links[alive].sum(1)
+        size = sizes[alive]
         closeness = np.triu(links[np.ix_(alive, alive)] / np.outer(volume, volume), 1)
         if not closeness.any():
             cost = squareform(pdist(sums[alive] / size[:, None], "sqeuclidean")) / np.add.outer(1 / size, 1 / size)

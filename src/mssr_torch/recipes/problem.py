@@ -1,11 +1,12 @@
 """What a recipe is asked, and what it answers."""
 
-from dataclasses import dataclass, field
-from typing import Literal, TypedDict
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, TypedDict
 
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR, SlopeClassifier
+from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.calibration import Calibration
 from mssr_torch.surfaces import Description, Source
 from mssr_torch.training.progress import Progress
@@ -18,6 +19,8 @@ Searches = dict[str, list[tuple[int, float]]]
 class Choices(TypedDict, total=False):
     """An estimator's ``choices_``: what each ``"auto"`` became."""
 
+    method: str
+    reason: str
     covariance: str
     basis: str
     nodes: list[int] | int
@@ -49,11 +52,16 @@ class Problem:
 
 @dataclass
 class Result:
-    model: MixtureSSR
+    model: Any  # a ``SurfaceModel`` of the recipe's own kind
     progress: Progress
     log_likelihood: float  # of the model as returned, per surface
     clusters: Tensor | None  # (n,) when clustering
     calibration: Calibration
     choices: Choices
     searches: Searches
-    slopes: SlopeClassifier | None = None
+    slopes: FeatureClassifier | None = None
+    notes: list[str] = field(default_factory=list)  # what went unused, beyond what the plan foresaw
+
+    def explained(self, method: str, reason: str) -> Self:
+        """With the method and its reason first among the choices."""
+        return replace(self, choices={"method": method, "reason": reason, **self.choices})

@@ -1,8 +1,8 @@
-"""The estimators' parameters, checked once."""
+"""The estimators' parameters, each declared once, and their checks."""
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Literal
 
@@ -16,21 +16,25 @@ from mssr_torch.training.settings import TrainerSettings
 
 BASES = ("auto", "grid", "bspline", "mesh")
 _CHOICES: dict[str, tuple[object, ...]] = {
+    "method": ("auto", "mixture", "gp"),
     "criterion": ("bic", "icl"),
     "init": ("auto", "kmeans", "graph", "random"),
     "dtype": ("auto", "float32", "float64"),
     "shared_noise": (True, False),
     "effort": tuple(EFFORTS),
     "slopes": ("auto", True, False),
+    "assignment": ("soft", "hard"),
+    "clip": (True, False),
     "time": ("auto", True, False),
     "scale": ("auto", "linear", "sqrt", "log"),
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings(TrainerSettings):
-    """``docs/reference.md`` describes each."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class ModelSettings(TrainerSettings):
+    """Those of every estimator. ``docs/reference.md`` describes each."""
 
+    method: Literal["auto", "mixture", "gp"] = "auto"
     covariance: str = "learned"
     basis: str | os.PathLike[str] | Basis = "auto"
     degree: int | Auto = "auto"
@@ -46,14 +50,26 @@ class Settings(TrainerSettings):
     shrinkage: float | Auto = "auto"
     shared_noise: bool = True
     effort: Effort = "default"
-    slopes: bool | Auto = False
+    slopes: bool | Auto = "auto"
     dtype: Literal["auto", "float32", "float64"] = "auto"
-    # These two are the imputer's alone.
-    time: bool | Auto = False
-    scale: Scale | Auto = "linear"
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FillSettings:
+    """Those of the imputer alone."""
+
+    assignment: Literal["soft", "hard"] = "soft"
+    clip: bool = True
+    time: bool | Auto = "auto"
+    scale: Scale | Auto = "auto"
+
+
+@dataclass(kw_only=True, eq=False)
+class Settings(FillSettings, ModelSettings):
+    """Both sets together, checked. This is what a recipe reads."""
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        self.check_training()
         for key, choices in _CHOICES.items():
             check_choice(key, getattr(self, key), choices)
         for key in ("max_components", "n_init"):
@@ -67,11 +83,28 @@ class Settings(TrainerSettings):
             raise SettingError("nodes", self.nodes, "auto, a whole number from 2, or one such number per axis")
         if self.slopes is True and self.covariance != "learned":
             raise SettingError("slopes", True, f"only auto or false with the {self.covariance} covariance")
-        named = isinstance(self.basis, str | os.PathLike)
-        if not isinstance(self.basis, Basis) and not (
-            named and (self.basis in BASES or os.path.isfile(os.path.expanduser(self.basis)))
-        ):
+        if not _names_a_basis(self.basis):
             raise SettingError("basis", self.basis, f"{', '.join(BASES)}, or the path of a mesh file")
 
     def initialiser(self, usual: str) -> str:
         return usual if is_auto(self.init) else self.init
+
+    def given(self, *names: str) -> list[str]:
+        """Those of the settings that are not at their defaults."""
+        defaults = {field.name: field.default for field in fields(self)}
+        return [name for name in names if not _is_same(getattr(self, name), defaults[name])]
+
+    def asking_for_a_mixture(self) -> list[str]:
+        """The given settings that describe a mixture, and that no other model could honour."""
+        names = self.given("covariance", "basis", "degree", "nodes", "kernel_range", "shrinkage", "bounds")
+        return names if self.n_components in ("auto", 1) else [*names, "n_components"]
+
+
+def _is_same(value: object, default: object) -> bool:
+    return value is default or (np.isscalar(value) and value == default)
+
+
+def _names_a_basis(basis: object) -> bool:
+    if isinstance(basis, str | os.PathLike):
+        return basis in BASES or os.path.isfile(os.path.expanduser(basis))
+    return isinstance(basis, Basis)

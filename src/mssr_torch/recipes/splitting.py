@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR, posterior
+from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.recipes.partition import partition
 from mssr_torch.training.batches import Batches, Block
 from mssr_torch.training.engine import Engine
@@ -41,7 +41,8 @@ class Splitter:
         seed = self.engine.seed()
 
         def compute() -> Tensor:
-            assignment, first = torch.zeros_like(parent), 0
+            assignment = torch.zeros_like(parent)
+            first = 0
             for p, size in enumerate(sizes):
                 assignment[parent == p] = first + partition(features[parent == p], size, method, seed + p, tries)
                 first += size
@@ -77,5 +78,5 @@ class Splitter:
         members = (features[parent == i] for i in range(chosen.start, chosen.stop))
         scatter = torch.stack([(x - x.mean(0)).square().sum() for x in members])
         widest = chosen.start + int(scatter.argsort(descending=True, stable=True)[rank % len(scatter)])
-        sizes = [1 + (i == widest) for i in range(model.n_components)]
+        sizes = [2 if i == widest else 1 for i in range(model.n_components)]
         return self.split(model, data, sizes, self.subdivide(parent, features, sizes, "kmeans"), features)

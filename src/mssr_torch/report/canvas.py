@@ -23,7 +23,9 @@ class Canvas:
     """
 
     def __init__(self, source: Source, basis: Basis) -> None:
-        self.basis, self.scattered, grid = basis, source.grid is None, source.grid
+        self.basis = basis
+        self.scattered = source.grid is None
+        grid = source.grid
         if grid is None:
             low, high = basis.positions().aminmax(dim=0)
             side = (200, 90, 16)[basis.dim - 1]
@@ -65,7 +67,8 @@ class Canvas:
         """Draw one surface's readings, and nothing between them."""
         if not self.scattered:
             return self.image(axes, surface.to_images()[0].numpy(), **style)
-        points, values = self.basis.chart.wrap(surface.points).numpy(), surface.values.numpy()
+        points = self.basis.chart.wrap(surface.points).numpy()
+        values = surface.values.numpy()
         self._frame(axes)
         if points.shape[1] == 1:
             axes.plot(points[:, 0], values, ".")

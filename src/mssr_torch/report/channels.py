@@ -56,10 +56,8 @@ def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor
 
 def _in_colour(part: Collection, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:
     """Of (k, 3, pixels) layers. A pixel that lacks only some colours is drawn without them."""
-    grid, values = (
-        part.source.grid,
-        torch.cat([x.flatten() for name, x in layers.items() if name != pictures.UNCERTAINTY]),
-    )
+    grid = part.source.grid
+    values = torch.cat([x.flatten() for name, x in layers.items() if name != pictures.UNCERTAINTY])
     assert grid is not None
     scale = colour_scale(values)
     figure = Figure((1.25 * len(titles) + 0.4, 1.25 * len(layers) + 0.3), layout="constrained")

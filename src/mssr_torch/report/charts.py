@@ -58,7 +58,8 @@ def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figur
 
 def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
     """Each criterion against the number of components, with the lowest value marked."""
-    figure, several = Figure((4.8 + 1.2 * (len(tried) > 1), 3.0), layout="constrained"), len(tried) > 1
+    figure = Figure((6.0 if len(tried) > 1 else 4.8, 3.0), layout="constrained")
+    several = len(tried) > 1
     axes = figure.subplots()
     for name, pairs in tried.items():
         g, value = np.array(sorted(map(tuple, pairs))).T
@@ -77,11 +78,12 @@ def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
 def confusion(truth: np.ndarray, guess: np.ndarray, name: str = "prediction") -> Figure:
     table = pd.crosstab(truth, guess)
     figure = Figure((4.8, 4.2), layout="constrained")
-    axes, counts = figure.subplots(), table.to_numpy()
+    axes = figure.subplots()
+    counts = table.to_numpy()
     axes.imshow(np.sqrt(counts), cmap="Blues", aspect="auto")
     axes.set(xlabel=name, ylabel="label")
     if max(counts.shape) <= 25:
-        slant = 90 * (max(len(str(column)) for column in table.columns) > 3)
+        slant = 90 if max(len(str(column)) for column in table.columns) > 3 else 0
         axes.set_xticks(range(counts.shape[1]), map(plain, table.columns), rotation=slant)
         axes.set_yticks(range(counts.shape[0]), map(plain, table.index))
         for i, j in np.argwhere(counts):

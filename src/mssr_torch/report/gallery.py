@@ -9,9 +9,8 @@ from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
 from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
-from mssr_torch.models import posterior
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import SeriesCovariance
+from mssr_torch.models.posterior import shortlist
 from mssr_torch.report import channels, charts, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
@@ -19,26 +18,32 @@ from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.summary import Coverage
 
-MAX_MEANS, MAX_RANKED = 40, 10_000
+MAX_MEANS = 40
+MAX_RANKED = 10_000
 # Cells that are scored to find the least likely surfaces. The model of a series takes far longer over each.
-RANKED_CELLS, RANKED_SERIES_CELLS = 20_000_000, 300_000
+RANKED_CELLS = 20_000_000
+RANKED_SERIES_CELLS = 300_000
 # Sites that get a plot over time, and the dates in it.
-TRACED_SITES, TRACED_DATES = 4, 240
+TRACED_SITES = 4
+TRACED_DATES = 240
 LEVELS = (0.5, 0.75, 0.9, 0.95)
 
 
 def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection) -> None:
     """Add a fitted model's choices and figures. ``shown`` is ``whole`` less any readings hidden on purpose."""
     report.choices |= estimator.choices_
-    report.searches, model = estimator.searches_, estimator.model_
+    report.searches = estimator.searches_
+    model = estimator.model_
     canvas = Canvas((channel_of(shown, 0) if shown.about.channels else shown).source, model.basis.plane)
     if shown.about.channels:
-        rows, sites = spread_rows(len(shown), channels.n_shown(shown)), shown.source.sites
+        rows = spread_rows(len(shown), channels.n_shown(shown))
+        sites = shown.source.sites
         if model.basis.contains(sites).all():
             mean, std = model.predict_with_std(shown.source.take(rows), sites, noise=False)
             _add_channels(report, model.basis, whole, shown, rows, {"recovered": mean, pictures.UNCERTAINTY: std})
             heaviest = model.weights.argsort(descending=True)[: channels.n_shown(shown)]
-            means, titles = model.mean_surfaces(sites)[heaviest], [f"{w:.1%}" for w in model.weights[heaviest]]
+            means = model.mean_surfaces(sites)[heaviest]
+            titles = [f"{w:.1%}" for w in model.weights[heaviest]]
             figure = channels.comparison(shown, model.basis, {"mean": means}, titles)
             report.add("component_means", "The means of the heaviest components, with their weights", figure)
     else:
@@ -61,7 +66,7 @@ def describe_imputation(
         rows = spread_rows(len(shown), channels.n_shown(shown))
         layers = dict(zip(("filled", pictures.UNCERTAINTY), filled.take(rows)[:2], strict=True))
         _add_channels(report, imputer.model_.basis, whole, shown, rows, layers)
-    elif isinstance(imputer.model_.covariance, SeriesCovariance):
+    elif imputer.model_.window_size() is not None:
         canvas = Canvas(shown.source, imputer.model_.basis)
         report.choices |= imputer.choices_
         _add_filled(report, canvas, whole, shown, filled)
@@ -81,7 +86,8 @@ def describe_imputation(
 def _add_channels(
     report: Report, basis: Basis, whole: Collection, shown: Collection, rows: Tensor, layers: dict[str, Tensor]
 ) -> None:
-    given, truth = shown.source.take(rows), whole.source.take(rows)
+    given = shown.source.take(rows)
+    truth = whole.source.take(rows)
     layers = (
         {"observed": given.dense()}
         | layers
@@ -92,8 +98,10 @@ def _add_channels(
 
 
 def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collection, filled: Filled) -> None:
-    every, source = torch.arange(len(shown)), shown.source
-    known, left = whole.source.take(every).counts, source.take(every).counts
+    every = torch.arange(len(shown))
+    source = shown.source
+    known = whole.source.take(every).counts
+    left = source.take(every).counts
     # The dates on which most is to be seen both of the readings and of the hidden truth.
     rows = (left * (known - left + 1) * (len(source.sites) - left)).argsort(descending=True, stable=True)
     rows = rows[: _columns(canvas)].sort().values
@@ -106,7 +114,8 @@ def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collec
 
 def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection, filled: Filled, suffix: str) -> None:
     every = torch.arange(len(shown))
-    (mean, std, observed), truth = filled.take(every), whole.source.take(every).dense()
+    mean, std, observed = filled.take(every)
+    truth = whole.source.take(every).dense()
     wanted = (~observed & ~truth.isnan()) + 1e-3 * ~observed  # hidden readings, or else real gaps
     start = int(wanted.sum(1).unfold(0, min(len(shown), TRACED_DATES), 1).sum(1).argmax())
     dates = slice(start, start + TRACED_DATES)
@@ -123,7 +132,8 @@ def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection
 
 def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Coverage) -> None:
     """Add the first surfaces, and where and when there are readings."""
-    source, share = whole.source, coverage.by_site[None] / len(whole)
+    source = whole.source
+    share = coverage.by_site[None] / len(whole)
     if whole.about.channels:
         _add_channels(report, basis, whole, whole, torch.arange(min(len(source), channels.n_shown(whole))), {})
         figure = channels.comparison(whole, basis, {"coverage": share}, [""])
@@ -140,7 +150,9 @@ def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Cov
 
 
 def _columns(canvas: Canvas) -> int:
-    return max(2, min(8, round(8 / canvas.aspect**1.3))) if len(canvas.points) < 1000 else 2 + (canvas.aspect < 2)
+    if len(canvas.points) < 1000:
+        return max(2, min(8, round(8 / canvas.aspect**1.3)))
+    return 3 if canvas.aspect < 2 else 2
 
 
 def describe_compression(
@@ -152,7 +164,8 @@ def describe_compression(
         return _add_channels(
             report, basis, whole, whole, rows, {"SSR": basis.rows(whole.source.sites).apply(coefficients[rows])}
         )
-    canvas, k = Canvas(whole.source, basis), len(coefficients)
+    canvas = Canvas(whole.source, basis)
+    k = len(coefficients)
     layers: dict[str, Surfaces | Tensor] = {"SSR": basis.rows(canvas.points).apply(coefficients)}
     if averaged is not None:
         layers["averaging"] = Surfaces.at_sites(averaged, whole.source.sites, whole.source.grid)
@@ -177,14 +190,15 @@ def _recover(
         labels = labels if hasattr(estimator, "classes_") else None
         mean, std = estimator.predict_at(surfaces, canvas.points, labels, return_std=True)
         return torch.from_numpy(mean), torch.from_numpy(std)
-    share = posterior.shortlist(estimator.model_.joint_log_prob(surfaces, exact=False))
-    return estimator.model_.predict_with_std(surfaces, canvas.points, share, noise=False)
+    responsibilities = shortlist(estimator.model_.joint_log_prob(surfaces, exact=False))
+    return estimator.model_.predict_with_std(surfaces, canvas.points, responsibilities, noise=False)
 
 
 def _add_examples(
     report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Collection, shown: Collection, rows: Tensor
 ) -> None:
-    given, truth = shown.source.take(rows), whole.source.take(rows)
+    given = shown.source.take(rows)
+    truth = whole.source.take(rows)
     labels = None if shown.labels is None else shown.labels[rows.numpy()]
     mean, std = _recover(estimator, canvas, given, labels)
     layers: dict[str, Surfaces | Tensor] = {"observed": given, "recovered": mean, pictures.UNCERTAINTY: std}
@@ -201,14 +215,15 @@ def _add_examples(
 
 
 def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> None:
-    model, classes = estimator.model_, getattr(estimator, "classes_", None)
+    model = estimator.model_
+    classes = getattr(estimator, "classes_", None)
     each = max(1, MAX_MEANS // model.n_groups)
     heaviest = [
         model.members(h).start + model.weights[model.members(h)].argsort(descending=True) for h in range(model.n_groups)
     ]
     chosen = torch.cat([members[:each] for members in heaviest])[:MAX_MEANS]
     names = np.arange(model.n_groups) if classes is None else classes
-    titles = [f"{names[model.groups[i]]}: " * (model.n_groups > 1) + f"{model.weights[i]:.1%}" for i in chosen]
+    titles = [(f"{names[model.groups[i]]}: " if model.n_groups > 1 else "") + f"{model.weights[i]:.1%}" for i in chosen]
     caption = (
         f"The means of {len(chosen)} of the {model.n_components} components, with their class or cluster and weight"
     )
@@ -226,7 +241,8 @@ def _add_least_likely(
     report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, cells: int
 ) -> None:
     rows = spread_rows(len(shown), min(MAX_RANKED, 1 + cells // len(shown.source.sites)))
-    surfaces, columns = shown.source.take(rows), _columns(canvas)
+    surfaces = shown.source.take(rows)
+    columns = _columns(canvas)
     scores = estimator.outlier_score(surfaces)
     worst = np.argsort(-scores, kind="stable")[:10]
     report.least_likely = [(str(shown.names[rows[j]]), int(surfaces.counts[j]), float(scores[j])) for j in worst]

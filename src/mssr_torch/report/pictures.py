@@ -92,7 +92,8 @@ def families(basis: Basis, means: Tensor) -> Figure:
     """Figure 5: (k, d) mean coefficients as surfaces, above the same as heat maps."""
     low, high = basis.positions().aminmax(dim=0)
     x, y, surfaces = _raster(basis, low, high, means)
-    figure, scale = (Figure((2.2 * len(means), 4.2), layout="constrained"), colour_scale(torch.from_numpy(surfaces)))
+    figure = Figure((2.2 * len(means), 4.2), layout="constrained")
+    scale = colour_scale(torch.from_numpy(surfaces))
     for k, z in enumerate(surfaces):
         relief: Any = figure.add_subplot(2, len(means), 1 + k, projection="3d")
         relief.plot_surface(x, y, z, **scale)

@@ -44,7 +44,9 @@ def recovery(
     hidden = known & shown.isnan()
     if not hidden.any():
         return {}
-    error, shown, target = (mean - truth).double(), shown.double(), truth.double().where(hidden, torch.nan)
+    error = (mean - truth).double()
+    shown = shown.double()
+    target = truth.double().where(hidden, torch.nan)
     fills = {"rmse_missing_mean_fill": baselines.site_means(shown)}
     if days is not None:
         fills["rmse_missing_linear_in_time"] = baselines.linear_in_time(shown, days)

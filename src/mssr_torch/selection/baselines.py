@@ -15,7 +15,8 @@ def site_means(values: Tensor) -> Tensor:
 
 def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
     """At (n,) rising times. Before a site's first reading and after its last, it is that reading."""
-    filled, x = site_means(values).clone().numpy(), days.numpy()
+    filled = site_means(values).clone().numpy()
+    x = days.numpy()
     for site, column in enumerate(values.T.numpy()):
         if (known := ~np.isnan(column)).any():
             filled[:, site] = np.interp(x, x[known], column[known])
@@ -26,15 +27,20 @@ def leading_maps(series: Tensor, rank: int) -> Tensor:
     """(u, rank) W with W Wᵀ the best such approximation of seriesᵀ series / n, the weightiest first."""
     n, u = series.shape
     values, vectors = torch.linalg.eigh((series @ series.T if n < u else series.T @ series).double())
-    values, vectors = values.flip(0)[:rank].clamp(min=0).to(series), vectors.flip(1)[:, :rank].to(series)
+    values = values.flip(0)[:rank].clamp(min=0).to(series)
+    vectors = vectors.flip(1)[:, :rank].to(series)
     return (series.T @ vectors if n < u else vectors * values.sqrt()) / n**0.5
 
 
 def iterated_eof(values: Tensor, truth: Tensor) -> Tensor:
     """As in DINEOF, of the rank that best predicts ``truth`` where that is not NaN, which favours it."""
-    ever, best, lowest = (~values.isnan()).any(0), site_means(values), float("inf")
-    mean, gaps = values.nanmean(), values[:, ever].isnan()
-    filled, generator = (best.where(values.isnan(), values)[:, ever] - mean).float(), torch.Generator().manual_seed(0)
+    ever = (~values.isnan()).any(0)
+    best = site_means(values)
+    lowest = float("inf")
+    mean = values.nanmean()
+    gaps = values[:, ever].isnan()
+    filled = (best.where(values.isnan(), values)[:, ever] - mean).float()
+    generator = torch.Generator().manual_seed(0)
     maps = filled.new_zeros(filled.shape[1], 0)
     for rank in (rank for rank in EOF_RANKS if rank < min(filled.shape)):
         maps = torch.cat([maps, torch.randn(len(maps), rank - maps.shape[1], generator=generator).to(maps)], 1)
@@ -45,7 +51,8 @@ def iterated_eof(values: Tensor, truth: Tensor) -> Tensor:
         trial[:, ever] = filled.to(trial) + mean
         error = float((trial - truth).square().nanmean())
         if error < lowest:
-            best, lowest = trial, error
+            best = trial
+            lowest = error
         elif error > 1.05 * lowest:
             break
     return best

@@ -10,9 +10,13 @@ from typing import Literal
 from mssr_torch.surfaces import Source
 
 # Searches run on a sample of at most this many surfaces and values; the last run of EM uses all.
-MAX_SAMPLE, MAX_SAMPLE_VALUES, MIN_SAMPLE = 20_000, 20_000_000, 200
+MAX_SAMPLE = 20_000
+MAX_SAMPLE_VALUES = 20_000_000
+MIN_SAMPLE = 200
 # Past these numbers of surfaces, more would not change what a kernel fit or a search chooses.
-MIN_KERNEL_SURFACES, MAX_KERNEL_SURFACES, MAX_TUNING_SURFACES = 4, 300, 10_000
+MIN_KERNEL_SURFACES = 4
+MAX_KERNEL_SURFACES = 300
+MAX_TUNING_SURFACES = 10_000
 # With more points a surface than this, responsibilities hardly move after the first assignment.
 MAX_POINTS_TO_REASSIGN = 100
 # The most by which the tolerance is loosened for slow passes.
@@ -20,7 +24,7 @@ MAX_LOOSENING = 30.0
 # A class may always try this many dense components.
 FEW_COMPONENTS = 3
 # The share of the usual effort below which a fit is hurried.
-HURRIED = 0.25
+LOW_EFFORT = 0.25
 
 Effort = Literal["quick", "default", "thorough"]
 #: The factor on every time and number of repeats.
@@ -48,9 +52,9 @@ class Budget:
         return replace(self, **{f.name: getattr(self, f.name) * factor for f in fields(self) if f.type is float})
 
     @property
-    def is_hurried(self) -> bool:
+    def is_low_effort(self) -> bool:
         """Whether steps that only polish are left out."""
-        return self.factor < HURRIED
+        return self.factor < LOW_EFFORT
 
     def repeats(self, usual: int) -> int:
         """How many to make of what the default effort makes ``usual`` of. Each further one gains less."""

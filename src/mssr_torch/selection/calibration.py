@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Basis
 from mssr_torch.models.discriminant import N_TEMPERATURES
 
 # Standard deviations on each side of a 90% interval.
 Z_90 = 1.6449
 # Fewer errors than this say too little about their 90th percentile, and no model is wrong by more than the factor.
-MIN_ERRORS, MAX_SPREAD = 50, 5.0
+MIN_ERRORS = 50
+MAX_SPREAD = 5.0
 # Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
-RESAMPLES, DATE_SCATTER = 30, 0.25
+RESAMPLES = 30
+DATE_SCATTER = 0.25
 # The prior standard deviation of that logarithm.
 USUAL_MISFIT = 0.25
 
@@ -29,6 +30,7 @@ class Calibration(TypedDict, total=False):
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
     spread: Any  # the factor on standard deviations
     empty_spread: Any  # the same, on the dates of a series that have no reading
+    new_spread: Any  # the same, at places that the model has no reading of
     screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor
@@ -47,7 +49,8 @@ def cautious_spread(errors: Tensor) -> float | None:
     errors = errors[errors.isfinite().any(1)]
     if (factor := spread(errors)) is None:
         return None
-    counts, generator = errors.isfinite().sum(1).double(), torch.Generator().manual_seed(0)
+    counts = errors.isfinite().sum(1).double()
+    generator = torch.Generator().manual_seed(0)
     resampled = torch.randint(len(errors), (RESAMPLES, len(errors)), generator=generator)
     logs = [math.log(spread(errors[dates]) or factor) for dates in resampled]
     doubt = max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum()))
@@ -62,10 +65,10 @@ def by_channel(find: Callable[[Tensor], float | None], errors: Tensor, channel: 
     return [factor or 1.0 for factor in factors] if any(factors) else None
 
 
-def at_nodes(setting: Any, nodes: Tensor, basis: Basis) -> Tensor:
-    """A calibrated number, or (q,) each node's from a list of the channels'."""
-    table = torch.tensor(setting, dtype=torch.float64, device=nodes.device)
-    return table[nodes // basis.plane.n_nodes] if table.ndim else table
+def at_points(setting: Any, points: Tensor) -> Tensor:
+    """A calibrated number, or (q,) each point's from a list of the channels'."""
+    table = torch.tensor(setting, dtype=torch.float64, device=points.device)
+    return table[points[:, -1].long()] if table.ndim else table
 
 
 def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:
@@ -82,5 +85,6 @@ def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:
     """Log-linear between the measured sizes, down to 1 at one point, and as their square root beyond."""
     grid = np.arange(N_TEMPERATURES)
-    sizes, logs = np.log2([1, *widths[::-1]]), np.log2([1, *temperatures[::-1]])
+    sizes = np.log2([1, *widths[::-1]])
+    logs = np.log2([1, *temperatures[::-1]])
     return torch.from_numpy(2 ** (np.interp(grid, sizes, logs) + 0.5 * (grid - sizes[-1]).clip(0)))

@@ -21,8 +21,11 @@ def hide_like_gaps(observed: Tensor, sites: Tensor, share: float, generator: tor
     Stretches of dates lose what another stretch lacks, until there is enough. The dates between stay as they are.
     """
     ever = observed.any(0) if len(observed) > 3 else torch.ones(len(sites), dtype=torch.bool)
-    rng, seen = np.random.default_rng(int(torch.randint(2**31, (), generator=generator))), observed[:, ever].numpy()
-    points, wanted, hidden = sites[ever].numpy(), share * seen.sum(), np.zeros(seen.shape, bool)
+    rng = np.random.default_rng(int(torch.randint(2**31, (), generator=generator)))
+    seen = observed[:, ever].numpy()
+    points = sites[ever].numpy()
+    wanted = share * seen.sum()
+    hidden = np.zeros(seen.shape, bool)
     if seen.any() and 1 - seen.mean() >= MIN_GAPS:
         (_from_other_dates if len(seen) > 3 else _from_other_places)(hidden, seen, points, wanted, rng)
     if seen.any() and hidden.sum() < wanted / 4:
@@ -46,10 +49,12 @@ def _from_other_dates(
 ) -> None:
     # Twice the length of the run that a typical missing cell lies in.
     edges = np.diff(np.pad(~seen[:, :: 1 + seen.shape[1] // 500].T, ((0, 0), (1, 1))).ravel().astype(int))
-    runs, n = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0), len(seen)
+    runs = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0)
+    n = len(seen)
     typical = np.median(np.repeat(runs, runs)) if len(runs) else 1
     length = int(np.clip(2 * typical, 1, max(1, MAX_STRETCH * n)))
-    starts, length = rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)], min(length, n // 2)
+    starts = rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)]
+    length = min(length, n // 2)
     # A long series lends its empty dates with the rest of a stretch. Among a few dates, one would use up the share.
     donors = np.arange(n) if length > 2 else np.flatnonzero(seen.any(1))
     for count, start in enumerate(starts, 1):
@@ -62,9 +67,11 @@ def _from_other_dates(
 def _from_other_places(
     hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
 ) -> None:
-    tree, gaps = KDTree(points, balanced_tree=False), np.argwhere(~seen)
+    tree = KDTree(points, balanced_tree=False)
+    gaps = np.argwhere(~seen)
     for _ in range(4 * PATCHES):
-        (date, gap), centre = gaps[rng.integers(len(gaps))], rng.integers(len(points))
+        date, gap = gaps[rng.integers(len(gaps))]
+        centre = rng.integers(len(points))
         donor = np.atleast_1d(tree.query(points[gap], max(1, len(points) // PATCHES))[1])
         moved = points[donor[~seen[date, donor]]] + points[centre] - points[gap]
         inside = ((moved >= tree.mins) & (moved <= tree.maxes)).all(1)
@@ -78,7 +85,8 @@ def _under_round_clouds(
     hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
 ) -> None:
     """Each takes a tenth of a map."""
-    scaled, size = points / np.ptp(points, axis=0).clip(1e-300), max(1, len(points) // 10)
+    scaled = points / np.ptp(points, axis=0).clip(1e-300)
+    size = max(1, len(points) // 10)
     for date in rng.integers(len(seen), size=int(np.ceil(wanted / size))):
         hidden[date, np.square(scaled - scaled[rng.integers(len(points))]).sum(1).argpartition(size - 1)[:size]] = True
     hidden &= seen

@@ -10,7 +10,7 @@ import torch
 from scipy import optimize, special, stats
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
 from mssr_torch.models.statistics import gaussian_log_density
 from mssr_torch.training.batches import Batches
@@ -20,14 +20,14 @@ CALIBRATION_SURFACES = 600
 MAX_DEGREES_OF_FREEDOM = 1e4
 
 
-def misfit(model: MixtureSSR, design: Design) -> Tensor:
+def misfit(model: SurfaceModel, design: Design) -> Tensor:
     """(n, 2) each surface's squared distance under its likeliest component, and its number of points."""
     distance, log_det = model.distances(design, exact=False)
     best = (gaussian_log_density(distance, log_det, design.counts) + model.weights.log()).argmax(1, keepdim=True)
     return torch.cat([distance.gather(1, best).clamp(min=0), design.counts[:, None]], 1)
 
 
-def calibrate(model: MixtureSSR, ordinary: Batches) -> list[float]:
+def calibrate(model: SurfaceModel, ordinary: Batches) -> list[float]:
     """The scale and ν that match the mean and variance of log(distance / m) among ordinary surfaces."""
     step = 1 + ordinary.n_surfaces // CALIBRATION_SURFACES
     ordinary = ordinary.every(step).without_classes()

@@ -4,10 +4,11 @@ import torch
 from scipy.spatial import KDTree
 
 from mssr_torch.models.link import Link, Scale
-from mssr_torch.models.series.spikes import MIN_HISTORY
+from mssr_torch.models.spikes import MIN_HISTORY
 from mssr_torch.surfaces import Surfaces
 
-NEIGHBOURS, MAX_READINGS = 4, 200_000
+NEIGHBOURS = 4
+MAX_READINGS = 200_000
 # In nats a reading. A fill on another scale is a median, which costs some squared error, so it must earn its place.
 MIN_GAIN = 0.1
 # Where more values than this are zero, that is a bound at which they pile up, and no scale would spread them.
@@ -17,13 +18,16 @@ SCALES: tuple[Scale, ...] = ("linear", "sqrt", "log")
 
 def choose_link(surfaces: Surfaces) -> Link:
     """The scale on which each reading, held out in turn, is likeliest given its neighbours' mean."""
-    values, u = surfaces.values, len(surfaces.sites)
+    values = surfaces.values
+    u = len(surfaces.sites)
     if values.min() < 0 or (values == 0).double().mean() > MAX_ZEROS or u <= NEIGHBOURS or len(values) < 100:
         return Link()
     some = surfaces[:: 1 + len(surfaces) * u // (10 * MAX_READINGS)].dense().double()
-    sites, chosen = surfaces.sites.numpy(), slice(None, None, 1 + u // MAX_READINGS)
+    sites = surfaces.sites.numpy()
+    chosen = slice(None, None, 1 + u // MAX_READINGS)
     near = torch.from_numpy(KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:])
-    best, highest = Link(), -torch.inf
+    best = Link()
+    highest = -torch.inf
     for link in (Link.of(name, values) for name in SCALES):
         errors = link(some[:, chosen]) - link(some)[:, near].nanmean(2)
         if len(some) >= MIN_HISTORY:  # a standing difference is the mean's to explain
@@ -32,5 +36,6 @@ def choose_link(surfaces: Surfaces) -> Link:
         # Laplace's density, so that a few spikes do not decide.
         score = float(link.log_slope(some[:, chosen][known]).mean() - errors[known].abs().mean().log())
         if score > highest + MIN_GAIN * (1 if link.name == "sqrt" else 0.5 if best.name == "sqrt" else 1.5):
-            best, highest = link, score
+            best = link
+            highest = score
     return best

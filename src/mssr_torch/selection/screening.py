@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.models.link import Link
-from mssr_torch.models.series.spikes import find_spikes
+from mssr_torch.models.spikes import find_spikes
 from mssr_torch.surfaces import Description, Source
 
 # The readings are screened all together, in memory.
@@ -18,12 +18,14 @@ def screen(source: Source, about: Description, link: Link) -> tuple[Source, Tens
     """
     if (about.times is None and about.geographic is None) or len(source) * len(source.sites) > MAX_CELLS:
         return source, None
-    surfaces, order = source.take(torch.arange(len(source))), torch.arange(len(source))
+    surfaces = source.take(torch.arange(len(source)))
+    order = torch.arange(len(source))
     if about.times is not None:
         order = torch.from_numpy(about.times.order())
     if len(surfaces.values) < 2:
         return source, None
-    values, sites = link.at(surfaces.sites)(surfaces.dense()[order].double()), surfaces.sites.double()
+    values = link.at(surfaces.sites)(surfaces.dense()[order].double())
+    sites = surfaces.sites.double()
     values = ((values - values.nanmean()) / values[~values.isnan()].std().clamp(min=1e-300)).float()
     positions = sites / sites.std(0).nan_to_num().clamp(min=1e-300)
     channel = sites[:, -1] if about.channels else None

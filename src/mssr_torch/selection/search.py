@@ -24,7 +24,8 @@ def line_search(
     best = loss(start)
     for direction in (1, -1):
         while 0 <= at + direction < len(values) and better(trial := loss(values[at + direction]), best):
-            at, best = at + direction, trial
+            at = at + direction
+            best = trial
         if at != first:
             break
     return values[at]

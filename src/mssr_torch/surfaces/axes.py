@@ -80,7 +80,8 @@ class Axes:
 
     def _place(self, x: Hashable, y: Hashable, along_x: set[Hashable], along_y: set[Hashable]) -> None:
         if len(along_x | along_y) == 1:
-            self.horizontal, self.scattered = {"X": x, "Y": y}, next(iter(along_x))
+            self.horizontal = {"X": x, "Y": y}
+            self.scattered = next(iter(along_x))
             self.roles[self.scattered] = "X"
         elif len(along_x) == len(along_y) == 1:
             self.horizontal = {"X": x, "Y": y}
@@ -113,7 +114,9 @@ class OtherAxis(InputError):
 
     def __init__(self, variable: Hashable, dim: Hashable, example: object) -> None:
         super().__init__(variable, dim, example)
-        self.variable, self.dim, self.example = variable or "the variable", dim, example
+        self.variable = variable or "the variable"
+        self.dim = dim
+        self.example = example
 
     def __str__(self) -> str:
         return (

@@ -34,7 +34,8 @@ class Surfaces:
     grid: Grid | None
 
     def __init__(self, points: Any, values: Any, index: Any = None, n_surfaces: int | None = None) -> None:
-        points, values = as_floats(points).double(), as_floats(values)
+        points = as_floats(points).double()
+        values = as_floats(values)
         points = points[:, None] if points.ndim == 1 else points
         index = torch.zeros(len(points)) if index is None else as_floats(index)
         if points.ndim != 2 or not values.shape == index.shape == points.shape[:1]:
@@ -44,7 +45,8 @@ class Surfaces:
             )
         if ((index < 0) | (index != index.round())).any():
             raise InputError("index must hold whole numbers from 0")
-        points, index = points.to(values.device), index.to(values.device).long()
+        points = points.to(values.device)
+        index = index.to(values.device).long()
         needed = int(index.max()) + 1 if len(index) else 0
         if n_surfaces is not None and n_surfaces < needed:
             raise InputError(f"index names surface {needed - 1}, but n_surfaces is {n_surfaces}")
@@ -53,7 +55,10 @@ class Surfaces:
         sites, site = distinct_points(points)
         order = (index * len(sites) + site).argsort(stable=True)
         order = order[~values[order].isnan()]
-        self.sites, self.site, self.values, self.grid = sites, site[order], values[order], None
+        self.sites = sites
+        self.site = site[order]
+        self.values = values[order]
+        self.grid = None
         self.counts = torch.bincount(index[order], minlength=n_surfaces or needed)
         self.checked()
 
@@ -100,7 +105,8 @@ class Surfaces:
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
         """The surfaces of all parts, in order."""
-        values, counts = torch.cat([p.values for p in parts]), torch.cat([p.counts for p in parts])
+        values = torch.cat([p.values for p in parts])
+        counts = torch.cat([p.counts for p in parts])
         first = parts[0]
         if all(torch.equal(p.sites, first.sites) for p in parts):
             return cls.of_parts(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
@@ -110,7 +116,11 @@ class Surfaces:
     def of_parts(cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None) -> "Surfaces":
         """From the attributes themselves, unchecked."""
         self = cls.__new__(cls)
-        self.sites, self.site, self.values, self.counts, self.grid = sites, site, values, counts, grid
+        self.sites = sites
+        self.site = site
+        self.values = values
+        self.counts = counts
+        self.grid = grid
         return self
 
     def checked(self, rows: Tensor | None = None) -> "Surfaces":

@@ -57,7 +57,8 @@ class Stacked:
             raise InputError(f"the channels have {', '.join(str(len(part)) for part in parts)} surfaces")
         if len({part.sites.shape[1] for part in parts}) > 1:
             raise InputError("the channels' points differ in their number of coordinates")
-        self.parts, self.rows = parts, rows or [torch.arange(len(part)) for part in parts]
+        self.parts = parts
+        self.rows = rows or [torch.arange(len(part)) for part in parts]
         self.sites = in_channels([part.sites for part in parts])
         self.dtype = reduce(torch.promote_types, (part.dtype for part in parts))
 
@@ -69,7 +70,8 @@ class Stacked:
         return values.split([len(part.sites) for part in self.parts], -1)
 
     def take(self, rows: Tensor) -> Surfaces:
-        found, first = [], 0
+        found = []
+        first = 0
         for part, own in zip(self.parts, self.rows, strict=True):
             here = (own[rows] >= 0).nonzero()[:, 0]
             if len(here):
@@ -77,7 +79,8 @@ class Stacked:
                 found.append((here[taken.index], taken.site + first, taken.values.to(self.dtype)))
             first += len(part.sites)
         index, site, values = (torch.cat(column) for column in zip(*found, strict=True))
-        order, counts = index.argsort(stable=True), torch.bincount(index, minlength=len(rows))
+        order = index.argsort(stable=True)
+        counts = torch.bincount(index, minlength=len(rows))
         return Surfaces.of_parts(self.sites, site[order], values[order], counts, None)
 
 
@@ -85,7 +88,10 @@ class Channel:
     """One channel of a source, at its own sites."""
 
     def __init__(self, source: Source, channel: int, grid: Grid | None) -> None:
-        self.source, self.channel, self.grid, self.dtype = source, channel, grid, source.dtype
+        self.source = source
+        self.channel = channel
+        self.grid = grid
+        self.dtype = source.dtype
         self.columns = source.sites[:, -1] == channel
         self.sites = source.sites[self.columns, :-1]
 
@@ -98,9 +104,11 @@ class Channel:
 
 def describe_together(parts: Sequence[Description], sources: Sequence[Source]) -> Description:
     """The description of parts that are stacked in step. They must agree on what their coordinates mean."""
-    main, channels = parts[0], []
+    main = parts[0]
+    channels = []
     for c, (part, source) in enumerate(zip(parts, sources, strict=True)):
-        name, times = part.variable or str(c), part.times
+        name = part.variable or str(c)
+        times = part.times
         part.check_same_axes(main, name)
         if times and main.times and not np.array_equal(times.days, main.times.days):
             raise InputError(f"{name} has other times than {main.variable}")

@@ -50,12 +50,13 @@ class Coding:
         ends = as_stored("valid_range")
         if len(ends) != 2:
             ends = [*(as_stored("valid_min") or [-math.inf])[:1], *(as_stored("valid_max") or [math.inf])[:1]]
-        codes, flags = [*as_stored("_FillValue"), *as_stored("missing_value")], as_stored("flag_values")
+        codes = [*as_stored("_FillValue"), *as_stored("missing_value")]
+        flags = as_stored("flag_values")
         is_one_map = sum(size > 1 for size in variable.shape) <= 2
         if flags and not (is_one_map and (variable.isin(flags) | variable.isnull()).all()):  # else a map of classes
             codes += flags
         if stored.kind == "f":
-            codes += [float(np.float32(FLOAT_FILL))] * (stored.itemsize > 2)
+            codes += [float(np.float32(FLOAT_FILL))] if stored.itemsize > 2 else []
         elif attributes.get("_FillValue") is None and "source" in variable.encoding and not unsigned:
             codes += [DEFAULT_FILLS[stored.str[1:]]] if stored.itemsize > 1 else []
         return cls(dtype, scale, offset, (ends[0], ends[1]), tuple(code for code in codes if not math.isnan(code)))
@@ -88,7 +89,8 @@ class Coding:
         """Finite values as the nearest stored numbers that read back as readings."""
         whole = self.dtype.kind != "f"
         limits: Any = np.iinfo(self.dtype) if whole else np.finfo(self.dtype)
-        low, high = max(self.valid[0], float(limits.min)), min(self.valid[1], float(limits.max))
+        low = max(self.valid[0], float(limits.min))
+        high = min(self.valid[1], float(limits.max))
         low, high = (math.ceil(low), math.floor(high)) if whole else (low, high)
         stored = self._stored(values).clip(low, high).astype(self.dtype)
         for code in self.codes:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from mssr_torch.errors import InputError, SettingError
 from mssr_torch.surfaces.times import Times
 
 ORDERS = ("dayfirst", "monthfirst", "none")
-_YEAR, _MONTH, _DAY = r"(?P<y>(?:18|19|20|21)\d\d)", r"(?P<m>0[1-9]|1[0-2])", r"(?P<d>0[1-9]|[12]\d|3[01])"
+_YEAR = r"(?P<y>(?:18|19|20|21)\d\d)"
+_MONTH = r"(?P<m>0[1-9]|1[0-2])"
+_DAY = r"(?P<d>0[1-9]|[12]\d|3[01])"
 _CLOCK = r"(?:[T_ .-]?(?P<H>[01]\d|2[0-3])(?:[:h-]?(?P<M>[0-5]\d)(?:[:-]?(?P<S>[0-5]\d))?)?)?"
 _MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?([T ].*)?|\d{{4}}[-/]\d\d|{_YEAR}{_MONTH}{_DAY}(T?\d{{4,6}}Z?)?")
@@ -72,8 +75,22 @@ def parse_dates(cells: Sequence[object], order: str | None = None) -> Times | No
     return _converted(standard, texts, "mixed")
 
 
+def read_times(times: Any) -> Times:
+    """Whatever a user passes as ``times=``: dates, dates written as text, or numbers."""
+    if isinstance(times, Times):
+        return times
+    values = np.ravel(times.detach().cpu() if hasattr(times, "detach") else times)
+    if not len(values) or not isinstance(values[0], str):
+        return Times.of(values if hasattr(times, "detach") else times)
+    found = parse_dates(values.tolist())
+    if found is None:
+        raise InputError(f"times must be dates or numbers, not {str(values[0])!r}")
+    return found
+
+
 def _evident_order(first: pd.Series, second: pd.Series, year: pd.Series, example: str) -> str:
-    day_first, month_first = (first > 12).any(), (second > 12).any()
+    day_first = (first > 12).any()
+    month_first = (second > 12).any()
     if (year.str.len() == 4).all() and (day_first != month_first or (first == second).all()):
         return "monthfirst" if month_first else "dayfirst"
     raise DateDoubt(

@@ -57,7 +57,8 @@ class Description:
 
     def check_same_places(self, other: "Description", whose: str = "the model's") -> None:
         """Curvilinear grids are matched cell by cell, so they must be the same one."""
-        ours, theirs = self.places, other.places
+        ours = self.places
+        theirs = other.places
         if ours is None or theirs is None:
             return
         if ours.shape != theirs.shape:

@@ -38,7 +38,8 @@ class Field:
     def of(cls, variable: Any, along: Sequence[Hashable] | None = None, space: Sequence[Hashable] = ()) -> "Field":
         """Surfaces run ``along`` these dimensions, by default the first that can. ``space`` fixes the others' order."""
         variable = _decoded(variable)
-        axes, coding = Axes(variable), _trusted(variable)
+        axes = Axes(variable)
+        coding = _trusted(variable)
         about = Description(variable.name and str(variable.name), variable.attrs.get("units"), coding.bounds)
         if axes.is_records and not space:
             return _records(axes, about, coding)
@@ -103,7 +104,8 @@ class Field:
             raise InputError(f"the mask has the dimensions {mask.dims}, but a surface has {self.dims}")
         for dim in mask.dims:
             if dim in mask.indexes and dim in self.original.indexes:
-                wanted, given = self.original.indexes[dim], mask.indexes[dim]
+                wanted = self.original.indexes[dim]
+                given = mask.indexes[dim]
                 if wanted.dtype.kind in "iuf":
                     apart = wanted.to_numpy(float)[:, None] - given.to_numpy(float)
                     apart = np.abs((apart + 180) % 360 - 180 if role(dim, mask[dim]) == "longitude" else apart)
@@ -164,7 +166,8 @@ def _times(axes: Axes, along: Sequence[Hashable]) -> Times | None:
         return None
     names = [name for name in (*along, axes.time) if name in variable.coords and axes.kinds[name] == "T"]
     for name in names:
-        coordinate, n = variable[name], variable.sizes[along[0]] if along else 1
+        coordinate = variable[name]
+        n = variable.sizes[along[0]] if along else 1
         if coordinate.size == n and (n == 1 or coordinate.dims == tuple(along)):
             return times_of(coordinate.values.ravel(), coordinate.attrs)
     if along and along[0] in variable.coords and hasattr(variable[along[0]].values[0], "calendar"):
@@ -191,15 +194,19 @@ def _positions(variable: xr.DataArray, name: Hashable, is_longitude: bool) -> np
 
 
 def _grid(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Grid, Description]:
-    variable, shape = axes.variable, [axes.variable.sizes[dim] for dim in dims]
+    variable = axes.variable
+    shape = [axes.variable.sizes[dim] for dim in dims]
     names = [axes.horizontal.get(axes.roles[dim] or "", dim) for dim in dims]
     coords = [_positions(variable, n, axes.roles[d] == "X") for n, d in zip(names, dims, strict=True)]
-    has_coords, lon_lat = any(name in variable.coords for name in names), axes.globe
+    has_coords = any(name in variable.coords for name in names)
+    lon_lat = axes.globe
     if lon_lat is not None and not set(lon_lat) <= set(names):
         spanned = [dim for dim in dims if axes.roles[dim] in ("X", "Y")]
         lon, lat = (_over(variable, name, spanned) for name in lon_lat)
         if lon.ndim == 2 and not has_coords and (lon == lon[:1]).all() and (lat == lat[:, :1]).all():
-            coords[-2:], names[-2:], has_coords = [lat[:, 0], np.unwrap(lon[0], period=360)], lon_lat[::-1], True
+            coords[-2:] = [lat[:, 0], np.unwrap(lon[0], period=360)]
+            names[-2:] = lon_lat[::-1]
+            has_coords = True
         elif lon.ndim == 2:
             about = replace(about, places=np.stack([lon, lat], -1))
     if not has_coords:
@@ -232,7 +239,8 @@ def _stations(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Sta
 
 def _records(axes: Axes, about: Description, coding: Coding) -> Field:
     """Entries that each have a time and a place, as a table of the distinct times by the distinct places."""
-    variable, names = axes.variable, [axes.horizontal["X"], axes.horizontal["Y"]]
+    variable = axes.variable
+    names = [axes.horizontal["X"], axes.horizontal["Y"]]
     when = _over(variable, axes.time, variable.dims)
     points = np.stack([_over(variable, name, variable.dims).astype(float) for name in names], -1)
     known = np.isfinite(points).all(-1) & ~xr.DataArray(when).isnull().values

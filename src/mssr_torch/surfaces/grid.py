@@ -94,7 +94,8 @@ class Grid:
         """
         if self.domain is None or len(other.axes) != len(self.axes):
             return None
-        nearest, beyond = [], np.zeros(other.shape, bool)
+        nearest = []
+        beyond = np.zeros(other.shape, bool)
         for k, (ours, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
             apart = theirs[:, None] - ours
             apart = np.abs((apart + 180) % 360 - 180 if longitude == len(self.axes) - 1 - k else apart)

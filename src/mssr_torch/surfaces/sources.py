@@ -60,8 +60,11 @@ class ArraySource:
     """An (n, ...) array, tensor, memory map or ``Field``, with NaN where missing. ``frame`` places its entries."""
 
     def __init__(self, array: Any, frame: Grid | Stations) -> None:
-        self.array, self.frame, self.grid = array, frame, frame if isinstance(frame, Grid) else None
-        self.sites, self.dtype = frame.sites, float_type(array.dtype)
+        self.array = array
+        self.frame = frame
+        self.grid = frame if isinstance(frame, Grid) else None
+        self.sites = frame.sites
+        self.dtype = float_type(array.dtype)
 
     def __len__(self) -> int:
         return len(self.array)
@@ -100,7 +103,8 @@ class ArraySource:
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes open a memory map again; pickle would copy it."""
-        array, mapping = self.array, self._mapping()
+        array = self.array
+        mapping = self._mapping()
         if mapping is None or not array.flags.c_contiguous:
             return self.__dict__
         start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
@@ -166,14 +170,19 @@ class Selection:
     """Some rows of one or more sources laid end to end. Nothing is read until it is asked for."""
 
     def __init__(self, parts: list[Source], rows: Tensor) -> None:
-        self.parts, self.rows = parts, rows
-        self.grid, self.sites, self.dtype = parts[0].grid, parts[0].sites, parts[0].dtype
+        self.parts = parts
+        self.rows = rows
+        self.grid = parts[0].grid
+        self.sites = parts[0].sites
+        self.dtype = parts[0].dtype
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, rows: Tensor) -> Surfaces:
-        rows, pieces, places = self.rows[rows], [], []
+        rows = self.rows[rows]
+        pieces = []
+        places = []
         for part in self.parts:
             here = ((rows >= 0) & (rows < len(part))).nonzero()[:, 0]
             if len(here):

@@ -42,7 +42,8 @@ class Coverage:
         first = (part.index * len(self.by_site) + part.site).diff(prepend=torch.tensor([-1])) != 0
         self.by_surface[rows] = torch.bincount(part.index[first], minlength=len(rows))
         self.by_site += torch.bincount(part.site[first], minlength=len(self.by_site))
-        self.low, self.high = min(self.low, float(part.values.min())), max(self.high, float(part.values.max()))
+        self.low = min(self.low, float(part.values.min()))
+        self.high = max(self.high, float(part.values.max()))
         for c, own in enumerate(self.channels):
             own._add(rows, one_channel(part, c))
 
@@ -65,7 +66,8 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
             )
             for key in each[0]
         }
-    surfaces, empty = f"{len(source):,}", int((coverage.by_surface == 0).sum())
+    surfaces = f"{len(source):,}"
+    empty = int((coverage.by_surface == 0).sum())
     if about.times is not None:
         ends = about.times[[about.times.days.argmin(), about.times.days.argmax()]].labels()
         surfaces += ", at " + " to ".join(dict.fromkeys(ends.tolist()))
@@ -73,8 +75,8 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
     if np.isfinite(about.bounds).any():
         values += f" (declared: {about.bounds[0]:.6g} to {about.bounds[1]:.6g})"
     return {
-        "variable": (about.variable or "values") + f" in {about.units}" * bool(about.units),
-        "surfaces": surfaces + f"; {empty:,} empty" * (empty > 0),
+        "variable": (about.variable or "values") + (f" in {about.units}" if about.units else ""),
+        "surfaces": surfaces + (f"; {empty:,} empty" if empty > 0 else ""),
         "points": _points(source, about),
         "missing": f"{coverage.missing:.1%}",
         "values": values,
@@ -82,11 +84,15 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
 
 
 def _points(source: Source, about: Description) -> str:
-    grid, sites = source.grid, source.sites.numpy().copy()
+    grid = source.grid
+    sites = source.sites.numpy().copy()
     text = f"{len(sites):,} " + ("scattered" if grid is None else "on a grid of " + " × ".join(map(str, grid.shape)))
-    names, lon = list(about.axis_names), None if about.geographic is None else about.geographic[0]
+    names = list(about.axis_names)
+    lon = None if about.geographic is None else about.geographic[0]
     if about.places is not None:
-        names, sites, lon = ["longitude", "latitude"], about.places.reshape(-1, 2), 0
+        names = ["longitude", "latitude"]
+        sites = about.places.reshape(-1, 2)
+        lon = 0
         sites = sites[np.isfinite(sites).all(1)]
     extents = []
     for k, name in enumerate(names):
@@ -97,11 +103,13 @@ def _points(source: Source, about: Description) -> str:
 
 def longitude_span(longitudes: np.ndarray) -> tuple[float, float]:
     """The western and eastern end of the shortest arc that holds them all. The eastern is the larger."""
-    west, east = float(longitudes.min()), float(longitudes.max())
+    west = float(longitudes.min())
+    east = float(longitudes.max())
     around = np.unique(west + (longitudes - west) % 360)
     gaps = np.diff(around)
     # Where the gaps tie, as on a global grid, the longitudes stay as they are.
     if not len(gaps) or gaps.max() <= 1.01 * (360 - (around[-1] - west)):
         return west, east if east - west <= 360 else float(around[-1])
-    start, end = float(around[gaps.argmax() + 1]), float(around[gaps.argmax()]) + 360
+    start = float(around[gaps.argmax() + 1])
+    end = float(around[gaps.argmax()]) + 360
     return (start, end) if start <= 180 else (start - 360, end - 360)

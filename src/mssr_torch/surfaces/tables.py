@@ -69,7 +69,8 @@ def times_of_ids(ids: np.ndarray, column: object, dates: str | None = None) -> T
         return None
     if ids.dtype.kind in "mM" or isinstance(ids[0], datetime.date | pd.Period) or hasattr(ids[0], "calendar"):
         return Times.of(ids)
-    times, numbers = parse_dates(ids.tolist(), dates), pd.to_numeric(pd.Series(ids), errors="coerce")
+    times = parse_dates(ids.tolist(), dates)
+    numbers = pd.to_numeric(pd.Series(ids), errors="coerce")
     if times is None and COUNTS_TIME.fullmatch(str(column)) and numbers.notna().all():
         return Times.of(numbers.to_numpy(float))
     return times

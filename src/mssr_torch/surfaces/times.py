@@ -90,3 +90,11 @@ class Times:
             dates = cftime.num2date(seconds, EPOCH.replace("days", "seconds"), self.calendar)
             return np.array([date.isoformat(timespec="seconds").removesuffix("T00:00:00") for date in dates])
         return np.datetime_as_string(seconds.astype("datetime64[s]"), "auto")
+
+
+def typical_step(days: np.ndarray) -> float | None:
+    """The usual time between two of (n,) dates; None if all are the same. Months have their mean length."""
+    gaps = np.diff(np.unique(days))
+    if not len(gaps):
+        return None
+    return float(gaps[np.abs(gaps / np.quantile(gaps, 0.5, method="lower") - 1) < 0.2].mean())

@@ -7,7 +7,7 @@ from torch import Tensor
 from mssr_torch.data.collection import Collection
 from mssr_torch.estimators import SurfaceMixture, checkpoint
 from mssr_torch.files import atomic
-from mssr_torch.models import SplineRegression
+from mssr_torch.models.regression import SplineRegression
 from mssr_torch.recipes.domain import choose_basis
 from mssr_torch.recipes.isotropic import IsotropicRecipe
 from mssr_torch.report import gallery
@@ -32,7 +32,8 @@ def run(run: Run) -> None:
 def block_means(surfaces: Surfaces) -> Tensor:
     """(n, u) the mean of each block of two pixels a side (eq. 43), for surfaces on a grid."""
     assert surfaces.grid is not None
-    shape, values = surfaces.grid.shape, surfaces.dense().double()
+    shape = surfaces.grid.shape
+    values = surfaces.dense().double()
     corners = [index // 2 for index in np.unravel_index(surfaces.grid.entries.numpy(), shape)]
     block = torch.from_numpy(np.ravel_multi_index(corners, shape))
     sums, counts = (
@@ -44,7 +45,8 @@ def block_means(surfaces: Surfaces) -> Tensor:
 
 def reconstruct(regression: SplineRegression, shown: Surfaces, truth: Surfaces) -> tuple[Tensor, dict[str, Tensor]]:
     """The coefficients (n, d), and each method's (p,) estimates of the readings in ``truth``."""
-    coefficients, index = regression(shown)[0], truth.index
+    coefficients = regression(shown)[0]
+    index = truth.index
     nodes, weights = regression.basis.rows(truth.points)
     totals = torch.bincount(shown.index, shown.values.double(), len(shown))
     estimates = {
@@ -58,7 +60,9 @@ def reconstruct(regression: SplineRegression, shown: Surfaces, truth: Surfaces) 
 
 def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Collection) -> None:
     """Write the coefficients of ``shown``, and score the surfaces that they give against ``whole``."""
-    parts, totals, readings = [], dict[str, float](), 0
+    parts = []
+    totals = dict[str, float]()
+    readings = 0
     for rows in torch.arange(len(whole)).split(1 + 2**19 // len(whole.source.sites)):
         truth = whole.source.take(rows)
         coefficients, estimates = reconstruct(regression, shown.source.take(rows), truth)
@@ -69,7 +73,8 @@ def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Coll
                 totals[name + method] = totals.get(name + method, 0) + float(
                     (estimate - truth.values).abs().pow(power).sum()
                 )
-    basis, coefficients = regression.basis, torch.cat(parts)
+    basis = regression.basis
+    coefficients = torch.cat(parts)
     run.metrics |= {name: total / max(1, readings) for name, total in totals.items()}
     run.metrics["compression_ratio"] = readings / coefficients.numel()
     run.report.choices |= {"basis": basis.plane.kind, "nodes": basis.plane.spec().get("nodes", basis.plane.n_nodes)}

@@ -29,12 +29,14 @@ def read_options(config: DictConfig) -> dict[str, Any]:
 
 def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
     """The main set, and the test set if the data comes with one. ``remembered`` options fill in for unset ones."""
-    data, root = config.data, Path(str(config.data.root)).expanduser()
+    data = config.data
+    root = Path(str(config.data.root)).expanduser()
     check_choice("data.name", data.name, (*builtin.NAMES, "file"))
     if data.name != "file":
         return builtin.load(data.name, root, data.download)
     options = ReadOptions(**(remembered or {}) | read_options(config))
-    main, test = (read_file(Path(str(data.path)).expanduser(), options, _path(data.labels)), _path(data.test_path))
+    main = read_file(Path(str(data.path)).expanduser(), options, _path(data.labels))
+    test = _path(data.test_path)
     if test is None:
         return main, None
     return main, read_file(test, replace(options, orientation=main.orientation), _path(data.test_labels))
@@ -60,7 +62,8 @@ def train_and_test(config: DictConfig, main: Collection, test: Collection | None
 
 def masked(config: DictConfig, collection: Collection, part: str, share: float | None = None) -> Collection:
     """The collection without the share of readings that ``missing.train`` or ``missing.test`` hides."""
-    share, stream = share or config.missing[part], ("train", "test").index(part)
+    share = share or config.missing[part]
+    stream = ("train", "test").index(part)
     if not share:
         return collection
     return replace(

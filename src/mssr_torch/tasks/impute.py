@@ -14,7 +14,7 @@ from mssr_torch.errors import SettingError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.files import atomic
 from mssr_torch.limits import check_memory
-from mssr_torch.recipes.series import MAX_MIXED_SITES
+from mssr_torch.recipes.plan import fills_by_class
 from mssr_torch.report import gallery
 from mssr_torch.surfaces.sources import pieces
 from mssr_torch.surfaces.summary import longitude_span
@@ -23,9 +23,10 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    config, whole = run.config, run.load()[0]
+    config = run.config
+    whole = run.load()[0]
     datasets.check_dates(whole)
-    too_large = bool(whole.about.channels) and len(whole.source.sites) > MAX_MIXED_SITES
+    too_large = not fills_by_class(len(whole.source.sites), len(whole.about.channels))
     if too_large and config.task.per_class and whole.labels is not None:
         run.note("the labels are not used: channels of this size are filled by one model for all classes")
     whole = _in_memory(whole if config.task.per_class and not too_large else replace(whole, labels=None))
@@ -59,15 +60,20 @@ def _fill(run: Run, imputer: SurfaceImputer, shown: Collection, folder: Path | N
 
 def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled) -> None:
     """Note what the user would not expect of the result, and list the spikes."""
-    sites, any_gap, spikes = shown.source.sites, False, []
+    sites = shown.source.sites
+    any_gap = False
+    spikes = []
     for rows in pieces(len(shown), 4 * len(sites)):
-        results, given = filled.results[rows], shown.source.take(rows).dense()
-        any_gap, (row, site) = any_gap or bool(given.isnan().any()), (results[:, 2] > 0).nonzero().T
+        results = filled.results[rows]
+        given = shown.source.take(rows).dense()
+        any_gap = any_gap or bool(given.isnan().any())
+        row, site = (results[:, 2] > 0).nonzero().T
         channels = np.array([own.variable for own in shown.about.channels])
-        names = shown.about.axis_names or ("x", "y", "z")[: sites.shape[1] - bool(len(channels))]
+        names = shown.about.axis_names or ("x", "y", "z")[: imputer.model_.basis.plane.dim]
         columns = [shown.names[rows[row].numpy()], *sites[site].T.numpy(), given[row, site].numpy()]
         if len(channels):
-            names, columns[-2] = (*names, "channel"), channels[columns[-2].astype(int)]
+            names = (*names, "channel")
+            columns[-2] = channels[columns[-2].astype(int)]
         spikes.append(pd.DataFrame(dict(enumerate(columns))).set_axis([shown.id_name, *names, "value"], axis=1))
     if not any_gap:
         run.note("nothing to fill: every surface has a reading at every point (data.sentinel can name a missing value)")
@@ -81,7 +87,8 @@ def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled
 
 def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
     """(q, dim) the points that ``task.grid`` asks for, over the extent of the table's own."""
-    sizes, sites = settings.section(run.config, "task")["grid"], collection.source.sites
+    sizes = settings.section(run.config, "task")["grid"]
+    sites = collection.source.sites
     if sizes is None:
         return None
     if not isinstance(collection.form, TableForm) or len(sizes) != sites.shape[1]:
@@ -107,7 +114,8 @@ def apply(
         points = points[imputer.model_.basis.contains(points)]
         mean, std = imputer.predict_at(shown.described, points, _labels(imputer, shown), return_std=True)
         shown.form.write_grid(run.folder, shown.names, points.numpy(), mean, std)
-    truth, given = selfcheck.of_stretch(whole), selfcheck.of_stretch(examples or shown)
+    truth = selfcheck.of_stretch(whole)
+    given = selfcheck.of_stretch(examples or shown)
     checked = (
         filled.subset(selfcheck.stretch(shown)) if examples is None or examples is shown else _fill(run, imputer, given)
     )

@@ -16,7 +16,8 @@ SAMPLE_VALUES = 2_000_000
 def run(run: Run) -> None:
     whole = run.load()[0]
     datasets.check_dates(whole)
-    source, coverage = whole.source, run.coverage
+    source = whole.source
+    coverage = run.coverage
     chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
     sample = source.take(torch.arange(min(len(source), 1 + SAMPLE_VALUES // len(source.sites))))
     basis = choose_basis(chosen, recipe_for(chosen.covariance).node_rule, source.sites, sample, whole.about)

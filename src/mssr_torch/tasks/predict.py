@@ -13,7 +13,8 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    config, model = run.config, load(str(run.config.checkpoint))
+    config = run.config
+    model = load(str(run.config.checkpoint))
     if not run.writes:
         return
     whole, test = run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
@@ -36,14 +37,17 @@ def run(run: Run) -> None:
 
 def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collection:
     """Lay a grid over the model's own, which may have another resolution."""
-    source, trained = collection.source, model.layout_.grid
-    names, given = list(model.layout_.about.axis_names), list(collection.about.axis_names)
+    source = collection.source
+    trained = model.layout_.grid
+    names = list(model.layout_.about.axis_names)
+    given = list(collection.about.axis_names)
     if sorted(names) == sorted(given) and names != given:
         raise InputError(f"the model's coordinates are {names}, in that order, but the data's are {given}")
     collection.about.check_same_places(model.layout_.about)
     if not isinstance(source, ArraySource) or source.grid is None or trained is None:
         return collection
-    old, new = trained.shape, source.grid.shape
+    old = trained.shape
+    new = source.grid.shape
     if len(old) != len(new):
         raise InputError(f"the data's surfaces have shape {new}, but the model's have shape {old}")
     if given and model.layout_.has_coords:
@@ -60,7 +64,8 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
         run.note(f"surfaces of shape {new} are taken to cover the same region as the model's of shape {old}")
         edges = [(np.arange(n) + 0.5) * len(axis) / n - 0.5 for n, axis in zip(new, trained.axes, strict=True)]
         axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(edges, trained.axes, strict=True)]
-    grid, geographic = Grid(tuple(axes), source.grid.domain), collection.about.geographic
+    grid = Grid(tuple(axes), source.grid.domain)
+    geographic = collection.about.geographic
     # The model knows this sea, though a short file may not show all of it.
     if (
         run.config.data.get("mask") is None

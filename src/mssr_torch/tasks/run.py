@@ -2,11 +2,12 @@
 
 import json
 import math
+import re
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from sklearn.exceptions import ConvergenceWarning
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.errors import InputError, SolverWarning
+from mssr_torch.errors import InputError, SolverWarning, UnusedInputWarning
 from mssr_torch.estimators import SurfaceEstimator
 from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import write_text
@@ -61,7 +62,9 @@ class Run:
     """
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
-        self.config, self.folder, self.started = config, folder, time.monotonic()
+        self.config = config
+        self.folder = folder
+        self.started = time.monotonic()
         self.writes = is_first_launcher(config.trainer.devices, config.trainer.num_nodes)
         self.metrics: dict[str, float] = {}
         self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
@@ -70,10 +73,8 @@ class Run:
         self.loggers = instantiated(config, "logger") if self.writes else []
 
     def _protect_inputs(self) -> None:
-        folder, ours = (
-            self.folder.resolve(),
-            _OUTPUTS | ({"model", "progress"} if self.config.checkpoint is None else set()),
-        )
+        folder = self.folder.resolve()
+        ours = _OUTPUTS | ({"model", "progress"} if self.config.checkpoint is None else set())
         for path in map(Path.resolve, datasets.input_paths(self.config)):
             inside = path != folder and path.is_relative_to(folder)
             if folder.is_relative_to(path) or (inside and path.relative_to(folder).parts[0].split(".")[0] in ours):
@@ -96,7 +97,8 @@ class Run:
 
     def _introduce(self, title: str, collection: Collection) -> Coverage:
         """Say what was understood."""
-        coverage, config = Coverage.of(collection.source, len(collection.about.channels)), self.config
+        coverage = Coverage.of(collection.source, len(collection.about.channels))
+        config = self.config
         if not coverage.readings and config.task.name != "predict":
             raise InputError(
                 f"{config.data.path} has no readings: every value is missing, flagged or outside its valid range"
@@ -114,20 +116,25 @@ class Run:
 
     @contextmanager
     def noting_warnings(self) -> Iterator[None]:
-        """Turn what did not converge into notes."""
-        kinds = (ConvergenceWarning, SolverWarning)
-        with warnings.catch_warnings(record=True) as caught:
+        """Turn what did not converge, and what went unused, into notes."""
+        kinds = (ConvergenceWarning, SolverWarning, UnusedInputWarning)
+        with warnings.catch_warnings():
             for kind in kinds:
                 warnings.simplefilter("always", kind)
+            warnings.showwarning = partial(self._note_warning, kinds)
             yield
-        self.note(*(str(w.message).replace("max_iter", "model.max_iter") for w in caught if w.category in kinds))
+
+    def _note_warning(self, kinds: tuple[type, ...], message: Warning | str, category: type, *place: Any) -> None:
+        if category in kinds:
+            self.note(re.sub(r"\b(max_iter|(?:method|time|slopes)(?==))", r"model.\1", str(message)))
 
     def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
-        bar, progress = ProgressBar(), self.folder / "progress"
+        bar = ProgressBar()
+        progress = self.folder / "progress"
         if progress.is_dir():
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        ours = [bar, TensorBoardCurves(lambda: self.board)] * self.writes
+        ours = [bar, TensorBoardCurves(lambda: self.board)] if self.writes else []
         callbacks = [*ours, *instantiated(self.config, "callbacks")]
         estimator.set_params(checkpoint_dir=progress, callbacks=callbacks, logger=self.loggers)
         try:

@@ -7,12 +7,12 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
+from mssr_torch import limits
 from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import WithheldSource
 from mssr_torch.models.link import Link
-from mssr_torch.models.series.base import WINDOW_CELLS
-from mssr_torch.recipes.series import FEW_SURFACES
+from mssr_torch.recipes.plan import RULES
 from mssr_torch.report.scores import BASELINES, recovery
 from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
@@ -25,10 +25,11 @@ CLEARLY_BETTER = 0.9
 
 def stretch(collection: Collection) -> Tensor:
     """The rows that are checked and drawn, in the order of their times: all, or the middle of a long record."""
-    n, times = len(collection), collection.about.times
+    n = len(collection)
+    times = collection.about.times
     if times is None:
         return torch.arange(n)
-    size = min(n, max(FEW_SURFACES, WINDOW_CELLS // len(collection.source.sites)))
+    size = min(n, max(RULES.few_surfaces, limits.WINDOW_CELLS // len(collection.source.sites)))
     return torch.from_numpy(times.order())[(n - size) // 2 :][:size]
 
 
@@ -38,14 +39,16 @@ def of_stretch(collection: Collection) -> Collection:
 
 def withheld(config: DictConfig, whole: Collection) -> Collection:
     """The collection without the readings that ``task.holdout`` hides."""
-    share, rows, generator = config.task.holdout, stretch(whole), torch.Generator().manual_seed(config.seed)
+    share = config.task.holdout
+    rows = stretch(whole)
+    generator = torch.Generator().manual_seed(config.seed)
     if config.missing.pattern != "random":
         return datasets.masked(config, whole, "train", share)
     surfaces = whole.source.take(rows)
     observed = ~surfaces.dense().isnan()
     sites_recur = observed.sum() >= 1.5 * observed.any(0).sum()
     gridded = surfaces.grid is not None or any(own.grid is not None for own in whole.about.channels)
-    if (whole.about.times is not None and sites_recur) or (len(whole) < FEW_SURFACES and gridded):
+    if (whole.about.times is not None and sites_recur) or (len(whole) < RULES.few_surfaces and gridded):
         sites = surfaces.sites[:, :-1] if whole.about.channels else surfaces.sites
         hidden = hide_whole_dates(observed, hide_like_gaps(observed, sites, share, generator), share, generator)
     else:
@@ -64,12 +67,14 @@ def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Fi
 
 
 def _score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled, channel: str) -> None:
-    rows, times = torch.arange(len(whole)), whole.about.times
+    rows = torch.arange(len(whole))
+    times = whole.about.times
     truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
     scores = recovery(truth, given, *filled.take(rows)[:2], link, days)
-    run.metrics = {f"{channel}/" * bool(channel) + key: value for key, value in scores.items()} | run.metrics
+    run.metrics = {(f"{channel}/" if channel else "") + key: value for key, value in scores.items()} | run.metrics
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):
             errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_missing']:.3g}"
-            run.note(f"{name} fills the hidden values{f' of {channel}' * bool(channel)} better, with {errors}")
+            hidden = f"the hidden values of {channel}" if channel else "the hidden values"
+            run.note(f"{name} fills {hidden} better, with {errors}")

@@ -1,5 +1,6 @@
 """From the config to the estimators' parameters, and back for error messages."""
 
+from dataclasses import fields
 from typing import Any
 
 from hydra.utils import instantiate
@@ -8,8 +9,9 @@ from omegaconf import DictConfig, OmegaConf
 from mssr_torch.data.masking import PATTERNS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
 from mssr_torch.estimators import SurfaceImputer, SurfaceMixture
+from mssr_torch.recipes.settings import FillSettings
 
-_IMPUTER_ONLY = ("assignment", "clip", "time", "scale")
+_IMPUTER_ONLY = [field.name for field in fields(FillSettings)]
 
 
 def section(config: DictConfig, name: str) -> dict[str, Any]:

@@ -19,7 +19,9 @@ class Agenda:
     """A recipe divides what is left into parts. Searches stop when they stop gaining, so the shares are estimates."""
 
     def __init__(self, listeners: Sequence[Listener] = ()) -> None:
-        self.listeners, self.done, self._parts = listeners, 0.0, [_Part("fitting", 1.0, 40)]
+        self.listeners = listeners
+        self.done = 0.0
+        self._parts = [_Part("fitting", 1.0, 40)]
 
     @contextmanager
     def part(self, name: str, share: float, steps: int = 10) -> Iterator[None]:

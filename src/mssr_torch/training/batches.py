@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mssr_torch.limits import check_memory
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
-from mssr_torch.models.numerics import own_numerics
+from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.training.processes import Processes
 
@@ -30,7 +30,9 @@ class Cache:
     """Designs kept between passes. Past its budget it keeps the earliest, which suits repeated sweeps."""
 
     def __init__(self, budget: int, keep: bool = True) -> None:
-        self.budget, self.keep, self.designs = budget, keep, dict[Hashable, Design]()
+        self.budget = budget
+        self.keep = keep
+        self.designs = dict[Hashable, Design]()
         self._sizes: dict[Hashable, int] = {}
         self._lent: list[Hashable] = []
 
@@ -56,24 +58,37 @@ class Cache:
             store.clear()
 
 
-def _loader(minibatches: Any) -> torch.utils.data.DataLoader[list[Block]]:
+def _loader(minibatches: Any) -> torch.utils.data.DataLoader[Any]:
     # Its own generator leaves the user's random state alone.
-    return torch.utils.data.DataLoader(minibatches, batch_size=None, collate_fn=list, generator=torch.Generator())
+    return torch.utils.data.DataLoader(minibatches, batch_size=None, collate_fn=_unchanged, generator=torch.Generator())
+
+
+def _unchanged(minibatch: Any) -> Any:
+    return minibatch
 
 
 class Prebuilt:
-    """Minibatches that a recipe has prepared, each a random sample already. Each process takes its share of them."""
+    """Minibatches that a recipe has prepared, each a random sample already."""
 
-    def __init__(self, minibatches: Sequence[Any], processes: Processes) -> None:
-        self.n_surfaces = sum(map(len, minibatches))
+    def __init__(self, minibatches: Sequence[Any], n_surfaces: int = 0) -> None:
+        self.minibatches = minibatches
+        self.n_surfaces = n_surfaces
+
+    @classmethod
+    def for_em(cls, minibatches: Sequence[Any], processes: Processes) -> "Prebuilt":
+        """This process's share of each, as the blocks that an E-step takes."""
         shares = [minibatch[processes.rank :: processes.size] for minibatch in minibatches]
-        self._blocks = [[Block(share, UNLABELLED, torch.arange(len(share)))] * bool(len(share)) for share in shares]
+        blocks = [[Block(share, UNLABELLED, torch.arange(len(share)))] if len(share) else [] for share in shares]
+        return cls(blocks, sum(map(len, minibatches)))
+
+    def __len__(self) -> int:
+        return len(self.minibatches)
 
     def shuffled(self, batch_size: int, generator: torch.Generator) -> "Prebuilt":
         return self
 
-    def loader(self) -> torch.utils.data.DataLoader[list[Block]]:
-        return _loader(self._blocks)
+    def loader(self) -> torch.utils.data.DataLoader[Any]:
+        return _loader(self.minibatches)
 
 
 class Batches(torch.utils.data.Dataset[list[Block]]):
@@ -93,19 +108,23 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         self,
         source: Source,
         labels: Tensor,
-        model: MixtureSSR,
+        model: SurfaceModel,
         cache: Cache,
         batch_size: int | None = None,
         processes: Processes | None = None,
     ) -> None:
-        self.source, self.labels, self.cache, self.processes = source, labels, cache, processes or Processes()
+        self.source = source
+        self.labels = labels
+        self.cache = cache
+        self.processes = processes or Processes()
         self.model = model
-        self._rows, self._identity = torch.arange(len(source)), object()
+        self._rows = torch.arange(len(source))
+        self._identity = object()
         in_memory = isinstance(source, Surfaces)
         self._counts = source.counts.cpu() if isinstance(source, Surfaces) else torch.zeros_like(labels)
         self._n_sites = int(torch.bincount(source.site).count_nonzero()) if isinstance(source, Surfaces) else 0
         counts = self._counts if in_memory else source.take(self._rows[:: 1 + len(source) // 32]).counts
-        each = model.covariance.footprint(max(1, int(counts.max()))) * model.means.element_size()
+        each = model.footprint(max(1, int(counts.max()))) * model.means.element_size()
         each += 0 if in_memory else 24 * len(source.sites)
         roomy = min(MAX_BATCH, max(1, max(cache.budget, 2**26) // 4 // each)) * self.processes.size
         self.batch_size = batch_size or roomy
@@ -120,7 +139,9 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         order = counts.argsort(stable=True)
         # Complete surfaces share one design, which a single gappy one among them would spoil.
         complete = (counts == self._n_sites) & (counts > 0)
-        kind = 2 * self.labels + complete * (int(complete.sum()) >= 32)
+        kind = 2 * self.labels
+        if complete.sum() >= 32:
+            kind[complete] += 1
         order = order[kind[order].argsort(stable=True)]
         runs = order.split(kind[order].unique_consecutive(return_counts=True)[1].tolist())
         return [batch for run in runs for batch in run.split(self.batch_size)]
@@ -132,7 +153,8 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
     def only(self, keep: Tensor) -> "Batches":
         """The surfaces where (n,) ``keep`` is True. Whole classes reuse their cached designs."""
         other = copy.copy(self)
-        other._rows, other.labels = self._rows[keep], self.labels[keep]
+        other._rows = self._rows[keep]
+        other.labels = self.labels[keep]
         other._plan = other._by_label()
         return other
 

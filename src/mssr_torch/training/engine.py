@@ -1,7 +1,8 @@
 """What recipes run on: it puts each stage through Lightning, resumably."""
 
 import signal
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -9,13 +10,15 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from mssr_torch.errors import SettingError, is_auto
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import EMModel, GradientModel, SurfaceModel
 from mssr_torch.surfaces import Source
 from mssr_torch.training.agenda import Agenda
+from mssr_torch.training.base import SurfaceModule
 from mssr_torch.training.batches import Batches, Cache, Prebuilt
 from mssr_torch.training.callbacks import ProgressBar
+from mssr_torch.training.em_module import EMModule
+from mssr_torch.training.gp_module import GPModule
 from mssr_torch.training.journal import Journal
-from mssr_torch.training.module import EMModule
 from mssr_torch.training.observers import Observers
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
@@ -26,16 +29,17 @@ STEPWISE_BATCH = 1024
 
 
 class Fit(NamedTuple):
-    model: MixtureSSR
+    model: Any  # of the kind that was passed in
     progress: Progress
 
 
 class _SaveProgress(Callback):
     def __init__(self, journal: Journal, agenda: Agenda) -> None:
-        self.journal, self.agenda = journal, agenda
+        self.journal = journal
+        self.agenda = agenda
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, EMModule)
+        assert isinstance(module, SurfaceModule)
         self.journal.save(module.model, module.progress)
         self.agenda.step(module.stage.name)
 
@@ -51,8 +55,11 @@ class Engine:
         fingerprint: str = "",
         observers: Observers | None = None,
     ) -> None:
-        self.settings, self.processes, self.observers = settings, processes or Processes(), observers or Observers()
-        rank, devices = self.processes.rank, self.processes.devices
+        self.settings = settings
+        self.processes = processes or Processes()
+        self.observers = observers or Observers()
+        rank = self.processes.rank
+        devices = self.processes.devices
         if settings.accelerator == "cuda" and torch.cuda.device_count() < devices:
             raise SettingError("accelerator", "cuda", f"only cpu here: torch sees {torch.cuda.device_count()} GPUs")
         self.device = torch.device("cpu" if settings.accelerator == "cpu" else f"cuda:{rank % devices}")
@@ -65,13 +72,11 @@ class Engine:
         """The next seed of this fit's random stream."""
         return int(torch.randint(2**31 - 1, (), generator=self.generator))
 
-    def batches(self, source: Source, labels: Tensor, model: MixtureSSR) -> Batches:
+    def batches(self, source: Source, labels: Tensor, model: SurfaceModel) -> Batches:
         size = None if is_auto(self.settings.batch_size) else int(self.settings.batch_size)
         return Batches(source, labels, model, self.cache, size, self.processes)
 
-    def step(
-        self, model: MixtureSSR, data: Batches, name: str, assignment: Tensor | None, times: int = 1
-    ) -> MixtureSSR:
+    def step(self, model: EMModel, data: Batches, name: str, assignment: Tensor | None, times: int = 1) -> Any:
         """A few plain iterations, with no pass to measure them."""
         return self.run(model, data, Stage(name, times, assignment=assignment, scored=False)).model
 
@@ -82,8 +87,8 @@ class Engine:
         accelerate = settings.accelerate and not settings.stepwise
         return Stage("EM", int(settings.max_iter), tol, accelerate, assignment, final=True, stepwise=settings.stepwise)
 
-    def run(self, model: MixtureSSR, data: Batches | Prebuilt, stage: Stage) -> Fit:
-        """Run a stage on a copy of ``model``."""
+    def run(self, model: EMModel, data: Batches | Prebuilt, stage: Stage) -> Fit:
+        """Run a stage of EM on a copy of ``model``."""
         model = model.clone()
         if stage.stepwise:
             size = self.settings.batch_size
@@ -92,14 +97,21 @@ class Engine:
         if not progress.done:
             self._train(EMModule.of_run(EMRun(model, stage, self.processes, progress, data.n_surfaces), data))
             self.cache.settle()
-            if not progress.done:
-                progress.stop_early(model)
-                self.journal.save(model, progress)
             progress.path = []
         return Fit(model.to(self.device), progress)
 
-    def _train(self, module: EMModule) -> None:
-        on_interrupt, watched = signal.getsignal(signal.SIGINT), self.observers.trainer_arguments(module.stage)
+    def descend(self, model: GradientModel, minibatches: Sequence[Any], stage: Stage, learning_rate: float) -> Fit:
+        """Run a stage of gradient descent on a copy of ``model``, which comes back on the CPU."""
+        model = model.clone()
+        progress = self.journal.open_stage(model)
+        if not progress.done:
+            self._train(GPModule.of_stage(model, Prebuilt(minibatches), stage, progress, learning_rate))
+        model.zero_grad()
+        return Fit(model.cpu(), progress)
+
+    def _train(self, module: SurfaceModule) -> None:
+        on_interrupt = signal.getsignal(signal.SIGINT)
+        watched = self.observers.trainer_arguments(module.stage)
         watched["callbacks"].insert(0, _SaveProgress(self.journal, self.agenda))
         placed = self.processes.trainer_arguments(self.settings.accelerator)
         try:
@@ -113,5 +125,7 @@ class Engine:
                 raise
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
-        # Trainer and module refer to each other, and would hold the data until the next garbage collection.
-        del module.data, module.run, module.model
+        if not module.progress.done:  # a callback stopped it
+            module.progress.stop_early(module.model)
+            self.journal.save(module.model, module.progress)
+        module.release()

@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from mssr_torch.lease import Lease
-from mssr_torch.models.numerics import own_numerics
+from mssr_torch.numerics.context import own_numerics
 
 # Left by ``seed_everything``. Every Trainer would rewind the caller's random streams to it.
 _GLOBAL_SEED = "PL_GLOBAL_SEED"

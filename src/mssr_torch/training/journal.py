@@ -14,7 +14,7 @@ import torch
 
 from mssr_torch.errors import InputError
 from mssr_torch.files import write_tensors
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import SurfaceModel
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
 
@@ -26,12 +26,14 @@ class Journal:
 
     def __init__(self, folder: str | PathLike[str] | None, fingerprint: str, processes: Processes) -> None:
         self.folder = None if folder is None else Path(folder).expanduser() / fingerprint
-        self.processes, self.stage, self._saved_at = processes, 0, time.monotonic()
+        self.processes = processes
+        self.stage = 0
+        self._saved_at = time.monotonic()
 
     def _path(self) -> Path | None:
         return self.folder / f"stage-{self.stage:04d}.ckpt" if self.folder and self.processes.rank == 0 else None
 
-    def open_stage(self, model: MixtureSSR) -> Progress:
+    def open_stage(self, model: SurfaceModel) -> Progress:
         """Move to the next stage, and put ``model`` where that stage had got to."""
         self.stage += 1
         saved = self.processes.once(self._read)
@@ -51,7 +53,7 @@ class Journal:
         except Exception as error:
             raise InputError(f"the saved progress {path} is damaged; delete it to redo that stage") from error
 
-    def save(self, model: MixtureSSR, progress: Progress) -> None:
+    def save(self, model: SurfaceModel, progress: Progress) -> None:
         """Save a finished stage, or a running one if it is time."""
         path = self._path()
         if path and (progress.done or time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS):

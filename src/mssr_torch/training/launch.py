@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 
 from mssr_torch.errors import InputError, WorkerError
-from mssr_torch.models import threads
+from mssr_torch.numerics import threads
 from mssr_torch.training.processes import Processes
 
 T = TypeVar("T")
@@ -80,7 +80,8 @@ def _lost_contact(error: Exception) -> bool:
 @contextmanager
 def _helper(log: Path) -> Iterator["subprocess.Popen[bytes]"]:
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    command, pipe = [sys.executable, "-m", __name__], subprocess.PIPE
+    command = [sys.executable, "-m", __name__]
+    pipe = subprocess.PIPE
     with log.open("wb") as errors, subprocess.Popen(command, 0, None, pipe, pipe, errors, env=environment) as helper:
         try:
             yield helper

@@ -1,9 +1,10 @@
 """Reading surfaces from a user's own ``DataLoader``."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,11 +12,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 from mssr_torch.errors import InputError
+from mssr_torch.models.posterior import as_days
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.arrays import as_floats
 from mssr_torch.surfaces.channels import ChannelGrid
 from mssr_torch.training.processes import Processes
 
+T = TypeVar("T")
 Label = int | float | str
 
 
@@ -56,21 +59,59 @@ class Minibatch(NamedTuple):
         return labels
 
 
-def genuine_items(loader: Any) -> int | None:
-    """How many items of this process's shard are its own. A ``DistributedSampler`` pads the rest with repeats."""
+class Dated(NamedTuple):
+    """Surfaces, and their (n,) times if they have any."""
+
+    surfaces: Surfaces
+    days: Tensor | None
+
+    @classmethod
+    def of(cls, batch: Any, dim: int) -> "Dated":
+        """From images or ``Surfaces``, alone or paired with times."""
+        surfaces, times = Minibatch.of(batch, dim)
+        return cls(surfaces, as_days(times, len(surfaces)))
+
+    @classmethod
+    def cat(cls, parts: Sequence["Dated"]) -> "Dated":
+        days = [part.days for part in parts if part.days is not None]
+        return cls(Surfaces.cat([part.surfaces for part in parts]), torch.cat(days) if days else None)
+
+    def take(self, rows: slice) -> "Dated":
+        return Dated(self.surfaces[rows], None if self.days is None else self.days[rows])
+
+
+def genuine_rows(loader: Any, batch_idx: int) -> slice:
+    """The rows of a batch that are this process's own. A ``DistributedSampler`` pads its shard with repeats."""
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
     if not isinstance(sampler, DistributedSampler):
-        return None
+        return slice(None)
     dataset: Any = sampler.dataset
-    return len(range(sampler.rank, len(dataset), sampler.num_replicas))
+    n_genuine = len(range(sampler.rank, len(dataset), sampler.num_replicas))
+    return slice(max(0, n_genuine - batch_idx * loader.batch_sampler.batch_size))
 
 
 def starting_sample(
     loader: Any, dim: int, labelled: bool, n_batches: float, most_values: int, processes: Processes
 ) -> tuple[Surfaces, list[Label]] | None:
-    """Surfaces from all over one pass, and their labels. Only the first process gets them.
+    """Surfaces from all over one pass, and their labels. Only the first process gets them."""
+    parts = _from_one_pass(loader, partial(_thinned, dim=dim, labelled=labelled), n_batches, most_values, processes)
+    if not parts:
+        return None
+    return Surfaces.cat([part.surfaces for part in parts]), [label for part in parts for label in part.labels]
 
-    A map-style data set is read in its own order, so neither shuffling nor sharding changes the sample.
+
+def starting_series(loader: Any, dim: int, n_batches: float, most_values: int, processes: Processes) -> Dated | None:
+    """Likewise, the first surfaces of a pass, whose times then have their true steps."""
+    parts = _from_one_pass(loader, partial(_leading, dim=dim), n_batches, most_values, processes)
+    return Dated.cat(parts) if parts else None
+
+
+def _from_one_pass(
+    loader: Any, read: Callable[..., list[T]], n_batches: float, most_values: int, processes: Processes
+) -> list[T]:
+    """What ``read`` keeps of the batches, on the first process; nothing on the others.
+
+    A map-style data set is read in its own order, so neither shuffling nor sharding changes the result.
     """
     if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
         batched = loader.batch_sampler is not None
@@ -78,18 +119,28 @@ def starting_sample(
             drawn = [int(j) for rows in loader.batch_sampler or () for j in rows] if batched else list(loader.sampler)
         rows = sorted(set(processes.gather(drawn)))
         if processes.rank:
-            return None
+            return []
         size = (loader.batch_size or 256) if batched else None
-        parts = _thinned(_again(loader, size, rows), dim, labelled, most_values)
+        parts = read(_again(loader, size, rows), most_values=most_values)
     else:
         batches = _again(loader, loader.batch_size) if isinstance(loader, DataLoader) else loader
         batches = islice(batches, None if n_batches == float("inf") else int(n_batches))
-        parts = processes.gather(_thinned(batches, dim, labelled, most_values // processes.size))
+        parts = processes.gather(read(batches, most_values=most_values // processes.size))
         if processes.rank:
-            return None
+            return []
     if not parts:
         raise InputError("the training loader yields no surfaces")
-    return Surfaces.cat([part.surfaces for part in parts]), [label for part in parts for label in part.labels]
+    return parts
+
+
+def _leading(batches: Iterable[Any], dim: int, most_values: int) -> list[Dated]:
+    parts = []
+    for batch in batches:
+        parts.append(Dated.of(batch, dim))
+        most_values -= len(parts[-1].surfaces.values)
+        if most_values <= 0:
+            break
+    return parts
 
 
 def _again(loader: DataLoader[Any], batch_size: int | None, rows: list[int] | None = None) -> DataLoader[Any]:
@@ -111,7 +162,10 @@ class _Part(NamedTuple):
 
 def _thinned(batches: Iterable[Any], dim: int, labelled: bool, most_values: int) -> list[_Part]:
     """Every k-th surface of each label, with k doubled whenever they grow too many."""
-    parts, stride, held, seen = list[_Part](), 1, 0, Counter[Label]()
+    parts = list[_Part]()
+    stride = 1
+    held = 0
+    seen = Counter[Label]()
     for batch in batches:
         minibatch = Minibatch.of(batch, dim)
         labels: list[Label] = minibatch.labels() if labelled else [0] * len(minibatch.surfaces)

@@ -19,7 +19,8 @@ ROOT_FOLDER = "mssr_logs"
 
 class Observers:
     def __init__(self, watching: Callback | Iterable[Callback] | None = None, logger: Any = None) -> None:
-        self.callbacks, self.loggers = _listed("callbacks", watching, Callback), _listed("logger", logger, Logger)
+        self.callbacks = _listed("callbacks", watching, Callback)
+        self.loggers = _listed("logger", logger, Logger)
         for callback in self.callbacks:
             monitor = callback.monitor if isinstance(callback, _COLLECTIVE) and hasattr(callback, "monitor") else ""
             if str(monitor).startswith(("val_", "test_")):
@@ -48,7 +49,7 @@ class Observers:
 
 
 def _listed(key: str, given: Any, kind: type) -> list[Any]:
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given] * bool(given)
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else ([given] if given else [])
     for item in items:
         if not isinstance(item, kind):
             raise SettingError(key, item, f"instances of lightning.pytorch's {kind.__name__}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
+from mssr_torch.models import EMModel
 from mssr_torch.models.statistics import Statistics
 from mssr_torch.training.batches import Block
 from mssr_torch.training.processes import Processes
@@ -38,7 +38,7 @@ class EMRun:
     Stepwise EM takes a damped M-step after every minibatch instead (Cappé and Moulines 2009).
     """
 
-    model: MixtureSSR
+    model: EMModel
     stage: Stage
     processes: Processes
     progress: Progress = field(default_factory=Progress)
@@ -50,7 +50,9 @@ class EMRun:
 
     def add(self, blocks: Sequence[Block]) -> None:
         """The E-step of one minibatch."""
-        model, stage, progress = self.model, self.stage, self.progress
+        model = self.model
+        stage = self.stage
+        progress = self.progress
         self._totals = self._totals or model.empty_statistics()
         updating = stage.stepwise and not progress.converged and progress.n_iter < stage.max_iter
         sums = model.empty_statistics() if updating else self._totals
@@ -63,25 +65,31 @@ class EMRun:
     def _update(self, sums: Statistics) -> None:
         self.processes.add_up(list(sums.sums.values()))
         self.progress.n_updates += 1
-        size, seen = sums.total("count"), self.n_surfaces + self.stage.surfaces_before
+        size = sums.total("count")
+        seen = self.n_surfaces + self.stage.surfaces_before
         # Earlier surfaces count as minibatches of this size.
         rate = (max(1, self.stage.surfaces_before / size) + self.progress.n_updates) ** -STEP_DECAY
         self.model.m_step(sums.scale_(seen / size), damping=1 / rate - 1)
 
     def end_pass(self, update: bool = True) -> float:
         """Take the M-step unless the run is over. Returns the log-likelihood per surface before it."""
-        model, stage, progress = self.model, self.stage, self.progress
-        totals, self._totals = self._totals, None
+        model = self.model
+        stage = self.stage
+        progress = self.progress
+        totals = self._totals
+        self._totals = None
         assert totals is not None
         # Only one process adds the prior, so all get the very same objective and stop together.
         with_prior = self.processes.rank == 0 and (stage.scored or stage.accelerate)
         prior = totals["count"].new_tensor(model.log_prior() if with_prior else 0.0)
         self.processes.add_up([prior, *totals.sums.values()])
-        points, count = totals.total("points"), max(1, round(totals.total("count")))
+        points = totals.total("points")
+        count = max(1, round(totals.total("count")))
         log_likelihood = totals.total("log_likelihood") - points * float(model.scale.double().log())
         if not update:
             return log_likelihood / count
-        objective, leapt = log_likelihood + float(prior), progress.fallback is not None
+        objective = log_likelihood + float(prior)
+        leapt = progress.fallback is not None
         if progress.accepts(objective, model):
             rise = objective - progress.objectives[-1] if progress.objectives else float("inf")
             progress.objectives.append(objective)
@@ -95,7 +103,8 @@ class EMRun:
         return progress.log_likelihoods[-1] / count
 
     def _advance(self, totals: Statistics, level: bool) -> None:
-        stage, progress = self.stage, self.progress
+        stage = self.stage
+        progress = self.progress
         if not stage.stepwise:
             progress.converged = level
         if progress.converged or progress.n_iter == stage.max_iter:

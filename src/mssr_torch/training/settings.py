@@ -1,4 +1,4 @@
-"""The parameters that say how and where EM runs, whatever the model."""
+"""The parameters that say how and where training runs, whatever the model."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from mssr_torch.errors import Auto, SettingError, check_choice, check_number, is
 DEFAULT_CACHE = "640MB"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True, eq=False, repr=False)
 class TrainerSettings:
     """``docs/reference.md`` describes each."""
 
@@ -25,7 +25,7 @@ class TrainerSettings:
     num_nodes: int = 1
     checkpoint_dir: str | os.PathLike[str] | None = None
 
-    def __post_init__(self) -> None:
+    def check_training(self) -> None:
         check_choice("accelerator", self.accelerator, ("cpu", "cuda"))
         for key in ("accelerate", "stepwise"):
             check_choice(key, getattr(self, key), (True, False))

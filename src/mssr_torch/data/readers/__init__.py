@@ -118,7 +118,8 @@ def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, 
     files = [file for file in listing.files if _SUFFIXES.get(bare_suffix(file)) == wanted] or listing.files
     tiffs = [file for file in files if file.suffix.lower() in geotiff.SUFFIXES and file != Path(str(options.mask))]
     if wanted == "images" and tiffs and (kind == "geotiff" or geotiff.is_geotiff(tiffs[0])):
-        kind, files = "geotiff", tiffs
+        kind = "geotiff"
+        files = tiffs
     listing, notes = listing.only(files, kind) if files else (listing, [])
     if not listing.files:
         _no_known_files(listing)

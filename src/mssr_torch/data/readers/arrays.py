@@ -28,7 +28,8 @@ def declared_shape(options: ReadOptions) -> tuple[int, ...] | None:
 
 
 def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple[int, ...]:
-    shape, declared = array.shape[1:], declared_shape(options)
+    shape = array.shape[1:]
+    declared = declared_shape(options)
     if array.dtype.kind not in "biuf" or not shape:
         raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not a stack of surfaces")
     if declared is not None:
@@ -60,14 +61,16 @@ def stack(
             raise InputError(f"data.colour needs images with one axis of three colours, but {path} has {array.shape}")
         index = (slice(None),) * (1 if array.shape[1] == 3 else 3) + (options.band,)
         mask = mask if mask is not None or options.mask in (None, "none") else load_npy(Path(str(options.mask)))
-        array, mask = array[index], mask[index] if np.shape(mask) == array.shape else mask
+        mask = mask[index] if np.shape(mask) == array.shape else mask
+        array = array[index]
     shape = _surface_shape(array, path, options)
     if mask is None and options.mask not in (None, "none"):
         mask = load_npy(Path(str(options.mask)))
     if mask is not None:
         mask = (np.nan_to_num(mask) != 0) != options.invert_mask
         if mask.shape == array.shape:
-            array, mask = np.ma.MaskedArray(array, ~mask), None
+            array = np.ma.MaskedArray(array, ~mask)
+            mask = None
         elif mask.shape == array.shape[1:] or mask.shape == shape:
             mask = mask.reshape(shape)
         else:
@@ -101,7 +104,8 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
             for key, wanted in (("label", options.label), ("mask", options.mask), ("id", options.id)):
                 if wanted not in (None, "none", *archive.files):
                     raise SettingError(f"data.{key}", wanted, f"none or an array of {path}: {', '.join(archive.files)}")
-            array, extra = (archive[name], {role: archive[key] for role, key in named.items() if key in archive})
+            array = archive[name]
+            extra = {role: archive[key] for role, key in named.items() if key in archive}
             others = _others(archive, name, named["mask"], array.shape)
             if options.band is not None and "mask" in extra and extra["mask"].shape == array.shape[:-1]:
                 others.pop(named["mask"])
@@ -139,7 +143,8 @@ def _choose(archive: Any, path: Path, options: ReadOptions) -> str:
 def load_idx(path: Path) -> np.ndarray:
     content = read_bytes(path)
     try:
-        dtype, shape = IDX_TYPES[content[2:3]], np.frombuffer(content, ">u4", content[3], 4).tolist()
+        dtype = IDX_TYPES[content[2:3]]
+        shape = np.frombuffer(content, ">u4", content[3], 4).tolist()
         return np.frombuffer(content, dtype, offset=4 + 4 * len(shape)).reshape(shape)
     except (KeyError, IndexError, ValueError) as error:
         raise InputError(f"{path} is not a whole IDX file: its header and its length disagree") from error

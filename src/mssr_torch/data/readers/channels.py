@@ -20,18 +20,20 @@ COLOURS = ("red", "green", "blue")
 def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOptions, path: Path) -> Collection:
     """``read`` of the options, with whatever channels they name."""
     listed = [key for key in ("variable", "value") if isinstance(getattr(options, key), list)]
-    asked = listed + ["colour"] * options.colour + ["channel"] * (options.channel is not None)
+    asked = listed + (["colour"] if options.colour else []) + (["channel"] if options.channel is not None else [])
     if not asked:
         return read(options)
     if len(asked) > 1:
         raise InputError(f"data.{asked[0]} and data.{asked[1]} both ask for channels: set one of them")
     if options.colour:
-        names, each = list(COLOURS), [replace(options, colour=False, band=k) for k in range(len(COLOURS))]
+        names = list(COLOURS)
+        each = [replace(options, colour=False, band=k) for k in range(len(COLOURS))]
     elif listed:
         wanted = getattr(options, listed[0])
         if not wanted or len(set(map(str, wanted))) < len(wanted):
             raise SettingError(f"data.{listed[0]}", wanted, "a name, or a list of different names")
-        names, each = list(map(str, wanted)), [replace(options, is_listed=True, **{listed[0]: name}) for name in wanted]
+        names = list(map(str, wanted))
+        each = [replace(options, is_listed=True, **{listed[0]: name}) for name in wanted]
     else:
         return _read_quantities(read, options, path)
     parts = {name: read(own) for name, own in zip(names, each, strict=True)}

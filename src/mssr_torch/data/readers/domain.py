@@ -27,7 +27,8 @@ def find_domain(
         never = f"{(seen == 0).sum():,} cells have no reading at all and stay masked; data.mask=none fills them"
         return (seen > 0, [never]) if seen.any() else (None, [])
     if options.mask is None and not options.invert_mask:
-        domain, notes = _side_with_the_readings(codes, seen, name), list[str]()
+        domain = _side_with_the_readings(codes, seen, name)
+        notes = list[str]()
     else:
         domain, notes = _as_told(codes, seen, name, options.invert_mask)
     if outside := int(seen[~domain].sum()):

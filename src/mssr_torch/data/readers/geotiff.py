@@ -24,7 +24,9 @@ from mssr_torch.surfaces.dates import dates_in_names, parse_dates
 SUFFIXES = (".tif", ".tiff", ".gtiff")
 # TIFF's tags for a pixel scale, tie points, a transformation, GeoKeys, GDAL's metadata and its nodata.
 _GEO_TAGS = {33550, 33922, 34264, 34735, 42112, 42113}
-_SAMPLES, _PHOTOMETRIC, _BITS = 277, 262, 258
+_SAMPLES = 277
+_PHOTOMETRIC = 262
+_BITS = 258
 
 
 def is_geotiff(path: Path) -> bool:
@@ -37,7 +39,8 @@ def is_geotiff(path: Path) -> bool:
             tags.load(file)
     except (OSError, SyntaxError, ValueError, struct.error):
         return False
-    samples, bits = tags.get(_SAMPLES, 1), max(tags.get(_BITS, (1,)))
+    samples = tags.get(_SAMPLES, 1)
+    bits = max(tags.get(_BITS, (1,)))
     bands = tags.get(_PHOTOMETRIC) == 1 and samples > 1 and (samples, bits) != (2, 8)
     sidecars = (path.with_suffix(".tfw"), Path(f"{path}.aux.xml"))
     return bool(_GEO_TAGS & set(tags)) or bands or bits > 32 or any(file.exists() for file in sidecars)
@@ -46,10 +49,11 @@ def is_geotiff(path: Path) -> bool:
 def read(listing: Listing, options: ReadOptions) -> Collection:
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
     rasters = [_raster(file, options, several=len(listing.files) > 1) for file in listing.files]
-    first, names = rasters[0], [listing.name(file) for file in listing.files]
-    labels, notes = (
-        class_labels(names),
-        ["colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] * first.is_colour,
+    first = rasters[0]
+    names = [listing.name(file) for file in listing.files]
+    labels = class_labels(names)
+    notes = (
+        ["colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] if first.is_colour else []
     )
     for raster in rasters:
         if raster.shape != first.shape:
@@ -60,8 +64,10 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
             f"{moved.path} and {first.path} lie in different places: warp them to one grid, or set data.format=images "
             "if they are separate scenes"
         )
-    about, grid = Description(str(options.variable or "") or None, first.units), Grid.of(first.shape)
-    ids, order = np.array([name.as_posix() for name in names]), np.arange(sum(map(len, rasters)))
+    about = Description(str(options.variable or "") or None, first.units)
+    grid = Grid.of(first.shape)
+    ids = np.array([name.as_posix() for name in names])
+    order = np.arange(sum(map(len, rasters)))
     if len(first) > 1:
         ids = np.array([first.descriptions[band - 1] or str(band) for band in first.bands])
     if not moved and options.format != "images":
@@ -71,14 +77,17 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     values: Any = Blanked(Joined(rasters, order), sentinels(options))
     if not moved:
         domain, said = find_domain(values, first.shape, _mask(first, options), str(options.mask), options)
-        grid, notes = replace(grid, domain=domain), notes + said
+        grid = replace(grid, domain=domain)
+        notes = notes + said
     form = GeoTiffForm(rasters, names if listing.folder else None, order.argsort())
-    labels, id_name = None if labels is None else labels[order], "band" if len(first) > 1 else "file"
+    labels = None if labels is None else labels[order]
+    id_name = "band" if len(first) > 1 else "file"
     return Collection(ArraySource(values, grid), form, labels, ids[order], id_name, about.of_rows(order), notes)
 
 
 def _raster(path: Path, options: ReadOptions, several: bool) -> Raster:
-    raster, wanted = Raster.of(path), options.variable
+    raster = Raster.of(path)
+    wanted = options.variable
     limits.check_count(int(np.prod(raster.shape)), limits.MAX_POINTS_PER_SURFACE, f"pixels in {path}", "crop it")
     names = [raster.descriptions[band - 1] or str(band) for band in raster.bands]
     if options.band is not None:
@@ -104,7 +113,8 @@ def _raster(path: Path, options: ReadOptions, several: bool) -> Raster:
 
 def _placed(raster: Raster, about: Description) -> tuple[Description, Grid]:
     """Pixel centres in the file's own coordinates. A rotated grid stays one of pixels."""
-    (height, width), to = raster.shape, raster.transform
+    height, width = raster.shape
+    to = raster.transform
     if to.is_identity or to.b or to.d:
         return about, Grid.of(raster.shape)
     axes = [to.f + to.e * (np.arange(height) + 0.5), to.c + to.a * (np.arange(width) + 0.5)]

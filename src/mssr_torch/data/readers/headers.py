@@ -60,7 +60,9 @@ class Body:
 
     @classmethod
     def of(cls, sheet: Sheet, start: int) -> "Body":
-        header, body, lines = sheet.rows[start], [], []
+        header = sheet.rows[start]
+        body = []
+        lines = []
         named = max(k + 1 for k, name in enumerate(header) if name)
         for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
             if row == header or (row[0].startswith("#") and len(row) != len(header)):
@@ -99,11 +101,13 @@ class Body:
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
         unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
         if self.sheet and (words or unnamed) and len(words) + len(blanks) == len(numeric) and len(self.frame) > 1:
-            self.units, self.frame = self.frame.iloc[0].to_dict(), self.frame.iloc[1:].copy()
+            self.units = self.frame.iloc[0].to_dict()
+            self.frame = self.frame.iloc[1:].copy()
 
     def numbers(self, names: Sequence[str], options: ReadOptions) -> np.ndarray:
         """(rows, columns) floats. Results will be written with the decimal mark that is found here."""
-        frame, delimiter = self.frame, self.sheet.delimiter if self.sheet else ","
+        frame = self.frame
+        delimiter = self.sheet.delimiter if self.sheet else ","
         words = [name for name in names if not pd.api.types.is_numeric_dtype(frame[name])]
         cells = frame[words].astype("string").fillna("").to_numpy(object)
         parsed, mark = parse_numbers(

@@ -60,17 +60,21 @@ def _observed(masks: dict[Path, Path], name: Path, shape: tuple[int, ...], optio
 
 
 def read(listing: Listing, options: ReadOptions) -> Collection:
-    files, mask_folder, masks = listing.files, _mask_folder(listing, options), {}
+    files = listing.files
+    mask_folder = _mask_folder(listing, options)
+    masks = {}
     if mask_folder is not None:
         found = [p for p in Listing.of(mask_folder).files if p.suffix.lower() in SUFFIXES]
         masks = {p.relative_to(mask_folder).with_suffix(""): p for p in found}
         files = [p for p in files if not p.resolve().is_relative_to(mask_folder.resolve())]
     if not files:
         raise InputError(f"{listing.path} holds no images ({', '.join(SUFFIXES)})")
-    names, (first, depth, _) = [listing.name(file) for file in files], load(files[0])
+    names = [listing.name(file) for file in files]
+    first, depth, _ = load(files[0])
     what = f"the {len(files):,} images of {listing.path}"
     check_memory(2 * len(files) * first.nbytes, what, "shrink them, or store them as .npy")
-    images, coloured = np.empty((len(files), *first.shape), first.dtype), 0
+    images = np.empty((len(files), *first.shape), first.dtype)
+    coloured = 0
     for k, (file, name) in enumerate(zip(files, names, strict=True)):
         grey, own_depth, colour = load(file, options.band)
         if (grey.shape, own_depth) != (first.shape, depth):
@@ -81,11 +85,13 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         images[k] = grey if mask_folder is None else np.where(_observed(masks, name, grey.shape, options), grey, np.nan)
         coloured += colour
     images[is_sentinel(images, sentinels(options))] = np.nan
-    notes = [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] * (
-        coloured > 0
+    notes = (
+        [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"]
+        if coloured > 0
+        else []
     )
     shade = "black" if options.invert_mask else "all but black"
-    notes += [f"{mask_folder}: {shade} marks observed pixels (data.invert_mask)"] * bool(masks)
+    notes += [f"{mask_folder}: {shade} marks observed pixels (data.invert_mask)"] if masks else []
     ids = np.array([name.as_posix() for name in names])
     about = Description().dated(lambda: dates_in_names(ids.tolist(), options.dates))
     source = ArraySource(images, Grid.of(first.shape))

@@ -50,7 +50,8 @@ def read_labels(path: Path, ids: np.ndarray, options: ReadOptions) -> np.ndarray
 
 
 def _by_id(sheet: Sheet, ids: np.ndarray) -> np.ndarray:
-    known, found = set(map(str, ids)), dict[str, str]()
+    known = set(map(str, ids))
+    found = dict[str, str]()
     for k, (line, row) in enumerate(zip(sheet.lines, sheet.rows, strict=True)):
         if k and row[0] not in known:  # the first row may be a header
             raise InputError(f"{sheet.path}, line {line}: no surface has the id {row[0]!r}")

@@ -32,20 +32,27 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     parts = [
         _part(store, variables.choose_variable(store, name), listing.name(store.path), options) for store in stores
     ]
-    first, notes = parts[0].field, _unused_flags(stores[0], name, options)
-    about, values, order = first.description, first, np.arange(len(first))
+    first = parts[0].field
+    notes = _unused_flags(stores[0], name, options)
+    about = first.description
+    values = first
+    order = np.arange(len(first))
     if listing.folder is not None:
         about = _joined_description(stores, parts, options)
         order = np.arange(sum(len(part.field) for part in parts))
         order = order if about.times is None else about.times.order()
-        about, values = about.of_rows(order), Joined([part.field for part in parts], order)  # type: ignore[assignment]
-        notes += ["the files have no times, so they are taken in the order of their names"] * (about.times is None)
-    notes += ["stacked surfaces are taken to be independent"] * (len(first.along) > 1)
+        about = about.of_rows(order)
+        values = Joined([part.field for part in parts], order)  # type: ignore[assignment]
+        notes += (
+            ["the files have no times, so they are taken in the order of their names"] if about.times is None else []
+        )
+    notes += ["stacked surfaces are taken to be independent"] if len(first.along) > 1 else []
     frame = first.frame
     if isinstance(frame, Grid):
         codes, mask_name, more = _mask(stores[0], parts[0], options)
         domain, said = find_domain(values, frame.shape, codes, mask_name, options)
-        frame, notes = replace(frame, domain=domain), notes + more + said
+        frame = replace(frame, domain=domain)
+        notes = notes + more + said
     elif unplaced := int(np.prod(frame.shape)) - len(frame.entries):
         notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
     labels = None
@@ -70,7 +77,8 @@ def _part(store: Store, name: str, relative: Path, options: ReadOptions) -> Part
             f"data.select={{{other.dim}:{other.example}}}, make each a surface with data.dim=[{along}], or list the "
             "dimensions of space, x first, in data.coords"
         ) from other
-    coding, declared = field.coding, sentinels(options)
+    coding = field.coding
+    declared = sentinels(options)
     stored = [*declared, *((number - float(coding.offset)) / float(coding.scale) for number in declared)]
     stored = stored if coding.dtype.kind == "f" else [round(number) for number in stored if abs(number) < 2**64]
     field = replace(field, coding=replace(coding, codes=(*coding.codes, *stored)), accepts=quality)
@@ -94,7 +102,8 @@ def _selection(variable: xr.DataArray, select: Any) -> dict[Hashable, int]:
 
 def _along(variable: xr.DataArray, path: Path, wanted: Any, space: list[str]) -> list[Hashable]:
     """The dimensions that number the surfaces; none for a single map."""
-    axes, dims = Axes(variable), ", ".join(map(str, variable.dims))
+    axes = Axes(variable)
+    dims = ", ".join(map(str, variable.dims))
     if not set(space) <= set(variable.dims):
         raise SettingError("data.coords", space[::-1], f"dimensions of {variable.name}: {dims}")
     if wanted is not None:
@@ -129,7 +138,8 @@ def _flags(store: Store, name: str) -> dict[str, xr.Variable]:
 def _quality(store: Store, name: str, options: ReadOptions) -> Quality | None:
     if not has_rule(options):
         return None
-    others, flags = variables.companions(store, name), list(_flags(store, name))
+    others = variables.companions(store, name)
+    flags = list(_flags(store, name))
     if options.quality is None and len(flags) != 1:
         raise InputError(f"{store.path}: choose among {', '.join(flags or others)} with data.quality")
     chosen = variables.find(store, options.quality or flags[0], list(others), "data.quality")
@@ -141,7 +151,7 @@ def _unused_flags(store: Store, name: str, options: ReadOptions) -> list[str]:
     meanings = {other: str(flag.attrs.get("flag_meanings", "")).split()[:12] for other, flag in flags.items()}
     return [
         f"{other} is not used: data.quality={other} with {RULES} selects by it"
-        + (f" ({', '.join(words)})" * bool(words))
+        + (f" ({', '.join(words)})" if words else "")
         for other, words in meanings.items()
     ]
 
@@ -169,7 +179,8 @@ def _mask(store: Store, part: Part, options: ReadOptions) -> tuple[np.ndarray | 
 def _joined_description(stores: list[Store], parts: list[Part], options: ReadOptions) -> Description:
     first = parts[0].field
     for store, part in zip(stores, parts, strict=True):
-        field, where = part.field, f"that of {stores[0].path}"
+        field = part.field
+        where = f"that of {stores[0].path}"
         ours, theirs = (
             f.frame.points if isinstance(f.frame, Grid) else f.frame.sites[f.frame.site] for f in (field, first)
         )

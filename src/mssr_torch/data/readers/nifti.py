@@ -20,7 +20,8 @@ def _load(path: Path, orientation: str | None) -> tuple[Any, np.ndarray, Any]:
     try:
         image = nibabel.load(path)
         check_size(4 * int(np.prod(image.shape, dtype=float)), path)
-        dtype, stored = np.result_type(image.get_data_dtype(), np.float32), nibabel.io_orientation(image.affine)
+        dtype = np.result_type(image.get_data_dtype(), np.float32)
+        stored = nibabel.io_orientation(image.affine)
         if orientation is not None and image.ndim >= 3:
             turn = nibabel.orientations.ornt_transform(stored, nibabel.orientations.axcodes2ornt(orientation))
             image = image.as_reoriented(turn)
@@ -35,7 +36,8 @@ def _load(path: Path, orientation: str | None) -> tuple[Any, np.ndarray, Any]:
 
 
 def read(path: Path, options: ReadOptions) -> Collection:
-    (image, volumes, stored), mask = _load(path, options.orientation), None
+    image, volumes, stored = _load(path, options.orientation)
+    mask = None
     orientation = "".join(require("nibabel", "nifti").aff2axcodes(image.affine))
     if options.mask not in (None, "none"):
         outline, masks, _ = _load(Path(str(options.mask)), orientation)

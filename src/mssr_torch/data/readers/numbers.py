@@ -59,7 +59,8 @@ def parse_numbers(
 
     mark = _MARKS[decimal] if decimal else _decimal_mark(distinct, delimiter, place)
     separators = "[ '’" + ("," if mark == "." else ".") + "]"
-    with_thousands, numbers = re.compile(_grouped(separators) + rf"({re.escape(mark)}\d*)?"), []
+    with_thousands = re.compile(_grouped(separators) + rf"({re.escape(mark)}\d*)?")
+    numbers = []
     for k, cell in enumerate(distinct):
         text = re.sub(separators, "", cell) if with_thousands.fullmatch(cell) else cell
         if text.casefold() in NOT_AVAILABLE:

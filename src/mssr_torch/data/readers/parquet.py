@@ -16,7 +16,8 @@ SUFFIXES = (".parquet", ".pq")
 
 
 def read(listing: Listing, options: ReadOptions) -> Collection:
-    arrow, path = require("pyarrow", "parquet"), listing.path
+    arrow = require("pyarrow", "parquet")
+    path = listing.path
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {path}", "name fewer")
     # Types that can be empty keep large integers exact when rows are added.
     nullable = {arrow.from_numpy_dtype(name.lower()): name for n in (8, 16, 32, 64) for name in (f"Int{n}", f"UInt{n}")}

@@ -10,7 +10,9 @@ from PIL import Image, ImageOps
 from mssr_torch.errors import InputError
 from mssr_torch.limits import MAX_POINTS_PER_SURFACE, check_count
 
-_ORIENTATION, _BITS, _SAMPLE_FORMAT = 274, 258, 339
+_ORIENTATION = 274
+_BITS = 258
+_SAMPLE_FORMAT = 339
 # For each EXIF orientation: whether to swap the axes, and then the steps along rows and columns.
 _TURNS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
 
@@ -36,7 +38,8 @@ def read_pixels(path: Path) -> tuple[np.ndarray, str]:
 
 
 def _through_pillow(opened: Image.Image) -> tuple[np.ndarray, str]:
-    tags, image = getattr(opened, "tag_v2", {}), ImageOps.exif_transpose(opened)
+    tags = getattr(opened, "tag_v2", {})
+    image = ImageOps.exif_transpose(opened)
     kind = "uif"[np.ravel(tags.get(_SAMPLE_FORMAT, 1))[0] - 1]
     if not image.mode.startswith(("I", "F")) and kind == "u":
         return np.array(image.convert("RGBA")), "uint8"

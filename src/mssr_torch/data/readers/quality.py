@@ -33,11 +33,10 @@ class Quality:
         return piece[self.name].copy(data=self.accepts(piece[self.name].values))
 
     def accepts(self, flags: np.ndarray) -> np.ndarray:
-        options, cells = self.options, pd.Series(flags.ravel())
-        numbers, good = (
-            pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan),
-            np.ones(flags.size, bool),
-        )
+        options = self.options
+        cells = pd.Series(flags.ravel())
+        numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        good = np.ones(flags.size, bool)
         if options.quality_keep is not None:
             good &= self._any_of("data.quality_keep", options.quality_keep, cells, numbers)
         if options.quality_drop is not None:

@@ -26,8 +26,10 @@ def _body(sheet: Sheet) -> tuple[list[str] | None, np.ndarray, list[int]]:
         raise InputError(
             f"{sheet.path} has no rows of numbers; for a long table set data.id, data.coords and data.value"
         )
-    width, first = sheet.width, [cell for cell in sheet.rows[start] if cell]
-    start += len(first) > 3 and first[-3:] == [str(n) for n in range(len(first) - 3, len(first))] and first[0] == "0"
+    width = sheet.width
+    first = [cell for cell in sheet.rows[start] if cell]
+    if len(first) > 3 and first[-3:] == [str(n) for n in range(len(first) - 3, len(first))] and first[0] == "0":
+        start += 1  # a header that numbers the columns
     header = sheet.rows[start - 1] if start and sum(map(bool, sheet.rows[start - 1])) >= width - 2 else None
     body = [(line, row) for line, row in zip(sheet.lines[start:], sheet.rows[start:], strict=True) if row != header]
     body = [(line, row) for line, row in body if not (row[0].startswith("#") and len(row) != width)]
@@ -62,7 +64,8 @@ def _label_column(
 
 
 def read(sheet: Sheet, options: ReadOptions) -> Collection:
-    (header, cells, lines), shape = _body(sheet), declared_shape(options)
+    header, cells, lines = _body(sheet)
+    shape = declared_shape(options)
 
     def fits(count: int) -> bool:
         return count == (math.prod(shape) if shape else math.isqrt(count) ** 2)
@@ -70,7 +73,8 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
     while not any(cells[:, -1]) and not fits(cells.shape[1]) and not (header and header[cells.shape[1] - 1]):
         cells = cells[:, :-1]  # a delimiter at the end of every line
     ids = None if options.id is None else find_column(header or [], options.id, "data.id", sheet.path)
-    label = _label_column(sheet, header, cells, fits(cells.shape[1] - 1 - (ids is not None)), options.label)
+    n_values = cells.shape[1] if ids is None else cells.shape[1] - 1
+    label = _label_column(sheet, header, cells, fits(n_values - 1), options.label)
     pixels = [k for k in range(cells.shape[1]) if k not in (label, ids)]
     if not fits(len(pixels)):
         raise InputError(
@@ -89,7 +93,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
         options,
         RowsForm(
             values,
-            sheet.target(sheet.lines.index(lines[0]) - bool(header), mark, bool(header)),
+            sheet.target(sheet.lines.index(lines[0]) - (1 if header else 0), mark, bool(header)),
             header and header[: cells.shape[1]],
             {k: cells[:, k] for k in (label, ids) if k is not None},
         ),

@@ -22,7 +22,8 @@ class StationList:
 
     @classmethod
     def read(cls, options: ReadOptions) -> "StationList":
-        path, options = Path(str(options.stations)), replace(options, sheet=None, delimiter=None)
+        path = Path(str(options.stations))
+        options = replace(options, sheet=None, delimiter=None)
 
         def header_row(sheet: Sheet) -> int | None:
             return next((k for k, row in enumerate(sheet.rows[:MAX_PREAMBLE]) if coordinate_names(row, options)), None)
@@ -40,7 +41,8 @@ class StationList:
 
     def rows(self, names: Iterable[object]) -> np.ndarray:
         """The row of each name, or -1, by the column that knows the most of them."""
-        names, best = list(names), None
+        names = list(names)
+        best = None
         for keys in self.keys:
             for tidy in (str, _loosely):
                 row = {tidy(key): k for k, key in enumerate(keys) if key}

@@ -36,7 +36,9 @@ def open_zarr(path: Path) -> Store:
 
 
 def open_netcdf(path: Path) -> Store:
-    file, variables, stored = unpacked(path), {}, 0
+    file = unpacked(path)
+    variables = {}
+    stored = 0
     try:
         with require("netCDF4", "netcdf").Dataset(file) as root:
             for name, variable in _walk(root):
@@ -59,7 +61,8 @@ def _walk(group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _decoded(file: Path, name: str, variable: Any) -> xr.Variable:
-    attributes, dims = dict(variable.__dict__), variable.dimensions
+    attributes = dict(variable.__dict__)
+    dims = variable.dimensions
     if variable.dtype is str or variable.dtype.kind == "S":
         text = np.asarray(variable[...] if variable.dtype is str else np.ma.filled(variable[...], b""))
         if text.dtype == "S1" and text.ndim:
@@ -86,7 +89,9 @@ class _Masked(xr.backends.BackendArray):
     """A variable as netCDF4 itself masks and scales it. The file is open only while it is read."""
 
     def __init__(self, file: Path, name: str, variable: Any) -> None:
-        self.file, self.name, self.shape = file, name, variable.shape
+        self.file = file
+        self.name = name
+        self.shape = variable.shape
         packing = [np.asarray(getattr(variable, key)).dtype for key in PACKING[:2] if hasattr(variable, key)]
         self.dtype = np.result_type(variable.dtype, np.float32, *packing)
 

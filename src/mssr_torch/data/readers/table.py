@@ -40,7 +40,8 @@ def is_long(sheet: Sheet, options: ReadOptions) -> bool:
 def header_row(sheet: Sheet, options: ReadOptions) -> int:
     """The first row that names the most of the wanted columns, which skips any title above it."""
     given = [options.id, options.value, options.variable, *np.ravel(options.coords or []).tolist()]
-    wanted, width = {normalise(name) for name in given if name is not None} | {"id", "value"}, sheet.width
+    wanted = {normalise(name) for name in given if name is not None} | {"id", "value"}
+    width = sheet.width
 
     def score(k: int) -> tuple[int, bool, int]:
         row = sheet.rows[k]
@@ -53,10 +54,11 @@ def header_row(sheet: Sheet, options: ReadOptions) -> int:
 def read(body: Body, options: ReadOptions, stations: StationList | None = None) -> Collection:
     coords = _coordinates(body, options) if stations is None else []
     value = _named(body, "value", options.value or options.variable)
-    body.take_units([*coords, *[value] * bool(value)])
+    body.take_units([*coords, *([value] if value else [])])
     if stations is not None:
         coords = _join(body, stations)
-    frame, used = body.frame, _selected(body, options.select)
+    frame = body.frame
+    used = _selected(body, options.select)
     label = _named(body, "label", options.label)
     key = _surface_column(body, frame.iloc[used], coords, options.id)
     value = value or _value_column(body, frame.iloc[used], coords, key, [label, options.quality])
@@ -66,18 +68,19 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     for name, numbers in zip([*coords, value], body.numbers([*coords, value], options).T, strict=True):
         frame[name] = frame[name] if pd.api.types.is_numeric_dtype(frame[name]) else numbers
 
-    rows, codes = frame.iloc[used].copy(), sentinels(options)
+    rows = frame.iloc[used].copy()
+    codes = sentinels(options)
     own = replace(body, frame=rows)
     for name in (*coords, value):
         rows[name] = rows[name].astype(np.float32 if rows[name].dtype == np.float32 else float)
         rows[name] = rows[name].mask(is_sentinel(rows[name].to_numpy(), codes))
-    for name in (*[key] * bool(key), *coords):
+    for name in (*([key] if key else []), *coords):
         own.check_given(name)
     if has_rule(options):
         flags = rows[body.column(options.quality, "data.quality")].to_numpy(object)
         rows[value] = rows[value].where(Quality(options.quality, {}, options).accepts(flags))
     if options.select is None:
-        _check_one_quantity(own, [*[key] * bool(key), *coords], value)
+        _check_one_quantity(own, [*([key] if key else []), *coords], value)
     if label:
         rows[label] = parse_labels(rows[label].astype("string").fillna("").tolist())
     columns = {"coords": coords, "value": value} | {role: n for role, n in (("id", key), ("label", label)) if n}
@@ -86,8 +89,10 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     except InputError as error:
         raise InputError(f"{body.path}: {error}") from error
     labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
-    repeats = int(rows.dropna(subset=value).duplicated([*[key] * bool(key), *coords]).sum())
-    notes = [f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading"] * (repeats > 0)
+    repeats = int(rows.dropna(subset=value).duplicated([*([key] if key else []), *coords]).sum())
+    notes = (
+        [f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading"] if repeats > 0 else []
+    )
     about = replace(table.describe(options.dates), units=_units(own, value))
     form = TableForm(frame, used, rows[value].to_numpy(), table, body.target, body.units)
     notes = (body.sheet.notes if body.sheet else []) + notes
@@ -110,13 +115,15 @@ def _coordinates(body: Body, options: ReadOptions) -> list[str]:
 
 def _join(body: Body, stations: StationList) -> list[str]:
     """Add each row's coordinates, by the column of which the list knows the largest share."""
-    frame, found = body.frame, {}
+    frame = body.frame
+    found = {}
     for name in frame.columns:
         codes, distinct = pd.factorize(frame[name].astype(str))
         found[name] = stations.rows(distinct)[codes]
     name = max(found, key=lambda name: (found[name] >= 0).mean())
     if (unknown := found[name] < 0).any():
-        line, station = frame.index[unknown.argmax()], frame[name].iloc[unknown.argmax()]
+        line = frame.index[unknown.argmax()]
+        station = frame[name].iloc[unknown.argmax()]
         raise InputError(f"{body.path}, {body.unit} {line}: {stations.path} has no station {station}")
     for coordinate, values in zip(stations.coords, stations.points[found[name]].T, strict=True):
         if coordinate in frame.columns:
@@ -146,7 +153,8 @@ def _holds_dates(column: pd.Series) -> bool:
 
 def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: object) -> Any:
     """The column that tells the surfaces apart, or None for a single map."""
-    key, place = _named(body, "id", wanted), rows.groupby(coords, dropna=False).ngroup()
+    key = _named(body, "id", wanted)
+    place = rows.groupby(coords, dropna=False).ngroup()
     if wanted is not None or (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
         return key  # a column called id that has one place for each of its values names stations, not surfaces
     dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
@@ -179,7 +187,8 @@ def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], key: Any, t
 
 def _check_one_quantity(body: Body, keys: list[str], value: str) -> None:
     """Stop where a column shows that the rows are not all of one quantity."""
-    rows, repeats = body.frame, body.frame.duplicated(keys).sum()
+    rows = body.frame
+    repeats = body.frame.duplicated(keys).sum()
     others = [name for name in rows.columns if name not in (*keys, value)]
     for name in sorted(
         others, key=lambda name: (not _NAMES_QUANTITY.fullmatch(normalise(name)), "unit" in name.lower())

@@ -43,7 +43,9 @@ def decode(content: bytes, path: Path, encoding: str | None) -> tuple[str, list[
         if "\0" in text:
             raise InputError(f"{path} is neither text nor a format that is known; data.format can name one")
         assumed = candidate == "cp1252" and not encoding
-        return text, [f"{path} is not UTF-8 and was read as Windows-1252; data.encoding sets another"] * assumed
+        return text, (
+            [f"{path} is not UTF-8 and was read as Windows-1252; data.encoding sets another"] if assumed else []
+        )
     raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8 or Windows-1252'} text; set data.encoding")
 
 
@@ -65,7 +67,7 @@ def _detect_delimiter(text: str) -> str:
         except csv.Error:
             return 0
         width, count = max(Counter(w for w in widths if w > 1).items(), key=lambda item: item[::-1], default=(1, 0))
-        return count / max(1, len(widths)) * (width > 1)
+        return count / len(widths) if width > 1 else 0
 
     scores = {delimiter: agreement(delimiter) for delimiter in DELIMITERS.values()}
     # Decimal commas split lines evenly too, so a comma wins only if nothing before it comes close.
@@ -90,7 +92,9 @@ class Sheet:
         delimiter = DELIMITERS.get(options.delimiter, options.delimiter) or _detect_delimiter(text)
         if not isinstance(delimiter, str) or len(delimiter) != 1:
             raise SettingError("data.delimiter", delimiter, f"one character, or {', '.join(DELIMITERS)}")
-        reader, rows, lines = _split(text, delimiter), [], []
+        reader = _split(text, delimiter)
+        rows = []
+        lines = []
         try:
             for row in map(_trimmed, reader):
                 if any(row):
@@ -103,7 +107,9 @@ class Sheet:
         return cls(path, rows, lines, delimiter, notes).checked()
 
     def checked(self) -> "Sheet":
-        path, rows, lines = self.path, self.rows, self.lines
+        path = self.path
+        rows = self.rows
+        lines = self.lines
         if len(rows) > 2 and rows[-1][0].casefold() in _SUMMARIES and all(row[0] != rows[-1][0] for row in rows[:-1]):
             raise InputError(f"{path}, line {lines[-1]}: {rows[-1][0]!r} looks like a summary row; delete or rename it")
         return self

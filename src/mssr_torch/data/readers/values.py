@@ -29,7 +29,9 @@ class Blanked:
     """An array whose sentinels read as NaN. It stays on disk."""
 
     def __init__(self, array: Any, numbers: list[float]) -> None:
-        self.array, self.numbers, self.dtype = array, numbers, array.dtype
+        self.array = array
+        self.numbers = numbers
+        self.dtype = array.dtype
 
     def __len__(self) -> int:
         return len(self.array)
@@ -44,7 +46,9 @@ class Joined:
     """Arrays laid end to end along their first axis, and then put in (n,) ``order``. They stay on disk."""
 
     def __init__(self, parts: Sequence[Any], order: np.ndarray) -> None:
-        self.parts, self.order, self.dtype = parts, order, np.result_type(*{part.dtype for part in parts})
+        self.parts = parts
+        self.order = order
+        self.dtype = np.result_type(*{part.dtype for part in parts})
         self.starts = np.cumsum([0, *map(len, parts)])
 
     def __len__(self) -> int:
@@ -61,7 +65,8 @@ def check_for_sentinels(values: np.ndarray, path: Path) -> None:
     """Stop at a customary "missing" number that lies far from all other values."""
     suspect = is_sentinel(values, list(COMMON_SENTINELS))
     if suspect.any() and not suspect.all():
-        low, high = float(values[~suspect].min()), float(values[~suspect].max())
+        low = float(values[~suspect].min())
+        high = float(values[~suspect].max())
         for number in np.unique(values[suspect]).tolist():
             if max(low - number, number - high) > 2 * (high - low) > 0:
                 raise InputError(

@@ -61,7 +61,8 @@ def choose_variable(store: Store, wanted: str | None) -> str:
 
 def companions(store: Store, name: str) -> dict[str, xr.Variable]:
     """By path, the other variables that lie along this one's dimensions, those of the nearest groups last."""
-    main, home = store.variables[name], PurePosixPath(name).parent
+    main = store.variables[name]
+    home = PurePosixPath(name).parent
     others = {other: _per_record(store, v, main) for other, v in store.variables.items() if other != name}
     fitting = [other for other, v in others.items() if all(main.sizes.get(d) == n for d, n in v.sizes.items())]
     fitting.sort(key=lambda other: (home.is_relative_to(PurePosixPath(other).parent), other.count("/")))

@@ -65,10 +65,13 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     if key is not None:
         body.check_given(key)
         ids = body.frame[key].to_numpy()
-    points, about = stations.points[row[np.isin(header, names)]], _description(body, names, stations.coords)
+    points = stations.points[row[np.isin(header, names)]]
+    about = _description(body, names, stations.coords)
     about = about.dated(lambda: None if ids is None else times_of_ids(ids, key, options.dates))
     unknown = [name.partition(TWIN)[0] for name in others if name != key]
-    notes = [f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are"] * bool(unknown)
+    notes = (
+        [f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are"] if unknown else []
+    )
     return _collect(body, names, True, points, about, ids, (key or "").partition(TWIN)[0] or "id", notes, options)
 
 
@@ -80,7 +83,8 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
     if stations is not None:
         found = [stations.rows(body.frame[name]) for name in others]
         row = max(found, key=lambda row: (row >= 0).sum(), default=np.full(len(body.frame), -1))
-        coords, points = stations.coords, np.where(row[:, None] >= 0, stations.points[row], np.nan)
+        coords = stations.coords
+        points = np.where(row[:, None] >= 0, stations.points[row], np.nan)
     elif coords := coordinate_names(others, options) or []:
         points = body.numbers(coords, options)
     else:

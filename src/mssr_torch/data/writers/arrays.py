@@ -52,7 +52,7 @@ class ArrayForm:
             stored: Any = {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
             stored |= self.others | {variable: arrays["filled"] for variable, arrays in variables.items()}
             for variable, arrays in variables.items():
-                prefix = f"{variable}_" * (len(variables) > 1)
+                prefix = f"{variable}_" if len(variables) > 1 else ""
                 stored |= {unused_name(prefix + name, stored): arrays[name] for name in ("std", "imputed")}
             with atomic(folder / "filled.npz") as path:
                 np.savez(path, **stored)

@@ -29,11 +29,12 @@ class GeoTiffForm:
     def write_channels(self, folder: Path, parts: Parts) -> None:
         ends = np.cumsum([len(raster) for raster in self.rasters])
         for k, (raster, rows) in enumerate(zip(self.rasters, np.split(self.rows, ends[:-1]), strict=True)):
-            kinds, bands = ("filled", "std", "imputed"), dict[int, _Band]()
+            kinds = ("filled", "std", "imputed")
+            bands = dict[int, _Band]()
             for c, (part, filled) in enumerate(parts):
                 assert isinstance(part.form, GeoTiffForm) and part.source.grid is not None
                 for j, band in enumerate(part.form.rasters[k].bands):
-                    own = j * (not raster.is_colour)
+                    own = 0 if raster.is_colour else j
                     bands[band] = _Band(c + own, partial(filled.layers, part.source.grid, rows[own : own + 1]))
             targets = [folder / kind / self.names[k] if self.names else folder / f"{kind}.tif" for kind in kinds]
             _write(raster, bands, len(raster) * len(parts), targets)
@@ -50,15 +51,19 @@ def _write(raster: Raster, bands: dict[int, _Band], count: int, targets: list[Pa
         added: Any = {"count": count, "compress": "deflate", "photometric": "minisblack"}
         std = stack.enter_context(_like(source, targets[1], **added, dtype="float32", nodata=np.nan))
         marks = stack.enter_context(_like(source, targets[2], **added, dtype="uint8", nodata=None))
-        copy.colorinterp, copy.scales, copy.offsets = source.colorinterp, source.scales, source.offsets
+        copy.colorinterp = source.colorinterp
+        copy.scales = source.scales
+        copy.offsets = source.offsets
         anywhere = np.zeros(raster.shape, bool)
         for band in source.indexes:
             stored = source.read(band)
             if band in bands:
-                k, (mean, spread, new) = bands[band].place, (layer[0] for layer in bands[band].layers())
+                k = bands[band].place
+                mean, spread, new = (layer[0] for layer in bands[band].layers())
                 codes = () if source.nodata is None or np.isnan(source.nodata) else (source.nodata,)
                 coding = Coding(stored.dtype, source.scales[band - 1], source.offsets[band - 1], codes=codes)
-                stored[new], anywhere = coding.pack(mean[new]), anywhere | new
+                stored[new] = coding.pack(mean[new])
+                anywhere = anywhere | new
                 for file, layer in ((std, spread.astype(np.float32)), (marks, new.astype(np.uint8))):
                     file.write(layer, k + 1)
                     file.set_band_description(k + 1, source.descriptions[band - 1] or "")

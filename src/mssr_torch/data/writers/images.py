@@ -24,7 +24,8 @@ class ImageForm:
 
         Colour images have a page of standard deviations for each colour.
         """
-        names, grid = [Path(name) for name in parts[0][0].names], parts[0][0].source.grid
+        names = [Path(name) for name in parts[0][0].names]
+        grid = parts[0][0].source.grid
         assert grid is not None
         stems = Counter(name.with_suffix("") for name in names)
         for k, name in enumerate(names):

@@ -60,18 +60,22 @@ class NetCDFForm:
 
 
 def _patch(part: Part, frame: Grid | Stations, filled: Filled, rows: np.ndarray, *arrays: Any) -> None:
-    (values, std, imputed), field = arrays, part.field
+    values, std, imputed = arrays
+    field = part.field
     place = {dim: slice(k, k + 1) for dim, k in part.selection.items()}
     if place:
         imputed[...] = np.zeros(imputed.shape, np.int8)
-    for piece in pieces(len(rows), int(np.prod(frame.shape)) * field.is_sliceable):
+    for piece in pieces(len(rows), int(np.prod(frame.shape)) if field.is_sliceable else 0):
         own = slice(int(piece[0]), int(piece[-1]) + 1)
         layers = filled.layers(frame, rows[own], field[own] if isinstance(frame, Stations) else None)
         here = ({field.along[0]: own} if field.is_sliceable else {}) | place
         index = tuple(here.get(dim, slice(None)) for dim in field.original.dims)
-        new, stored = field.stored(layers.imputed) == 1, np.array(values[index])
+        new = field.stored(layers.imputed) == 1
+        stored = np.array(values[index])
         stored[new] = field.coding.pack(field.stored(layers.mean)[new]).astype(stored.dtype)
-        values[index], std[index], imputed[index] = stored, field.stored(layers.std), new.astype(np.int8)
+        values[index] = stored
+        std[index] = field.stored(layers.std)
+        imputed[index] = new.astype(np.int8)
 
 
 def _additions(name: str, attributes: dict[str, Any], taken: Any) -> tuple[str, list[tuple[str, str, dict[str, Any]]]]:
@@ -99,7 +103,8 @@ def _netcdf_copy(first: Part, target: Path) -> Iterator[Opener]:
 def _netcdf_arrays(root: Any, part: Part) -> list[Any]:
     arrays = [variable := root[part.name]]
     variable.set_auto_maskandscale(False)
-    group, chunks = variable.group(), variable.chunking()
+    group = variable.group()
+    chunks = variable.chunking()
     layout = {"zlib": True, "complevel": 1, "chunksizes": chunks} if isinstance(chunks, list) else {}
     variable.ancillary_variables, added = _additions(variable.name, variable.__dict__, group.variables)
     for name, kind, attributes in added:
@@ -120,7 +125,8 @@ def _zarr_copy(first: Part, target: Path) -> Iterator[Opener]:
 def _zarr_arrays(path: Path, part: Part) -> list[Any]:
     home, _, own = part.name.rpartition("/")
     group = require("zarr", "zarr").open_group(path, path=home, mode="r+", use_consolidated=False)
-    arrays, dims = [variable := group[own]], list(part.field.original.dims)
+    arrays = [variable := group[own]]
+    dims = list(part.field.original.dims)
     variable.attrs["ancillary_variables"], added = _additions(own, dict(variable.attrs), set(group))
     old = variable.metadata.zarr_format == 2
     for name, kind, attributes in added:

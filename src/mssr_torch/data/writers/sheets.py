@@ -38,7 +38,7 @@ def as_text(cell: Any) -> Any:
 def _heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) -> list[list[Any]]:
     """The lines above the values: the columns' names and their units, where there are any."""
     names = [name.partition(TWIN)[0] if isinstance(name, str) and TWIN in name else name for name in frame.columns]
-    return [names] * header + ([[units.get(name, "") for name in frame]] if units else [])
+    return ([names] if header else []) + ([[units.get(name, "") for name in frame]] if units else [])
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,12 @@ class TextTarget:
             frame.isetitem(k, frame.iloc[:, k].astype(object).map(as_text))
         spaced = self.delimiter == " "
         quoting = csv.QUOTE_NONNUMERIC if self.decimal == "." and not spaced else csv.QUOTE_MINIMAL
-        style: Any = {"sep": self.delimiter, "decimal": self.decimal, "quoting": quoting, "na_rep": "NaN" * spaced}
+        style: Any = {
+            "sep": self.delimiter,
+            "decimal": self.decimal,
+            "quoting": quoting,
+            "na_rep": ("NaN" if spaced else ""),
+        }
         return frame.to_csv(header=False, index=False, lineterminator="\n", **style)
 
 
@@ -86,7 +91,8 @@ class SheetTarget:
                 cell = sheet.cell(i, j)
                 cell.value = value
                 if isinstance(value, str):
-                    cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(value))
+                    cell.data_type = "s"
+                    cell.quotePrefix = bool(_FORMULA.match(value))
         with atomic(stem.with_suffix(".xlsx")) as path:
             book.save(path)
 

@@ -34,8 +34,9 @@ class TableForm:
         Channels are columns of the same rows, or rows of the same column.
         """
         forms: list[Any] = [collection.form for collection, _ in parts]
-        frame, values = self.frame.reset_index(drop=True), list(dict.fromkeys(f.table.columns["value"] for f in forms))
-        marks = {value: unused_name(f"{value}_" * (len(values) > 1) + "imputed", frame) for value in values}
+        frame = self.frame.reset_index(drop=True)
+        values = list(dict.fromkeys(f.table.columns["value"] for f in forms))
+        marks = {value: unused_name((f"{value}_" if len(values) > 1 else "") + "imputed", frame) for value in values}
         spreads = {value: unused_name(f"{value}_std", frame) for value in values}
         tables = [form._completed(*part, spreads, marks) for form, part in zip(forms, parts, strict=True)]
         table = pd.concat(tables, ignore_index=True) if len(values) == 1 else tables[0]
@@ -51,10 +52,12 @@ class TableForm:
     def _completed(
         self, collection: Collection, filled: Filled, spreads: dict[str, str], marks: dict[str, str]
     ) -> pd.DataFrame:
-        frame, value = self.frame.reset_index(drop=True), self.table.columns["value"]
+        frame = self.frame.reset_index(drop=True)
+        value = self.table.columns["value"]
         mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(collection))))
         points = torch.tensor(frame.loc[self.used, self.table.columns["coords"]].to_numpy(float))
-        site, u = distinct_points(points)[1].numpy(), len(collection.source.sites)
+        site = distinct_points(points)[1].numpy()
+        u = len(collection.source.sites)
         added = np.setdiff1d(np.arange(len(mean)), self.table.index * u + site)
         cell = np.concatenate([self.table.index * u + site, added])
 

@@ -1,8 +1,5 @@
-"""Random effects that persist: the covariance of b over nodes and times, and solvers for it."""
+"""What the Gaussian process and the autoregression share: one component, a node at every place, and related dates."""
 
-from mssr_torch.models.series.autoregression import Autoregression
-from mssr_torch.models.series.base import SeriesCovariance
-from mssr_torch.models.series.channels import Channels
-from mssr_torch.models.series.kernels import TermSum
+from mssr_torch.models.series.model import MIN_NOISE, SeriesModel
 
-__all__ = ["Autoregression", "Channels", "SeriesCovariance", "TermSum"]
+__all__ = ["MIN_NOISE", "SeriesModel"]

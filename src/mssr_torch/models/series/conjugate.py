@@ -1,18 +1,18 @@
-"""Conditioning on a series' readings by preconditioned conjugate gradients, under any sum of terms."""
+"""Conditioning on a series' readings by preconditioned conjugate gradients, under any sum of separable kernels."""
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
 
 from mssr_torch.errors import SolverWarning
-from mssr_torch.models import threads
-from mssr_torch.models.series.axes import Geometry, Timeline
+from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
+from mssr_torch.kernels.base import MatrixProduct
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.models.series.terms import Term
+from mssr_torch.numerics import threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
 TOLERANCE = 3e-3
@@ -20,78 +20,115 @@ MAX_ITERATIONS = 200
 
 
 class ConjugateGradients:
-    """The posterior of b (n, d) given readings at the (n, d) ``observed`` cells."""
+    """The posterior of b, (n, d), given readings at the (n, d) ``observed`` cells.
+
+    With K the covariance of b at the readings y, the mean is Cov(b, y) α, where (K + σ² I) α = y.
+    """
 
     def __init__(
-        self, terms: Sequence[Term], noise: float, geometry: Geometry, timeline: Timeline, observed: Tensor
+        self, terms: Sequence[Separable], noise: float, geometry: Geometry, timeline: Timeline, observed: Tensor
     ) -> None:
-        self.terms, self.noise, self.geometry, self.timeline, self.observed = terms, noise, geometry, timeline, observed
-        self.live = observed.any(1)
-        self.converged, self.n_iter = True, 0
+        self.terms = terms
+        self.noise = noise
+        self.geometry = geometry
+        self.timeline = timeline
+        self.observed = observed
+        self.dates_read = observed.any(1)
+        self.converged = True
 
     @cached_property
-    def _in_space(self) -> list[Callable[[Tensor], Tensor]]:
-        return threads.each(lambda term: term.multiplier(self.geometry), self.terms, self.observed)
+    def _in_space(self) -> list[MatrixProduct]:
+        return threads.each(partial(Separable.space_product, points=self.geometry.nodes), self.terms, self.observed)
 
     @cached_property
     def _preconditioner(self) -> Callable[[Tensor], Tensor]:
         from mssr_torch.models.series.preconditioner import Preconditioner  # SciPy is slow to import
 
-        cells = Cells(self.geometry, self.observed[self.live])
-        return Preconditioner(self.terms, self.noise, cells, self.timeline.take(self.live), self._in_space)
+        cells = Cells(self.geometry, self.observed[self.dates_read])
+        return Preconditioner(self.terms, self.noise, cells, self.timeline.take(self.dates_read), self._in_space)
 
-    def _multiply(self, weights: Tensor, cells: Tensor, in_time: list[Tensor]) -> Tensor:
-        """The covariance of some dates' nodes with the readings at flat ``cells``, times a weight for each."""
-        maps = weights.new_zeros(int(self.live.sum()), self.geometry.size)
-        maps.view(-1).index_copy_(0, cells, weights)
-        multipliers, work = self._in_space, 0.1 * maps.numel()
-        return reduce(
-            torch.Tensor.add_,
-            threads.each(lambda k: in_time[k] @ multipliers[k](maps), range(len(in_time)), maps, work),
-        )
+    @cached_property
+    def _cells(self) -> Tensor:
+        """The readings' flat positions among the dates that have any."""
+        return self.observed[self.dates_read].flatten().nonzero()[:, 0]
+
+    def _multiply(self, weights: Tensor, in_time: list[Tensor]) -> Tensor:
+        """(k, d) the covariance of k dates' nodes with the readings, times a weight for each reading.
+
+        Args:
+            in_time: for each term, its matrix between the k dates and those that have readings.
+        """
+        maps = weights.new_zeros(int(self.dates_read.sum()), self.geometry.size)
+        maps.view(-1).index_copy_(0, self._cells, weights)
+        factors = zip(in_time, self._in_space, strict=True)
+        products = threads.each(partial(_separable_product, maps), factors, maps, work=0.1 * maps.numel())
+        return reduce(Tensor.add_, products)
 
     def mean(self, values: Tensor) -> Tensor:
         """E[b] given (n, d) values, of which only the observed count."""
-        residual, cells = values[self.observed].float(), self.observed[self.live].flatten().nonzero()[:, 0]
-        if not residual.any():
-            return residual.new_zeros(values.shape)
-        to_all = [_without_denormals(term.time.matrix(self.timeline))[:, self.live] for term in self.terms]
-        precondition, in_time = self._preconditioner, [matrix[self.live] for matrix in to_all]
-        solution, direction = torch.zeros_like(residual), precondition(residual)
-        first = size = float(residual.double() @ direction.double())
-        for self.n_iter in range(1, MAX_ITERATIONS + 1):
-            image = (
-                self._multiply(direction, cells, in_time)
-                .view(-1)
-                .index_select(0, cells)
-                .add_(direction, alpha=self.noise)
-            )
-            step = size / float(direction.double() @ image.double())
+        readings = values[self.observed].to(self.terms[0].dtype)
+        if not readings.any():
+            return readings.new_zeros(values.shape)
+        to_all = [_without_denormals(term.time.matrix(self.timeline.dates))[:, self.dates_read] for term in self.terms]
+        return self._multiply(self._solve(readings, [matrix[self.dates_read] for matrix in to_all]), to_all)
+
+    def _solve(self, residual: Tensor, in_time: list[Tensor]) -> Tensor:
+        """α for these readings, which it overwrites."""
+        solution = torch.zeros_like(residual)
+        direction = self._preconditioner(residual)
+        first_size = size = _dot(residual, direction)
+        for _ in range(MAX_ITERATIONS):
+            # Go to the lowest point along the direction.
+            image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
+            image.add_(direction, alpha=self.noise)
+            step = size / _dot(direction, image)
             solution.add_(direction, alpha=step)
             residual.sub_(image, alpha=step)
-            turned, before = precondition(residual), size
-            if not (size := float(residual.double() @ turned.double())) > TOLERANCE**2 * first:
+
+            # The next direction is the preconditioned residual, made conjugate to those before.
+            preconditioned = self._preconditioner(residual)
+            last_size = size
+            size = _dot(residual, preconditioned)
+            if not size > TOLERANCE**2 * first_size:
                 break
-            direction = turned.add_(direction, alpha=size / before)
-        if not size <= TOLERANCE**2 * first:
+            direction = preconditioned.add_(direction, alpha=size / last_size)
+        if not size <= TOLERANCE**2 * first_size:
             self.converged = False
-            left = f"{(size / first) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
-            warnings.warn(
-                f"conjugate gradients did not converge: {left}, so fills may be off", SolverWarning, stacklevel=2
-            )
-        return self._multiply(solution, cells, to_all)
+            left = f"{(size / first_size) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
+            message = f"conjugate gradients did not converge: {left}, so fills may be off"
+            warnings.warn(message, SolverWarning, stacklevel=3)
+        return solution
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""
-        cells = Cells(self.geometry, self.observed)
-        hoods = cells.around(nodes, history=self.timeline.related and self.timeline.size > 1)
-        return krige(self.terms, self.noise, cells, self.timeline, hoods, weights=False)[0].view(-1, len(nodes))
+        return self._variance(Cells(self.geometry, self.observed), nodes)
+
+    def variance_at(self, places: Coordinates) -> Tensor:
+        """(n, q) likewise, at q places that are no nodes."""
+        return self._variance(
+            Cells(self.geometry, self.observed, places), self.geometry.size + torch.arange(len(places))
+        )
+
+    def _variance(self, cells: Cells, places: Tensor) -> Tensor:
+        neighbourhoods = cells.around(places, self.timeline.has_history)
+        found = krige(self.terms, self.noise, cells, self.timeline, neighbourhoods, with_weights=False)
+        return found.variance.view(-1, len(places))
 
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """b and the noise, (n, d) each."""
-        effects = reduce(torch.add, (term.draw(self.geometry, self.timeline, generator) for term in self.terms))
+        draws = (term.draw_series(self.geometry.nodes, self.timeline.dates, generator) for term in self.terms)
+        effects = reduce(torch.add, draws)
         return effects, self.noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
 
 
+def _separable_product(maps: Tensor, factors: tuple[Tensor, MatrixProduct]) -> Tensor:
+    in_time, in_space = factors
+    return in_time @ in_space(maps)
+
+
+def _dot(first: Tensor, second: Tensor) -> float:
+    return float(first.double() @ second.double())
+
+
 def _without_denormals(matrix: Tensor) -> Tensor:
-    return matrix * (matrix.abs() > 1e-9)
+    return matrix.where(matrix.abs() > 1e-9, 0)

@@ -1,109 +1,165 @@
-"""An approximate inverse of the covariance between a series' readings."""
+"""An approximate inverse of the covariance between a series' readings.
 
-from collections.abc import Callable, Sequence
+Vecchia's sparse inverse Q = LᵀL is good at short range. But its small errors add up over a whole map, and it knows
+nothing of low-rank kernels. So each date's readings are regressed on a few broad maps Z, weighted by that date's
+block of Q. What the regression leaves goes through Q, and its coefficients go through their own covariance.
+
+For one date, with G = ZᵀQZ = R Rᵀ, the whitened coefficients are c = R⁻¹ZᵀQ y. The noise in them has unit variance,
+and a term whose covariance is about Z M Zᵀ adds Rᵀ M R, times its correlation between the dates.
+"""
+
+from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from mssr_torch.models import linalg
-from mssr_torch.models.series.axes import Timeline
-from mssr_torch.models.series.factors import Patterns
-from mssr_torch.models.series.local import krige
-from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.models.series.terms import Term
+from mssr_torch.kernels import Separable, Timeline
+from mssr_torch.kernels.base import MatrixProduct
+from mssr_torch.models.series.local import Kriged, krige
+from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
+from mssr_torch.numerics import linalg
 
-# The broad maps are this many eigenfunctions of the terms, found from this many nodes.
-BROAD_MAPS, LANDMARKS = 16, 200
-# The broad maps' amplitudes are solved together in runs of dates with about this many in all.
+# The broad maps are this many eigenfunctions of the kernels, found from this many nodes.
+BROAD_MAPS = 16
+LANDMARKS = 200
+# The coefficients are solved together in runs of dates with about this many in all.
 COUPLED = 512
 
-Multipliers = Sequence[Callable[[Tensor], Tensor]]
+
+class BroadMaps(NamedTuple):
+    maps: Tensor  # Z, (d, r)
+    covariances: list[Tensor]  # for each term, the (r, r) M with which Z M Zᵀ is about its covariance in space
 
 
-def _rows(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
+class Preconditioner:
+    """Maps a residual at the n readings to about (K + σ² I)⁻¹ times it.
+
+    Args:
+        in_space: for each term, the product with its matrix between the nodes.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Separable],
+        noise: float,
+        cells: Cells,
+        timeline: Timeline,
+        in_space: Sequence[MatrixProduct],
+    ) -> None:
+        self.cells = cells.observed.flatten().nonzero()[:, 0]
+        loadings = [_loadings(term, cells) for term in terms]
+
+        # 1. L, from the terms of full rank. If there is none, the low-rank ones must serve.
+        local = [term for term, own in zip(terms, loadings, strict=True) if own is None] or terms
+        neighbourhoods = cells.earlier(timeline.has_history)
+        kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
+        self.factor = _sparse(kriged.weights.numpy(), kriged.readings.numpy(), len(self.cells))
+
+        # 2. Z, and Q Z within each date. The latter gets r columns for each date.
+        self.maps, covariances = _broad_maps(terms, loadings, cells, in_space)
+        rank = self.maps.shape[1]
+        at_readings = self.maps[cells.node]
+        weighted = _within_dates(kriged, neighbourhoods, at_readings)
+        columns = cells.date.numpy()[:, None] * rank + np.arange(rank, dtype=np.int32)
+        self.weighted_maps = _sparse(weighted.numpy(), columns, timeline.size * rank)
+
+        # 3. R and R⁻ᵀ of each date's G.
+        counts = cells.observed.sum(1).tolist()
+        by_date = zip(at_readings.split(counts), weighted.split(counts), strict=True)
+        root, inverse_root = _roots(torch.stack([maps.double().T @ both.double() for maps, both in by_date]))
+        self.inverse_root = inverse_root.to(self.maps.dtype)
+
+        # 4. For each run of dates, a whitener of the covariance of c.
+        in_time = [term.time.matrix(timeline.dates).double() for term in terms]
+        self.runs = [
+            (run, _whitener(root[run], covariances, [time[run, run] for time in in_time]).to(self.maps.dtype))
+            for run in linalg.chunks(timeline.size, rank, COUPLED)
+        ]
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        n_dates = len(self.inverse_root)
+
+        # 1. Regress each date on the broad maps.
+        projected = torch.from_numpy(self.weighted_maps.T @ residual.numpy()).view(n_dates, -1)
+        broad = linalg.times(self.inverse_root.mT, projected)
+        fitted = linalg.times(self.inverse_root, broad) @ self.maps.T
+        rest = residual - fitted.view(-1).index_select(0, self.cells)
+
+        # 2. The rest goes through Q, and the coefficients through the inverse of their covariance.
+        fine = torch.from_numpy(self.factor.T @ (self.factor @ rest.numpy()))
+        solved = torch.cat([whitener @ broad[run].flatten() @ whitener for run, whitener in self.runs])
+
+        # 3. The transpose of step 1, which keeps the whole symmetric.
+        fine_maps = torch.zeros_like(fitted).view(-1).index_copy_(0, self.cells, fine).view_as(fitted)
+        broad = solved.view_as(broad) - linalg.times(self.inverse_root.mT, fine_maps @ self.maps)
+        coefficients = linalg.times(self.inverse_root, broad)
+        return fine + torch.from_numpy(self.weighted_maps @ coefficients.flatten().numpy())
+
+
+def _sparse(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
     """A sparse matrix from (n, w) entries."""
     starts = np.arange(0, values.size + 1, values.shape[1], dtype=columns.dtype)
     return csr_array((values.ravel(), columns.ravel(), starts), shape=(len(values), width))
 
 
-class Preconditioner:
-    """Vecchia's sparse inverse Q = LᵀL, which is good at short range, with a coarse correction.
-
-    Its small errors add up over a whole map, and it knows nothing of patterns. So each date's readings are
-    regressed on a few broad maps Z. What is left goes through Q, and the coefficients through their own covariance.
-    """
-
-    def __init__(
-        self, terms: Sequence[Term], noise: float, cells: Cells, timeline: Timeline, in_space: Multipliers
-    ) -> None:
-        local = [term for term in terms if not isinstance(term.space, Patterns)]
-        hoods = cells.earlier(history=timeline.related and timeline.size > 1)
-        _, numbers, coefficients = (part.numpy() for part in krige(local, noise, cells, timeline, hoods, weights=True))
-        n, self.cells = len(numbers), cells.observed.flatten().nonzero()[:, 0]
-        self.factor = _rows(coefficients, numbers, n)
-        self.maps, covariances = _broad_maps(terms, cells, in_space)
-        at_readings, r = self.maps[cells.node].numpy(), self.maps.shape[1]
-
-        # The blocks of Q within each date, times Z. Each date slot of L reaches a single date.
-        weighted, slot_dates = np.zeros_like(at_readings), np.array(hoods.slots)[:, 0]
-        for slot in np.unique(slot_dates):
-            part = _rows(coefficients[:, slot_dates == slot], numbers[:, slot_dates == slot], n)
-            weighted += part.T @ (part @ at_readings)
-        counts = cells.observed.sum(1).tolist()
-        pairs = zip(*(torch.from_numpy(x).split(counts) for x in (at_readings, weighted)), strict=True)
-        root, self.inverse_root = _roots(torch.stack([maps.double().T @ both.double() for maps, both in pairs]))
-        self.weighted = _rows(weighted, cells.date.numpy()[:, None] * r + np.arange(r, dtype=np.int32), len(counts) * r)
-
-        in_time, self.runs = [term.time.matrix(timeline).double() for term in terms], []
-        for run in linalg.chunks(timeline.size, r, COUPLED):
-            roots, k = root[run].transpose(0, 1).flatten(1), run.stop - run.start
-            total = torch.eye(k * r, dtype=torch.float64)
-            for time, space in zip(in_time, covariances, strict=True):
-                total.view(k, r, k, r).addcmul_((roots.T @ space @ roots).view(k, r, k, r), time[run, None, run, None])
-            self.runs.append((run, linalg.whitener(total[None])[0].float()))
-
-    def __call__(self, residual: Tensor) -> Tensor:
-        projected = torch.from_numpy(self.weighted.T @ residual.numpy()).view(len(self.inverse_root), -1)
-        broad = linalg.times(self.inverse_root.mT, projected)
-        rest = residual - (linalg.times(self.inverse_root, broad) @ self.maps.T).view(-1).index_select(0, self.cells)
-        fine = torch.from_numpy(self.factor.T @ (self.factor @ rest.numpy()))
-        solved = [whitener @ broad[run].flatten() @ whitener for run, whitener in self.runs]
-        leaked = (
-            fine.new_zeros(len(broad) * len(self.maps)).index_copy_(0, self.cells, fine).view(len(broad), -1)
-            @ self.maps
-        )
-        broad = torch.cat(solved).view_as(broad) - linalg.times(self.inverse_root.mT, leaked)
-        return fine + torch.from_numpy(self.weighted @ linalg.times(self.inverse_root, broad).flatten().numpy())
+def _within_dates(kriged: Kriged, neighbourhoods: Neighbourhoods, maps: Tensor) -> Tensor:
+    """(n, r) maps at the readings, times the blocks of Q within each date. Each date slot of L reaches one date."""
+    date_slots = np.array(neighbourhoods.slots)[:, 0]
+    product = np.zeros_like(maps.numpy())
+    for slot in np.unique(date_slots):
+        own = date_slots == slot
+        factor = _sparse(kriged.weights.numpy()[:, own], kriged.readings.numpy()[:, own], len(maps))
+        product += factor.T @ (factor @ maps.numpy())
+    return torch.from_numpy(product)
 
 
-def _broad_maps(terms: Sequence[Term], cells: Cells, in_space: Multipliers) -> tuple[Tensor, list[Tensor]]:
-    """Z (d, r), and for each term the (r, r) M with which Z M Zᵀ is about its covariance between the nodes."""
-    geometry, seen = cells.geometry, cells.observed.any(0).nonzero()
-    marks = seen[torch.randperm(len(seen), generator=torch.Generator().manual_seed(0))[:LANDMARKS]]
-    local = [term for term in terms if not isinstance(term.space, Patterns)]
-    among = {term: term.over_nodes(geometry, marks, marks)[..., 0].double() for term in local}
-    values, vectors = torch.linalg.eigh(torch.stack(list(among.values())).sum(0))
-    kept = slice(-max(1, min(BROAD_MAPS, len(marks) // 8)), None)
-    values, vectors = values[kept], vectors[:, kept]
-    # Nyström's extension, as each term's product with spikes at the landmarks.
-    spikes = torch.zeros(len(values), geometry.size, dtype=torch.float32)
-    spikes[:, marks[:, 0]] = (vectors / values.clamp(min=1e-6 * values[-1])).T.float()
-    maps = [
-        reduce(torch.add, (multiply(spikes) for term, multiply in zip(terms, in_space, strict=True) if term in among)).T
-    ]
-    maps += [t.space.loadings * t.amplitude(geometry)[:, None] for t in terms if isinstance(t.space, Patterns)]
-    owners = [None, *(term for term in terms if term not in among)]
+def _loadings(term: Separable, cells: Cells) -> Tensor | None:
+    """(d, k) a root of the term's covariance in space, if that has a low rank."""
+    loadings = term.space.loadings(cells.places)
+    return None if loadings is None else loadings * term.amplitude(cells.places)[:, None]
 
-    def covariance(term: Term) -> Tensor:
-        blocks = [
-            torch.eye(part.shape[1], dtype=torch.float64) * (o is term) for part, o in zip(maps, owners, strict=True)
-        ]
-        return torch.block_diag(vectors.T @ among[term] @ vectors if term in among else blocks[0], *blocks[1:])
 
-    return torch.cat(maps, 1), [covariance(term) for term in terms]
+def _broad_maps(
+    terms: Sequence[Separable], loadings: list[Tensor | None], cells: Cells, in_space: Sequence[MatrixProduct]
+) -> BroadMaps:
+    """The leading eigenfunctions of the full-rank terms together, followed by each low-rank term's own maps."""
+    maps = []
+    covariances = [torch.zeros(0, 0, dtype=torch.float64)] * len(terms)
+    full = [k for k, own in enumerate(loadings) if own is None]
+    if full:
+        eigenfunctions = _eigenfunctions([terms[k] for k in full], [in_space[k] for k in full], cells)
+        maps.append(eigenfunctions.maps)
+        for k, covariance in zip(full, eigenfunctions.covariances, strict=True):
+            covariances[k] = covariance
+    for k, own in enumerate(loadings):
+        if own is not None:
+            before = sum(part.shape[1] for part in maps)
+            covariances[k] = torch.tensor([0.0] * before + [1.0] * own.shape[1], dtype=torch.float64).diag()
+            maps.append(own)
+    rank = sum(part.shape[1] for part in maps)
+    padded = [torch.nn.functional.pad(own, (0, rank - len(own)) * 2) for own in covariances]
+    return BroadMaps(torch.cat(maps, 1), padded)
+
+
+def _eigenfunctions(terms: Sequence[Separable], in_space: Sequence[MatrixProduct], cells: Cells) -> BroadMaps:
+    # 1. The leading eigenvectors among a few of the nodes that were read.
+    read = cells.observed.any(0).nonzero()[:, 0]
+    landmarks = read[torch.randperm(len(read), generator=torch.Generator().manual_seed(0))[:LANDMARKS]]
+    among = [term.space_matrix(cells.places[landmarks]).double() for term in terms]
+    values, vectors = torch.linalg.eigh(torch.stack(among).sum(0))
+    rank = max(1, min(BROAD_MAPS, len(landmarks) // 8))
+    values = values[-rank:]
+    vectors = vectors[:, -rank:]
+
+    # 2. Nyström's extension to all nodes: the product with maps that are zero but at the landmarks.
+    impulses = torch.zeros(rank, len(cells.places), dtype=terms[0].dtype)
+    impulses[:, landmarks] = (vectors / values.clamp(min=1e-6 * values[-1])).T.to(impulses)
+    maps = reduce(torch.add, (multiply(impulses) for multiply in in_space)).T
+    return BroadMaps(maps, [vectors.T @ matrix @ vectors for matrix in among])
 
 
 def _roots(grams: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,4 +167,15 @@ def _roots(grams: Tensor) -> tuple[Tensor, Tensor]:
     scale = grams.diagonal(dim1=1, dim2=2).mean(0).clamp(min=1e-30).sqrt()[:, None]
     values, vectors = torch.linalg.eigh((grams + grams.mT) / 2 / scale / scale.T)
     roots = values.where(values > 1e-4 * values[:, -1:].clamp(min=1), 0).sqrt()[:, None]
-    return vectors * scale * roots, (vectors / scale / roots.where(roots > 0, torch.inf)).float()
+    return vectors * scale * roots, vectors / scale / roots.where(roots > 0, torch.inf)
+
+
+def _whitener(roots: Tensor, in_space: list[Tensor], in_time: list[Tensor]) -> Tensor:
+    """(k r, k r) of I + Σ time(t, t') R_tᵀ M R_t', for k dates' (k, r, r) R and each term's M and (k, k) time."""
+    k, r, _ = roots.shape
+    side_by_side = roots.transpose(0, 1).flatten(1)
+    total = torch.eye(k * r, dtype=torch.float64)
+    for space, time in zip(in_space, in_time, strict=True):
+        between_dates = (side_by_side.T @ space @ side_by_side).view(k, r, k, r)
+        total.view(k, r, k, r).addcmul_(between_dates, time[:, None, :, None])
+    return linalg.whitener(total[None])[0]

@@ -1,4 +1,4 @@
-"""The recipe for the learned covariance: tune a ``Plan`` on held-out data, then build its ``Hierarchy`` on all."""
+"""The recipe for the learned covariance: tune on held-out data, then build the ``Hierarchy`` on all."""
 
 import math
 from dataclasses import replace
@@ -9,27 +9,29 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import is_auto
-from mssr_torch.models import MixtureSSR
-from mssr_torch.models.covariance import Covariance, build_covariance
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import Covariance, build_covariance
 from mssr_torch.recipes.clusters import fit_components
 from mssr_torch.recipes.domain import NodeRule
 from mssr_torch.recipes.learned.clustering import cluster
 from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
-from mssr_torch.recipes.learned.plan import Plan
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.scorers import Scorer
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.learned.tuning import Tuner, covariance_size
+from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection import outliers
-from mssr_torch.selection.scorers import Scorer
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.run import Stage
 
 # Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
-MAX_BANDED_WORK, MAX_AUTO_NODES = 8e8, 50_000
+MAX_BANDED_WORK = 8e8
+MAX_AUTO_NODES = 50_000
 # An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
-ENSEMBLE_TOL, ASSIGNED_TOL = 0.015, 0.1
+ENSEMBLE_TOL = 0.015
+ASSIGNED_TOL = 0.1
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -37,7 +39,7 @@ def _affordable(nodes: list[int], degree: int) -> bool:
     return d <= MAX_AUTO_NODES and d * (max(2, degree) * d / max(nodes)) ** 2 <= MAX_BANDED_WORK
 
 
-class LearnedRecipe(Recipe):
+class LearnedRecipe(MixtureRecipe):
     name = "learned"
     kinds = tuple(STRUCTURES)
     chooses_scale = True
@@ -48,7 +50,8 @@ class LearnedRecipe(Recipe):
         return build_covariance("learned", basis, 1)
 
     def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
-        engine, clustering = self.engine, self.problem.goal == "cluster"
+        engine = self.engine
+        clustering = self.problem.goal == "cluster"
         n_classes = max(1, len(self.problem.class_names))
         labels = labels if self.problem.class_names else torch.zeros_like(labels)
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
@@ -59,7 +62,7 @@ class LearnedRecipe(Recipe):
         sizes = hierarchy.sizes(plan.members)
         is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
         # Components are fitted anew to all the surfaces, so in a hurry they start from the search's classes.
-        is_split = self.budget.is_hurried and max(sizes) > 1 and not clustering
+        is_split = self.budget.is_low_effort and max(sizes) > 1 and not clustering
         with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
             base = hierarchy.classes(plan.of_classes(), start, converge=not is_last and not is_split)
             if clustering:
@@ -86,7 +89,7 @@ class LearnedRecipe(Recipe):
 
     def _tune(
         self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, streamed: bool
-    ) -> tuple[Plan, MixtureSSR, Hierarchy]:
+    ) -> tuple[Hyperparameters, MixtureSSR, Hierarchy]:
         """The plan, its model of the classes on the tuning data, and the hierarchy over the whole sample."""
         tuner = self.tuner(blank, sample, labels)
         tuner.tune_classes()
@@ -107,14 +110,16 @@ class LearnedRecipe(Recipe):
 
     def _ensemble(self, hierarchy: Hierarchy, base: MixtureSSR, sizes: list[int], several: bool) -> list[Fit]:
         """The components. With ``n_components="auto"``, ``several`` fits from different starts, to be averaged."""
-        engine, data = self.engine, hierarchy.data
+        engine = self.engine
+        data = hierarchy.data
         if (data.labels < 0).any():
             stage = Stage("unlabelled surfaces", CLASS_ITERATIONS, hierarchy.tolerance(base, len(sizes)))
             base = engine.run(base, data, stage).model
         if max(sizes) == 1 or not is_auto(self.settings.n_components):
             stage = engine.final_stage(hierarchy.tolerance(base, max(sizes)))
             return [fit_components(hierarchy.splitter(sizes), self.settings, base, data, sizes, stage)]
-        fits, wanted = list[Fit](), 1.0
+        fits = list[Fit]()
+        wanted = 1.0
         while len(fits) < wanted:
             model, assignment = hierarchy.components(base, sizes)
             stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
@@ -123,7 +128,7 @@ class LearnedRecipe(Recipe):
                 wanted = self.budget.ensemble_members(hierarchy.pass_seconds(model), sum(sizes) * covariance_size(base))
         return fits
 
-    def _record(self, plan: Plan, hierarchy: Hierarchy, base: MixtureSSR, n_fits: int) -> None:
+    def _record(self, plan: Hyperparameters, hierarchy: Hierarchy, base: MixtureSSR, n_fits: int) -> None:
         """The plan under the names of the estimators' parameters."""
         self.choices |= {"kernel_range": hierarchy.kernel.length * plan.stretch, "shrinkage": plan.strength}
         if plan.class_strength is not None and base.n_groups > 1:

@@ -4,26 +4,29 @@ import math
 
 import torch
 
-from mssr_torch.models import MixtureSSR
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.clusters import fit_clusters, fit_components
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.scorers import NEGATIVE_LOG_LIKELIHOOD, negative_log_likelihood
 from mssr_torch.recipes.learned.tuning import covariance_size
+from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import NEGATIVE_LOG_LIKELIHOOD, negative_log_likelihood
 from mssr_torch.training.engine import Fit
 
 CLUSTER_COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32, 40)
 # By default a cluster gets a component for every so many surfaces, up to a few.
-SURFACES_A_COMPONENT, MAX_COMPONENTS_A_CLUSTER = 60, 4
+SURFACES_A_COMPONENT = 60
+MAX_COMPONENTS_A_CLUSTER = 4
 MIN_CLUSTER_SIZE = 6
 # A small steady gain comes from any skew in a cluster; a real one is worth a good part of a nat.
 MIN_GAIN = 0.1
 
 
-def cluster(recipe: Recipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fit:
+def cluster(recipe: MixtureRecipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fit:
     """The last run of EM, from ``base`` split into the components that the settings ask for."""
-    engine, settings, n_clusters = recipe.engine, recipe.settings, recipe.problem.n_clusters
+    engine = recipe.engine
+    settings = recipe.settings
+    n_clusters = recipe.problem.n_clusters
     data = hierarchy.data.without_classes()
     if settings.n_components != "auto":
         g = max(settings.n_components, n_clusters or 1)
@@ -41,7 +44,7 @@ def cluster(recipe: Recipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fit:
     return fit_clusters(splitter, settings, base, data, n_clusters, g, stage, free)
 
 
-def _held_out_count(recipe: Recipe, hierarchy: Hierarchy, base: MixtureSSR) -> int:
+def _held_out_count(recipe: MixtureRecipe, hierarchy: Hierarchy, base: MixtureSSR) -> int:
     """The number of clusters: add components while they make held-out surfaces likelier.
 
     BIC would count every entry of a shrunk covariance as free, and so always answer 1.
@@ -50,9 +53,12 @@ def _held_out_count(recipe: Recipe, hierarchy: Hierarchy, base: MixtureSSR) -> i
     held = draw_rows(hierarchy.data.labels, min(1000, n // 3), recipe.engine.generator, at_least=0)
     if held.sum() < 3:
         return 1
-    train, test = hierarchy.only(~held), hierarchy.data.only(held)
+    train = hierarchy.only(~held)
+    test = hierarchy.data.only(held)
     tried = recipe.searches[NEGATIVE_LOG_LIKELIHOOD] = []
-    best, best_losses, misses = 1, torch.empty(0), 0
+    best = 1
+    best_losses = torch.empty(0)
+    misses = 0
     for g in CLUSTER_COUNTS:
         if g > 1 and (g > min(recipe.settings.max_components, n / MIN_CLUSTER_SIZE) or misses == 2):
             break
@@ -60,7 +66,9 @@ def _held_out_count(recipe: Recipe, hierarchy: Hierarchy, base: MixtureSSR) -> i
         tried.append((g, float(losses.mean())))
         gain = best_losses - losses if g > 1 else None
         if gain is None or gain.mean() > MIN_GAIN + gain.std() / math.sqrt(len(gain)):
-            best, best_losses, misses = g, losses, 0
+            best = g
+            best_losses = losses
+            misses = 0
         else:
             misses += 1
     return best

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.clusters import KMEANS_TRIES
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.kernel import Kernel, apply_kernel
-from mssr_torch.recipes.learned.plan import Plan, learned_part
 from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.splitting import Splitter, posterior_features
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
@@ -24,7 +24,9 @@ CLASS_ITERATIONS = 20
 STATISTICS_COST = 2.0
 # Small components are local, and need their own few directions more than the pooled ones. So the pooled covariance
 # is worth one surface for every so many members, within these limits.
-MEMBERS_A_PRIOR_SURFACE, MIN_COMPONENT_STRENGTH, MAX_COMPONENT_STRENGTH = 8, 2.0, 20.0
+MEMBERS_A_PRIOR_SURFACE = 8
+MIN_COMPONENT_STRENGTH = 2.0
+MAX_COMPONENT_STRENGTH = 20.0
 
 
 def untie(model: MixtureSSR, strength: float) -> None:
@@ -53,24 +55,32 @@ class PoolingSplitter(Splitter):
 
 
 class Hierarchy:
-    """Builds the model of a ``Plan`` on some surfaces.
+    """Builds the model of a ``Hyperparameters`` on some surfaces.
 
     Attributes:
         spent: estimated seconds of work so far.
     """
 
-    def __init__(self, recipe: Recipe, blank: MixtureSSR, kernel: Kernel, surfaces: Surfaces, labels: Tensor) -> None:
-        self.engine, self.settings, self.budget = recipe.engine, recipe.settings, recipe.budget
-        self.blank, self.kernel, self.structure = blank, kernel, STRUCTURES[blank.covariance.kind]
+    def __init__(
+        self, recipe: MixtureRecipe, blank: MixtureSSR, kernel: Kernel, surfaces: Surfaces, labels: Tensor
+    ) -> None:
+        self.engine = recipe.engine
+        self.settings = recipe.settings
+        self.budget = recipe.budget
+        self.blank = blank
+        self.kernel = kernel
+        self.structure = STRUCTURES[blank.covariance.kind]
         self.data = self.engine.batches(surfaces, labels, blank)
-        self.points_each, self.n_sites = int(surfaces.counts.double().mean()), len(surfaces.site.unique())
+        self.points_each = int(surfaces.counts.double().mean())
+        self.n_sites = len(surfaces.site.unique())
         self.spent = 0.0
         self._features: tuple[MixtureSSR, Tensor, Tensor] | None = None
 
     def only(self, keep: Tensor) -> "Hierarchy":
         """The same on the surfaces where (n,) ``keep`` is True."""
         other = copy.copy(self)
-        other.data, other._features = self.data.only(keep), None
+        other.data = self.data.only(keep)
+        other._features = None
         return other
 
     def pass_seconds(self, model: MixtureSSR, components_each: float = 1.0) -> float:
@@ -92,7 +102,7 @@ class Hierarchy:
         self.spent += len(fit.progress.objectives) * self.pass_seconds(model)
         return fit.model
 
-    def classes(self, plan: Plan, start: MixtureSSR | None = None, converge: bool = True) -> MixtureSSR:
+    def classes(self, plan: Hyperparameters, start: MixtureSSR | None = None, converge: bool = True) -> MixtureSSR:
         """One component a class, warm-started from an earlier such model if there is one.
 
         Without ``converge``, the last run of EM is left to the caller.
@@ -115,7 +125,8 @@ class Hierarchy:
 
     def sizes(self, members: float) -> list[int]:
         """How many components each class gets: as the user asked, or one for every ``members`` surfaces."""
-        wanted, labels = self.settings.n_components, self.data.labels
+        wanted = self.settings.n_components
+        labels = self.data.labels
         counts = torch.bincount(labels[labels >= 0]).tolist()
         if wanted != "auto":
             return [min(int(wanted), count) for count in counts]
@@ -128,15 +139,18 @@ class Hierarchy:
     def _split(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[MixtureSSR, Tensor]:
         if self._features is None or self._features[0] is not base:
             self._features = base, *posterior_features(base, self.data)
-        (_, parent, features), splitter = self._features, self.splitter(sizes)
+        _, parent, features = self._features
+        splitter = self.splitter(sizes)
         assignment = splitter.subdivide(parent, features, sizes, self.settings.initialiser("kmeans"), tries)
         return splitter.split(base, self.data, sizes, assignment, features), assignment
 
     def tied_components(self, base: MixtureSSR, g: int) -> MixtureSSR:
         """g components with one covariance between them, after a few iterations."""
         model, assignment = self._split(base, [g], KMEANS_TRIES)
-        part, kernel = learned_part(model), learned_part(base)
-        part.targets, part.strength = kernel.targets, kernel.strength
+        part = learned_part(model)
+        kernel = learned_part(base)
+        part.targets = kernel.targets
+        part.strength = kernel.strength
         part.tied.fill_(True)
         fixed = None if self.can_reassign(model, g) else assignment
         return self.engine.step(model, self.data, f"trying g={g}", fixed, 3)

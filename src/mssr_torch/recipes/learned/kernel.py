@@ -8,8 +8,8 @@ import torch
 from scipy.sparse import csr_array, diags_array, eye_array
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
-from mssr_torch.recipes.learned.plan import learned_part
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.recipes.learned.hyperparameters import learned_part
 from mssr_torch.selection.search import line_search
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches, Block
@@ -31,7 +31,8 @@ class Kernel(NamedTuple):
 
 def local_moments(model: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's mean and standard deviation at the nodes, (classes, d), wider where it is rarely seen."""
-    basis, n_classes = model.basis, model.n_components
+    basis = model.basis
+    n_classes = model.n_components
     rows = basis.locate(surfaces.sites)[0]
     rows = rows._replace(weights=rows.weights.abs() / rows.weights.abs().sum(1, keepdim=True))
     values = model.standardised(surfaces)
@@ -48,10 +49,11 @@ def local_moments(model: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> tupl
     def average(amounts: Tensor) -> Tensor:
         sums = at_nodes(amounts)
         estimate = (sums.sum(0) + float(amounts.mean())) / (counts.sum(0) + 1)
-        both, smoothed = np.stack([sums, counts], 1).reshape(basis.n_nodes, -1), []
+        both = np.stack([sums, counts], 1).reshape(basis.n_nodes, -1)
+        smoothed = []
         for step in range(1, max(SMOOTHING_STEPS) + 1):
             both = smoother @ both
-            smoothed += [both] * (step in SMOOTHING_STEPS)
+            smoothed += [both] if step in SMOOTHING_STEPS else []
         for both in reversed(smoothed):
             estimate = (both[:, :n_classes] + PRIOR_READINGS * estimate) / (both[:, n_classes:] + PRIOR_READINGS)
         return torch.from_numpy(estimate.T.copy())
@@ -75,7 +77,8 @@ def apply_kernel(model: MixtureSSR, kernel: Kernel, pooled: bool = False) -> Mix
 
 def fit_kernel(model: MixtureSSR, means: Tensor, deviation: Tensor, data: Batches, length: float | None) -> Kernel:
     """The range, noise and amplitude of highest likelihood. The amplitude has a closed form."""
-    level, tried = float(deviation.square().mean()), {}
+    level = float(deviation.square().mean())
+    tried = {}
 
     def deviance(length: float, share: float) -> float:
         if (length, share) not in tried:

@@ -6,17 +6,17 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from mssr_torch.models import MixtureSSR
-from mssr_torch.models.covariance import DenseCovariance, FactorCovariance
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import DenseCovariance, FactorCovariance
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
 from mssr_torch.recipes.learned.kernel import Kernel
-from mssr_torch.recipes.learned.plan import Plan
 from mssr_torch.recipes.problem import Choices
 from mssr_torch.recipes.splitting import posterior_features
 from mssr_torch.training.batches import Batches
 
 
 class Structure(ABC):
-    first_plan: Plan
+    first_plan: Hyperparameters
     #: The values that the search may try. A single one is not searched.
     amplitudes: tuple[float, ...] = (1.0,)
     warps: tuple[float, ...] = (0.0,)
@@ -41,9 +41,9 @@ class Structure(ABC):
         """Prepare a model that holds just the kernel for EM."""
 
     @abstractmethod
-    def describe(self, model: MixtureSSR, plan: Plan) -> Choices: ...
+    def describe(self, model: MixtureSSR, plan: Hyperparameters) -> Choices: ...
 
-    def inflate(self, model: MixtureSSR, plan: Plan) -> MixtureSSR:
+    def inflate(self, model: MixtureSSR, plan: Hyperparameters) -> MixtureSSR:
         """The model with the plan's warp and nugget, which make room for surfaces unlike those seen."""
         if plan == plan.uninflated():
             return model
@@ -53,7 +53,7 @@ class Structure(ABC):
 
 
 class Dense(Structure):
-    first_plan = Plan()
+    first_plan = Hyperparameters()
     warps = (0.0, 0.05, 0.15, 0.4, 1.0, 2.5)
     nuggets = (0.0, 0.03, 0.1, 0.3, 0.8)
     min_tuning_surfaces = 600
@@ -69,10 +69,10 @@ class Dense(Structure):
     def initialise(self, model: MixtureSSR, data: Batches) -> None:
         """The kernel itself will do."""
 
-    def describe(self, model: MixtureSSR, plan: Plan) -> Choices:
+    def describe(self, model: MixtureSSR, plan: Hyperparameters) -> Choices:
         return {"warp": plan.warp}
 
-    def inflate(self, model: MixtureSSR, plan: Plan) -> MixtureSSR:
+    def inflate(self, model: MixtureSSR, plan: Hyperparameters) -> MixtureSSR:
         model = super().inflate(model, plan)
         if plan.warp:
             assert isinstance(model.covariance, DenseCovariance)
@@ -81,7 +81,7 @@ class Dense(Structure):
 
 
 class Factors(Structure):
-    first_plan = Plan(strength=100.0, class_strength=math.inf)
+    first_plan = Hyperparameters(strength=100.0, class_strength=math.inf)
     amplitudes = (0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
     nuggets = (0.0, 0.03, 0.1)
     min_tuning_surfaces = 100
@@ -109,7 +109,7 @@ class Factors(Structure):
 
         _factors(model).set_factors(data.processes.once(principal_axes))
 
-    def describe(self, model: MixtureSSR, plan: Plan) -> Choices:
+    def describe(self, model: MixtureSSR, plan: Hyperparameters) -> Choices:
         return {"factors": _factors(model).factors.shape[1]}
 
 

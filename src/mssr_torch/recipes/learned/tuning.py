@@ -1,4 +1,4 @@
-"""Choosing a ``Plan`` on held-out training data."""
+"""Choosing a ``Hyperparameters`` on held-out training data."""
 
 import math
 from collections.abc import Sequence
@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
-from mssr_torch.models import MixtureSSR
-from mssr_torch.recipes.base import Recipe
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.kernel import Kernel, fit_kernel, local_moments
-from mssr_torch.recipes.learned.plan import Plan, learned_part
+from mssr_torch.recipes.learned.scorers import LabelScorer, Scorer, hold_out
 from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.scorers import LabelScorer, Scorer, hold_out
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
 
@@ -44,9 +44,11 @@ def seconds_each(blank: MixtureSSR, surfaces: Surfaces) -> float:
     return 1e-6 * learned_part(blank).cost(points, int(torch.bincount(surfaces.site).count_nonzero()))
 
 
-def first_kernel(recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> Kernel:
+def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> Kernel:
     """The kernel that a search starts from."""
-    engine, settings, structure = recipe.engine, recipe.settings, STRUCTURES[blank.covariance.kind]
+    engine = recipe.engine
+    settings = recipe.settings
+    structure = STRUCTURES[blank.covariance.kind]
     moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
     size = recipe.budget.kernel_surfaces(seconds_each(blank, surfaces) * structure.kernel_cost)
     few = draw_rows(labels, size, engine.generator)
@@ -67,33 +69,41 @@ class Tuner:
     """
 
     def __init__(
-        self, recipe: Recipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor, scorer: Scorer | None = None
+        self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor, scorer: Scorer | None = None
     ) -> None:
-        self.recipe, self.blank, self.structure = recipe, blank, STRUCTURES[blank.covariance.kind]
-        engine, settings = recipe.engine, recipe.settings
-        surfaces, labels = surfaces[labels >= 0], labels[labels >= 0]
+        self.recipe = recipe
+        self.blank = blank
+        self.structure = STRUCTURES[blank.covariance.kind]
+        engine = recipe.engine
+        settings = recipe.settings
+        surfaces = surfaces[labels >= 0]
+        labels = labels[labels >= 0]
         self.n_labelled = len(labels) + (0 if scorer is None else scorer.data.n_surfaces)
         size = recipe.budget.tuning_surfaces(seconds_each(blank, surfaces), self.structure.min_tuning_surfaces)
         keep = draw_rows(labels, size, engine.generator, at_least=5)
-        surfaces, labels = surfaces[keep], labels[keep]
+        surfaces = surfaces[keep]
+        labels = labels[keep]
         if scorer is None:
             scorer, surfaces, labels = hold_out(engine, blank, surfaces, labels, recipe.problem.goal == "classify")
-        self.scorer, kernel = scorer, first_kernel(recipe, blank, surfaces, labels)
-        self.hierarchy, self.plan = Hierarchy(recipe, blank, kernel, surfaces, labels), self.structure.first_plan
+        self.scorer = scorer
+        kernel = first_kernel(recipe, blank, surfaces, labels)
+        self.hierarchy = Hierarchy(recipe, blank, kernel, surfaces, labels)
+        self.plan = self.structure.first_plan
         if blank.n_components > 1 and self._surfaces_a_node < 1:
             self.plan = replace(self.plan, class_strength=math.inf)  # too few for a class's own, until shown otherwise
         if not is_auto(settings.shrinkage):
             self.plan = replace(self.plan, strength=float(settings.shrinkage))
-        self._models: dict[Plan, MixtureSSR] = {}
-        self._losses: dict[Plan, Tensor] = {}
+        self._models: dict[Hyperparameters, MixtureSSR] = {}
+        self._losses: dict[Hyperparameters, Tensor] = {}
 
     @property
     def _surfaces_a_node(self) -> float:
         return self.n_labelled / (self.blank.n_components * self.blank.basis.n_nodes)
 
-    def model(self, plan: Plan) -> MixtureSSR:
+    def model(self, plan: Hyperparameters) -> MixtureSSR:
         """The plan's model on the tuning data."""
-        plain, hierarchy = plan.uninflated(), self.hierarchy
+        plain = plan.uninflated()
+        hierarchy = self.hierarchy
         if plain not in self._models:
             if plain == plan.of_classes():
                 alike = (plan.class_strength is None) == (self.plan.class_strength is None)
@@ -103,17 +113,18 @@ class Tuner:
             self._models[plain] = model
         return self.structure.inflate(self._models[plain], plan)
 
-    def losses(self, plan: Plan) -> Tensor:
+    def losses(self, plan: Hyperparameters) -> Tensor:
         if plan not in self._losses:
             self._losses[plan] = self.scorer.losses(self.model(plan))
         return self._losses[plan]
 
-    def _adopt(self, plan: Plan) -> None:
-        self.plan, needed = plan, {plan.of_classes(), plan.uninflated()}
+    def _adopt(self, plan: Hyperparameters) -> None:
+        self.plan = plan
+        needed = {plan.of_classes(), plan.uninflated()}
         self._models = {key: model for key, model in self._models.items() if key in needed}
 
     def _search(self, name: str, values: Sequence[float | None], seconds: float = math.inf) -> None:
-        def changed(value: float | None) -> Plan:
+        def changed(value: float | None) -> Hyperparameters:
             return replace(self.plan, **{name: value})  # type: ignore[arg-type]
 
         def loss(value: float | None) -> Tensor:
@@ -125,11 +136,13 @@ class Tuner:
 
     def tune_classes(self) -> None:
         """The settings that a class's components share, the weightiest first, until the budget is spent."""
-        settings, structure, several = self.recipe.settings, self.structure, self.blank.n_components > 1
+        settings = self.recipe.settings
+        structure = self.structure
+        several = self.blank.n_components > 1
         steps: list[tuple[str, Sequence[float]]] = [("amplitude", structure.amplitudes)]
-        steps += [("strength", STRENGTHS)] * is_auto(settings.shrinkage)
-        steps += [("stretch", STRETCHES)] * is_auto(settings.kernel_range)
-        steps += [("noise", NOISES)] * is_auto(settings.noise)
+        steps += [("strength", STRENGTHS)] if is_auto(settings.shrinkage) else []
+        steps += [("stretch", STRETCHES)] if is_auto(settings.kernel_range) else []
+        steps += [("noise", NOISES)] if is_auto(settings.noise) else []
         seconds = self.recipe.budget.search * structure.search_share
         if isinstance(self.scorer, LabelScorer):  # the other settings would otherwise stand in for it
             self._search_nugget()
@@ -142,19 +155,23 @@ class Tuner:
 
     def tune_components(self, most_each: float) -> None:
         """How local the components are, up to ``most_each`` a class, and how much to inflate them."""
-        settings, n_classes, n = self.recipe.settings, self.blank.n_components, self.hierarchy.data.n_surfaces
-        if not self.recipe.budget.is_hurried:
+        settings = self.recipe.settings
+        n_classes = self.blank.n_components
+        n = self.hierarchy.data.n_surfaces
+        if not self.recipe.budget.is_low_effort:
             self._search_inflation()
         if not is_auto(settings.n_components):
             self._adopt(replace(self.plan, members=1.0))
         else:
-            typical, room = n / n_classes, self.recipe.budget.covariance_numbers / covariance_size(self.blank)
+            typical = n / n_classes
+            room = self.recipe.budget.covariance_numbers / covariance_size(self.blank)
             fitting = room / n_classes * n / self.n_labelled
             most_each = max(most_each * n / self.n_labelled, min(most_each, FEW_COMPONENTS))
             # Labels gain as much from an ensemble as from the smallest components, which take longest to try.
             if isinstance(self.scorer, LabelScorer) and fitting >= TIED_ROOM * COMPONENT_COUNTS[-2]:
                 most_each = min(most_each, fitting / TIED_ROOM)
-            most, top = min(most_each, settings.max_components, typical / MIN_MEMBERS, fitting), max(COMPONENT_COUNTS)
+            most = min(most_each, settings.max_components, typical / MIN_MEMBERS, fitting)
+            top = max(COMPONENT_COUNTS)
             counts = sorted({g for g in COMPONENT_COUNTS if g <= most} | ({int(most)} if 2 <= most < top else set()))
             counts = [g for g in counts if g == counts[-1] or 1.5 * g <= counts[-1]]
             self._search_members([math.inf, *(typical / g for g in counts)], typical / (fitting / TIED_ROOM))

@@ -1,0 +1,102 @@
+"""A covariance between a series' dates that is estimated from its pixels, where those are many and the dates few."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from mssr_torch.kernels.base import Kernel
+from mssr_torch.kernels.coordinates import Coordinates
+from mssr_torch.numerics import linalg, threads
+
+#: The layers of a map: its detail, whose sharp edges stay put; and all that varies within it.
+DETAIL = 0
+WHOLE = 1
+
+
+class Empirical(Kernel):
+    """A table of covariances between the surfaces at hand, which ``estimate`` fills from their own pixels.
+
+    Args:
+        layer: ``DETAIL`` or ``WHOLE``.
+        level: the variance of a surface of which nothing is known.
+    """
+
+    is_empirical: ClassVar[bool] = True
+    level: Tensor
+
+    def __init__(self, layer: int, level: float = 1.0) -> None:
+        super().__init__("time")
+        self.layer = layer
+        self.register_buffer("level", torch.tensor(level))
+
+    def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
+        if self.layer in first.tables:
+            return first.tables[self.layer][first.date, second.date].to(self.dtype)
+        return torch.where((first.along("time") == second.along("time"))[..., 0], self.level, 0)
+
+    def estimate(self, anomalies: Tensor, shape: tuple[int, ...], prior: Tensor, tables: dict[int, Tensor]) -> None:
+        if self.layer not in tables:
+            tables[self.layer] = date_covariance(layer_of(anomalies, shape, self.layer), prior, float(self.level))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"layer": self.layer}
+
+
+def layer_of(values: Tensor, shape: tuple[int, ...], layer: int, blur: float = 3.0) -> Tensor:
+    """(n, d) a layer of maps of that shape. The detail is what a ``blur`` of that many nodes takes away."""
+    from scipy.ndimage import gaussian_filter
+
+    maps = values.reshape(-1, *shape)
+    if layer == WHOLE:
+        return (maps.flatten(1) - maps.flatten(1).nanmean(1, keepdim=True)).view_as(values)
+    widths = (0, *[blur] * len(shape))
+    sums = gaussian_filter(maps.nan_to_num().numpy(), widths, truncate=3)
+    weights = gaussian_filter((~maps.isnan()).to(maps.dtype).numpy(), widths, truncate=3)
+    return values - torch.from_numpy(sums / weights.clip(1e-6)).view_as(values)
+
+
+def date_covariance(
+    values: Tensor, correlation: Tensor, level: float, n_pixels: int = 2000, strength: int = 30, iterations: int = 8
+) -> Tensor:
+    """(n, n) by MAP-EM on some pixels of (n, d) values, shrunk toward ``correlation`` times each date's variance.
+
+    Args:
+        level: about the variance of a date with few readings.
+        strength: how many pixels the prior is worth.
+    """
+    pixels = values.T[(~values.isnan()).any(0)]
+    pixels = pixels[torch.randperm(len(pixels), generator=torch.Generator().manual_seed(0))[:n_pixels]]
+    present = (~pixels.isnan()).to(values.dtype)
+    deviation = ((pixels.square().nansum(0) + strength * level) / (present.sum(0) + strength)).sqrt()
+    prior = correlation * deviation * deviation[:, None]
+    if len(values) < 2 or not len(pixels):
+        return prior
+
+    # Pack each pixel's readings to the front, so that its system is no larger than it must be.
+    dates = (1 - present).argsort(dim=1, stable=True)[:, : int(present.sum(1).max())]
+    present = present.gather(1, dates)
+    pixels = pixels.nan_to_num().gather(1, dates)
+
+    covariance = prior
+    for _ in range(iterations):
+        of_part = partial(_curvature, covariance, dates, present, pixels, 1e-3 * level)
+        curvature = torch.stack(threads.each(of_part, linalg.chunks(len(pixels), dates.shape[1] ** 2), values)).sum(0)
+        scatter = len(pixels) * covariance + covariance @ curvature @ covariance + strength * prior
+        covariance = (scatter + scatter.T) / (2 * (len(pixels) + strength))
+    return covariance
+
+
+def _curvature(
+    covariance: Tensor, dates: Tensor, present: Tensor, pixels: Tensor, jitter: float, part: slice
+) -> Tensor:
+    """(n, n) the sum over a part of the pixels of ααᵀ − K⁻¹, where α = K⁻¹y on the dates that each was read."""
+    matrix, flat = linalg.submatrices(covariance, dates[part])
+    pairs = present[part, :, None] * present[part, None]
+    matrix.mul_(pairs).diagonal(dim1=1, dim2=2).add_(1 - present[part] + jitter)
+    whitener = linalg.whitener(matrix)
+    precision = (whitener.mT @ whitener).mul_(pairs)
+    score = linalg.times(precision, pixels[part])
+    terms = score[:, :, None] * score[:, None] - precision
+    return terms.new_zeros(covariance.numel()).scatter_add_(0, flat.flatten(), terms.flatten()).view_as(covariance)

@@ -1,0 +1,146 @@
+"""The kernel of smooth fields."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.errors import InputError, check_number
+from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup
+from mssr_torch.kernels.circulant import Circulant
+from mssr_torch.kernels.coordinates import Axis, Coordinates, Geometry
+
+# Beyond this many ranges the kernel is zero to float32.
+FAR = 18.0
+
+
+class Metric(nn.Module):
+    """A learned linear map from offsets to ranges: a range along each coordinate, and a direction.
+
+    Args:
+        dim: D, the number of coordinates.
+        length: where the ranges' geometric mean starts.
+        is_round: give the first two coordinates one range and no direction.
+    """
+
+    def __init__(self, dim: int, length: float, is_round: bool) -> None:
+        super().__init__()
+        check_number("length", length)
+        self.dim = dim
+        self.is_round = is_round
+        self.log_length = nn.Parameter(torch.tensor(math.log(length)))
+        self.stretch = nn.Parameter(torch.zeros(dim, dim)) if dim > 1 else None
+
+    def forward(self) -> Tensor:
+        """(D, D)."""
+        if self.stretch is None:
+            return (-self.log_length).exp().view(1, 1)
+        logs = self.stretch.diagonal()
+        shear = torch.eye(self.dim, dtype=logs.dtype, device=logs.device)
+        if self.is_round:
+            logs = logs[[0, 0, 2]]
+        else:
+            shear = shear + self.stretch.triu(1)
+        return shear * (logs.mean() - logs - self.log_length).exp()
+
+    def in_ranges(self, *positions: Tensor) -> list[Tensor]:
+        """Each (..., D) float64 array as (D, ...), mapped. Near a common origin, float32 is exact enough."""
+        matrix = self().T
+        origin = positions[-1].reshape(-1, self.dim)[:1]
+        mapped = [matrix @ (own.reshape(-1, self.dim) - origin).to(matrix.dtype).T for own in positions]
+        return [flat.view(self.dim, *own.shape[:-1]) for flat, own in zip(mapped, positions, strict=True)]
+
+
+class Matern(Kernel):
+    """(1 + c r + c c' r²/3) exp(−r): a blend of the Matérn kernels of order 1/2, 3/2 (c = 1) and 5/2 (c' = 1 too).
+
+    r is the distance in ranges. The ranges, their direction and the blend are learned.
+
+    Args:
+        dim: the number of coordinates of a position; 1 in time.
+        length: where the range starts, in node spacings or time steps.
+        axis: ``"space"`` or ``"time"``.
+        is_round: give the first two coordinates one range and no direction, as on a globe.
+        smoothness: where the logit of c starts.
+
+    Example:
+        >>> kernel = Matern(2, length=4.0) * Matern(length=2.0, axis="time") + 0.1 * Matern(2, length=1.0)
+        >>> len(kernel.terms())
+        2
+    """
+
+    #: Up to this many nodes, draws come from the exact matrix.
+    MAX_DENSE_DRAW = 1024
+
+    def __init__(
+        self, dim: int = 1, length: float = 1.0, axis: Axis = "space", is_round: bool = False, smoothness: float = 1.0
+    ) -> None:
+        super().__init__(axis)
+        self.metric = Metric(dim, length, is_round)
+        self.smoothness = nn.Parameter(torch.tensor([smoothness, -2.0]))
+
+    def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
+        return self.between(first.along(self.axis), second.along(self.axis))
+
+    def between(self, first: Tensor, second: Tensor) -> Tensor:
+        """Correlations between (..., D) float64 positions."""
+        if first.shape[-1] != self.metric.dim:
+            raise InputError(f"this kernel has dim={self.metric.dim}, but {self.axis} has {first.shape[-1]} here")
+        if self.metric.dim == 1:  # a long record's times would not fit float32, but their differences do
+            squares = ((first - second)[..., 0].to(self.dtype) * self.metric()[0, 0]).square()
+        else:
+            ours, theirs = self.metric.in_ranges(first, second)
+            offsets = [a - b for a, b in zip(ours.unbind(), theirs.unbind(), strict=True)]
+            squares = offsets[0].square()
+            for offset in offsets[1:]:
+                squares = torch.addcmul(squares, offset, offset)
+        r = squares.clamp(1e-12, (2 * FAR) ** 2).sqrt()
+        linear, quadratic = self.smoothness.sigmoid()
+        decay = (-r).exp()
+        return torch.addcmul(decay, r * (r * (linear * quadratic / 3) + linear), decay)
+
+    @property
+    def length(self) -> float:
+        return float(self.metric.log_length.detach().exp())
+
+    @property
+    def reach(self) -> float:
+        return FAR / float(torch.linalg.svdvals(self.metric().detach()).min())
+
+    def _grid(self, points: Coordinates) -> Geometry | None:
+        """The points' geometry, if the kernel is stationary along it, which allows the FFT."""
+        grid = points.geometry
+        return grid if self.axis == "space" and grid is not None and grid.shift_axes and grid.channels == 1 else None
+
+    def matrix_product(self, points: Coordinates) -> MatrixProduct:
+        if (grid := self._grid(points)) is None:
+            return super().matrix_product(points)
+        return Circulant(grid, self.between, self.reach).multiply
+
+    def pair_lookup(self, points: Coordinates) -> PairLookup:
+        positions = points.along(self.axis)
+        mapped = self.metric().double().T @ (positions - positions.mean(0)).T
+        return partial(_pairs, mapped.to(self.dtype), *self.smoothness.sigmoid().tolist())
+
+    def draw(self, points: Coordinates, n: int, generator: torch.Generator | None = None) -> Tensor:
+        grid = self._grid(points)
+        if grid is None or grid.size <= self.MAX_DENSE_DRAW:
+            return super().draw(points, n, generator)
+        return Circulant.for_drawing(grid, self.between, self.reach).draw(n, generator)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"dim": self.metric.dim, "axis": self.axis, "is_round": self.metric.is_round}
+
+
+def _pairs(mapped: Tensor, linear: float, quadratic: float, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    """The kernel's formula in place, for points whose (D, d) positions are in ranges already."""
+    squares = mapped.new_zeros(len(i), entries.shape[1])
+    for coordinate in mapped:
+        places = coordinate.index_select(0, entries.flatten()).view(entries.shape)
+        offset = places.index_select(0, i).sub_(places.index_select(0, j))
+        squares.addcmul_(offset, offset)
+    r = squares.clamp_(max=(2 * FAR) ** 2).sqrt()
+    polynomial = torch.add(r, squares, alpha=quadratic / 3, out=squares).mul_(linear).add_(1)
+    return polynomial.mul_(r.neg_().exp_())

@@ -1,0 +1,139 @@
+"""Kalman's filter and smoother for x_t = A x_{t−1} + η_t, whose first k entries are read with noise e_t."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.numerics import linalg
+
+
+class StateSpace(NamedTuple):
+    """η_t ~ N(0, w_t Q) and e_t ~ N(0, σ² I), with a volatility w_t that is given for each step."""
+
+    transition: Tensor  # A, (s, s)
+    innovation: Tensor  # Q
+    start: Tensor  # the covariance of the first state
+    noise: float
+
+
+class Smoothed(NamedTuple):
+    """Of b segments of n steps. The sums are over all steps that have a predecessor, each divided by its w_t."""
+
+    mean: Tensor  # (n, b, k) of the entries that are read
+    variance: Tensor  # (n, b, k)
+    distance: Tensor  # (b,) the squared Mahalanobis distance of a segment's readings
+    log_det: Tensor  # (b,)
+    squared_innovation: Tensor  # (n, b) η̂ᵀQ⁺η̂
+    degrees_of_freedom: Tensor  # (n, b) how many of η's the readings determine
+    states: Tensor  # Σ E[x_{t−1} x_{t−1}ᵀ]
+    cross: Tensor  # Σ E[η_t x_{t−1}ᵀ]
+    innovations: Tensor  # Σ E[η_t η_tᵀ]
+    errors: Tensor  # Σ E[e²] over the readings
+
+
+class _Filtered(NamedTuple):
+    """One step of b segments, given the readings up to it."""
+
+    mean: Tensor  # (b, s)
+    covariance: Tensor  # (b, s, s)
+    precision: Tensor  # (b, k, k) F⁻¹, of the forecast's error v
+    score: Tensor  # (b, k) F⁻¹v
+    gain: Tensor  # (b, s, k)
+
+
+def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list[_Filtered], Tensor, Tensor]:
+    """Every step, and each segment's squared distance and log determinant."""
+    n, b, k = values.shape
+    transition, innovation, start, noise = model
+    present = (~values.isnan()).to(values.dtype)
+    values = values.nan_to_num()
+    mean = values.new_zeros(b, len(transition))
+    covariance = start.expand(b, -1, -1)
+    distance, log_det = torch.zeros(2, b, dtype=torch.float64)
+    steps = []
+    for t in range(n):
+        # Forecast.
+        if t > 0:
+            mean = mean @ transition.T
+            covariance = (transition @ covariance @ transition.T).addcmul_(innovation, volatility[t, :, None, None])
+
+        # The forecast's error at the readings, and its precision. A gap gets a row of the identity, and then zeros.
+        pairs = present[t, :, :, None] * present[t, :, None]
+        total = covariance[:, :k, :k] * pairs
+        total.diagonal(dim1=1, dim2=2).add_(1 + present[t] * (noise - 1))
+        whitener = linalg.whitener(total)
+        precision = (whitener.mT @ whitener).mul_(pairs)
+        error = (values[t] - mean[:, :k]) * present[t]
+        score = linalg.times(precision, error)
+        distance += (score * error).sum(1)
+        log_det -= linalg.log_determinant(whitener)
+
+        # Update.
+        gain = covariance[:, :, :k] @ precision
+        mean = mean + linalg.times(gain, error)
+        covariance = torch.baddbmm(covariance, gain, covariance[:, :k], alpha=-1)
+        covariance = (covariance + covariance.mT).mul_(0.5)
+        steps.append(_Filtered(mean, covariance, precision, score, gain))
+    return steps, distance, log_det
+
+
+def smooth(model: StateSpace, values: Tensor, volatility: Tensor) -> Smoothed:
+    """From (n, b, k) values with NaN in the gaps, and (n, b) w_t.
+
+    The backward pass is de Jong's, in r and N, which factors nothing (Durbin and Koopman 2012, section 4.4).
+    """
+    steps, distance, log_det = _filter(model, values, volatility)
+    n, b, k = values.shape
+    transition = model.transition
+    s = len(transition)
+    means = torch.empty_like(values)
+    variances = torch.empty_like(values)
+    squared_innovation, degrees_of_freedom = values.new_zeros(2, n, b)
+    states, cross, innovations = torch.zeros(3, s, s, dtype=torch.float64)
+
+    # r and N say what the later readings tell of the state at t + 1.
+    r = values.new_zeros(b, s)
+    information = values.new_zeros(b, s, s)
+    for t in reversed(range(n)):
+        step = steps.pop()
+
+        # Carry them back through A, and correct the filtered state.
+        r_back = r @ transition
+        half_back = information @ transition
+        lagged = half_back @ step.covariance
+        mean = step.mean + linalg.times(step.covariance, r_back)
+        covariance = torch.baddbmm(step.covariance, step.covariance @ transition.T, lagged, alpha=-1)
+        means[t] = mean[:, :k]
+        variances[t] = covariance.diagonal(dim1=1, dim2=2)[:, :k]
+
+        # The sums for EM. η̂ = w Q r, and Q is multiplied in at the end.
+        if t + 1 < n:
+            w = volatility[t + 1]
+            squared_innovation[t + 1] = w**2 * (r @ model.innovation * r).sum(1)
+            degrees_of_freedom[t + 1] = w * (information * model.innovation).sum((1, 2))
+            states += (mean.T / w) @ mean + (covariance / w[:, None, None]).sum(0)
+            cross += r.T @ mean - lagged.sum(0)
+            innovations += (r.T * w) @ r - (information * w[:, None, None]).sum(0)
+
+        # Add this step's readings.
+        r = r_back
+        r[:, :k] += step.score - linalg.times(step.gain.mT, r)
+        information = half_back.mT @ transition
+        information[:, :, :k] -= information @ step.gain
+        information[:, :k] -= step.gain.mT @ information
+        information[:, :k, :k] += step.precision
+
+    q = model.innovation.double()
+    return Smoothed(
+        mean=means,
+        variance=variances,
+        distance=distance,
+        log_det=log_det,
+        squared_innovation=squared_innovation,
+        degrees_of_freedom=degrees_of_freedom,
+        states=states,
+        cross=q @ cross,
+        innovations=(n - 1) * b * q + q @ innovations @ q,
+        errors=((values - means).square() + variances).nansum(dtype=torch.float64),
+    )

@@ -1,0 +1,139 @@
+"""Smoothing a long series in segments side by side, under a volatility that is estimated from its readings."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.kernels import Timeline
+from mssr_torch.models.autoregression import kalman
+from mssr_torch.numerics import linalg, threads
+
+# A step's volatility has a prior worth this many degrees of freedom, as in a Student t.
+VOLATILITY_STRENGTH = 8.0
+# Calm and stormy weather last, so a step shares its volatility with those around it, by these weights.
+VOLATILITY_WINDOW = 0.1, 0.25, 0.7, 1.0, 0.7, 0.25, 0.1
+# The steps in a segment. The smoother has forgotten a segment's edge after the margin.
+SEGMENT = 320
+MARGIN = 48
+# Numbers that it may keep for the backward pass.
+MAX_KEPT = 2**25
+
+
+def step_numbers(timeline: Timeline) -> Tensor:
+    """(n,) each date's whole step. A long break counts as two margins, which is as good as forever."""
+    steps = (timeline.steps - timeline.steps[0]).round()
+    return steps.diff(prepend=steps[:1]).clamp(max=2 * MARGIN).cumsum(0).long()
+
+
+def by_step(values: Tensor, step: Tensor) -> Tensor:
+    """(n, k) values as a row a step: the mean of those at one step, and NaN where there are none."""
+    zeros = values.new_zeros(int(step[-1]) + 1, values.shape[1])
+    sums = zeros.index_add(0, step, values.nan_to_num())
+    counts = zeros.index_add(0, step, (~values.isnan()).to(values.dtype))
+    return sums / counts
+
+
+def volatility(squared_innovation: Tensor, degrees_of_freedom: Tensor) -> Tensor:
+    """(n, b) w_t, from each step's squared innovation and its degrees of freedom."""
+    squares = _in_window(squared_innovation)
+    counts = _in_window(degrees_of_freedom).clamp(min=0)
+    return (VOLATILITY_STRENGTH + squares) / (VOLATILITY_STRENGTH + counts)
+
+
+def _in_window(values: Tensor) -> Tensor:
+    weights = values.new_tensor(VOLATILITY_WINDOW)
+    return torch.conv1d(values.T[:, None], weights[None, None], padding=len(weights) // 2)[:, 0].T
+
+
+def first_volatility(model: kalman.StateSpace, values: Tensor) -> Tensor:
+    """(n, b) from the changes in (n, b, k) values alone."""
+    changes = values.diff(dim=0, prepend=values[:1] * torch.nan)
+    squares = changes.square() / model.innovation.diagonal()[: values.shape[2]]
+    return volatility(squares.nansum(2), (~squares.isnan()).sum(2).to(values.dtype))
+
+
+def smooth_segments(model: kalman.StateSpace, values: Tensor, volatility: Tensor) -> list[kalman.Smoothed]:
+    """``kalman.smooth`` of (n, b, k) values, in as many parts as the memory and the threads ask for."""
+    n, b, _ = values.shape
+    s = len(model.transition)
+    for_a_thread = -(-b // threads.count()) if s > 48 else b  # a smaller state is mostly Python, which cannot share
+    size = max(1, min(MAX_KEPT // (2 * n * s * s), for_a_thread))
+    parts = zip(values.split(size, 1), volatility.split(size, 1), strict=True)
+    return threads.each(partial(_smooth_part, model), parts, values)
+
+
+def _smooth_part(model: kalman.StateSpace, part: tuple[Tensor, Tensor]) -> kalman.Smoothed:
+    return kalman.smooth(model, *part)
+
+
+class Regression(NamedTuple):
+    """b at all d nodes, given its values at the k that report."""
+
+    nodes: Tensor  # (k,)
+    loadings: Tensor  # (d, k)
+    residual_root: Tensor  # (d, d) of the covariance that this leaves; zero at the k nodes
+
+
+class Smoother:
+    """The ``Solver`` of an autoregression. The volatility is estimated once, from the readings, and then held."""
+
+    converged = True
+
+    def __init__(self, model: kalman.StateSpace, regression: Regression, timeline: Timeline, values: Tensor) -> None:
+        self.model = model
+        self.regression = regression
+        self.observed = ~values.isnan()
+        self.step = step_numbers(timeline)
+
+        n = int(self.step[-1]) + 1
+        length = min(n, SEGMENT + 2 * MARGIN)
+        cores = torch.arange(0, n if n > length else 1, SEGMENT)
+        #: (length, b) the steps of each segment.
+        self.segments = (cores - MARGIN).clamp(0, n - length) + torch.arange(length)[:, None]
+        owner = (torch.arange(n) // SEGMENT).clamp(max=len(cores) - 1)
+        #: For each step, its place in the segment whose core holds it, and that segment.
+        self.home = torch.arange(n) - self.segments[0, owner], owner
+
+        self.volatility = first_volatility(model, by_step(values[:, regression.nodes], self.step)[:, None])[:, 0]
+        first = self._smooth(values)
+        squares = self._joined([part.squared_innovation for part in first])
+        counts = self._joined([part.degrees_of_freedom for part in first])
+        self.volatility = volatility(squares[:, None], counts[:, None])[:, 0]
+        self._variance: Tensor | None = None
+
+    def _smooth(self, values: Tensor) -> list[kalman.Smoothed]:
+        readings = values.where(self.observed, torch.nan)[:, self.regression.nodes].to(self.volatility.dtype)
+        return smooth_segments(self.model, by_step(readings, self.step)[self.segments], self.volatility[self.segments])
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        """Results by segment, as a row a step."""
+        return torch.cat(parts, 1)[self.home]
+
+    def mean(self, values: Tensor) -> Tensor:
+        parts = self._smooth(values)
+        self._variance = self._joined([part.variance for part in parts])[self.step]
+        return self._joined([part.mean for part in parts])[self.step] @ self.regression.loadings.T
+
+    def variance(self, nodes: Tensor) -> Tensor:
+        if self._variance is None:
+            self.mean(torch.zeros(self.observed.shape))
+        assert self._variance is not None
+        # Exact at the nodes that report. Elsewhere their errors are taken to be independent.
+        kriged = self._variance.clamp(min=0) @ self.regression.loadings[nodes].square().T
+        return kriged + self.regression.residual_root[nodes].square().sum(1) + self.model.noise
+
+    def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        model = self.model
+        k = len(self.regression.nodes)
+        normal = partial(torch.randn, generator=generator, dtype=model.start.dtype)
+        states = model.start.new_zeros(len(self.volatility), len(model.start))
+        innovations = normal(len(states), k) @ linalg.cholesky(model.innovation[:k, :k]).T
+        states[:, :k] = innovations * self.volatility[:, None].sqrt()
+        states[0] = linalg.cholesky(model.start) @ normal(len(model.start))
+        for t in range(1, len(states)):
+            states[t].addmv_(model.transition, states[t - 1])
+        effects = states[self.step, :k] @ self.regression.loadings.T
+        effects += normal(self.observed.shape) @ self.regression.residual_root.T
+        return effects, model.noise**0.5 * normal(self.observed.shape)

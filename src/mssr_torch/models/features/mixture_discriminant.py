@@ -1,0 +1,88 @@
+"""Several Student t components for each class, over vectors without gaps."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.models.statistics import student_misfit
+from mssr_torch.numerics import linalg, threads
+
+DEGREES_OF_FREEDOM = 10.0
+# Vectors at a time, which bounds the memory.
+ROWS = 2048
+
+
+def along_axes(features: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
+    """(n, p) of (n, f) features. They are centred in parts, which spares a copy of them all."""
+    return torch.cat([linalg.project(part.to(centre) - centre, axes) for part in features.split(ROWS)])
+
+
+class MixtureDiscriminant(nn.Module):
+    """Mixture discriminant analysis along the p leading axes of (n, f) features.
+
+    Attributes:
+        centre, axes: (f,) and (p, f).
+        groups: (g,) the class of each component, in rising order.
+        counts: (g,) how many vectors each stands for.
+        means: (g, p).
+        whiteners: (g, p, p) the inverse Cholesky factors of the covariances.
+    """
+
+    centre: Tensor
+    axes: Tensor
+    groups: Tensor
+    counts: Tensor
+    means: Tensor
+    whiteners: Tensor
+    white_means: Tensor
+
+    def __init__(
+        self, centre: Tensor, axes: Tensor, groups: Tensor, counts: Tensor, means: Tensor, whiteners: Tensor
+    ) -> None:
+        super().__init__()
+        state = {"centre": centre, "axes": axes, "groups": groups, "counts": counts, "means": means}
+        for name, value in (state | {"whiteners": whiteners}).items():
+            self.register_buffer(name, value.contiguous())
+        self.register_buffer("white_means", linalg.times(self.whiteners, self.means), persistent=False)
+
+    def spec(self) -> dict[str, Any]:
+        return {name: value.cpu() for name, value in self.state_dict().items()}
+
+    def reduced(self, features: Tensor) -> Tensor:
+        """(n, p) along the axes."""
+        return along_axes(features, self.centre, self.axes)
+
+    def _joint(self, points: Tensor) -> Tensor:
+        """(n, g) log weights and densities of (n, p) points, up to a constant."""
+        p = points.shape[1]
+
+        def distances(part: slice) -> Tensor:
+            white = linalg.project(points, self.whiteners[part].flatten(0, 1)).view(len(points), -1, p)
+            return torch.linalg.vector_norm(white - self.white_means[part], dim=2).square()
+
+        distance = torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
+        log_det = -linalg.log_determinant(self.whiteners)
+        return self.counts.double().log() - 0.5 * (student_misfit(distance.double(), p, DEGREES_OF_FREEDOM) + log_det)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """(n, classes) float64 log priors and densities, up to a constant."""
+        joint = torch.cat([self._joint(part) for part in self.reduced(features).split(ROWS)])
+        return torch.stack([part.logsumexp(1) for part in joint.split(torch.bincount(self.groups).tolist(), 1)], 1)
+
+    @torch.no_grad()
+    def partial_fit(self, features: Tensor, labels: Tensor) -> None:
+        """Add (n, f) further vectors to the moments of the likeliest component in each one's class."""
+        points = self.reduced(features)
+        joint = torch.cat([self._joint(part) for part in points.split(ROWS)])
+        best = joint.masked_fill(self.groups != labels.to(self.groups)[:, None], -torch.inf).argmax(1)
+        for i in best.unique().tolist():
+            new = (points[best == i] - self.means[i]).double()
+            whitener = self.whiteners[i].double()
+            count = self.counts[i] + len(new)
+            shift = new.sum(0) / (self.counts[i] + len(new))
+            scatter = self.counts[i] * torch.linalg.inv(whitener.T @ whitener) + new.T @ new
+            self.whiteners[i] = linalg.whitener((scatter / count - shift.outer(shift))[None])[0]
+            self.counts[i] = count
+            self.means[i] = self.means[i] + shift
+        self.white_means = linalg.times(self.whiteners, self.means)

@@ -1,0 +1,110 @@
+"""The posterior of a Gaussian process, whose kernel also speaks of the places between its nodes and beyond them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Rows
+from mssr_torch.kernels import Coordinates
+from mssr_torch.kernels.layout import positions_in
+from mssr_torch.models import kriging
+from mssr_torch.models.design import ON_NODE
+from mssr_torch.models.series.conjugate import ConjugateGradients
+from mssr_torch.models.series.posterior import NodePosterior, SeriesPosterior
+from mssr_torch.models.windows import Window
+
+
+class Located(NamedTuple):
+    """q points among the nodes."""
+
+    rows: Rows  # (q, k) of the basis
+    inside: Tensor  # (q,) in its domain
+    node: Tensor  # (q,) the nearest, if inside
+    on_node: Tensor  # (q,)
+
+
+class GPPosterior(SeriesPosterior):
+    """Within a grid the mean is interpolated. Between stations, and outside the domain, it is kriged from the nodes."""
+
+    model: Any  # a SpaceTimeGP, whose module imports this one
+
+    def covers(self, points: Tensor) -> Tensor:
+        return torch.ones(len(points), dtype=torch.bool)
+
+    def is_new(self, points: Tensor) -> Tensor:
+        found = self._locate(points.cpu())
+        if self.model.geometry.kind != "points":
+            return ~found.inside
+        return ~(found.on_node & self._known()[found.node])
+
+    def _locate(self, points: Tensor) -> Located:
+        rows, inside = self.model.basis.locate(points)
+        weight, slot = rows.weights.max(1)
+        node = rows.nodes.gather(1, slot[:, None])[:, 0].where(inside, 0)
+        on_node = inside & (weight > ON_NODE)
+        if self.model.withheld is not None:
+            on_node &= ~self.model.withheld[node]
+        return Located(rows, inside, node, on_node)
+
+    def _known(self) -> Tensor:
+        """(d,) the nodes that were read, in training or now."""
+        known = self.model.read | ~self.values.isnan().all(0)
+        return known if self.model.withheld is None else known & ~self.model.withheld
+
+    def _places(self, points: Tensor, rows: Rows | None = None) -> Coordinates:
+        """Points as kernels see them. Their ``rows`` give the low-rank maps and the amplitudes there."""
+        basis = self.model.basis
+        geometry = self.model.geometry
+        position = positions_in(geometry, basis, points[:, : basis.plane.dim])
+        channel = points[:, -1].long() if basis.n_channels else torch.zeros(len(points), dtype=torch.long)
+        if rows is None:
+            return Coordinates(position, channel=channel)
+        heaviest = rows.nodes.gather(1, rows.weights.argmax(1, keepdim=True))[:, 0]
+        knots = geometry.knot_rows.take(heaviest) if geometry.knots else None
+        return Coordinates(position, channel=channel, nodes=rows, knots=knots)
+
+    def _rows(self, points: Tensor) -> Rows:
+        geometry = self.model.geometry
+        found = self._locate(points)
+        is_kriged = ~found.on_node if geometry.kind == "points" else ~found.inside
+        if not is_kriged.any():
+            return found.rows.pruned()
+        known = self._known().view(geometry.channels, -1)
+        usable = (known | ~known.any(1, keepdim=True)).flatten()  # a channel without readings offers all its nodes
+        neighbours = kriging.nearest(geometry.nodes, usable, self._places(points[is_kriged]), kriging.NEIGHBOURS)
+
+        # Low-rank maps are unknown at a new place. The nearest node's stand in until there are weights.
+        nearest = Rows(neighbours[:, :1], torch.ones(len(neighbours), 1, dtype=torch.float64))
+        terms = self.model.kernel.terms()
+        terms = [term for term in terms if term.space.loadings(geometry.nodes[:1]) is None] or terms
+        kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, self._places(points[is_kriged], nearest))
+
+        width = max(neighbours.shape[1], found.rows.nodes.shape[1])
+        rows = found.rows.widened(width)
+        rows.nodes[is_kriged], rows.weights[is_kriged] = kriged.widened(width)
+        return rows
+
+    def _variance(self, solved: NodePosterior, points: Tensor, rows: Rows) -> Tensor:
+        assert isinstance(solved.solver, ConjugateGradients)
+        found = self._locate(points)
+        between = ~found.on_node
+        variance = solved.anomalies.new_empty(len(solved.anomalies), len(points))
+        if found.on_node.any():
+            variance[:, found.on_node] = solved.solver.variance(found.node[found.on_node])
+        if between.any():
+            variance[:, between] = solved.solver.variance_at(self._places(points[between], rows.take(between)))
+        return variance
+
+    def _read(self, drawn: Tensor, window: Window, points: Tensor, rows: Rows, rng: torch.Generator | None) -> Tensor:
+        values = rows.apply(drawn)
+        between = ~self._locate(points).on_node
+        if between.any():
+            model = self.model
+            days = None if self.sorted_days is None else self.sorted_days[window.whole]
+            timeline = model.timeline(days, self.values[window.whole] - model.prior_mean(days))
+            places = self._places(points[between], rows.take(between))
+            values[..., between] += kriging.residual_draws(
+                model.kernel.terms(), model.geometry.nodes, rows.take(between), places, timeline, len(drawn), rng
+            )
+        return values

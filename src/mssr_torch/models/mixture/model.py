@@ -1,0 +1,139 @@
+"""Mixtures of spatial spline regressions (section 3 of the paper)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.models.design import Design, Prepared
+from mssr_torch.models.link import link_from_spec
+from mssr_torch.models.mixture import posterior
+from mssr_torch.models.mixture.covariance import Covariance
+from mssr_torch.models.mixture.parameters import MixtureParameters
+from mssr_torch.models.network import Network
+from mssr_torch.models.posterior import Posterior, as_days
+from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher
+from mssr_torch.numerics.context import own_numerics
+from mssr_torch.surfaces import Surfaces
+
+
+class MixtureSSR(MixtureParameters):
+    """y = S(β_i + b) + e with probability π_i, where b ~ N(0, Σ_i) and e ~ N(0, σ²I) (eq. 28, 29).
+
+    The methods take and return the user's units. ``SurfaceModel`` lists the buffers and gives the densities.
+
+    Args:
+        basis: the d functions that surfaces are made of.
+        n_components: g.
+        covariance: ``"learned"``, ``"isotropic"`` (the paper's Σ_i = ξ_i² I), or a ``Covariance``.
+
+    Example:
+        >>> from mssr_torch import NodalBasisLayer
+        >>> model = MixtureSSR(NodalBasisLayer((4, 4)), n_components=2)
+        >>> surfaces = Surfaces(torch.rand(30, 2), torch.randn(30), index=torch.arange(30) % 3)
+        >>> model.m_step(model.e_step(surfaces))
+        >>> model.condition(surfaces).mean([[0.5, 0.5]]).shape
+        torch.Size([3, 1])
+    """
+
+    kind = "mixture"
+
+    def _distances(self, design: Design, chosen: slice, exact: bool) -> tuple[Tensor, Tensor]:
+        measure = self.covariance.distances if exact else self.covariance.quick_distances
+        return measure(design, self.components, chosen)
+
+    # Surfaces
+
+    @own_numerics()
+    def condition(
+        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
+    ) -> Posterior:
+        design = self.design(surfaces)
+        if responsibilities is None:
+            responsibilities = self.responsibilities(design)
+        own = posterior.MixturePosterior(self, design, as_days(times, len(design)), responsibilities)
+        return self.with_new_places(own, float(self.weights @ self.noise_variance))
+
+    @own_numerics()
+    def random_effects(self, surfaces: Surfaces | Design) -> Tensor:
+        """(n, g, d) E[b | y, component i] (eq. 54)."""
+        design = self.design(surfaces)
+        everyone = torch.arange(len(design), device=self.means.device)
+        effects = [self.covariance.effects(design, self.components, i, everyone) for i in range(self.n_components)]
+        return torch.stack(effects, 1) * self.scale
+
+    @own_numerics()
+    def sample(self, n: int, points: Any, generator: torch.Generator | None = None, noise: bool = True) -> Tensor:
+        """(n, q) new surfaces drawn from the model, read at (q, dim) points."""
+        component = posterior.choose(self.weights.expand(n, -1), generator)
+        coefficients = self.means[component] + posterior.draw_effects(self, component, generator)
+        at = self.rows_at(points)
+        return self.to_units(posterior.read(self, coefficients, component, at, generator, noise), points)
+
+    # EM
+
+    def empty_statistics(self, group: int = -1) -> Statistics:
+        """The statistics of no surfaces."""
+        chosen = self.members(group)
+        shapes = dict.fromkeys(COMMON_SUMS, ()) | self.covariance.statistic_shapes()
+        size = chosen.stop - chosen.start
+        like = self.means
+        sums = {name: like.new_zeros(size, *shape, dtype=torch.float64) for name, shape in shapes.items()}
+        return Statistics(sums, chosen.start)
+
+    @torch.no_grad()
+    @own_numerics()
+    def e_step(self, surfaces: Surfaces | Prepared, group: int = -1, assignment: Tensor | None = None) -> Statistics:
+        """The sufficient statistics of a batch (eq. 53 to 60), in standardised units.
+
+        Args:
+            group: the class that all these surfaces are known to belong to, or -1.
+            assignment: (n,) each surface's component, where that is taken as known.
+        """
+        design: Any = surfaces if isinstance(surfaces, Prepared) else self.design(surfaces)
+        chosen = self.members(group)
+        statistics = self.empty_statistics(group)
+        fixed = None if assignment is None else assignment.to(self.means.device) - chosen.start
+        weigh = Weigher(self.weights[chosen].double().log(), design.counts, fixed)
+        self.covariance.expect(design, self.components, chosen, weigh, statistics)
+        weigh.add_to(statistics)
+        return statistics
+
+    @torch.no_grad()
+    @own_numerics()
+    def m_step(self, statistics: Statistics, damping: float = 0.0, expand: bool = False) -> None:
+        """Update the buffers from statistics of all components (eq. 61 to 64).
+
+        Args:
+            damping: how many times as much the present parameters weigh as the statistics (stepwise EM).
+            expand: also move each mean by its average random effect (parameter-expanded EM).
+        """
+        count = statistics["count"]
+        expected = self.weights.double() * count.sum()
+        self.covariance.maximise(statistics, self.components, expected, damping, expand)
+        count = (count + damping * expected).clamp(min=1e-12)
+        self.weights.copy_(count / count.sum())
+
+    @torch.no_grad()
+    @own_numerics()
+    def log_prior(self) -> float:
+        """What shrinkage adds to the log-likelihood to make the objective that EM raises."""
+        return self.covariance.log_prior(self.components)
+
+    @classmethod
+    def from_outline(cls, outline: Mapping[str, Any]) -> "MixtureSSR":
+        basis = basis_from_spec(outline["basis"])
+        n_components = outline["n_components"]
+        model = MixtureSSR(basis, n_components, Covariance.from_spec(outline["covariance"], basis, n_components))
+        model.link = link_from_spec(outline["link"])
+        model.network = Network.from_spec(outline.get("network"))
+        return model.to(getattr(torch, outline["dtype"]))
+
+
+class MixedSSR(MixtureSSR):
+    """The linear mixed model of one family of surfaces (eq. 12): a mixture of one component."""
+
+    def __init__(self, basis: Basis, covariance: str | Covariance = "learned") -> None:
+        super().__init__(basis, 1, covariance)

@@ -1,0 +1,116 @@
+"""What a mixture consists of, and the ways to build one from others."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis
+from mssr_torch.basis.channels import with_channels
+from mssr_torch.errors import SettingError
+from mssr_torch.models.base import EMModel
+from mssr_torch.models.mixture.covariance import Components, Covariance, build_covariance
+from mssr_torch.models.network import HasNetwork
+
+
+class MixtureParameters(HasNetwork, EMModel):
+    """The state of a ``MixtureSSR``: that of any ``SurfaceModel``, and these.
+
+    Attributes:
+        covariance: Σ_i, the swappable part.
+        prior_means: (g, d) what the means are shrunk toward.
+    """
+
+    prior_means: Tensor
+
+    def __init__(self, basis: Basis, n_components: int = 1, covariance: str | Covariance = "learned") -> None:
+        if n_components < 1:
+            raise SettingError("n_components", n_components, "a whole number from 1")
+        super().__init__(basis, n_components)
+        self.covariance = build_covariance(covariance, basis, n_components)
+        self.register_buffer("noise_variance", torch.full((n_components,), 0.1))
+        self.register_buffer("prior_means", torch.zeros(n_components, basis.n_nodes))
+
+    @property
+    def covariance_kind(self) -> str:
+        return self.covariance.kind
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters: g(d + 2) for the isotropic model, as in eq. 34."""
+        return self.n_components * (self.basis.n_nodes + 1) + self.covariance.n_parameters
+
+    @property
+    def components(self) -> Components:
+        return Components(self.weights, self.means, self.noise_variance, self.groups, self.prior_means)
+
+    def covariance_matrix(self, i: int) -> Tensor:
+        return self.covariance.matrix(i)
+
+    def effect_variance(self, i: int) -> float:
+        return self.covariance.mean_variance(i)
+
+    def footprint(self, width: int) -> int:
+        return self.covariance.footprint(width)
+
+    def pack(self) -> Tensor:
+        """The parameters as one unconstrained vector, for extrapolation."""
+        parts = [self.weights.log(), self.means, self.noise_variance.log(), self.covariance.pack()]
+        return torch.cat([part.flatten() for part in parts])
+
+    def unpack(self, vector: Tensor) -> None:
+        """Set the parameters from a vector like ``pack``'s."""
+        sizes = [self.n_components, self.means.numel(), self.n_components]
+        weights, means, noise, rest = vector.split([*sizes, len(vector) - sum(sizes)])
+        self.weights.copy_(weights.softmax(0).clamp(min=1e-20))
+        self.means.copy_(means.view_as(self.means))
+        self.covariance.unpack(rest, noise.exp(), self.components)
+
+    # Building one mixture from others
+
+    def select(self, index: Tensor, groups: Tensor | None = None) -> Self:
+        """A new mixture of copies of the components ``index``. Repeated ones share their weight."""
+        index = index.to(self.means.device)
+        other = copy.copy(self)
+        other._buffers = {k: v[index] if v.ndim else v.clone() for k, v in self.named_buffers(recurse=False)}
+        other._modules = {"basis": self.basis, "covariance": self.covariance.select(index)}
+        other.weights /= torch.bincount(index)[index]
+        other.weights /= other.weights.sum()
+        if groups is not None:
+            other.groups = groups.to(index.device).clone()
+        return other
+
+    def clone(self) -> Self:
+        """A copy that shares only the basis."""
+        other = self.select(torch.arange(self.n_components))
+        other.weights.copy_(self.weights)
+        return other
+
+    @classmethod
+    def join(cls, parts: Sequence[Self], shares: Sequence[float]) -> Self:
+        """One mixture of the components of all parts, each part weighted by its share."""
+        whole = parts[0].select(torch.tensor([0]))
+        for name in ("means", "noise_variance", "groups", "prior_means"):
+            setattr(whole, name, torch.cat([getattr(part, name) for part in parts]))
+        whole.weights = torch.cat([part.weights * share for part, share in zip(parts, shares, strict=True)])
+        whole.covariance = Covariance.join([part.covariance for part in parts])
+        return whole.select(whole.groups.argsort(stable=True))
+
+    def become(self, other: "MixtureParameters") -> None:
+        """Take copies of another mixture's components, in place, for whoever holds this module."""
+        other = other.clone().to(self.means.device)
+        self._buffers.update(other._buffers)
+        self.covariance = other.covariance
+        self.link = other.link
+        self.network = other.network
+        self.basis = with_channels(self.basis, other.basis.n_channels)
+        self.covariance.__dict__["basis"] = self.basis
+
+    def outline(self) -> dict[str, Any]:
+        return super().outline() | {
+            "n_components": self.n_components,
+            "covariance": self.covariance.spec(),
+            "network": None if self.network is None else self.network.spec(),
+        }

@@ -1,0 +1,143 @@
+"""What the model of a series says about it, in standardised units."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Rows
+from mssr_torch.models.design import Design
+from mssr_torch.models.posterior import Moments, Posterior
+from mssr_torch.models.series.model import SeriesModel
+from mssr_torch.models.spikes import find_spikes
+from mssr_torch.models.windows import Window, windows
+
+
+class NodePosterior:
+    """Of one window at every node, given (n, d) values with NaN in the gaps, at (n,) rising times or none.
+
+    Attributes:
+        spikes: (n, d) the readings that their neighbours contradict. With ``screen`` they are left out.
+    """
+
+    def __init__(self, model: SeriesModel, values: Tensor, days: Tensor | None, screen: bool = True) -> None:
+        geometry = model.geometry
+        self.prior = model.prior_mean(days)
+        self.spikes = torch.zeros_like(values, dtype=torch.bool)
+        if screen:
+            self.spikes = find_spikes(values - self.prior, geometry.positions, days is not None, geometry.channel)
+        self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
+        self.timeline = model.timeline(days, self.anomalies)
+        self.solver = model.solver(self.timeline, self.anomalies)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """(n, d)."""
+        return self.prior + self.solver.mean(self.anomalies)
+
+    def draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """(n, d) surfaces, and noise for them. A prior draw, less what kriging makes of it, is an error (Matheron)."""
+        effects, noise = self.solver.prior_draw(generator)
+        return self.mean + effects - self.solver.mean(effects + noise), noise
+
+
+class SeriesPosterior(Posterior):
+    """Of surfaces in any order and any number. Between its nodes it interpolates, unless a subclass knows better."""
+
+    def __init__(self, model: SeriesModel, design: Design, days: Tensor | None) -> None:
+        super().__init__(model.on_cpu(), design, days)
+        self.model: SeriesModel = self.units  # type: ignore[assignment]
+        self.values = model.values_at_nodes(design)
+        self.order = torch.arange(len(design))
+        self.sorted_days = None
+        if days is not None and model.relates_dates:
+            self.sorted_days, self.order = days.sort(stable=True)
+            self.values = self.values[self.order]
+        related = self.sorted_days is not None
+        self.windows = list(windows(len(design), model.window_size(related), related))
+        self._latest: tuple[Window, NodePosterior] | None = None
+
+    def with_empty(self, days: Tensor) -> Self:
+        assert self.days is not None
+        return type(self)(self.model, self.design.with_empty(len(days)), torch.cat([self.days, days]))
+
+    # Windows
+
+    def _solve(self, window: Window, values: Tensor) -> NodePosterior:
+        return NodePosterior(self.model, values, None if self.sorted_days is None else self.sorted_days[window.whole])
+
+    def _solved(self) -> Iterator[tuple[Window, NodePosterior]]:
+        """Each window in turn. Only the latest is kept, since a solver is far larger than its readings."""
+        for window in self.windows:
+            if self._latest is None or self._latest[0] != window:
+                self._latest = window, self._solve(window, self.values[window.whole])
+            yield self._latest
+
+    def _joined(self, cores: list[Tensor]) -> Tensor:
+        """The windows' (..., core, q) results as one, in the order and the type of the surfaces."""
+        return torch.cat(cores, -2)[..., self.order.argsort(), :].to(self.model.means.dtype)
+
+    # From the nodes to any points
+
+    def _rows(self, points: Tensor) -> Rows:
+        """(q, k) the weights of the nodes in each point's estimate."""
+        return self.model.rows_at(points)
+
+    def _variance(self, solved: NodePosterior, points: Tensor, rows: Rows) -> Tensor:
+        """(n, q) of a new reading."""
+        nodes, renumbered = rows.nodes.unique(return_inverse=True)
+        return Rows(renumbered, rows.weights).apply(solved.solver.variance(nodes))
+
+    def _read(self, drawn: Tensor, window: Window, points: Tensor, rows: Rows, rng: torch.Generator | None) -> Tensor:
+        """(n_draws, n, q) from a window's (n_draws, n, d) surfaces at the nodes."""
+        return rows.apply(drawn)
+
+    # Results
+
+    @torch.no_grad()
+    def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
+        points = points.cpu()
+        rows = self._rows(points)
+        means = []
+        variances = []
+        for window, solved in self._solved():
+            means.append(rows.apply(solved.mean[window.core]))
+            if with_variance:
+                variances.append(self._variance(solved, points, rows)[window.core])
+        mean = self._joined(means)
+        if not with_variance:
+            return Moments(mean, mean.new_empty(0))
+        variance = self._joined(variances)
+        return Moments(mean, variance if noise else (variance - self.model.noise).clamp(min=0))
+
+    @torch.no_grad()
+    def spikes(self, points: Tensor) -> Tensor:
+        rows, inside = self.model.basis.locate(points.cpu())
+        rows = rows.pruned()
+        shares = [rows.apply(solved.spikes[window.core].float()) for window, solved in self._solved()]
+        return (self._joined(shares) > 0.5) & inside
+
+    @torch.no_grad()
+    def draws(self, points: Tensor, n_draws: int, generator: torch.Generator | None, noise: bool = True) -> Tensor:
+        """Each window takes the draws of the one before as readings, so they are joint over the whole series."""
+        points = points.cpu()
+        rows = self._rows(points)
+        cores = []
+        earlier = self.values.new_empty(n_draws, 0, self.values.shape[1])  # the last window's, up to its core's end
+        for window in self.windows:
+            values = self.values[window.whole]
+            overlap = window.core.start
+            alone = None if overlap else self._solve(window, values)
+            drawn = []
+            for previous in earlier:
+                solved = alone or self._solve(window, torch.cat([previous[-overlap:], values[overlap:]]))
+                drawn.append(solved.draw(generator))
+            surfaces, errors = map(torch.stack, zip(*drawn, strict=True))
+            earlier = values.where(~values.isnan(), surfaces + errors)[:, : window.core.stop]
+            cores.append(self._read(surfaces, window, points, rows, generator)[:, window.core])
+        draws = self._joined(cores)
+        if noise:
+            draws += self.model.noise**0.5 * torch.randn(draws.shape, generator=generator, dtype=draws.dtype)
+        return draws

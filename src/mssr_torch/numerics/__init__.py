@@ -1,0 +1,1 @@
+"""Batched linear algebra, threads and compiled loops. Nothing here knows a model."""

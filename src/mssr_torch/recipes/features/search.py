@@ -1,0 +1,273 @@
+"""Finding out whether gradients and warped copies help to tell surfaces apart, and fitting a model of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.basis.box import BoxBasis
+from mssr_torch.basis.channels import with_channels
+from mssr_torch.models.features import GradientFeatures
+from mssr_torch.models.features.classifier import recover
+from mssr_torch.models.features.kernel_ridge import LANDMARKS, KernelRidge
+from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant, along_axes
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
+from mssr_torch.numerics import linalg, threads
+from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
+from mssr_torch.recipes.mixture import MixtureRecipe
+from mssr_torch.recipes.partition import leading_axes, rough_kmeans
+from mssr_torch.recipes.plan import RULES
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.search import clearly_lower, line_search
+from mssr_torch.selection.stacking import stacking_weights
+from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.training.run import Stage
+
+T = TypeVar("T")
+
+AXES = 128
+# EM's pace is about the share that is observed. So the recovery gets this many passes, divided by that share.
+COMPLETE_PASSES = 1.5
+# A class gets a component for every so many vectors, up to this many, in each of a few partitions that are averaged.
+MEMBERS = 300
+MAX_COMPONENTS = 16
+PARTITIONS = 3
+# How many vectors the covariance pooled within a class is worth to each of its components.
+POOLED_STRENGTH = 200.0
+# What is added to that covariance's diagonal, as a share of its mean.
+RIDGES = (0.03, 0.1, 0.4, 1.5, 6.0)
+FIRST_RIDGE = 0.4
+MAX_COPIES = 12
+TRIAL_COPIES = 2
+# Surfaces of more nodes than this take longer to copy, and get fewer copies.
+CHEAP_NODES = 256
+# The densities keep a say beside the regression, since they alone learn from ``partial_fit``.
+MAX_KERNEL_RIDGE = 10.0
+# Among a few errors a gain is hard to show. So where gradients lead, copies go only if they do this much harm, in
+# standard errors.
+HARM = 2.0
+
+
+def coarser(basis: Basis, most_nodes: int) -> Basis:
+    """The same box with every second node, or every third, until there are at most that many."""
+    if basis.n_channels:
+        return with_channels(
+            coarser(basis.plane, max(RULES.min_side**2, most_nodes // basis.n_channels)), basis.n_channels
+        )
+    assert isinstance(basis, BoxBasis)
+    thinned = ([max(basis.degree + 1, -(-n // step)) for n in basis.nodes] for step in range(1, basis.n_nodes))
+    nodes = next(nodes for nodes in thinned if math.prod(nodes) <= most_nodes)
+    return basis if math.prod(nodes) == basis.n_nodes else basis_from_spec(basis.spec() | {"nodes": nodes})
+
+
+def on_basis(blank: MixtureSSR, basis: Basis) -> MixtureSSR:
+    """A blank model that standardises like the given one."""
+    model = MixtureSSR(basis).to(blank.means.device, blank.means.dtype)
+    model.link = blank.link
+    model.offset = blank.offset.clone()
+    model.scale = blank.scale.clone()
+    return model
+
+
+@dataclass(frozen=True)
+class FeatureSettings:
+    ridge: float = FIRST_RIDGE
+    copies: int = 0
+    partitions: int = 1
+
+
+class Fitted(NamedTuple):
+    components: MixtureDiscriminant
+    kernel_ridge: KernelRidge | None = None
+
+
+class Reduced(NamedTuple):
+    """Features along their leading axes."""
+
+    centre: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, features: Tensor) -> "Reduced":
+        return cls(*leading_axes(features, AXES)[:2])
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return along_axes(features, *self)
+
+
+def fit_components(
+    points: Tensor, labels: Tensor, plan: FeatureSettings, seed: int, reduced: Reduced
+) -> MixtureDiscriminant:
+    """Of (n, p) reduced features with (n,) classes: k-means within each class, and moments shrunk to the class's."""
+    least = 1e-4 * points.square().mean() + 1e-12  # for a class of one, or of copies
+
+    def fit(label: int) -> tuple[Tensor, ...]:
+        own = points[labels == label]
+        members = list[Tensor]()
+        size = max(1, min(MAX_COMPONENTS, len(own) // MEMBERS))
+        for k in range(repeats := plan.partitions if size > 1 else 1):
+            part = rough_kmeans(own, size, seed + k)
+            members += [own[part == i] for i in part.unique()]
+        counts = own.new_tensor([len(x) for x in members])
+        means = torch.stack([x.mean(0) for x in members])
+        scatter = torch.stack([(x - mean).T @ (x - mean) for x, mean in zip(members, means, strict=True)])
+        pooled = scatter.sum(0) / counts.sum()
+        # A few vectors say little of their class's spread.
+        spread = torch.lerp(points.square().mean(), pooled.diagonal().mean(), len(own) / (len(own) + 5))
+        pooled.diagonal().add_(plan.ridge * spread + least)
+        covariances = (scatter + POOLED_STRENGTH * pooled) / (counts + POOLED_STRENGTH)[:, None, None]
+        return torch.full_like(counts, label).long(), counts / repeats, means, linalg.whitener(covariances)
+
+    groups, counts, means, whiteners = map(
+        torch.cat, zip(*threads.each(fit, labels.unique().tolist(), points), strict=True)
+    )
+    return MixtureDiscriminant(*reduced, groups, counts / (1 + plan.copies), means, whiteners)
+
+
+class FeatureSearch:
+    """Recovers a sample's surfaces without their labels, and then tries models of their gradients.
+
+    Args:
+        held: (n,) the surfaces that nothing may learn from until ``finish``.
+
+    Attributes:
+        intensities, gradients: (n, d) the recovered coefficients, and their (n, f) features.
+    """
+
+    # After ``tune``:
+    held: Tensor
+    trial: MixtureDiscriminant  # has not seen the held surfaces
+    leads: bool  # whether the gradients are clearly better than the intensities under the same model
+
+    def __init__(self, recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces, held: Tensor) -> None:
+        self.engine = recipe.engine
+        self.budget = recipe.budget
+        self.plan = FeatureSettings()
+        blank = on_basis(blank, coarser(blank.basis, MAX_DENSE_NODES))
+        with self.engine.agenda.part("recovering the surfaces", 0.6, 8):
+            self.recovery = self._fit_recovery(recipe, blank, sample[~held])
+            self.features = GradientFeatures(blank.basis).to(blank.means.dtype)
+            self.intensities = self._recovered(sample)
+        self.gradients = self.features(self.intensities)
+
+    def _fit_recovery(self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces) -> MixtureSSR:
+        """One Gaussian. A mixture fills better, but commits to a class, and its gradients then tell less."""
+        none = torch.zeros(len(surfaces), dtype=torch.long)
+        size = self.budget.recovery_surfaces(seconds_each(blank, surfaces))
+        few = draw_rows(none, size, self.engine.generator)
+        hierarchy = Hierarchy(
+            recipe, blank, first_kernel(recipe, blank, surfaces[few], none[few]), surfaces[few], none[few]
+        )
+        start = hierarchy.classes(
+            Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8)), converge=False
+        )
+        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
+        stage = Stage("covariance", passes, hierarchy.tolerance(start), accelerate=True, scored=False)
+        return self.engine.run(start, hierarchy.data, stage).model
+
+    def _recovered(self, source: Source) -> Tensor:
+        data = self.engine.batches(source, torch.full((len(source),), -1), self.recovery)
+        intensities = data.map(lambda block: recover(self.recovery, block.design))
+        self.engine.cache.clear()
+        return intensities
+
+    def _copy(self, intensities: Tensor, generator: torch.Generator, reduced: Reduced | None = None) -> Tensor:
+        """The features of a warped copy of each of (n, d) intensities."""
+        order = torch.randperm(len(intensities), generator=generator)  # or neighbours would always share a warp
+        features = self.features(intensities[order], generator)
+        return (reduced(features) if reduced else features)[order.argsort()]
+
+    def _once(self, compute: Callable[[int], T]) -> T:
+        seed = self.engine.seed()
+        found = self.engine.processes.once(lambda: compute(seed))
+        self.engine.agenda.step()
+        return found
+
+    def tune(self, labels: Tensor, held: Tensor) -> None:
+        """Choose the plan."""
+        train = ~held & (labels >= 0)
+        tried = dict[FeatureSettings, tuple[Tensor, MixtureDiscriminant]]()
+
+        def judge(features: Tensor, plan: FeatureSettings, reduced: Reduced) -> tuple[Tensor, MixtureDiscriminant]:
+            def compute(seed: int) -> MixtureDiscriminant:
+                generator = torch.Generator().manual_seed(seed)
+                copies = (self._copy(self.intensities[train], generator, reduced) for _ in range(plan.copies))
+                points = torch.cat([reduced(features[train]), *copies])
+                return fit_components(points, labels[train].repeat(1 + plan.copies), plan, seed, reduced)
+
+            components = self._once(compute)
+            return stacking_weights(components(features[held])[None], labels[held])[1], components
+
+        def losses(**change: float) -> Tensor:
+            if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
+                tried[plan] = judge(self.gradients, plan, of_gradients)
+            return tried[plan][0]
+
+        of_gradients, of_intensities = self._once(
+            lambda _: threads.each(lambda x: Reduced.of(x[train]), (self.gradients, self.intensities), train)
+        )
+        self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
+        self.held = held
+        self.leads = clearly_lower(losses(), judge(self.intensities, self.plan, of_intensities)[0])
+        copied = losses(copies=TRIAL_COPIES)
+        if not clearly_lower(losses(), copied, HARM) if self.leads else clearly_lower(copied, losses()):
+            self.plan = replace(self.plan, copies=TRIAL_COPIES)
+        self.trial = tried[self.plan][1]
+
+    def finish(
+        self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_kernel_ridge: bool
+    ) -> tuple[Fitted, Callable[[Surfaces | None], Tensor]]:
+        """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels.
+
+        Also the (n, classes) scores of its like that has not seen the held surfaces; given None, for those.
+        """
+        intensities, gradients, held, labels = (
+            x[labels >= 0] for x in (self.intensities, self.gradients, self.held, labels)
+        )
+        if more is not None:
+            intensities = torch.cat([intensities, self._recovered(more[0])])
+            gradients = torch.cat([gradients, self.features(intensities[len(gradients) :])])
+            labels = torch.cat([labels, more[1]])
+            held = torch.nn.functional.pad(held, (0, len(more[1])))
+        room = self.budget.slope_surfaces * min(1.0, CHEAP_NODES / intensities.shape[1]) ** 0.5
+        copies = min(self.budget.repeats(MAX_COPIES), round(room / len(labels)) - 1)
+        copies = max(0, copies) if self.plan.copies else 0
+        partitions = self.budget.repeats(PARTITIONS)
+        self.plan = replace(self.plan, copies=copies, partitions=partitions)
+        intensities = intensities if copies else torch.empty(0)  # they are large, and only copies need them
+
+        def compute(seed: int) -> tuple[Fitted, KernelRidge | None]:
+            generator = torch.Generator().manual_seed(seed)
+            classes = labels.repeat(1 + copies)
+            first = torch.cat([gradients, self._copy(intensities, generator)]) if copies else gradients
+            reduced = Reduced.of(first)
+            points = torch.cat(
+                [reduced(first), *(self._copy(intensities, generator, reduced) for _ in range(copies - 1))]
+            )
+            components = fit_components(points, classes, self.plan, seed, reduced)
+            landmarks = self.budget.repeats(LANDMARKS)
+            if not tries_kernel_ridge:
+                return Fitted(components), None
+            blind, whole = KernelRidge.fitted(points, classes, held.repeat(1 + copies), generator, landmarks)
+            scores = torch.stack([self.trial(gradients[held]), blind(points[: len(held)][held])])
+            (densities, kernel_ridge), losses = stacking_weights(scores, labels[held])
+            if not clearly_lower(losses, stacking_weights(scores[:1], labels[held])[1]):
+                return Fitted(components), None
+            for regression in blind, whole:
+                regression.coefficients *= float(kernel_ridge / max(densities, kernel_ridge / MAX_KERNEL_RIDGE))
+            return Fitted(components, whole), blind
+
+        fitted, blind = self._once(compute)
+
+        def trial(surfaces: Surfaces | None) -> Tensor:
+            features = self.gradients[self.held] if surfaces is None else self.features(self._recovered(surfaces))
+            return self.trial(features) + (0 if blind is None else blind(fitted.components.reduced(features)))
+
+        return fitted, trial

@@ -1,0 +1,125 @@
+"""The recipe for a series, or for maps too large or too few for a mixture: a Gaussian process over every place."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError, is_auto
+from mssr_torch.kernels import Sum
+from mssr_torch.models.autoregression import Autoregression
+from mssr_torch.models.gp import SpaceTimeGP, start
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.models.series import SeriesModel
+from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.models.spikes import find_spikes
+from mssr_torch.models.windows import windows
+from mssr_torch.recipes.base import BaseRecipe
+from mssr_torch.recipes.gp import channels, covariates
+from mssr_torch.recipes.gp.candidates import CandidateFitter
+from mssr_torch.recipes.gp.layout import cycles_in, lay_out
+from mssr_torch.recipes.gp.selection import Candidate, ModelSelection
+from mssr_torch.recipes.gp.settings import SETTINGS
+from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.plan import Plan
+from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.sample import Sample
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection import outliers
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.times import typical_step
+from mssr_torch.training.batches import UNLABELLED
+from mssr_torch.training.engine import Engine, Fit
+
+
+class GPRecipe(BaseRecipe):
+    """Fits the candidates of a ``plan``, and keeps the one that fills held-out readings best."""
+
+    chooses_scale = True
+
+    def __init__(self, engine: Engine, settings: Settings, problem: Problem, plan: Plan | None = None) -> None:
+        super().__init__(engine, settings, replace(problem, class_names=[]))
+        self.plan = plan or Plan("gp", "")
+
+    def solve(self) -> Result | None:
+        """The best candidate; None if that is the mixture, which is then for its own recipe to fit."""
+        times = self.problem.about.times if self.plan.uses_times else None
+        surfaces, days = Sample.of(self.problem.source, times)
+        if not len(surfaces.values):
+            raise InputError("the training surfaces have no observed value")
+        basis, geometry = lay_out(self.problem.source.sites, surfaces, self.problem.about)
+        step = None if times is None else typical_step(times.days)
+        model = SpaceTimeGP(basis, step=step, periods=cycles_in(times), geometry=geometry)
+        model = self.standardised(model.with_types(torch.float32, self.dtype), surfaces)
+
+        values = model.values_at_nodes(surfaces)
+        values[find_spikes(values, geometry.positions, days is not None, geometry.channel)] = torch.nan
+        self._start(model, values)
+        selection = ModelSelection(self.engine, self.budget, self.plan, values, days, geometry)
+        with self.engine.agenda.part("fitting the series", 0.8, 6):
+            best = selection.run(model)
+        if "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
+            return None
+        self.calibration |= selection.calibrate(best)
+        return self._result(best, surfaces)
+
+    def _start(self, model: SpaceTimeGP, values: Tensor) -> None:
+        """Give the model its first kernel and noise, in place."""
+        geometry = model.geometry
+        related = self.plan.uses_times
+        terms = start.first_terms(geometry, len(values), related)
+        if geometry.channels > 1:
+            terms = channels.tied_together(terms, geometry, values, "derivative" in self.plan.candidates)
+            model.set_noise(0.0)
+        terms += covariates.regression_terms(self.problem.about.covariates, model.basis, len(values), related)
+        model.kernel = Sum(terms).float()
+        model.read.copy_(~values.isnan().all(0))
+        if not is_auto(self.settings.noise):
+            model.set_noise(float(self.settings.noise) / float(model.scale) ** 2)
+
+    def _mixture_is_better(self, selection: ModelSelection, best: Candidate) -> bool:
+        train = selection.train
+        read = (~train.isnan()).any(0)
+        sites = best.model.basis.positions()[read]
+        surfaces = Surfaces.at_sites(train[:, read], sites)
+        problem = Problem(surfaces, torch.full((len(train),), UNLABELLED), [], "impute", about=self.problem.about)
+        settings = replace(self.settings, scale="linear", noise="auto")
+        mixture = LearnedRecipe(self.engine, settings, problem).solve_as_given().model
+        filled = best.filled.clone()
+        responsibilities = shortlist(mixture.joint_log_prob(surfaces, exact=False))
+        filled[:, read] = mixture.predict(surfaces, sites, responsibilities).to(filled)
+        error = selection.error(filled.where(best.filled.isfinite(), torch.nan))
+        return error < SETTINGS.mixture_margin * selection.error(best.filled)
+
+    def _result(self, best: Candidate, sample: Surfaces) -> Result:
+        model = best.model
+        some = sample[:: 1 + len(sample.values) // SETTINGS.scored_readings]
+        data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
+        self.calibration |= {"range": self.value_range(sample), "outliers": outliers.calibrate(model, data)}
+        log_likelihood = float(data.map(lambda block: model.joint_log_prob(block.design)[:, 0]).mean())
+        choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
+        return Result(model.requires_grad_(False), best.progress, log_likelihood, None, self.calibration, choices, {})
+
+    def update(self, model: Any, n_seen: int) -> Fit:
+        """Move the mean and the covariance toward a further stretch of the series, by its share of all seen."""
+        assert isinstance(model, SeriesModel)
+        times = self.problem.about.times if model.relates_dates else None
+        if model.relates_dates and times is None:
+            raise InputError("this model is of a series, so partial_fit needs the surfaces' times")
+        surfaces, days = Sample.of(self.problem.source, times)
+        values = model.values_at_nodes(surfaces)
+        if values.isnan().all():
+            raise InputError("the surfaces have no observed value")
+        filled = [
+            NodePosterior(model, values[whole], None if days is None else days[whole]).mean[core]
+            for whole, core in windows(len(values), model.window_size())
+        ]
+        fitter = CandidateFitter(self.engine, self.budget, values, days, model.geometry)
+        fraction = len(values) / (len(values) + n_seen)
+        model = fitter.with_mean(model, torch.cat(filled), fraction)
+        if isinstance(model, Autoregression):
+            return fitter.continue_autoregression(model, 1, fraction)
+        model.read |= ~values.isnan().all(0)
+        fit = fitter.train(model, "update", rate_factor=fraction / 4)
+        return Fit(fit.model.requires_grad_(False), fit.progress)

@@ -1,0 +1,225 @@
+"""The models of a series that held-out data chooses among, each built on the one before."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Rows
+from mssr_torch.errors import is_auto
+from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, White
+from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
+from mssr_torch.models.autoregression import Autoregression
+from mssr_torch.models.autoregression.smoother import by_step, step_numbers
+from mssr_torch.models.gp import SpaceTimeGP
+from mssr_torch.models.gp.blocks import Blocks, BlockSampler
+from mssr_torch.models.gp.start import FINE, MEAN_STRENGTH, in_time, smooth_term
+from mssr_torch.models.series import SeriesModel
+from mssr_torch.recipes.gp.channels import channel_weights
+from mssr_torch.recipes.gp.settings import SETTINGS
+from mssr_torch.selection.baselines import leading_maps, linear_in_time
+from mssr_torch.selection.budget import Budget
+from mssr_torch.training.batches import Prebuilt
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.gp_module import LEARNING_RATE
+from mssr_torch.training.run import Stage
+
+M = TypeVar("M", bound=SeriesModel)
+
+
+class CrossFitted(LowRank):
+    """Holds the maps once for each fold, one below the other, and gives each point those of its own ``fold``."""
+
+    def loadings(self, points: Coordinates) -> Tensor:
+        if points.fold is not None and points.nodes is not None:
+            nodes = points.nodes.nodes + points.fold[..., None] * (len(self.maps) // SETTINGS.folds)
+            points = replace(points, nodes=Rows(nodes, points.nodes.weights))
+        return super().loadings(points)
+
+
+@dataclass
+class CandidateFitter:
+    """Fits candidates to (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
+
+    engine: Engine
+    budget: Budget
+    values: Tensor
+    days: Tensor | None
+    geometry: Geometry
+
+    def anomalies(self, model: SeriesModel) -> Tensor:
+        return self.values - model.prior_mean(self.days)
+
+    def _passes(self, usual: int) -> int:
+        settings = self.engine.settings
+        return settings.max_iter if settings.tol == 0 else min(usual, settings.max_iter)
+
+    @cached_property
+    def _channel_weights(self) -> Tensor:
+        return channel_weights(self.values, self.geometry)
+
+    # Kernels
+
+    def _blocks(self, model: SpaceTimeGP, seed: int | None = None, count: int | None = None) -> list[Blocks]:
+        anomalies = self.anomalies(model)
+        if count is None:
+            wanted = int((~anomalies.isnan()).sum()) // SETTINGS.readings_a_batch
+            count = self.budget.repeats(min(max(wanted, SETTINGS.fewest_batches), SETTINGS.most_batches))
+        rng = np.random.default_rng(self.engine.seed() if seed is None else seed)
+        timeline = model.timeline(self.days, anomalies)
+        return BlockSampler(anomalies, self.geometry, timeline, rng, self._channel_weights.numpy()).draw(count)
+
+    def train(self, model: SpaceTimeGP, name: str, blocks: list[Blocks] | None = None, rate_factor: float = 1.0) -> Fit:
+        """A copy of the model after Adam, at that factor on the usual learning rate."""
+        model = model.clone().requires_grad_()
+        # Channels have their noise in a term. One for all would be too large for some, and hide their weaker terms.
+        settings: Any = self.engine.settings
+        model.log_noise.requires_grad_(is_auto(settings.noise) and self.geometry.channels == 1)
+        stage = Stage(name, self._passes(SETTINGS.passes), SETTINGS.adam_tol, final=True)
+        return self.engine.descend(model, blocks or self._blocks(model), stage, rate_factor * LEARNING_RATE)
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """Without the terms far below the noise, which cost as much as any and change nothing."""
+        model = fit.model
+        kept = [
+            term
+            for term in model.kernel.terms()
+            if term.time.length is None or term.amplitude(self.geometry.nodes).square().mean() > model.noise / 2
+        ]
+        return Fit(model.with_terms(kept), fit.progress) if kept else fit
+
+    def fit_kernels(self, model: SpaceTimeGP) -> Fit:
+        return self._pruned(self.train(model, "kernels"))
+
+    def block_score(self, model: SpaceTimeGP, seed: int) -> float:
+        """The log-likelihood a reading of blocks that no fit has seen."""
+        batches = self._blocks(model, seed, SETTINGS.fewest_batches // 2)
+        total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
+        return total / sum(int(blocks.counts.sum()) for blocks in batches)
+
+    @staticmethod
+    def _extended(model: SpaceTimeGP, more: list[Separable]) -> SpaceTimeGP:
+        terms = copy.deepcopy(model.kernel.terms())
+        for term in terms:
+            term.rescale(0.5)  # which leaves the new ones their share
+        return model.with_terms(terms + more)
+
+    # The mean
+
+    def with_mean(self, model: M, filled: Tensor, fraction: float = 1.0) -> M:
+        """A copy with β and its cycles moved, node by node, that far toward those of an (n, d) series without gaps."""
+        model = model.clone()
+        observed = ~self.values.isnan()
+        dates_read = observed.any(1)
+
+        # Least squares on a constant and the waves, with a little ridge on the latter.
+        design = filled.new_ones(len(filled), 1)
+        if self.days is not None:
+            design = torch.cat([design, model.waves(self.days)], 1)
+        design = design[dates_read].double()
+        ridge = 1e-2 * len(design) * torch.eye(design.shape[1], dtype=torch.float64)
+        ridge[0, 0] = 0
+        projection = torch.linalg.solve(design.T @ design + ridge, design.T).to(filled)
+        change = projection @ (filled - model.prior_mean(self.days))[dates_read]
+
+        # A node moves as far as its readings warrant. One without any was kriged from the rest.
+        counts = observed.sum(0).to(filled)
+        counts = counts.where(counts > 0, counts[counts > 0].median())
+        change *= fraction * counts / (counts + MEAN_STRENGTH)
+        model.means += change[0].to(model.means)
+        model.cycles[: len(change) - 1] += change[1:]
+        return model
+
+    def rough_fill(self, model: SpaceTimeGP) -> Tensor:
+        """(n, d) linear in time at the nodes that report, and kriged from those at the others."""
+        assert self.days is not None
+        filled = linear_in_time(self.anomalies(model), self.days)
+        reports = ~self.values.isnan().all(0)
+        within = model.covariance_matrix().double()[reports]
+        among = within[:, reports] + model.noise * torch.eye(len(within))
+        kriged = filled[:, reports] @ torch.linalg.solve(among, within).to(filled)
+        return model.prior_mean(self.days) + filled.where(reports, kriged)
+
+    # An empirical kernel between the dates
+
+    def fit_dates(self, model: SpaceTimeGP) -> Fit:
+        """Add terms whose covariance between the dates is learned from the pixels."""
+        geometry = self.geometry
+        anomalies = self.anomalies(model)
+        detail = float(layer_of(anomalies, geometry.shape, DETAIL).square().nanmean()) + 1e-6
+        whole = float(layer_of(anomalies, geometry.shape, WHOLE).square().nanmean()) + 1e-6
+        more = [
+            Separable(White(), Empirical(DETAIL, detail), 0.05),
+            smooth_term(geometry, FINE, Empirical(DETAIL, detail), 0.5),
+            smooth_term(geometry, 5, Empirical(WHOLE, whole), 0.3),
+        ]
+        return self._pruned(self.train(self._extended(model, more), "dates"))
+
+    def blend(self, kernels: SpaceTimeGP, with_dates: SpaceTimeGP) -> SpaceTimeGP:
+        """Half of each: the kernels as they were alone, and the terms that ``fit_dates`` added.
+
+        A covariance between dates is scored on the pixels that it was learned from, so the likelihood lets it
+        crowd out the kernels, and it is then too sure of itself under a large cloud.
+        """
+        added = [term for term in with_dates.kernel.terms() if term.time.is_empirical]
+        blended = with_dates.with_terms([*kernels.kernel.terms(), *added])
+        for term in blended.kernel.terms():
+            spans_the_map = (term.space.length or 0) > self.geometry.extent / 3
+            if term.time.is_empirical or not spans_the_map:  # nothing else has a map's level
+                term.rescale(0.5)
+        return blended
+
+    # Patterns
+
+    def fit_patterns(self, model: SpaceTimeGP, filled: Tensor) -> Fit:
+        """Add low-rank terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
+        dates_read = (~self.values.isnan()).any(1)
+        series = filled - model.prior_mean(self.days)
+        series *= self._channel_weights[self.geometry.channel]  # a date's noise would be a pattern of its own
+        rank = max(2, min(SETTINGS.max_patterns, int(dates_read.sum()) // 3, filled.shape[1] // 3))
+        n_leading = -(-rank // 6)
+        sizes = [n_leading, rank - n_leading]
+
+        # Train under the patterns of the other folds.
+        fold = torch.arange(len(filled)) * SETTINGS.folds // len(filled)
+        by_fold = torch.cat([leading_maps(series[dates_read & (fold != k)], rank) for k in range(SETTINGS.folds)])
+        more = [
+            Separable(CrossFitted.of(maps), White("time") if self.days is None else in_time(4), 0.5)
+            for maps in by_fold.split(sizes, 1)
+        ]
+        blocks = [minibatch.in_folds(fold) for minibatch in self._blocks(model)]
+        fit = self.train(self._extended(model, more), "patterns", blocks)
+
+        # Then take those of all the dates.
+        all_maps = leading_maps(series[dates_read], rank).split(sizes, 1)
+        for term, maps in zip(fit.model.kernel.terms()[-2:], all_maps, strict=True):
+            term.space = LowRank.of(maps)
+        return self._pruned(fit)
+
+    # The autoregression
+
+    def fit_autoregression(self, kernels: SpaceTimeGP) -> Fit:
+        """At the nodes that report. The kernels stay only to krige the others from them."""
+        nodes = (~self.values.isnan()).any(0).nonzero()[:, 0]
+        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.periods)
+        model.take_mean_of(kernels)
+        timeline = model.timeline(self.days, self.values)
+        series = by_step(linear_in_time(self.anomalies(model)[:, nodes], timeline.steps), step_numbers(timeline))
+        model.start_from(nodes, kernels.covariance_matrix(), series[~series.isnan().any(1)])
+        model.noise_variance.clamp_(min=kernels.noise)
+        return self.continue_autoregression(model, self._passes(self.budget.repeats(SETTINGS.em_iterations)))
+
+    def continue_autoregression(self, model: Autoregression, passes: int, fraction: float = 1.0) -> Fit:
+        """``fraction`` is these dates' among all that the model will have learned from."""
+        anomalies = self.anomalies(model)
+        segments = model.segments(anomalies, model.timeline(self.days, anomalies))
+        before = round(len(segments) * (1 / fraction - 1))
+        stage = Stage("autoregression", passes, scored=False, final=True, stepwise=fraction < 1, surfaces_before=before)
+        model, progress = self.engine.run(model, Prebuilt.for_em([segments], self.engine.processes), stage)
+        gains = np.diff(progress.objectives[-2:]) / int(segments.counts.sum())
+        progress.converged = bool(len(gains) and gains[0] <= SETTINGS.em_tol)
+        return Fit(model.cpu(), progress)

@@ -1,0 +1,156 @@
+"""Choosing among the models of a series on held-out values, and calibrating the winner there."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.kernels import Geometry
+from mssr_torch.models.gp import SpaceTimeGP, start
+from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.models.windows import Window, windows
+from mssr_torch.recipes.gp.candidates import CandidateFitter
+from mssr_torch.recipes.gp.settings import SETTINGS
+from mssr_torch.recipes.plan import RULES, Plan
+from mssr_torch.selection.baselines import iterated_eof
+from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.calibration import Calibration, by_channel, cautious_spread
+from mssr_torch.selection.gaps import hide_like_gaps
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.progress import Progress
+
+
+class Candidate(NamedTuple):
+    name: str
+    model: Any
+    progress: Progress
+    filled: Tensor  # (n, d) its fill of the training values; NaN in the windows that were not solved
+    solved: list[tuple[Window, NodePosterior]]
+
+
+class ModelSelection:
+    """Holds out some of (n, d) standardised values with NaN in the gaps, at (n,) rising times or none.
+
+    Attributes:
+        hidden: (n, d) the readings that no candidate sees.
+        truth: (n, d) those that they are scored on, with NaN elsewhere. Whole hidden dates serve only to calibrate.
+    """
+
+    def __init__(
+        self, engine: Engine, budget: Budget, plan: Plan, values: Tensor, days: Tensor | None, geometry: Geometry
+    ) -> None:
+        self.plan = plan
+        self.values = values
+        self.days = days
+        generator = torch.Generator().manual_seed(engine.seed())
+        observed = ~values.isnan()
+        self.hidden = hide_like_gaps(observed, geometry.positions, SETTINGS.held_out, generator)
+        self.truth = values.where(self.hidden, torch.nan)
+        if days is not None and len(values) >= RULES.few_dates:
+            whole = _whole_dates(observed, generator)
+            self.hidden[whole] = observed[whole]
+            self.truth[whole] = torch.nan
+        if not (observed & ~self.hidden).any():
+            self.hidden.zero_()
+        self.train = values.masked_fill(self.hidden, torch.nan)
+        self.fitter = CandidateFitter(engine, budget, self.train, days, geometry)
+
+    def error(self, filled: Tensor) -> float:
+        """The root mean square at the held-out readings."""
+        return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
+
+    def _n_scored(self, window: Window) -> int:
+        return int(self.truth[window.whole][window.core].isfinite().sum())
+
+    def _scored(self, name: str, fit: Fit, max_windows: int | None = None) -> Candidate:
+        """Fill the training values, or the windows that hide the most."""
+        related = self.days is not None
+        filled = torch.full_like(self.train, torch.nan)
+        every = windows(len(filled), fit.model.window_size(related), related)
+        solved = []
+        for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
+            days = None if self.days is None else self.days[window.whole]
+            posterior = NodePosterior(fit.model, self.train[window.whole], days, screen=False)
+            filled[window.whole][window.core] = posterior.mean[window.core]
+            solved.append((window, posterior))
+        return Candidate(name, fit.model, fit.progress, filled, solved)
+
+    def _beats(self, first: Candidate, second: Candidate, margin: float = 1.0) -> bool:
+        """Whether the first's error is at most ``margin`` times the second's, where both have filled."""
+        both = first.filled.isfinite() & second.filled.isfinite()
+        return self.error(first.filled.where(both, torch.nan)) <= margin * self.error(
+            second.filled.where(both, torch.nan)
+        )
+
+    def run(self, blank: SpaceTimeGP) -> Candidate:
+        """Kernels, against a covariance learned along the axis that the other repeats most often."""
+        blank.means[0] = start.broad_mean(self.train, blank.geometry)
+        kernels = self.fitter.fit_kernels(blank)
+        if "autoregression" in self.plan.candidates:
+            return self._kernels_or_autoregression(kernels)
+        if "dates" in self.plan.candidates and (with_dates := self._with_dates(kernels.model)) is not None:
+            return self._scored("dates", with_dates)  # such terms hold each pixel's mean already
+        best = self._scored("kernels", kernels)
+        if len(self.train) > 1:
+            best = best._replace(model=self.fitter.with_mean(best.model, best.filled))
+        if "patterns" in self.plan.candidates and (series := self._for_patterns(best)) is not None:
+            patterns = self._scored("patterns", self.fitter.fit_patterns(best.model, series))
+            return best if self._beats(best, patterns) else patterns
+        return best
+
+    def _kernels_or_autoregression(self, kernels: Fit) -> Candidate:
+        with_mean = self.fitter.with_mean(kernels.model, self.fitter.rough_fill(kernels.model))
+        autoregression = self._scored("autoregression", self.fitter.fit_autoregression(with_mean))
+        plain = self._scored("kernels", kernels, SETTINGS.scored_windows)
+        if self._beats(plain, autoregression, SETTINGS.kernels_margin):
+            return plain._replace(model=with_mean)
+        return autoregression
+
+    def _with_dates(self, kernels: SpaceTimeGP) -> Fit | None:
+        """The model with an empirical kernel between the dates, if fresh blocks are clearly likelier under it."""
+        fitter = self.fitter
+        model, progress = fitter.fit_dates(kernels)
+        seed = fitter.engine.seed()
+        gain = fitter.block_score(model, seed) - fitter.block_score(kernels, seed)
+        return Fit(fitter.blend(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
+
+    def _for_patterns(self, kernels: Candidate) -> Tensor | None:
+        """The better of two fills to take patterns from, if they are worth a try."""
+        observed = ~self.train.isnan()
+        if observed.any(1).sum() < RULES.few_dates or observed.any(0).sum() < RULES.min_pattern_sites:
+            return None  # too much was held out
+        by_eof = iterated_eof(self.train, self.truth)
+        by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), kernels.filled)
+        ratio = self.error(by_eof) / max(self.error(kernels.filled), 1e-9)
+        if ratio < 1:
+            return by_eof
+        is_cheap = self.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort
+        return kernels.filled if ratio < SETTINGS.patterns_promise or is_cheap else None
+
+    def calibrate(self, best: Candidate) -> Calibration:
+        """The factors on the standard deviations, for dates with readings and for empty ones."""
+        found = Calibration()
+        nodes = self.hidden.any(0).nonzero()[:, 0]
+        if not len(nodes):
+            return found
+        nodes = nodes[:: 1 + len(nodes) * len(self.values) // SETTINGS.calibration_cells]
+        errors = (best.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
+        for window, posterior in best.solved:
+            errors[window.whole][window.core] /= posterior.solver.variance(nodes)[window.core].sqrt()
+        is_empty = self.train.isnan().all(1)
+        basis = best.model.basis
+        channel = nodes // basis.plane.n_nodes
+        if (factor := by_channel(cautious_spread, errors[~is_empty], channel, basis.n_channels)) is not None:
+            found["spread"] = factor
+        if (factor := by_channel(cautious_spread, errors[is_empty], channel, basis.n_channels)) is not None:
+            found["empty_spread"] = factor
+        return found
+
+
+def _whole_dates(observed: Tensor, generator: torch.Generator) -> Tensor:
+    """Dates with readings to hold out whole: a random one from each of a few even stretches."""
+    read = observed.any(1).nonzero()[:, 0]
+    count = max(round(SETTINGS.whole_dates * len(read)), min(SETTINGS.enough_dates, len(read) // SETTINGS.spare_one_in))
+    positions = (torch.arange(count) + torch.rand(count, generator=generator)) * len(read) / count
+    return read[positions.long().clamp(max=len(read) - 1)]

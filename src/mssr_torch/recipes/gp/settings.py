@@ -1,0 +1,63 @@
+"""The tuned constants of the Gaussian process's recipe. Those that admit a candidate are in ``plan``."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class GPSettings:
+    # Amplitudes
+    #: A knot for every so many readings, up to this many.
+    readings_a_knot: int = 2000
+    max_knots: int = 56
+    #: Fewer maps than this get none: they would be learned by heart, and what lies under a large cloud be a guess.
+    min_knot_dates: int = 20
+
+    # Training
+    #: Adam's passes, over this many minibatches of blocks; fewer where the readings would be seen many times over.
+    passes: int = 2
+    most_batches: int = 80
+    fewest_batches: int = 25
+    readings_a_batch: int = 400
+    #: Adam has converged if the last steps gain less than this, in nats a reading, on the same blocks a pass before.
+    adam_tol: float = 0.1
+    #: An autoregression's fills stop improving after this many iterations of EM, which then gains less than this.
+    em_iterations: int = 6
+    em_tol: float = 0.02
+
+    # Patterns
+    max_patterns: int = 32
+    #: A date's own readings are in its patterns and would flatter them, so their weights are cross-fitted.
+    folds: int = 5
+    #: They are tried where they alone come within this factor of the kernels' error; and, since they can pay even
+    #: where they do not, on every series of up to this many cells.
+    patterns_promise: float = 1.15
+    few_cells: int = 400_000
+
+    # Channels
+    #: One whose structure is below this starts partly as noise. The smooth terms keep at least this share of it.
+    structured: float = 0.2
+    min_smooth_share: float = 1e-4
+    own_noise: float = 0.01
+    #: What such a channel still counts for, in drawing blocks and in patterns.
+    min_channel_weight: float = 0.02
+
+    # Model selection
+    #: The share of the readings that is held out, and of the dates that are held out whole.
+    held_out: float = 0.1
+    whole_dates: float = 0.04
+    #: A date's errors go together, so this many are held out if the series can spare one in so many.
+    enough_dates: int = 8
+    spare_one_in: int = 6
+    #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
+    min_dates_gain: float = 0.05
+    #: The kernels' error must be below this share of an autoregression's, since that fills several times faster.
+    kernels_margin: float = 0.9
+    #: The mixture's must be below this share of the best other, since it knows nothing of a date without readings.
+    mixture_margin: float = 0.9
+    #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.
+    scored_windows: int = 5
+    calibration_cells: int = 150_000
+    scored_readings: int = 100_000
+
+
+SETTINGS = GPSettings()

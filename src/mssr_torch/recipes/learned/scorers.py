@@ -1,0 +1,209 @@
+"""Scoring a model on held-out training data, and calibrating its uncertainty there."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.models.mixture import MixtureSSR, posterior
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.selection.calibration import Calibration, by_channel, spread, temperature_table
+from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows
+from mssr_torch.selection.stacking import stacking_weights
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import UNLABELLED, Batches, Block
+from mssr_torch.training.engine import Engine
+
+MAX_HELD_OUT = 1500
+HIDDEN_SHARE = 0.2
+# With fewer surfaces than this, points are held out instead, so that every surface can still teach.
+MIN_TO_SPLIT = 1000
+MIN_COMPLETE_TO_SPLIT = 100
+# Above this share of the log loss of guessing, a model is near chance.
+NEAR_CHANCE = 0.85
+NEGATIVE_LOG_LIKELIHOOD = "held-out negative log-likelihood"
+DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
+MAX_TEMPERATURE = 256.0
+
+
+class Scorer(Protocol):
+    #: What the losses are, for plots.
+    name: str
+    #: The held-out surfaces, as far as a model is shown them.
+    data: Batches
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        """(n,) each held-out surface's loss."""
+
+    def calibrate(self, model: MixtureSSR) -> Calibration:
+        """What an estimator needs to state this model's uncertainty honestly."""
+
+
+def negative_log_likelihood(model: MixtureSSR, data: Batches) -> Tensor:
+    """(n,) each surface's negative log-likelihood, with its label if it has one."""
+    return -data.map(lambda block: model.joint_log_prob(block.design, block.label, exact=False).logsumexp(1))
+
+
+class LabelScorer:
+    """The log loss of held-out labels, after the best calibration.
+
+    Where the first model is near chance, that loss is mostly luck. The surfaces' likelihood, which draws
+    on every reading, is then scored in its place.
+
+    Args:
+        width, size: score about this many of the surfaces, thinned to about that many readings.
+    """
+
+    name = "held-out log loss"
+
+    def __init__(
+        self,
+        engine: Engine,
+        surfaces: Surfaces,
+        labels: Tensor,
+        model: MixtureSSR,
+        width: float = math.inf,
+        size: int = MAX_HELD_OUT,
+    ) -> None:
+        self.engine = engine
+        self.surfaces = surfaces
+        self.labels = labels
+        self._scored, self._labels = self.thinned(width, size)
+        self.data = engine.batches(self._scored, self._labels, model).without_classes()
+        self._near_chance: bool | None = None
+
+    def thinned(self, width: float, size: int = MAX_HELD_OUT) -> tuple[Surfaces, Tensor]:
+        """Some of the held-out surfaces with some of their readings, and their labels."""
+        surfaces = self.surfaces
+        labels = self.labels
+        generator = self.engine.generator
+        if size < len(labels):
+            rows = draw_rows(labels, size, generator)
+            surfaces = surfaces[rows]
+            labels = labels[rows]
+        if (share := width / max(1.0, float(self.surfaces.counts.double().mean()))) < 1:
+            surfaces = surfaces.where(torch.rand(len(surfaces.values), generator=generator) < share)
+        return surfaces, labels
+
+    def scores(self, model: MixtureSSR, surfaces: Surfaces, degrees_of_freedom: float) -> Tensor:
+        """(n, classes), before any temperature."""
+        data = self.engine.batches(surfaces, torch.full((len(surfaces),), UNLABELLED), model)
+        return self._scores(DiscriminantSSR(model), data, surfaces.counts, (degrees_of_freedom,))[0]
+
+    def _scores(self, rule: DiscriminantSSR, data: Batches, counts: Tensor, choices: tuple[float, ...]) -> list[Tensor]:
+        """(n, classes) scores for each of the degrees of freedom."""
+        both = data.map(lambda block: torch.stack(rule.mixture.distances(block.design, exact=False), 2))
+        both = both.to(self.engine.device)
+        counts = counts.to(self.engine.device)
+        scores = []
+        for dof in choices:
+            rule.degrees_of_freedom.fill_(dof)
+            scores.append(rule.scores(both[..., 0], both[..., 1], counts).cpu())
+        return scores
+
+    @staticmethod
+    def _temper(scores: Tensor, labels: Tensor) -> tuple[Tensor, float]:
+        """The losses at the best temperature, and that temperature."""
+        weight, losses = stacking_weights(scores[None], labels)
+        return losses, 1 / max(float(weight), 1 / MAX_TEMPERATURE)
+
+    def _best(self, model: MixtureSSR) -> tuple[Tensor, float, float]:
+        scores = self._scores(DiscriminantSSR(model), self.data, self._scored.counts, DEGREES_OF_FREEDOM)
+        options = [(*self._temper(s, self._labels), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
+        return min(options, key=lambda option: round(float(option[0].mean()), 5))
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        if not self._near_chance:
+            losses = self._best(model)[0]
+            if self._near_chance is None:
+                chance = torch.special.entr(torch.bincount(self._labels) / len(self._labels)).sum()
+                self._near_chance = bool(losses.mean() > NEAR_CHANCE * chance)
+            if not self._near_chance:
+                return losses
+        self.name = NEGATIVE_LOG_LIKELIHOOD
+        # Standardised, so that the user's units do not shift what counts as a small gain.
+        return negative_log_likelihood(model, self.data.relabelled(self._labels)) - self._scored.counts * float(
+            model.scale.log()
+        )
+
+    def calibrate(self, model: MixtureSSR) -> Calibration:
+        """Find the temperature at the surfaces' own size and at thinner ones, since new ones may differ."""
+        _, temperature, dof = self._best(model)
+        rule = DiscriminantSSR(model)
+        width = max(1.0, float(self._scored.counts.double().mean()))
+        widths = [width]
+        temperatures = [temperature]
+        for target in (t for t in (48, 12) if t < width / 1.9):
+            widths.append(target)
+            thin, labels = self.thinned(target)
+            temperatures.append(self._temper(self.scores(model, thin, dof), labels)[1])
+        rule.degrees_of_freedom.fill_(dof)
+        rule.temperatures.copy_(temperature_table(widths, temperatures))
+        return {"degrees_of_freedom": rule.degrees_of_freedom.cpu(), "temperatures": rule.temperatures.cpu()}
+
+
+class FillScorer:
+    """The squared error at hidden points, in standardised units."""
+
+    name = "held-out squared error"
+
+    def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, hidden: Tensor, model: MixtureSSR) -> None:
+        self.data = engine.batches(surfaces.where(~hidden), labels, model)
+        self.hidden = surfaces.where(hidden)
+        self.typical = max(1.0, float(self.hidden.counts.double().mean()))
+
+    def _errors(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:
+        """(b, most hidden points) errors, in standard deviations if asked, and NaN as padding."""
+        responsibilities = shortlist(model.joint_log_prob(block.design, block.label, exact=False))
+        truth = model.design(self.hidden.take(block.positions))
+        site = truth.site.expand_as(truth.values)
+        if with_variance:
+            mean, variance = posterior.moments(model, block.design, responsibilities, truth.rows, noise=True)
+        else:
+            mean = truth.rows.apply(posterior.coefficients(model, block.design, responsibilities))
+            variance = torch.ones_like(mean)
+        errors = ((truth.values - mean.gather(1, site)) / variance.gather(1, site).sqrt()).double()
+        padding = (0, max(1, int(self.hidden.counts.max())) - truth.width)
+        return torch.nn.functional.pad(errors.where(site < truth.n_sites, torch.nan), padding, value=torch.nan)
+
+    def losses(self, model: MixtureSSR) -> Tensor:
+        return self.data.map(lambda block: self._errors(model, block, False).square().nansum(1)) / self.typical
+
+    def calibrate(self, model: MixtureSSR) -> Calibration:
+        """The factor on the standard deviations that makes 90% intervals cover 90% of the hidden values."""
+        step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
+        data = self.data.every(step)
+        errors = data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True))
+        hidden = self.hidden[::step]
+        filled = torch.arange(errors.shape[1]) < hidden.counts[:, None]
+        channel = torch.zeros_like(errors).masked_scatter(filled, hidden.points[:, -1])
+        factor = by_channel(spread, errors, channel, model.basis.n_channels)
+        return {} if factor is None else {"spread": factor}
+
+
+def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor) -> Tensor:
+    """(n,) True for a quarter of the labelled surfaces, or fewer if those are plenty."""
+    known = labels >= 0
+    held = torch.zeros_like(labels, dtype=torch.bool)
+    size = min(MAX_HELD_OUT, int(known.sum()) // 4)
+    held[known] = hold_out_rows(surfaces if known.all() else surfaces[known], labels[known], size, engine.generator)
+    return held
+
+
+def hold_out(
+    engine: Engine, model: MixtureSSR, surfaces: Surfaces, labels: Tensor, by_labels: bool
+) -> tuple[Scorer, Surfaces, Tensor]:
+    """A scorer of held-out labels or else points, and the surfaces and (n,) labels left to train on."""
+    n = len(surfaces)
+    held = held_out_rows(engine, surfaces, labels)
+    if by_labels and held.sum() >= 4:
+        return LabelScorer(engine, surfaces[held], labels[held], model), surfaces[~held], labels[~held]
+    complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())
+    if n >= (MIN_COMPLETE_TO_SPLIT if complete else MIN_TO_SPLIT) and held.any():
+        hidden = hide_points(surfaces[held], 0.5 if complete else HIDDEN_SHARE, engine.generator)
+        return FillScorer(engine, surfaces[held], labels[held], hidden, model), surfaces[~held], labels[~held]
+    hidden = hide_points(surfaces, HIDDEN_SHARE, engine.generator)
+    hidden[0] = False  # leave something to learn from
+    return FillScorer(engine, surfaces, labels, hidden, model), surfaces.where(~hidden), labels

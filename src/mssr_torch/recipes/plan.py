@@ -1,0 +1,293 @@
+"""Which models a job gets, and why. Every rule of size that leaves a model out stands here.
+
+Size only admits a candidate. Among those admitted, the recipes choose on held-out data.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from mssr_torch.errors import SettingError
+from mssr_torch.limits import MAX_NODES
+from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.problem import Goal
+from mssr_torch.recipes.profile import Profile
+from mssr_torch.recipes.settings import Settings
+
+
+@dataclass(frozen=True)
+class Rules:
+    #: Fewer surfaces than this teach a mixture nothing.
+    few_surfaces: int = 4
+    #: Over all channels. Only a dense mixture learns how they go together at every scale, and this is its limit.
+    max_mixed_sites: int = 1024
+    #: Up to this many cells, the mixture is cheap enough to be tried beside a Gaussian process.
+    max_rival_cells: int = 30_000
+
+    #: A map of fewer points than this teaches a kernel nothing.
+    min_points: int = 100
+    #: Scattered places need a dense matrix for each term of the kernel.
+    max_stations: int = 4000
+    #: Fewer dates than this cannot show that time does not matter, nor teach a covariance along either axis.
+    few_dates: int = 12
+    #: An empirical covariance between dates needs this many pixels, this many a date, and all its dates in a window.
+    min_pixels: int = 1024
+    pixels_a_date: int = 20
+    max_empirical_dates: int = 160
+    #: Patterns need this many sites to differ over.
+    min_pattern_sites: int = 6
+    #: An autoregression's cost grows with the cube of its stations, and each needs this many dates.
+    max_states: int = 160
+    dates_a_state: int = 8
+    min_autoregression_dates: int = 96
+    #: The derivative kernel has no fast product, so it needs its matrix whole.
+    max_derivative_sites: int = 6000
+
+    #: Fewer nodes along an axis leave no room for an outline.
+    min_side: int = 6
+    #: Fewer images than this cannot show that gradient features help.
+    min_images: int = 400
+    #: A quarter of the images is held out to weigh the features on, so this is the least, and 4 in each group.
+    fewest_images: int = 16
+
+
+RULES = Rules()
+
+# The settings that each model does not read; for a Gaussian process, beside those that ask for a mixture.
+_UNREAD = {
+    "gp": ("max_components", "criterion", "init", "n_init", "shared_noise", "stepwise", "accelerate", "tol"),
+    "learned": ("criterion", "shared_noise"),
+    "isotropic": ("kernel_range", "noise", "shrinkage", "effort"),
+}
+_NAMES = {"gp": "the Gaussian process", "learned": "the learned covariance", "isotropic": "the isotropic covariance"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a fit will try.
+
+    Attributes:
+        method: the family of the leading candidate.
+        reason: why, as a clause.
+        candidates: the models that compete, each with why it was admitted. A Gaussian process has ``kernels``, and may
+            have ``derivative``, ``dates``, ``patterns`` and ``autoregression``. The others are ``mixture`` and
+            ``features``.
+        notes: what of the user's input goes unused, and how to change that.
+    """
+
+    method: Literal["mixture", "gp"]
+    reason: str
+    candidates: dict[str, str] = field(default_factory=dict)
+    uses_times: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def uses_labels(self) -> bool:
+        return self.method == "mixture"
+
+
+def plan(data: Profile, task: Goal, settings: Settings) -> Plan:
+    """The candidate models for a job. It reads nothing but its arguments.
+
+    Raises:
+        SettingError: if a setting demands a model that the data or the task rules out.
+
+    Example:
+        >>> one_map = Profile(n_surfaces=1, n_sampled=1, n_sites=900, n_sites_read=700, shape=(30, 30))
+        >>> plan(one_map, "impute", Settings()).reason
+        'a mixture needs 4 surfaces, and there are 1'
+    """
+    chosen = _for_filling(data, settings) if task == "impute" else _for_grouping(data, task, settings)
+    return replace(chosen, notes=(*chosen.notes, *_unused_settings(chosen.method, task, settings)))
+
+
+def fills_by_class(n_sites: int, n_channels: int) -> bool:
+    """Whether the command gives each class its own model. Channels that are too large need a Gaussian process."""
+    return not n_channels or n_sites <= RULES.max_mixed_sites
+
+
+def _mixture(reason: str, *notes: str) -> Plan:
+    return Plan("mixture", reason, {"mixture": reason}, notes=notes)
+
+
+def _unused_settings(method: str, task: Goal, settings: Settings) -> list[str]:
+    model = "gp" if method == "gp" else settings.covariance
+    names = settings.given(*_UNREAD.get(model, ()))
+    if method == "gp":
+        names = [name for name in settings.asking_for_a_mixture() + names if name != "tol" or settings.tol != 0]
+    notes = [f"{name} is not used: {_NAMES[model]} has no such setting" for name in names]
+    if task == "impute" and settings.slopes is True:
+        notes.append("slopes is not used: gradient features serve only to classify and to cluster")
+    return notes
+
+
+# Filling
+
+
+def _for_filling(data: Profile, settings: Settings) -> Plan:
+    if settings.time is True and not data.has_times:
+        raise SettingError("time", True, "only auto or false without times")
+    is_forced = settings.method == "gp"
+    if not is_forced and (request := _mixture_request(data, settings)):
+        if settings.time is True:
+            raise SettingError("time", True, f"only auto or false with {request}")
+        return _filling_mixture(data, settings, f"{request} asks for a mixture")
+
+    uses_times, why = _times_verdict(data, settings)
+    unsuited = _against_a_mixture(data)
+    if not is_forced and not uses_times and not unsuited:
+        return _filling_mixture(data, settings, why)
+    if obstacle := _against_a_process(data, is_forced):
+        if is_forced or settings.time is True:
+            key, value, accepts = ("method", "gp", "auto or mixture") if is_forced else ("time", True, "auto or false")
+            raise SettingError(key, value, f"only {accepts} for these points: {obstacle}")
+        return _filling_mixture(data, settings, obstacle)
+    if not is_forced and not uses_times and data.n_sites_read < RULES.min_points:
+        too_few = f"a kernel needs {RULES.min_points} points to learn from, and there are {data.n_sites_read}"
+        return _filling_mixture(data, settings, too_few)
+
+    notes = []
+    if data.has_times and not uses_times and settings.time is not False:
+        notes.append(f"the times are not used: {why}; time=True uses them anyway")
+    if data.class_sizes:
+        notes.append("the labels are not used: a Gaussian process is one model for all classes")
+    reason = "method=gp asks for it" if is_forced else why if uses_times else unsuited
+    return Plan("gp", reason, _process_candidates(data, settings, uses_times), uses_times, tuple(notes))
+
+
+def _mixture_request(data: Profile, settings: Settings) -> str:
+    """What the user gave that only a mixture can honour, if anything."""
+    if settings.method == "mixture":
+        return "method=mixture"
+    if names := settings.asking_for_a_mixture():
+        return names[0]
+    return "a model for each class" if data.class_sizes else ""
+
+
+def _filling_mixture(data: Profile, settings: Settings, reason: str) -> Plan:
+    notes = []
+    can_be_forced = settings.method == "auto" and not _against_a_process(data, is_forced=True)
+    if data.has_times and settings.time is not False:
+        remedy = "method=gp" if data.time_matters else "method=gp with time=True"
+        notes.append(f"the times are not used: {reason}" + (f"; {remedy} uses them" if can_be_forced else ""))
+    if data.n_covariates:
+        notes.append(f"the covariates are not used: {reason}" + ("; method=gp uses them" if can_be_forced else ""))
+    return _mixture(reason, *notes)
+
+
+def _times_verdict(data: Profile, settings: Settings) -> tuple[bool, str]:
+    """Whether dates are to inform each other, and why."""
+    if not data.has_times:
+        return False, "the surfaces are independent"
+    if settings.time is True:
+        return True, "time=True relates the dates"
+    if settings.time is False:
+        return False, "time=False makes the dates independent"
+    if _has_pixels_for_dates(data):
+        return True, "the maps have times, and enough pixels to learn how their dates go together"
+    if data.n_sampled < RULES.few_dates:
+        if data.n_sites_read < RULES.min_points and settings.method != "gp":
+            return False, f"{data.n_sampled} dates of {data.n_sites_read} points are too few to learn a series from"
+        return True, "the surfaces have times"
+    if data.time_matters:
+        return True, "neighbouring dates predict each other"
+    return False, "neighbouring dates predict each other no better than others do"
+
+
+def _against_a_mixture(data: Profile) -> str:
+    """Why independent surfaces are too few, or too large for a node at every pixel, if they are."""
+    if data.n_surfaces < RULES.few_surfaces:
+        return f"a mixture needs {RULES.few_surfaces} surfaces, and there are {data.n_surfaces}"
+    if data.n_channels:
+        too_many = f"{data.n_sites:,} values over all channels are more than a mixture's {RULES.max_mixed_sites:,}"
+        return too_many if data.n_sites > RULES.max_mixed_sites else ""
+    sides = [side for side in data.shape if side > 1]
+    if data.is_array and sides and not LearnedRecipe.node_rule.affordable(sides, 1):
+        return f"a mixture cannot afford a node at each of {'×'.join(map(str, data.shape[::-1]))} pixels"
+    return ""
+
+
+def _against_a_process(data: Profile, is_forced: bool) -> str:
+    """Why there can be no node at every place, if there cannot."""
+    if data.layout == "grid":
+        if min(data.shape) < 2:
+            return "the grid is one point wide"
+        return f"a Gaussian process takes up to {MAX_NODES:,} pixels" if math.prod(data.shape) > MAX_NODES else ""
+    if data.dim < 2:
+        return "the curves share no common points"
+    if data.n_places > RULES.max_stations and not is_forced:
+        return f"a Gaussian process is slow above {RULES.max_stations:,} points, and there are {data.n_places:,}"
+    return ""
+
+
+def _has_pixels_for_dates(data: Profile) -> bool:
+    pixels = data.n_sites_read // max(1, data.n_channels)
+    has_dates = RULES.few_dates <= data.n_sampled <= RULES.max_empirical_dates
+    return data.layout == "grid" and has_dates and pixels >= max(RULES.min_pixels, RULES.pixels_a_date * data.n_sampled)
+
+
+def _suits_an_autoregression(data: Profile) -> bool:
+    enough_dates = max(RULES.min_autoregression_dates, RULES.dates_a_state * data.n_sites_read)
+    n_nodes = (math.prod(data.shape) if data.layout == "grid" else data.n_places) * max(1, data.n_channels)
+    is_small = data.n_sites_read <= RULES.max_states and n_nodes <= 8 * RULES.max_states
+    return data.has_even_steps and is_small and data.n_dates_read >= enough_dates
+
+
+def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> dict[str, str]:
+    found = {"kernels": "Matérn kernels suit any data"}
+    is_small_grid = data.layout == "grid" and math.prod(data.shape) * data.n_channels <= RULES.max_derivative_sites
+    if uses_times and data.n_channels > 1 and is_small_grid:
+        found["derivative"] = "one channel may follow another's gradient"
+    if uses_times and _suits_an_autoregression(data):
+        found["autoregression"] = "few stations report at many even steps"
+    else:
+        if uses_times and data.n_channels <= 1 and _has_pixels_for_dates(data):  # channels: twice the time, for 2%
+            found["dates"] = "there are enough pixels to learn a covariance between the dates"
+        if data.n_dates_read >= RULES.few_dates and data.n_sites_read >= RULES.min_pattern_sites:
+            found["patterns"] = "there are enough dates to learn recurring maps"
+    is_small = data.n_sampled >= RULES.few_dates and data.n_sampled * data.n_sites_read <= RULES.max_rival_cells
+    if is_small and settings.method == "auto" and settings.time is not True:
+        found["mixture"] = "the data is small enough to try independent surfaces too"
+    return found
+
+
+# Classifying and clustering
+
+
+def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
+    if settings.method == "gp":
+        raise SettingError("method", "gp", f"only auto or mixture here: a Gaussian process does not {task}")
+    notes = [f"the times are not used: to {task}, surfaces are taken as independent"] if data.has_times else []
+    if data.n_covariates:
+        notes.append(f"the covariates are not used: they serve to fill, and not to {task}")
+    reason = "each class gets a mixture" if task == "classify" else "clusters are made of a mixture's components"
+    chosen = _mixture(reason, *notes)
+    if settings.slopes is False or settings.covariance != LearnedRecipe.name:
+        return chosen
+
+    n_images = data.n_sampled if task == "cluster" else sum(data.class_sizes)
+    if lacking := _lacking_for_features(data, task, settings, n_images):
+        if settings.slopes is True:
+            raise SettingError("slopes", True, f"only auto or false without {lacking}")
+        return chosen
+    if settings.slopes is not True and n_images < RULES.min_images:
+        left_out = f"gradient features are tried from {RULES.min_images} images, or with slopes=True"
+        return replace(chosen, reason=f"{reason}; {left_out}")
+    features = "slopes=True asks for them" if settings.slopes is True else "the surfaces are images, and many"
+    candidates = chosen.candidates | {"features": features}
+    return replace(chosen, reason=f"{reason}; gradient features are tried too, since {features}", candidates=candidates)
+
+
+def _lacking_for_features(data: Profile, task: Goal, settings: Settings, n_images: int) -> str:
+    is_image = len(data.image_nodes) == 2 and min(data.image_nodes) >= RULES.min_side
+    if not is_image or RULES.min_side**2 * data.n_channels > RULES.max_mixed_sites:
+        return f"a grid or B-spline basis of two dimensions, with {RULES.min_side} nodes along each"
+    n_held_out = sum(size // 4 for size in data.class_sizes)
+    is_enough = n_images >= max(RULES.fewest_images, 4 * (data.n_clusters or 0))
+    if not is_enough or (task == "classify" and 8 * n_held_out < n_images):
+        return f"{RULES.fewest_images} surfaces, and 4 a group"
+    if task == "classify":
+        return "" if len(data.class_sizes) > 1 else "two classes"
+    if (data.n_clusters or 1) < 2 or settings.given("n_components", "init"):
+        return "n_clusters above 1, and n_components and init at auto"
+    return ""

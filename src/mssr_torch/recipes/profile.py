@@ -1,0 +1,127 @@
+"""All that ``plan`` may know of the data, as a few plain numbers."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.basis.box import BoxBasis
+from mssr_torch.recipes import domain
+from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.problem import Problem
+from mssr_torch.recipes.sample import Sample
+from mssr_torch.recipes.settings import Settings
+from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.gaps import time_matters
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.times import typical_step
+
+# The test of whether time matters looks at about this many cells, which settle it.
+TESTED_CELLS = 200_000
+# A point is a station if it is read this often on average.
+READINGS_A_STATION = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """A description of a data set. A place is a pixel or a station; a site is one channel of a place.
+
+    Attributes:
+        layout: whether the places form a grid, are stations that are read again and again, or are scattered.
+        shape: of the grid, x first.
+        is_array: whether the surfaces came as arrays of that shape, and not as lists of points.
+        n_sampled: how many of the surfaces a fit's searches look at.
+    """
+
+    n_surfaces: int
+    n_sampled: int
+    n_sites: int
+    n_channels: int = 0
+    n_covariates: int = 0
+    dim: int = 2
+    layout: Literal["grid", "stations", "scattered"] = "grid"
+    shape: tuple[int, ...] = ()
+    is_array: bool = True
+    has_times: bool = False
+
+    # For filling, among the sampled surfaces
+    n_places: int = 0
+    n_sites_read: int = 0
+    n_dates_read: int = 0
+    has_even_steps: bool = False
+    time_matters: bool = False  # whether a date is clearly more like the one before than like others
+
+    # For classifying and clustering
+    class_sizes: tuple[int, ...] = ()  # among the sampled surfaces
+    n_clusters: int | None = None
+    image_nodes: tuple[int, ...] = ()  # of the basis, if that is a grid or B-splines
+
+
+def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Profile:
+    """The profile of a problem. For filling, it is taken from a ``sample`` in the order of its times."""
+    source = problem.source
+    about = problem.about
+    n_sampled = min(len(source), Budget().sample_size(source))
+    sizes = torch.bincount(problem.labels[problem.labels >= 0], minlength=len(problem.class_names))
+    profile = Profile(
+        n_surfaces=len(source),
+        n_sampled=n_sampled,
+        n_sites=len(source.sites),
+        n_channels=len(about.channels),
+        n_covariates=len(about.covariates),
+        dim=source.sites.shape[1] - 1 if about.channels else source.sites.shape[1],
+        is_array=source.grid is not None,
+        has_times=about.times is not None and bool(np.ptp(about.times.days) > 0),
+        class_sizes=tuple((sizes * n_sampled / len(source)).ceil().long().tolist()),
+        n_clusters=problem.n_clusters,
+    )
+    if sample is None:
+        return replace(profile, image_nodes=_image_nodes(problem, settings))
+    profile = _with_layout(replace(profile, n_sampled=len(sample.surfaces)), problem, sample.surfaces)
+    if not profile.has_times or sample.days is None:
+        return profile
+    gaps = sample.days.diff() / (typical_step(sample.days.numpy()) or 1.0)
+    is_even = len(gaps) > 0 and ((gaps - gaps.round()).abs() < 0.25).double().mean() > 0.95 and gaps.median() < 1.5
+    matters = time_matters(_ranks(sample.surfaces, profile.n_channels), torch.Generator().manual_seed(0))
+    return replace(profile, has_even_steps=bool(is_even), time_matters=matters)
+
+
+def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profile:
+    n_sites_read = int(torch.bincount(sample.site).count_nonzero())
+    profile = replace(profile, n_sites_read=n_sites_read, n_dates_read=int(sample.counts.count_nonzero()))
+    if not n_sites_read:
+        return replace(profile, layout="scattered")
+    places, plane, about = domain.on_one_plane(problem.source.sites, sample, problem.about)
+    shape = domain.lattice(domain.choose_chart(Settings(), places, plane, about)(places), plane)
+    if shape is not None:
+        return replace(profile, n_places=len(places), layout="grid", shape=tuple(shape))
+    is_revisited = len(sample.values) >= READINGS_A_STATION * n_sites_read
+    return replace(profile, n_places=len(places), layout="stations" if is_revisited else "scattered")
+
+
+def _ranks(sample: Surfaces, n_channels: int) -> Tensor:
+    """(n, k) some sites' ranks within their channel, less each site's mean. No spike or skew can sway those."""
+    read = torch.bincount(sample.site).nonzero()[:, 0]
+    sites = read[:: 1 + len(sample) * len(read) // TESTED_CELLS]
+    values = sample.dense()[:, sites].double()
+    channel = sample.sites[sites, -1] if n_channels else torch.zeros(len(sites))
+    for c in channel.unique():
+        own = ~values.isnan() & (channel == c)
+        _, level, counts = values[own].unique(return_inverse=True, return_counts=True)
+        values[own] = (counts.cumsum(0) - counts / 2).double()[level] / len(level)
+    return values - values.nanmean(0)
+
+
+def _image_nodes(problem: Problem, settings: Settings) -> tuple[int, ...]:
+    source = problem.source
+    if settings.slopes is False or settings.covariance != LearnedRecipe.name:
+        return ()
+    sample = (
+        source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), 1 + len(source) // 32))
+    )
+    if not len(sample.values):
+        return ()
+    plane = domain.choose_basis(settings, LearnedRecipe.node_rule, source.sites, sample, problem.about).plane
+    return tuple(plane.nodes) if isinstance(plane, BoxBasis) else ()

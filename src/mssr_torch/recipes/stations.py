@@ -1,0 +1,35 @@
+"""Teaching a model of stations how unsure to be between them."""
+
+from dataclasses import replace
+
+import torch
+
+from mssr_torch.models import SurfaceModel
+from mssr_torch.models.network import HasNetwork, Network
+from mssr_torch.recipes.problem import Problem
+from mssr_torch.recipes.sample import Sample
+from mssr_torch.selection import new_places
+from mssr_torch.selection.calibration import Calibration
+from mssr_torch.surfaces import Surfaces
+
+
+def learn_new_places(model: SurfaceModel, problem: Problem) -> Calibration:
+    """Give the model a ``Network`` if it has no kernel of its own, and calibrate it on withheld stations."""
+    surfaces, days = Sample.of(problem.source, problem.about.times)
+    if not isinstance(model, HasNetwork):
+        return new_places.calibrate(model, surfaces, days)
+    model.network = _network(model, surfaces, problem.about.geographic)
+    if model.network is not None:
+        # The factor is for kriging alone, and not for the model's distance from it, so the network holds it.
+        spread = new_places.calibrate(model, surfaces, days).get("new_spread", 1.0)
+        model.network = replace(model.network, spread=spread)
+    return {}
+
+
+def _network(model: SurfaceModel, surfaces: Surfaces, geographic: tuple[int, int] | None) -> Network | None:
+    basis = model.basis
+    places, place = surfaces.sites[:, : basis.plane.dim].double().unique(dim=0, return_inverse=True)
+    channel = surfaces.sites[:, -1].long() if basis.n_channels else 0
+    values = torch.full((len(surfaces), max(1, basis.n_channels) * len(places)), torch.nan, dtype=torch.float64)
+    values[surfaces.index, (channel * len(places) + place)[surfaces.site]] = model.standardised(surfaces)
+    return Network.fitted(places, values, geographic, basis.n_channels)

@@ -1,0 +1,185 @@
+"""The LightningModule that fits a model by EM."""
+
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.errors import InputError, SettingError, check_choice
+from mssr_torch.models import EMModel
+from mssr_torch.numerics.context import own_numerics
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.channels import ChannelGrid
+from mssr_torch.training.base import MAX_STARTING_VALUES, SurfaceModule
+from mssr_torch.training.batches import UNLABELLED, Batches, Block, Prebuilt
+from mssr_torch.training.loaders import Label, Minibatch, genuine_rows, starting_sample
+from mssr_torch.training.processes import Processes
+from mssr_torch.training.progress import Progress
+from mssr_torch.training.run import EMRun, Stage
+
+#: From a blank model, surfaces, their (n,) classes if each gets a mixture, and a seed, to a model for EM to go on from.
+Starter = Callable[[Any, Surfaces, Tensor | None, int], EMModel]
+#: By the kind of covariance. Each recipe registers its own, so this layer need know none.
+STARTERS: dict[str, Starter] = {}
+
+
+class EMModule(SurfaceModule):
+    """Fits a ``MixtureSSR`` by EM. An epoch sums the statistics of all minibatches, and ends with one M-step.
+
+    Batches are images (b, height, width) or (b, channels, height, width) with NaN where missing, likewise curves or
+    volumes, or ``Surfaces``; each alone or paired with labels. It logs ``log_likelihood``, ``val_log_likelihood``
+    and ``test_log_likelihood`` per surface, and with ``per_class`` also ``val_accuracy`` and ``test_accuracy``.
+
+    Args:
+        model: is fitted in place. A new one is first standardised and started from the training data, as the
+            estimators would; one that has been fitted goes on from where it is.
+        per_class: learn a mixture of ``model``'s size for each label. -1 marks an unlabelled surface.
+        random_state: seeds the start.
+
+    Attributes:
+        classes: with ``per_class``, the labels in the order of the predicted probabilities.
+    """
+
+    algorithm = "em"
+    model: EMModel
+
+    def __init__(self, model: EMModel | Mapping[str, Any], per_class: bool = False, random_state: int = 0) -> None:
+        check_choice("per_class", per_class, (True, False))
+        super().__init__(model, random_state)
+        if not isinstance(self.model, EMModel):
+            raise SettingError("model", type(self.model).__name__, "a MixtureSSR")
+        self.per_class = per_class
+        self.classes: list[Label] = list(range(self.model.n_groups)) if per_class and not self.model.is_blank else []
+        self.automatic_optimization = False
+        # DDP refuses a module without parameters, and Lightning counts steps by an optimiser's.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        endless = Stage("EM", sys.maxsize, accelerate=True, final=True, extrapolate=False)
+        self.run = EMRun(self.model, endless, Processes())
+        self._starter = STARTERS.get(self.model.covariance_kind)
+        self._whole_pass = False
+
+    @classmethod
+    def of_run(cls, run: EMRun, data: Batches | Prebuilt) -> "EMModule":
+        """A module for one stage of a recipe."""
+        module = cls(run.model)
+        module.run = run
+        module.data = data
+        return module
+
+    @property
+    def stage(self) -> Stage:
+        return self.run.stage
+
+    @property
+    def progress(self) -> Progress:
+        return self.run.progress
+
+    @property
+    def n_items(self) -> int:
+        return self.run.n_surfaces
+
+    def release(self) -> None:
+        super().release()
+        del self.run
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    # Training
+
+    def on_train_start(self) -> None:
+        self._check_precision()
+        if self.data is not None:
+            return
+        processes = self.run.processes = self._processes()
+        if not self.model.is_blank:
+            return
+        if self._starter is None:
+            raise InputError(f"no recipe starts a {self.model.covariance_kind} covariance: set its means yourself")
+        loader = self.trainer.train_dataloader
+        n_batches = self.trainer.num_training_batches
+        dim = self.model.basis.plane.dim
+        sample = starting_sample(loader, dim, self.per_class, n_batches, MAX_STARTING_VALUES, processes)
+        started, self.classes = processes.once(partial(self._started, self._starter, sample))
+        self.model.become(started)
+
+    def _started(self, starter: Starter, sample: tuple[Surfaces, list[Label]] | None) -> tuple[EMModel, list[Label]]:
+        assert sample is not None
+        surfaces, labels = sample
+        self.classes = sorted(set(labels) - {UNLABELLED}) if self.per_class else []
+        codes = self._encode(labels) if self.per_class else None
+        blank = self.model.clone().cpu()
+        if isinstance(surfaces.grid, ChannelGrid) and not blank.basis.n_channels:
+            blank = blank.with_channels(surfaces.grid.shape[0])
+        return starter(blank, surfaces, codes, self.random_state), self.classes
+
+    def on_train_epoch_start(self) -> None:
+        self.run.begin_pass()
+
+    @torch.no_grad()
+    @own_numerics()
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        trainer = self.trainer
+        if batch_idx == 0:
+            self._whole_pass = True
+        self.run.add(batch if self.data is not None else self._blocks(batch, batch_idx, trainer.train_dataloader))
+        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+            # Resuming in mid-epoch replays only part of the data, which must not move the model.
+            log_likelihood = self.run.end_pass(update=self._whole_pass)
+            self._whole_pass = False
+            optimiser: Any = self.optimizers()
+            optimiser.step()
+            trainer.should_stop |= self.progress.done
+            # Every process holds the same figure; under the estimators, not all of them have the same callbacks.
+            self._log("log_likelihood", log_likelihood, sync=self.data is None)
+
+    # Batches
+
+    def _encode(self, labels: list[Label]) -> Tensor:
+        codes = {UNLABELLED: UNLABELLED} | {label: code for code, label in enumerate(self.classes)}
+        for label in set(labels) - codes.keys():
+            raise InputError(f"the label {label!r} is not among the training classes {self.classes}")
+        return torch.tensor([codes[label] for label in labels], dtype=torch.long)
+
+    def _blocks(self, batch: Any, batch_idx: int, loader: Any) -> list[Block]:
+        """A user's batch by class, without the repeats that pad a process's shard."""
+        minibatch = Minibatch.of(batch, self.model.basis.plane.dim)
+        size = len(minibatch.surfaces)
+        labels = self._encode(minibatch.labels()) if self.per_class else torch.full((size,), UNLABELLED)
+        labels = labels[genuine_rows(loader, batch_idx)]
+        members = {label: (labels == label).nonzero()[:, 0] for label in labels.unique().tolist()}
+        return [Block(self.model.design(minibatch.surfaces.take(rows), rows), h, rows) for h, rows in members.items()]
+
+    # Scoring
+
+    @own_numerics()
+    def _score(self, batch: Any, batch_idx: int, loader: Any) -> dict[str, tuple[float, int]]:
+        total = 0.0
+        n_surfaces = n_right = n_labelled = 0
+        for design, label, _ in self._blocks(batch, batch_idx, loader):
+            joint = self.model.by_group(self.model.joint_log_prob(design, exact=False))
+            n_surfaces += len(design)
+            if label == UNLABELLED:
+                total += float(joint.logsumexp(1).sum())
+            else:
+                total += float(joint[:, label].sum())
+                n_right += int((joint.argmax(1) == label).sum())
+                n_labelled += len(design)
+        return {"log_likelihood": (total, n_surfaces), "accuracy": (n_right, n_labelled)}
+
+    def forward(self, batch: Any) -> Tensor:
+        """(b, classes) probabilities with ``per_class``, and otherwise the (b, g) responsibilities."""
+        self._check_fitted()
+        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis.plane.dim).surfaces, exact=False)
+        return (self.model.by_group(joint) if self.per_class else joint).softmax(1).to(self.model.means.dtype)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._describe(checkpoint, {"per_class": self.per_class}, classes=self.classes)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = self._saved_model(checkpoint, "an EMModule")
+        self.model.become(saved.to(self.model.means.dtype))  # classes may have multiplied the components
+        self.classes = checkpoint["mssr_torch"]["classes"]
