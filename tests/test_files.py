@@ -207,7 +207,7 @@ class TestTables:
         [
             (TABLE, {"value": "ppb"}, r"columns day, station.*data\.id"),
             (TABLE, NAMES | {"value": "ozone"}, r"no column 'ozone' for data\.value"),
-            (TABLE.replace("35.25", "<5"), NAMES, "line 2, column ppb: '<5'"),
+            (TABLE.replace("35.25", "~5"), NAMES, "line 2, column ppb: '~5'"),
             (TABLE.replace("35.25", "35,25"), NAMES, "line 2: 6 cells"),
             (TABLE.replace("-88.2", "", 1), NAMES, "line 3: no lon"),
             (TABLE.replace("35.25", "-9999"), NAMES, r"data\.sentinel=-9999"),

@@ -22,10 +22,10 @@ def save(path, bands, mask=None, settings=(), **profile):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     count, height, width = bands.shape
     with rasterio.open(path, "w", "GTiff", width, height, count, dtype=bands.dtype, **PLACE | profile) as file:
-        file.write(bands)
-        file.update_tags(sensor="test")
         for name, value in dict(settings).items():
             setattr(file, name, value)
+        file.write(bands)
+        file.update_tags(sensor="test")
         if mask is not None:
             file.write_mask(mask)
 

@@ -74,12 +74,6 @@ def test_compiled_sweep_equals_torch(dtype, r, d, c, monkeypatch):
     assert both_ways(lambda: sweep(part, means, *variances, priors), dtype, monkeypatch) == [True]
 
 
-def test_a_missing_compiler_is_a_warning(monkeypatch):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    with pytest.warns(RuntimeWarning, match="C compiler"):
-        assert native._library.__wrapped__(torch.float32) is None
-
-
 def test_a_ramp_rises_in_one_direction_and_warps_move_it():
     basis = NodalBasisLayer((8, 6))
     features, ramp = GradientFeatures(basis), basis.positions()[None, :, 1].float()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from reading import everything, images_of, read, write_filled
 from simulate import families
@@ -44,6 +44,14 @@ def store(values, **attributes):
         variable.setncatts(attributes)
 
 
+def stored_and_read(values, attributes):
+    store(values, **attributes)
+    with netCDF4.Dataset("a.nc") as file:
+        wanted = file["v"][...].astype(float).filled(np.nan)
+    wanted[np.abs(wanted) > 1e30] = np.nan  # the default fill of floats is no reading, even beside another fill value
+    return wanted
+
+
 @st.composite
 def codings(draw):
     dtype = np.dtype(draw(st.sampled_from(["i1", "u1", "i2", "u2", "i4", "u4", "i8", "f4", "f8"])))
@@ -58,18 +66,19 @@ def codings(draw):
     return np.resize(pool, (2, 3, 4)), draw(st.fixed_dictionaries({}, optional=optional))
 
 
-@settings(max_examples=150, phases=[Phase.generate])
+@settings(max_examples=150, phases=[Phase.explicit, Phase.generate])
 @given(codings())
+@example((np.resize(np.array([0, 7, -127], "i1"), (2, 3, 4)), {"scale_factor": -0.5}))
 def test_readings_are_what_netcdf4_reads_and_fills_read_back(coding):
-    store(coding[0], **coding[1])
-    with netCDF4.Dataset("a.nc") as file:
-        wanted = file["v"][...].astype(float).filled(np.nan)
-    wanted[np.abs(wanted) > 1e30] = np.nan  # the default fill of floats is no reading, even beside another fill value
+    # A DataArray does not say whether its file was pre-filled, so its bytes are read as if it was not.
+    unfilled = {"_FillValue": False} if coding[0].itemsize == 1 else {}
+    wanted_of_array = stored_and_read(coding[0], unfilled | coding[1])
+    wanted = stored_and_read(*coding)
     collection = read("a.nc", mask="none", sentinel=[])
     np.testing.assert_allclose(images_of(collection), wanted, rtol=1e-6)
     with warnings.catch_warnings(action="ignore"), xr.open_dataset("a.nc") as opened:
         if opened.v.dtype.itemsize > coding[0].itemsize or coding[0].dtype.kind == "f":  # or xarray has lost digits
-            np.testing.assert_allclose(Field.of(opened.v)[:], wanted, rtol=1e-5)
+            np.testing.assert_allclose(Field.of(opened.v)[:], wanted_of_array, rtol=1e-5)
     if len(np.unique(wanted[np.isfinite(wanted)])):
         write_filled(collection, 1.0)
         np.testing.assert_array_equal(raw("out/filled.nc")[np.isfinite(wanted)], coding[0][np.isfinite(wanted)])

@@ -28,3 +28,6 @@ quality_keep: null
 quality_drop: null
 quality_min: null
 quality_max: null
+angle: null
+limit: null
+absent_dates: false

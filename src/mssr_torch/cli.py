@@ -50,7 +50,7 @@ def _quoted(argument: str, sweeping: bool) -> str:
         return argument
     listed = match[1] == "data.coords" or (match[1] == "data.dim" and match[3][0] == "[")
     # A single name may itself be in brackets, as a concentration is.
-    listed |= match[1] in ("data.variable", "data.value") and bool(re.fullmatch(r"\[.+,.+\]", match[3]))
+    listed |= match[1] in ("data.variable", "data.value", "data.id") and bool(re.fullmatch(r"\[.+,.+\]", match[3]))
     parts = [part.strip() for part in match[3].removeprefix("[").removesuffix("]").split(",")] if listed else [match[3]]
     text = ",".join("'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), part) + "'" for part in parts)
     return f"{match[1]}=[{text}]" if listed else f"{match[1]}={text}"

@@ -11,23 +11,31 @@ import torch
 
 
 @contextmanager
-def atomic(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary path beside ``path``, and move it into place if the block succeeds."""
+def atomic(path: str | Path, sidecar: str = "") -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, and move it into place if the block succeeds.
+
+    A library may write a second file, with ``sidecar`` added to the name. That one moves too.
+    """
     path = Path(path).expanduser()
     # The name keeps its ending, from which libraries choose the format.
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    beside = Path(f"{temporary}{sidecar}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if sidecar and beside.exists():
+            os.replace(beside, f"{path}{sidecar}")
+        elif sidecar:
+            Path(f"{path}{sidecar}").unlink(missing_ok=True)  # an earlier result's would be read with this one
         os.replace(temporary, path)
     except OSError as error:
         reason = f"could not write {path} ({error.strerror or error}); any earlier version is intact"
         raise OSError(error.errno, reason) from error
     finally:
-        if temporary.exists():
-            temporary.unlink()
+        for leftover in filter(Path.exists, (temporary, beside)):
+            leftover.unlink()
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mssr_torch.basis.chart import Chart
 from mssr_torch.errors import InputError
+from mssr_torch.numerics.context import is_differentiated
 from mssr_torch.surfaces.arrays import as_floats, describe_point
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Rows(NamedTuple):
         """One node a row if every point sits on a node, as pixels do on a grid of their own size."""
         largest, at = self.weights.max(-1, keepdim=True)
         on_nodes = ((largest - 1).abs() < 1e-12) & (self.weights.abs().sum(-1, keepdim=True) < 1 + 1e-11)
-        if self.weights.requires_grad or not on_nodes.all():
+        if self.weights.requires_grad or is_differentiated(self.weights) or not on_nodes.all():
             return self
         return Rows(self.nodes.gather(-1, at), torch.ones_like(largest))
 

@@ -18,6 +18,10 @@ class _Columns:
     results: ByRow
     columns: Tensor
 
+    @property
+    def is_rehearsal(self) -> bool:
+        return getattr(self.results, "is_rehearsal", False)
+
     def __getitem__(self, rows: Tensor) -> Tensor:
         return self.results[rows][..., self.columns]
 

@@ -1,8 +1,9 @@
 """Surfaces with their ids and labels, and the form in which results go back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from torch import Tensor
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Described, Description, Grid, Source, Stations
 from mssr_torch.surfaces.sources import Selection
+
+T = TypeVar("T")
 
 
 class Layers(NamedTuple):
@@ -27,6 +30,19 @@ class ByRow(Protocol):
 
 
 @dataclass(frozen=True)
+class StandIn:
+    """Results with the lowest reading at hand in every gap."""
+
+    source: Source
+    is_rehearsal = True
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        surfaces = self.source.take(rows)
+        mean = surfaces.dense().nan_to_num(float(surfaces.values.min()) if len(surfaces.values) else 0.0)
+        return torch.stack([mean, torch.ones_like(mean), torch.zeros_like(mean)], 1)
+
+
+@dataclass(frozen=True)
 class Filled:
     """An imputation of a whole collection, at its source's sites.
 
@@ -37,6 +53,16 @@ class Filled:
 
     results: ByRow
     source: Source
+
+    @classmethod
+    def rehearsal(cls, source: Source) -> "Filled":
+        """A stand-in, with which a form shows before the fit that it can write."""
+        return cls(StandIn(source), source)
+
+    def worth_writing(self, parts: Sequence[T]) -> Sequence[T]:
+        """A rehearsal writes only the first and the last of many files, or of a file's pieces."""
+        results: Any = self.results
+        return [parts[0], parts[-1]] if getattr(results, "is_rehearsal", False) and len(parts) > 2 else parts
 
     def take(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, the standard deviation and where there was a reading, (k, u) each."""
@@ -75,6 +101,7 @@ class Collection:
     about: Description = field(default_factory=Description)
     notes: list[str] = field(default_factory=list)  # what the reader assumed or left out
     orientation: str | None = None  # of NIfTI volumes, to which later ones are turned
+    periods: tuple[float | None, ...] = ()  # for each quantity, a full turn if it is an angle; empty if none is
 
     @property
     def described(self) -> Described:
@@ -165,6 +192,9 @@ class ReadOptions:
     quality_max: Any = None
     colour: bool = False
     channel: Any = None
+    angle: Any = None
+    limit: Any = None
+    absent_dates: bool = False
     is_listed: bool = False  # no key: whether the variable is one of a list
     band: int | None = None  # no key: the one colour to read, from 0
     orientation: str | None = None  # no key: that of the training volumes

@@ -132,6 +132,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
             warn_unused(f"the labels are not used: {why}")
         warn_unused(*plan.notes)
+        settings = recipes.placed(settings, plan.method)
         times = problem.about.times
         others = seed, self._goal, problem.n_clusters, times and times.days, *map(checksum, problem.about.covariates)
         mark = fitting.fingerprint(settings, given.source, labels, *others)
@@ -170,6 +171,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     def _update(self, given: inputs.Input, y: Any) -> Self:
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
+        settings = recipes.placed(settings, self.choices_["method"])
         problem = Problem(given.source, labels, [], self._goal, about=given.layout.about)
         update = partial(recipes.update, settings=settings, problem=problem, model=self.model_, n_seen=self.n_seen_)
         fit = fitting.Job(update, settings, self._seed(), Observers(self.callbacks, self.logger)).run()

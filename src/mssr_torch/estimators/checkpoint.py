@@ -57,7 +57,7 @@ def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
         return None
     return {
         "values": plain((array.astype(str) if array.dtype.kind in "MmS" else array).tolist()),
-        "dtype": array.dtype.str,
+        "dtype": "T" if array.dtype.kind == "T" else array.dtype.str,
     }
 
 

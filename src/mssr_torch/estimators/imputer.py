@@ -67,7 +67,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, Surfa
         """Choose the ``"auto"`` settings on X alone, and train the model."""
         given = self._read(X, fitted=False).at(times)
         self._fit(given, y)
-        own = given.layout.about.times if times is not None else None
+        own = given.layout.about.times if times is not None or given.shape is not None else None  # of a plain array
         self._training_times = None if own is None else (checksum(given.source), own)
         return self
 

@@ -22,9 +22,10 @@ from mssr_torch.surfaces import (
     Source,
     Stations,
     Surfaces,
+    Times,
 )
 from mssr_torch.surfaces.dates import read_times
-from mssr_torch.surfaces.tables import Table, long_table
+from mssr_torch.surfaces.tables import Table, long_table, times_of_ids
 
 if TYPE_CHECKING:
     from mssr_torch.surfaces.fields import Field
@@ -116,12 +117,24 @@ def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask:
             source.sites = source.grid.sites
         result = Input(source, X, Layout(source.grid))
     else:
-        result = _from_array(X, fitted, image_shape, mask, owner)
+        result = _from_array(X, fitted, image_shape, mask, owner).at(_times_of_index(X))
     if not len(result.source):
         raise InputError("X holds no surfaces")
     if fitted is not None:
         check_alike(result.layout.about, fitted.about)
     return result
+
+
+def _times_of_index(X: Any) -> Times | None:
+    """A wide table's index gives its rows' times if it holds dates that leave no doubt."""
+    if not isinstance(X, pd.DataFrame) or isinstance(X.index, pd.MultiIndex) or X.index.hasnans:
+        return None
+    if pd.api.types.is_numeric_dtype(X.index):
+        return None
+    try:
+        return times_of_ids(X.index.to_numpy(), "index")
+    except InputError:
+        return None
 
 
 def check_alike(new: Description, trained: Description) -> None:

@@ -12,7 +12,7 @@ from mssr_torch.models.design import Design, Prepared
 from mssr_torch.models.posterior import Posterior
 from mssr_torch.models.statistics import Statistics, gaussian_log_density
 from mssr_torch.models.units import Units
-from mssr_torch.numerics.context import own_numerics
+from mssr_torch.numerics.context import is_differentiated, own_numerics
 from mssr_torch.numerics.linalg import mahalanobis
 from mssr_torch.surfaces import Surfaces
 
@@ -169,7 +169,7 @@ class SurfaceModel(Units, ABC):
         With ``exact=False``, components that are far from a surface may be approximated.
         """
         design = self.design(surfaces)
-        if design.rows.weights.requires_grad:
+        if is_differentiated(design.rows.weights):
             distance, log_det = self._plain_distances(design, self.members(group))
         else:
             distance, log_det = self._distances(design, self.members(group), exact)

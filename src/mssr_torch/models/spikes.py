@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mssr_torch.models.stuck import find_stuck
 from mssr_torch.numerics import linalg, threads
 
 NEIGHBOURS = 8
@@ -19,14 +20,24 @@ MAX_ALLIES = 1
 MAX_SHARE = 0.03
 
 
-def find_spikes(values: Tensor, positions: Tensor, related: bool, channel: Tensor | None = None) -> Tensor:
+def find_spikes(
+    values: Tensor, positions: Tensor, related: bool, channel: Tensor | None = None, prior: Tensor | None = None
+) -> Tensor:
     """(n, d) True where standardised values stand far from their neighbours, and did not just before or after.
 
-    Each (d,) ``channel`` is screened alone.
+    Among ``related`` dates, so are the readings of a stuck sensor.
+
+    Args:
+        channel: (d,) each node's. Each is screened alone.
+        prior: (n or 1, d) what is expected of the values.
     """
     spikes = torch.zeros_like(values, dtype=torch.bool)
-    for own in [slice(None)] if channel is None else [channel == c for c in channel.unique()]:
-        spikes[:, own] = _of_one_channel(values[:, own], positions[own], related)
+    anomalies = values if prior is None else values - prior
+    for own in [slice(None)] if channel is None or not channel.any() else [channel == c for c in channel.unique()]:
+        stuck = find_stuck(values[:, own], positions[own]) if related else spikes[:, own]
+        spikes[:, own] = stuck | _of_one_channel(
+            anomalies[:, own].masked_fill(stuck, torch.nan), positions[own], related
+        )
     return spikes
 
 

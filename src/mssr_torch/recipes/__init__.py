@@ -19,7 +19,7 @@ from mssr_torch.training.em_module import STARTERS, EMModule
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.gp_module import GPModule
 
-__all__ = ["EMModule", "GPModule", "Recipe", "make_plan", "recipe_for", "register", "solve", "update"]
+__all__ = ["EMModule", "GPModule", "Recipe", "make_plan", "placed", "recipe_for", "register", "solve", "update"]
 
 #: What a new kind of mixture subclasses.
 Recipe = MixtureRecipe
@@ -46,6 +46,11 @@ def make_plan(problem: Problem, settings: Settings) -> tuple[Profile, Plan]:
     times = None if settings.time is False else problem.about.times
     profile = describe(problem, settings, Sample.of(problem.source, times) if problem.goal == "impute" else None)
     return profile, plan(profile, problem.goal, settings)
+
+
+def placed(settings: Settings, method: str) -> Settings:
+    """The settings on the device that the method can use."""
+    return settings if method == "mixture" else replace(settings, accelerator="cpu")
 
 
 def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile, chosen: Plan) -> Result:

@@ -116,6 +116,8 @@ def _unused_settings(method: str, task: Goal, settings: Settings) -> list[str]:
     if method == "gp":
         names = [name for name in settings.asking_for_a_mixture() + names if name != "tol" or settings.tol != 0]
     notes = [f"{name} is not used: {_NAMES[model]} has no such setting" for name in names]
+    if method == "gp" and settings.accelerator != "cpu":
+        notes.append("accelerator is not used: a Gaussian process stays on the CPU, where its solvers run")
     if task == "impute" and settings.slopes is True:
         notes.append("slopes is not used: gradient features serve only to classify and to cluster")
     return notes

@@ -37,7 +37,7 @@ def coverage(shares: np.ndarray, times: Times | None) -> Figure:
     axes = figure.subplots()
     axes.plot(time_axis(times, len(shares)), shares, ".", markersize=3)
     axes.set(ylim=(-0.03, 1.03), xlabel="surface" if times is None else "time", ylabel="share")
-    figure.autofmt_xdate()
+    figure.axes[-1].tick_params("x", labelrotation=30)
     return figure
 
 
@@ -52,7 +52,7 @@ def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figur
         axes.plot(when, hidden, "x", color="tab:red", markersize=3, label="hidden")
         axes.set_title(f"at {title}", fontsize=8, loc="left", pad=2)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, fontsize=8, frameon=False)
-    figure.autofmt_xdate()
+    figure.axes[-1].tick_params("x", labelrotation=30)
     return figure
 
 

@@ -36,22 +36,46 @@ def agreement(labels: np.ndarray, clusters: np.ndarray) -> dict[str, float]:
     }
 
 
-def recovery(
-    truth: Tensor, shown: Tensor, mean: Tensor, std: Tensor, link: Link | None = None, days: Tensor | None = None
-) -> dict[str, float]:
-    """Errors of (n, u) filled values at (n,) rising times or none, and of the baselines, if any were hidden."""
-    known = ~truth.isnan() & ~mean.isnan()
-    hidden = known & shown.isnan()
-    if not hidden.any():
-        return {}
-    error = (mean - truth).double()
-    shown = shown.double()
-    target = truth.double().where(hidden, torch.nan)
+def _baselines(shown: Tensor, target: Tensor, days: Tensor | None) -> dict[str, Tensor]:
     fills = {"rmse_missing_mean_fill": baselines.site_means(shown)}
     if days is not None:
         fills["rmse_missing_linear_in_time"] = baselines.linear_in_time(shown, days)
     if min(shown.shape) > 2 and shown.numel() <= MAX_EOF_CELLS:
         fills["rmse_missing_eof"] = baselines.iterated_eof(shown, target)
+    return fills
+
+
+def _nearest_turn(angles: Tensor, to: Tensor, period: float) -> Tensor:
+    return to + (angles - to + period / 2) % period - period / 2
+
+
+def recovery(
+    truth: Tensor,
+    shown: Tensor,
+    mean: Tensor,
+    std: Tensor,
+    link: Link | None = None,
+    days: Tensor | None = None,
+    period: float | None = None,
+) -> dict[str, float]:
+    """Errors of (n, u) filled values at (n,) rising times or none, and of the baselines, if any were hidden.
+
+    With a ``period`` they are angles: the baselines fill their cosine and sine, and errors go the short way round.
+    """
+    known = ~truth.isnan() & ~mean.isnan()
+    hidden = known & shown.isnan()
+    if not hidden.any():
+        return {}
+    shown = shown.double()
+    target = truth.double().where(hidden, torch.nan)
+    if period is None:
+        fills = _baselines(shown, target, days)
+    else:
+        unit = period / (2 * np.pi)
+        cos, sin = (_baselines(wave(shown / unit), wave(target / unit), days) for wave in (torch.cos, torch.sin))
+        fills = {key: _nearest_turn(unit * torch.atan2(sin[key], cos[key]), target, period) for key in cos}
+        mean = _nearest_turn(mean, truth, period)
+    error = (mean - truth).double()
     squares = {key: (fills[key] - target)[hidden].square().mean() for key in BASELINES if key in fills}
     lower, upper = (link or Link()).interval(mean[hidden].double(), std[hidden].double(), Z_90)
     scores = {"rmse_missing": error[hidden].square().mean().sqrt()}

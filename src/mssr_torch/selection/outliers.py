@@ -31,7 +31,11 @@ def calibrate(model: SurfaceModel, ordinary: Batches) -> list[float]:
     """The scale and ν that match the mean and variance of log(distance / m) among ordinary surfaces."""
     step = 1 + ordinary.n_surfaces // CALIBRATION_SURFACES
     ordinary = ordinary.every(step).without_classes()
-    misfits = ordinary.map(lambda block: misfit(model, block.design))
+    return calibrate_misfits(ordinary.map(lambda block: misfit(model, block.design)))
+
+
+def calibrate_misfits(misfits: Tensor) -> list[float]:
+    """``calibrate``, from the ordinary surfaces' (n, 2) ``misfit``."""
     distance, m = misfits[misfits[:, 1] > 0].numpy().T
     if len(m) < 20 or not (distance > 1e-9).all():
         return [1.0, MAX_DEGREES_OF_FREEDOM]

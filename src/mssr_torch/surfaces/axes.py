@@ -28,7 +28,12 @@ def role(name: Hashable, coordinate: Any) -> str | None:
     """longitude, latitude, X, Y, Z or T, by the CF attributes or else by the name."""
     attributes = {key: value for key, value in coordinate.attrs.items() if isinstance(value, str)}
     units = attributes.get("units", "").lower()
-    if " since " in units or coordinate.dtype.kind == "M" or " since " in str(coordinate.encoding.get("units")):
+    if (
+        " since " in units
+        or " as %y" in units
+        or coordinate.dtype.kind == "M"
+        or " since " in str(coordinate.encoding.get("units"))
+    ):
         return "T"
     if compass := re.fullmatch(r"degrees?[ _]?(e|n)(ast|orth)?", units):  # looser than CF, as files are
         return "longitude" if compass[1] == "e" else "latitude"

@@ -213,7 +213,10 @@ def distinct_points(points: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct points in reading order, and the position of each point among them."""
     if points.requires_grad or not len(points):  # each point keeps a gradient of its own
         return points, torch.arange(len(points), device=points.device)
-    order = torch.from_numpy(reading_order(points.cpu().numpy())).to(points.device)
+    try:
+        order = torch.from_numpy(reading_order(points.cpu().numpy())).to(points.device)
+    except RuntimeError:  # under torch.func, no tensor can be seen by NumPy
+        order = torch.from_numpy(reading_order(np.array(points.tolist()))).to(points.device)
     ordered = points[order]
     new = torch.cat([order.new_ones(1, dtype=torch.bool), (ordered[1:] != ordered[:-1]).any(1)])
     return ordered[new], torch.empty_like(order).scatter_(0, order, new.cumsum(0) - 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,21 @@ class Coding:
         attributes: Mapping[str, Any] = variable.encoding | variable.attrs
         stored = np.dtype(variable.encoding.get("dtype", variable.dtype)).newbyteorder("=")
         stored = stored if stored.kind in "iuf" else np.dtype(float)
+        flags = np.ravel(attributes.get("flag_values", []))
+        is_one_map = sum(size > 1 for size in variable.shape) <= 2
+        if len(flags) and is_one_map and (variable.isin(flags) | variable.isnull()).all():
+            attributes = {**attributes, "flag_values": []}  # a map of classes
+        coding = cls.from_attributes(attributes, stored)
+        if stored.kind == "f" and stored.itemsize > 2:
+            return replace(coding, codes=(*coding.codes, float(np.float32(FLOAT_FILL))))
+        is_unfilled = attributes.get("_FillValue") is None and "source" in variable.encoding
+        if is_unfilled and coding.dtype == stored and stored.str[1:] in DEFAULT_FILLS:
+            return replace(coding, codes=(*coding.codes, DEFAULT_FILLS[stored.str[1:]]))
+        return coding
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[str, Any], stored: np.dtype) -> "Coding":
+        """From CF's attributes, for numbers that are ``stored`` in that type."""
         unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored
         scale, offset = (np.ravel(attributes.get(key, usual))[0] for key, usual in zip(PACKING, (1, 0), strict=False))
@@ -50,15 +65,7 @@ class Coding:
         ends = as_stored("valid_range")
         if len(ends) != 2:
             ends = [*(as_stored("valid_min") or [-math.inf])[:1], *(as_stored("valid_max") or [math.inf])[:1]]
-        codes = [*as_stored("_FillValue"), *as_stored("missing_value")]
-        flags = as_stored("flag_values")
-        is_one_map = sum(size > 1 for size in variable.shape) <= 2
-        if flags and not (is_one_map and (variable.isin(flags) | variable.isnull()).all()):  # else a map of classes
-            codes += flags
-        if stored.kind == "f":
-            codes += [float(np.float32(FLOAT_FILL))] if stored.itemsize > 2 else []
-        elif attributes.get("_FillValue") is None and "source" in variable.encoding and not unsigned:
-            codes += [DEFAULT_FILLS[stored.str[1:]]] if stored.itemsize > 1 else []
+        codes = [*as_stored("_FillValue"), *as_stored("missing_value"), *as_stored("flag_values")]
         return cls(dtype, scale, offset, (ends[0], ends[1]), tuple(code for code in codes if not math.isnan(code)))
 
     @property

@@ -126,6 +126,12 @@ def dates_in_names(names: Sequence[str], order: str | None = None) -> Times | No
     return times if times is not None and len(np.unique(times.days)) == len(names) else None
 
 
+def date_in_name(name: str) -> str:
+    """The first date in a name, as it is written there; empty if there is none."""
+    matches = [match for pattern in _IN_NAMES if (match := pattern.search(name))]
+    return min(matches, key=lambda match: match.start())[0] if matches else ""
+
+
 def _as_cell(part: dict[str, str | None]) -> str:
     if part.get("a"):
         return f"{part['a']}/{part['b']}/{part['y']}"

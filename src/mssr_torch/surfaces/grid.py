@@ -73,13 +73,17 @@ class Grid:
     @cached_property
     def points(self) -> Tensor:
         """(entries, dim): the point of every entry of the flattened array."""
+        return torch.from_numpy(self._coordinates)
+
+    @cached_property
+    def _coordinates(self) -> np.ndarray:
         axes = [axis for axis in self.axes if len(axis) > 1] or self.axes[-1:]
-        return torch.from_numpy(np.stack([m.ravel() for m in np.meshgrid(*axes, indexing="ij")][::-1], 1))
+        return np.stack([m.ravel() for m in np.meshgrid(*axes, indexing="ij")][::-1], 1)
 
     @cached_property
     def entries(self) -> Tensor:
         """(u,): the flat positions of the entries inside the domain, in reading order."""
-        order = reading_order(self.points.numpy())
+        order = reading_order(self._coordinates)
         return torch.from_numpy(order if self.domain is None else order[self.domain.ravel()[order]])
 
     @cached_property

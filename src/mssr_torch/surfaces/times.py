@@ -15,6 +15,8 @@ _UNITS = {"day": 1.0, "d": 1.0, "hour": 1 / 24, "hr": 1 / 24, "h": 1 / 24, "minu
 _UNITS |= {"second": 1 / 86400, "sec": 1 / 86400, "s": 1 / 86400, "week": 7.0}
 _UNITS |= {f"{prefix}second": 1e-3**k / 86400 for k, prefix in enumerate(("milli", "micro", "nano"), 1)}
 
+_MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
+
 
 @dataclass(frozen=True, eq=False)
 class Times:
@@ -51,18 +53,21 @@ class Times:
 
     @classmethod
     def _counted(cls, numbers: np.ndarray, units: str, calendar: str) -> "Times":
+        if absolute := re.fullmatch(r"(day|month|year) as %Y(%m)?(%d)?(\.%f)?", units.strip()):
+            return cls(_written_out(numbers, absolute[1], calendar), calendar)
         unit, since, origin = re.sub(" since ", " since ", units, flags=re.IGNORECASE).strip().partition(" since ")
-        if not since:
+        unit = unit.lower().removesuffix("s") or "s"
+        if not since or (unit not in _UNITS and unit not in _MONTHS):
             return cls(numbers, None)
         import cftime
 
-        year = _YEAR_DAYS.get(calendar, 365.2425)
-        step = (_UNITS | {"month": year / 12, "year": year, "yr": year}).get(unit.lower().removesuffix("s") or "s")
         try:
-            start = cftime.date2num(cftime.num2date(0, f"days since {origin}", calendar), EPOCH, calendar)
+            start = float(cftime.date2num(cftime.num2date(0, f"days since {origin}", calendar), EPOCH, calendar))
         except (ValueError, TypeError):
-            step = None
-        return cls(numbers, None) if step is None else cls(float(start) + numbers * step, calendar)
+            return cls(numbers, None)
+        if unit in _MONTHS and np.isfinite(numbers).all():
+            return cls(add_months(start, numbers * _MONTHS[unit], calendar), calendar)
+        return cls(start + numbers * _UNITS.get(unit, np.nan), calendar)
 
     def __len__(self) -> int:
         return len(self.days)
@@ -98,3 +103,38 @@ def typical_step(days: np.ndarray) -> float | None:
     if not len(gaps):
         return None
     return float(gaps[np.abs(gaps / np.quantile(gaps, 0.5, method="lower") - 1) < 0.2].mean())
+
+
+def add_months(start: float, months: np.ndarray, calendar: str) -> np.ndarray:
+    """The days that lie so many calendar months after a day. A fraction is of the month that it falls in."""
+    import cftime
+
+    origin = cftime.num2date(start, EPOCH, calendar)
+    whole = np.floor(months + 1e-9).astype(int)
+    days = {}
+    for count in {*whole.tolist(), *(whole + 1).tolist()}:
+        year, month = divmod(origin.year * 12 + origin.month - 1 + count, 12)
+        first = origin.replace(year=year, month=month + 1, day=1)
+        is_last_day = origin.day == origin.daysinmonth
+        day = first.daysinmonth if is_last_day else min(origin.day, first.daysinmonth)
+        days[count] = float(cftime.date2num(first, EPOCH, calendar)) + day - 1
+    before, after = (np.array([days[count] for count in counts.tolist()]) for counts in (whole, whole + 1))
+    return before + (months - whole) * (after - before)
+
+
+def _written_out(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
+    """Days from CDO's absolute times, such as 20210131.5 for noon on that day."""
+    import cftime
+
+    days = []
+    for number in numbers.tolist():
+        try:
+            digits = (
+                int(number) * {"day": 1, "month": 100, "year": 10000}[unit] + {"day": 0, "month": 1, "year": 101}[unit]
+            )
+            date = cftime.datetime(digits // 10000, digits // 100 % 100, digits % 100, calendar=calendar)
+        except ValueError as error:
+            raise InputError(f"the time {number} is no {unit} of the {calendar} calendar") from error
+        length = {"day": 1, "month": date.daysinmonth, "year": _YEAR_DAYS.get(calendar, 365)}[unit]
+        days.append(float(cftime.date2num(date, EPOCH, calendar)) + number % 1 * length)
+    return np.array(days)

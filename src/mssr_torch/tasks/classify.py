@@ -13,7 +13,7 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    train, test = datasets.train_and_test(run.config, *run.load())
+    train, test = datasets.train_and_test(run.config, *run.load_for_model())
     classifier = SurfaceClassifier(**settings.parameters(run.config))
     run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
     if run.writes:

@@ -12,7 +12,7 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    main, test = run.load()
+    main, test = run.load_for_model()
     whole = main if test is None else main.followed_by(test)
     shown = datasets.masked(run.config, whole, "train")
     mixture = run.fit(SurfaceMixture(run.config.task.n_clusters, **settings.parameters(run.config)), shown)

@@ -17,7 +17,7 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    whole = run.load()[0]
+    whole = run.load_for_model()[0]
     chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
     sample = whole.source.take(torch.arange(min(len(whole), 1000)))
     # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.

@@ -1,5 +1,7 @@
 """``task=impute``: fill the gaps, and measure the error on readings hidden for the purpose."""
 
+import re
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,11 +10,13 @@ import pandas as pd
 import torch
 
 from mssr_torch.basis import Chart
+from mssr_torch.data import angles
+from mssr_torch.data.absent import absent_times, with_absent_dates
 from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.data.writers.tables import TableForm
-from mssr_torch.errors import SettingError
+from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceImputer
-from mssr_torch.files import atomic
 from mssr_torch.limits import check_memory
 from mssr_torch.recipes.plan import fills_by_class
 from mssr_torch.report import gallery
@@ -26,7 +30,9 @@ def run(run: Run) -> None:
     config = run.config
     whole = run.load()[0]
     datasets.check_dates(whole)
-    too_large = not fills_by_class(len(whole.source.sites), len(whole.about.channels))
+    whole = prepared(run, whole)
+    modelled = angles.as_waves(whole)
+    too_large = not fills_by_class(len(modelled.source.sites), len(modelled.about.channels))
     if too_large and config.task.per_class and whole.labels is not None:
         run.note("the labels are not used: channels of this size are filled by one model for all classes")
     whole = _in_memory(whole if config.task.per_class and not too_large else replace(whole, labels=None))
@@ -34,9 +40,37 @@ def run(run: Run) -> None:
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
-    imputer = run.fit(SurfaceImputer(**settings.parameters(config, imputer=True)), train, train.labels)
+    imputer = run.fit(SurfaceImputer(**settings.parameters(config, imputer=True)), angles.as_waves(train), train.labels)
     if run.writes:
         apply(run, imputer, whole, shown, train)
+
+
+def prepared(run: Run, collection: Collection) -> Collection:
+    """The collection with its absent dates if those are asked for, once it is clear that its result can be written."""
+    if (skipped := absent_times(collection.about.times)) is not None:
+        labels = skipped.labels()
+        some = f"{len(labels):,} dates ({', '.join(labels[:6])}{', …' if len(labels) > 6 else ''})"
+        if run.config.data.get("absent_dates"):  # a table's reader has added them already
+            collection = with_absent_dates(collection, skipped)
+            run.note(f"{some} are absent from the input, and are filled in absent_dates.nc")
+        else:
+            run.note(f"{some} are absent from the record, and from the result; data.absent_dates=true fills them")
+    if run.writes:
+        _rehearse(run, collection)
+    return collection
+
+
+def _rehearse(run: Run, collection: Collection) -> None:
+    """Write a stand-in result and throw it away, so that what cannot be written costs no fit."""
+    try:
+        run.folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".rehearsal.", dir=run.folder) as scratch:
+            collection.form.write(Path(scratch), collection, Filled.rehearsal(collection.source))
+    except InputError:
+        raise
+    except Exception as error:  # each format's library has errors of its own
+        reason = re.sub(r"\.rehearsal\.\w+.", "", str(error))
+        raise InputError(f"the result could not be written, so nothing was fitted: {reason}") from error
 
 
 def _in_memory(collection: Collection) -> Collection:
@@ -53,6 +87,7 @@ def _labels(imputer: SurfaceImputer, collection: Collection) -> np.ndarray | Non
 
 
 def _fill(run: Run, imputer: SurfaceImputer, shown: Collection, folder: Path | None = None) -> Filled:
+    """Of a collection as the model takes it."""
     imputer.set_params(devices=1 if folder is None else run.config.trainer.devices, verbose=True)
     with run.noting_warnings():
         return Filled(imputer.fill_by_row(shown.described, _labels(imputer, shown), folder), shown.source)
@@ -80,9 +115,10 @@ def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled
     if outside := int(results[0, 0].isnan().sum()):
         run.note(f"{outside:,} points lie outside {imputer.model_.basis.describe_domain()} and stay empty")
     if count := sum(map(len, spikes)):
-        run.note(f"{count:,} readings contradict their neighbours. They are kept, but inform no fill: see spikes.csv")
-        with atomic(run.folder / "spikes.csv") as path:
-            pd.concat(table for table in spikes if len(table)).to_csv(path, index=False)
+        run.note(
+            f"{count:,} readings are stuck or contradict their neighbours. They stay, but inform no fill: spikes.csv"
+        )
+        TextTarget().save(run.folder / "spikes", pd.concat(table for table in spikes if len(table)))
 
 
 def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
@@ -91,6 +127,8 @@ def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
     sites = collection.source.sites
     if sizes is None:
         return None
+    if collection.periods:
+        raise SettingError("task.grid", sizes, "nothing with data.angle: add blank rows for the points that you want")
     if not isinstance(collection.form, TableForm) or len(sizes) != sites.shape[1]:
         raise SettingError("task.grid", sizes, "one number for each coordinate of a long table")
     check_memory(200 * len(collection) * np.prod(sizes, dtype=float), "the grid", "lower task.grid")
@@ -107,7 +145,8 @@ def apply(
     run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None
 ) -> None:
     """Write ``shown`` filled. Score and draw ``examples``, where ``whole`` knows more than they."""
-    filled = _fill(run, imputer, shown, run.folder / "progress" / "windows")
+    waves = _fill(run, imputer, angles.as_waves(shown), run.folder / "progress" / "windows")
+    filled = angles.as_angles(shown, waves)
     _remark(run, imputer, shown, filled)
     shown.form.write(run.folder, shown, filled)
     if (points := _grid_points(run, shown)) is not None and isinstance(shown.form, TableForm):
@@ -116,8 +155,10 @@ def apply(
         shown.form.write_grid(run.folder, shown.names, points.numpy(), mean, std)
     truth = selfcheck.of_stretch(whole)
     given = selfcheck.of_stretch(examples or shown)
-    checked = (
-        filled.subset(selfcheck.stretch(shown)) if examples is None or examples is shown else _fill(run, imputer, given)
-    )
-    selfcheck.score(run, imputer.model_.link, truth, given, checked)
-    gallery.describe_imputation(run.report, imputer, truth, given, checked)
+    if examples is None or examples is shown:
+        checked = waves.subset(selfcheck.stretch(shown))
+    else:
+        checked = _fill(run, imputer, angles.as_waves(given))
+    genuine = selfcheck.without_spikes(truth, filled.subset(selfcheck.stretch(shown)))
+    selfcheck.score(run, imputer.model_.link, genuine, given, angles.as_angles(given, checked))
+    gallery.describe_imputation(run.report, imputer, angles.as_waves(truth), angles.as_waves(given), checked)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, load
@@ -24,6 +25,7 @@ def run(run: Run) -> None:
     if isinstance(model, SurfaceEstimator):
         model.set_params(batch_size=config.trainer.batch_size, memory_budget=config.trainer.memory_budget)
         whole = _align(run, model, whole)
+    whole = impute.prepared(run, whole) if isinstance(model, SurfaceImputer) else angles.as_waves(whole)
     shown = datasets.masked(config, whole, "test")
     if isinstance(model, SurfaceClassifier):
         classify.apply(run, model, whole, shown)

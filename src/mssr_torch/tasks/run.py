@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from omegaconf import DictConfig, OmegaConf
 from sklearn.exceptions import ConvergenceWarning
 
+from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError, SolverWarning, UnusedInputWarning
 from mssr_torch.estimators import SurfaceEstimator
@@ -31,7 +32,7 @@ E = TypeVar("E", bound=SurfaceEstimator)
 
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
-_OUTPUTS |= {"imputed", "spikes"}
+_OUTPUTS |= {"imputed", "spikes", "absent_dates"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",
@@ -47,7 +48,7 @@ _REMEMBERED: tuple[str, ...] = (
     "dates",
     "orientation",
 )
-_REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max")
+_REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max", "angle", "limit")
 
 
 def _print(title: str, rows: Mapping[str, object], width: int) -> None:
@@ -93,15 +94,23 @@ class Run:
         self.coverage = self._introduce("Data", main)
         if test is not None:
             self._introduce("Test data", test)
+        if not main.periods and self.config.data.name == "file" and self.config.data.get("angle") is None:
+            self.note(*angles.suggestions(main.about, self.coverage))
         return main, test
+
+    def load_for_model(self, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
+        """``load``, for the tasks that write no readings back, and so need angles only as a model takes them."""
+        main, test = self.load(remembered)
+        return angles.as_waves(main), test and angles.as_waves(test)
 
     def _introduce(self, title: str, collection: Collection) -> Coverage:
         """Say what was understood."""
         coverage = Coverage.of(collection.source, len(collection.about.channels))
         config = self.config
         if not coverage.readings and config.task.name != "predict":
+            name = collection.about.variable or "the data"
             raise InputError(
-                f"{config.data.path} has no readings: every value is missing, flagged or outside its valid range"
+                f"{config.data.path} has no readings: {name} is empty, or every value is flagged or outside its range"
             )
         self.report.data[title] = summary(collection.source, collection.about, coverage)
         if self.writes:

@@ -57,21 +57,33 @@ def withheld(config: DictConfig, whole: Collection) -> Collection:
     return replace(whole, source=WithheldSource(whole.source, rows, hidden))
 
 
+def without_spikes(collection: Collection, filled: Filled) -> Collection:
+    """The collection without the readings that its fill left out, since a false one is no truth to score on."""
+    rows = torch.arange(len(collection))
+    return replace(collection, source=WithheldSource(collection.source, rows, filled.results[rows][:, 2] > 0))
+
+
 def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
     """Put the errors first among the metrics. All three hold the same rows, in the order of their times."""
-    for c, own in reversed(list(enumerate(whole.about.channels))):
-        parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
-        _score(run, link.of_channel(c), *parts, str(own.variable))
-    if not whole.about.channels:
-        _score(run, link, whole, shown, filled, "")
+    periods = whole.periods or (None,) * max(1, len(whole.about.channels))
+    for c, period in reversed(list(enumerate(periods))):
+        # An angle takes two of the model's channels.
+        own = Link() if period else link.of_channel(sum(1 if turn is None else 2 for turn in periods[:c]))
+        if whole.about.channels:
+            parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
+            _score(run, own, period, *parts, str(whole.about.channels[c].variable))
+        else:
+            _score(run, own, period, whole, shown, filled, "")
 
 
-def _score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled, channel: str) -> None:
+def _score(
+    run: Run, link: Link, period: float | None, whole: Collection, shown: Collection, filled: Filled, channel: str
+) -> None:
     rows = torch.arange(len(whole))
     times = whole.about.times
     truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
-    scores = recovery(truth, given, *filled.take(rows)[:2], link, days)
+    scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period)
     run.metrics = {(f"{channel}/" if channel else "") + key: value for key, value in scores.items()} | run.metrics
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):

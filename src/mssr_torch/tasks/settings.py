@@ -50,7 +50,7 @@ def check(config: DictConfig) -> None:
     for key in ("missing.train", "missing.test", "data.test_share", "task.holdout"):
         check_share(key, OmegaConf.select(config, key, default=0))
     check_choice("missing.pattern", config.missing.pattern, PATTERNS)
-    for key in ("task.per_class", "data.download", "data.invert_mask", "data.colour"):
+    for key in ("task.per_class", "data.download", "data.invert_mask", "data.colour", "data.absent_dates"):
         check_choice(key, OmegaConf.select(config, key, default=True), (True, False))
     grid = section(config, "task").get("grid")
     if grid is not None and not (isinstance(grid, list) and all(isinstance(n, int) and n > 1 for n in grid)):

@@ -1,7 +1,9 @@
 """What the two LightningModules share, and what callbacks may ask of either."""
 
+import json
+import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from lightning.pytorch import LightningModule
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError, check_number
 from mssr_torch.models import SurfaceModel
+from mssr_torch.models.link import link_from_spec
 from mssr_torch.training.batches import Batches, Prebuilt
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
@@ -65,9 +68,18 @@ class SurfaceModule(LightningModule):
     def _processes(self) -> Processes:
         return Processes(self.global_rank, self.trainer.world_size, self.trainer.num_devices)
 
-    def _check_precision(self) -> None:
-        if self.model.means.dtype not in (torch.float32, torch.float64):
+    def setup(self, stage: str) -> None:
+        """Half precision is refused here, before Lightning would round the model to it."""
+        if self.trainer.precision in ("16-true", "bf16-true") or self.model.means.element_size() < 4:
             raise SettingError("precision", self.trainer.precision, "32-true, 64-true or a mixed precision")
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Apple's GPUs lack float64, which the models need, so there it stays on the CPU."""
+        devices = [kwargs.get("device"), *args[:1]]
+        if any(isinstance(device, str | torch.device) and torch.device(device).type == "mps" for device in devices):
+            warnings.warn("MPS has no float64, so the model stays on the CPU", UserWarning, stacklevel=2)
+            return self
+        return super().to(*args, **kwargs)
 
     def _check_fitted(self) -> None:
         if self.model.is_blank:
@@ -117,6 +129,26 @@ class SurfaceModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(batch)
+
+    # A state_dict alone must restore a fit, since that is all that comes back from spawned processes.
+
+    def _learned_form(self) -> dict[str, Any]:
+        """What a fit settles beside the tensors, as plain values."""
+        return {"link": self.model.link.spec()}
+
+    def _take_form(self, form: dict[str, Any]) -> None:
+        self.model.link = link_from_spec(form["link"])
+
+    def get_extra_state(self) -> Tensor:
+        """As bytes, so that a ``state_dict`` holds only tensors."""
+        return torch.tensor(list(json.dumps(self._learned_form()).encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._take_form(json.loads(bytes(state.tolist())))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())  # the first releases saved none
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     # Checkpoints hold plain values and tensors alone, so that they open with ``weights_only=True``.
 

@@ -36,7 +36,8 @@ class EMModule(SurfaceModule):
     Args:
         model: is fitted in place. A new one is first standardised and started from the training data, as the
             estimators would; one that has been fitted goes on from where it is.
-        per_class: learn a mixture of ``model``'s size for each label. -1 marks an unlabelled surface.
+        per_class: learn a mixture of ``model``'s size for each label. -1 marks an unlabelled surface, unless it is
+            one of only two labels.
         random_state: seeds the start.
 
     Attributes:
@@ -91,7 +92,6 @@ class EMModule(SurfaceModule):
     # Training
 
     def on_train_start(self) -> None:
-        self._check_precision()
         if self.data is not None:
             return
         processes = self.run.processes = self._processes()
@@ -99,17 +99,14 @@ class EMModule(SurfaceModule):
             return
         if self._starter is None:
             raise InputError(f"no recipe starts a {self.model.covariance_kind} covariance: set its means yourself")
-        loader = self.trainer.train_dataloader
-        n_batches = self.trainer.num_training_batches
-        dim = self.model.basis.plane.dim
-        sample = starting_sample(loader, dim, self.per_class, n_batches, MAX_STARTING_VALUES, processes)
+        sample = starting_sample(self.trainer, self.model.basis, self.per_class, MAX_STARTING_VALUES, processes)
         started, self.classes = processes.once(partial(self._started, self._starter, sample))
         self.model.become(started)
 
     def _started(self, starter: Starter, sample: tuple[Surfaces, list[Label]] | None) -> tuple[EMModel, list[Label]]:
         assert sample is not None
         surfaces, labels = sample
-        self.classes = sorted(set(labels) - {UNLABELLED}) if self.per_class else []
+        self.classes = _classes_among(labels) if self.per_class else []
         codes = self._encode(labels) if self.per_class else None
         blank = self.model.clone().cpu()
         if isinstance(surfaces.grid, ChannelGrid) and not blank.basis.n_channels:
@@ -140,13 +137,15 @@ class EMModule(SurfaceModule):
 
     def _encode(self, labels: list[Label]) -> Tensor:
         codes = {UNLABELLED: UNLABELLED} | {label: code for code, label in enumerate(self.classes)}
+        if getattr(self._trainer, "fast_dev_run", False):  # which started from too few to see every class
+            codes = dict.fromkeys(labels, UNLABELLED) | codes
         for label in set(labels) - codes.keys():
             raise InputError(f"the label {label!r} is not among the training classes {self.classes}")
         return torch.tensor([codes[label] for label in labels], dtype=torch.long)
 
     def _blocks(self, batch: Any, batch_idx: int, loader: Any) -> list[Block]:
         """A user's batch by class, without the repeats that pad a process's shard."""
-        minibatch = Minibatch.of(batch, self.model.basis.plane.dim)
+        minibatch = Minibatch.of(batch, self.model.basis)
         size = len(minibatch.surfaces)
         labels = self._encode(minibatch.labels()) if self.per_class else torch.full((size,), UNLABELLED)
         labels = labels[genuine_rows(loader, batch_idx)]
@@ -173,8 +172,17 @@ class EMModule(SurfaceModule):
     def forward(self, batch: Any) -> Tensor:
         """(b, classes) probabilities with ``per_class``, and otherwise the (b, g) responsibilities."""
         self._check_fitted()
-        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis.plane.dim).surfaces, exact=False)
+        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis).surfaces, exact=False)
         return (self.model.by_group(joint) if self.per_class else joint).softmax(1).to(self.model.means.dtype)
+
+    def _learned_form(self) -> dict[str, Any]:
+        return super()._learned_form() | {"classes": self.classes, "n_channels": self.model.basis.n_channels}
+
+    def _take_form(self, form: dict[str, Any]) -> None:
+        if form["n_channels"] != self.model.basis.n_channels:
+            self.model.become(self.model.with_channels(form["n_channels"]))
+        super()._take_form(form)
+        self.classes = form["classes"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._describe(checkpoint, {"per_class": self.per_class}, classes=self.classes)
@@ -183,3 +191,9 @@ class EMModule(SurfaceModule):
         saved = self._saved_model(checkpoint, "an EMModule")
         self.model.become(saved.to(self.model.means.dtype))  # classes may have multiplied the components
         self.classes = checkpoint["mssr_torch"]["classes"]
+
+
+def _classes_among(labels: list[Label]) -> list[Label]:
+    known = set(labels) - {UNLABELLED}
+    are_signs = len(known) == 1 and not any(isinstance(label, str) for label in known)
+    return sorted(set(labels) if are_signs else known)

@@ -97,13 +97,10 @@ class GPModule(SurfaceModule):
     # Training
 
     def on_train_start(self) -> None:
-        self._check_precision()
         if not self.model.is_blank or self.data is not None:
             return
         processes = self._processes()
-        loader = self.trainer.train_dataloader
-        dim = self.model.basis.plane.dim
-        sample = starting_series(loader, dim, self.trainer.num_training_batches, MAX_STARTING_VALUES, processes)
+        sample = starting_series(self.trainer, self.model.basis, MAX_STARTING_VALUES, processes)
         state, self.model.step = processes.once(partial(self._started, sample))
         self.model.load_state_dict(state)
 
@@ -119,7 +116,7 @@ class GPModule(SurfaceModule):
 
     def _blocks(self, batch: Any, batch_idx: int, loader: Any, seed: int) -> Any:
         """Random blocks of all the processes' batches together, and the same on each, since a shard skips dates."""
-        own = Dated.of(batch, self.model.basis.plane.dim).take(genuine_rows(loader, batch_idx))
+        own = Dated.of(batch, self.model.basis).take(genuine_rows(loader, batch_idx))
         whole = Dated.cat(self._processes().gather([own]))
         if not len(whole.surfaces.values):
             return None
@@ -194,7 +191,7 @@ class GPModule(SurfaceModule):
     def forward(self, batch: Any) -> Tensor:
         """The posterior mean of a batch: shaped like its images, or (b, u) at the distinct points of ``Surfaces``."""
         self._check_fitted()
-        surfaces, times = Dated.of(batch, self.model.basis.plane.dim)
+        surfaces, times = Dated.of(batch, self.model.basis)
         mean = self.model.condition(surfaces, times).mean(surfaces.sites)
         return mean if surfaces.grid is None else surfaces.grid.arrange(mean)
 
@@ -202,9 +199,14 @@ class GPModule(SurfaceModule):
         self._describe(checkpoint, {"learning_rate": self.learning_rate})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = self._saved_model(checkpoint, "a GPModule")
-        self.model.step = saved.step
-        self.model.link = saved.link
+        self._saved_model(checkpoint, "a GPModule")
+
+    def _learned_form(self) -> dict[str, Any]:
+        return super()._learned_form() | {"step": self.model.step}
+
+    def _take_form(self, form: dict[str, Any]) -> None:
+        super()._take_form(form)
+        self.model.step = form["step"]
 
 
 def _share_of_rate(taken: int, planned: float, step: int) -> float:

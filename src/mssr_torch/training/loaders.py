@@ -8,17 +8,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
+from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
 from mssr_torch.models.posterior import as_days
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Grid, Surfaces
 from mssr_torch.surfaces.arrays import as_floats
 from mssr_torch.surfaces.channels import ChannelGrid
 from mssr_torch.training.processes import Processes
 
 T = TypeVar("T")
+# Red, green, blue and alpha.
+MAX_COLOURS = 4
 Label = int | float | str
 
 
@@ -27,8 +31,9 @@ class Minibatch(NamedTuple):
     targets: Any  # whatever came paired with them, or None
 
     @classmethod
-    def of(cls, batch: Any, dim: int) -> "Minibatch":
-        """From images or ``Surfaces``, alone or paired with labels, for a basis of ``dim`` dimensions."""
+    def of(cls, batch: Any, basis: Basis) -> "Minibatch":
+        """From images or ``Surfaces``, alone or paired with labels, for that basis."""
+        dim = basis.plane.dim
         data, targets = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
         if isinstance(data, Surfaces):
             return cls(data.with_values(data.values.detach()).to("cpu"), targets)
@@ -39,6 +44,7 @@ class Minibatch(NamedTuple):
         shape = [size for size in data.shape[1:] if size > 1]
         data = data.detach().cpu() if isinstance(data, Tensor) else data
         if len(shape) == dim + 1:
+            _check_channels_first(shape, basis)
             return cls(Surfaces.on_grid(as_floats(data), ChannelGrid.over(shape)), targets)
         if len(shape) != dim:
             raise InputError(
@@ -59,6 +65,20 @@ class Minibatch(NamedTuple):
         return labels
 
 
+def _check_channels_first(shape: list[int], basis: Basis) -> None:
+    """Stop where the last axis is the short one, and the basis covers the others."""
+    if shape[-1] >= shape[0] or shape[0] == basis.n_channels:
+        return
+    points = Grid.of(shape[:-1]).points
+    far_corner = basis.plane.positions().amax(0).cpu()
+    fits_exactly = bool((far_corner - points.amax(0)).abs().max() < 1)
+    if fits_exactly or (shape[-1] <= MAX_COLOURS < shape[0] and basis.plane.contains(points).all()):
+        raise InputError(
+            f"surfaces of shape {tuple(shape)} seem to have their {shape[-1]} channels last: put those first, with "
+            "batch.movedim(-1, 1)"
+        )
+
+
 class Dated(NamedTuple):
     """Surfaces, and their (n,) times if they have any."""
 
@@ -66,9 +86,9 @@ class Dated(NamedTuple):
     days: Tensor | None
 
     @classmethod
-    def of(cls, batch: Any, dim: int) -> "Dated":
+    def of(cls, batch: Any, basis: Basis) -> "Dated":
         """From images or ``Surfaces``, alone or paired with times."""
-        surfaces, times = Minibatch.of(batch, dim)
+        surfaces, times = Minibatch.of(batch, basis)
         return cls(surfaces, as_days(times, len(surfaces)))
 
     @classmethod
@@ -91,29 +111,30 @@ def genuine_rows(loader: Any, batch_idx: int) -> slice:
 
 
 def starting_sample(
-    loader: Any, dim: int, labelled: bool, n_batches: float, most_values: int, processes: Processes
+    trainer: Trainer, basis: Basis, labelled: bool, most_values: int, processes: Processes
 ) -> tuple[Surfaces, list[Label]] | None:
     """Surfaces from all over one pass, and their labels. Only the first process gets them."""
-    parts = _from_one_pass(loader, partial(_thinned, dim=dim, labelled=labelled), n_batches, most_values, processes)
+    parts = _from_one_pass(trainer, partial(_thinned, basis=basis, labelled=labelled), most_values, processes)
     if not parts:
         return None
     return Surfaces.cat([part.surfaces for part in parts]), [label for part in parts for label in part.labels]
 
 
-def starting_series(loader: Any, dim: int, n_batches: float, most_values: int, processes: Processes) -> Dated | None:
+def starting_series(trainer: Trainer, basis: Basis, most_values: int, processes: Processes) -> Dated | None:
     """Likewise, the first surfaces of a pass, whose times then have their true steps."""
-    parts = _from_one_pass(loader, partial(_leading, dim=dim), n_batches, most_values, processes)
+    parts = _from_one_pass(trainer, partial(_leading, basis=basis), most_values, processes)
     return Dated.cat(parts) if parts else None
 
 
-def _from_one_pass(
-    loader: Any, read: Callable[..., list[T]], n_batches: float, most_values: int, processes: Processes
-) -> list[T]:
+def _from_one_pass(trainer: Trainer, read: Callable[..., list[T]], most_values: int, processes: Processes) -> list[T]:
     """What ``read`` keeps of the batches, on the first process; nothing on the others.
 
     A map-style data set is read in its own order, so neither shuffling nor sharding changes the result.
     """
-    if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
+    loader: Any = trainer.train_dataloader
+    n_batches = trainer.num_training_batches
+    is_map_style = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    if is_map_style and not trainer.fast_dev_run:  # type: ignore[attr-defined]
         batched = loader.batch_sampler is not None
         with torch.random.fork_rng(devices=[]):
             drawn = [int(j) for rows in loader.batch_sampler or () for j in rows] if batched else list(loader.sampler)
@@ -123,7 +144,11 @@ def _from_one_pass(
         size = (loader.batch_size or 256) if batched else None
         parts = read(_again(loader, size, rows), most_values=most_values)
     else:
-        batches = _again(loader, loader.batch_size) if isinstance(loader, DataLoader) else loader
+        batches = (
+            _again(loader, loader.batch_size or getattr(loader.batch_sampler, "batch_size", None))
+            if isinstance(loader, DataLoader)
+            else loader
+        )
         batches = islice(batches, None if n_batches == float("inf") else int(n_batches))
         parts = processes.gather(read(batches, most_values=most_values // processes.size))
         if processes.rank:
@@ -133,10 +158,10 @@ def _from_one_pass(
     return parts
 
 
-def _leading(batches: Iterable[Any], dim: int, most_values: int) -> list[Dated]:
+def _leading(batches: Iterable[Any], basis: Basis, most_values: int) -> list[Dated]:
     parts = []
     for batch in batches:
-        parts.append(Dated.of(batch, dim))
+        parts.append(Dated.of(batch, basis))
         most_values -= len(parts[-1].surfaces.values)
         if most_values <= 0:
             break
@@ -160,14 +185,14 @@ class _Part(NamedTuple):
         return _Part(self.surfaces[rows], [self.labels[j] for j in rows], self.places[rows])
 
 
-def _thinned(batches: Iterable[Any], dim: int, labelled: bool, most_values: int) -> list[_Part]:
+def _thinned(batches: Iterable[Any], basis: Basis, labelled: bool, most_values: int) -> list[_Part]:
     """Every k-th surface of each label, with k doubled whenever they grow too many."""
     parts = list[_Part]()
     stride = 1
     held = 0
     seen = Counter[Label]()
     for batch in batches:
-        minibatch = Minibatch.of(batch, dim)
+        minibatch = Minibatch.of(batch, basis)
         labels: list[Label] = minibatch.labels() if labelled else [0] * len(minibatch.surfaces)
         places = np.zeros(len(labels), int)
         for j, label in enumerate(labels):

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import torch
 
+from mssr_torch.data.angles import with_angles
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, wide
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
@@ -46,17 +47,22 @@ _SUFFIXES = {".npy": "npy", ".npz": "npz", ".nii": "nifti", ".gtiff": "images"} 
     for suffix in suffixes
 }
 _SIGNATURES = dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "netcdf") | {b"PAR1": "parquet"}
+_HDF5 = (".h5", ".hdf5", ".he5")
+_HAVE_FLAGS = ("netcdf", "zarr", "geotiff", "parquet", "table")
 # An option that the reader would pass over in silence is refused.
 _OWNERS = {
     "select": ("netcdf", "zarr", "parquet", "table"),
     "stations": ("parquet", "table", "wide"),
-    **{f"quality{rule}": ("netcdf", "zarr", "parquet", "table") for rule in ("", "_keep", "_drop", "_min", "_max")},
+    "limit": ("parquet", "table", "wide"),
+    **{f"quality{rule}": _HAVE_FLAGS for rule in ("", "_keep", "_drop", "_min", "_max")},
 }
 
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
     collection = read_channels(lambda own: _read_one(path, own), options, path)
+    if options.angle not in (None, False):
+        collection = with_angles(collection, options.angle)
     labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
     if labels is not None:
         collection = replace(collection, labels=read_labels(labels, collection.names, options))
@@ -88,34 +94,41 @@ def _read_one(path: Path, options: ReadOptions) -> Collection:
         collection = replace(collection, about=replace(collection.about, times=None, time_doubt=None))
     if options.sentinel is None:
         step = 1 + len(collection) * len(collection.source.sites) // 5_000_000
-        check_for_sentinels(collection.source.take(torch.arange(0, len(collection), step)).values.numpy(), path)
+        values = collection.source.take(torch.arange(0, len(collection), step)).values.numpy()
+        are_pictures = kind in ("images", "idx", "nifti", "rows", "npy", "npz") or options.band is not None
+        collection = replace(collection, notes=collection.notes + check_for_sentinels(values, path, are_pictures))
     return collection
+
+
+def _kind_of(path: Path) -> str | None:
+    return "zarr" if is_zarr(path) else _SUFFIXES.get(bare_suffix(path))
 
 
 def _detect(listing: Listing) -> str:
     if listing.folder is not None:
-        kinds = Counter(_SUFFIXES.get(bare_suffix(file)) for file in listing.files)
-        found = [kind for kind in kinds if kind in _OF_MANY_FILES]
+        found = [kind for kind in Counter(map(_kind_of, listing.files)) if kind in _OF_MANY_FILES]
+        found = found or (["netcdf"] if any(bare_suffix(file) in _HDF5 for file in listing.files) else [])
         if len(found) > 1:
             raise InputError(f"{listing.path} holds {' and '.join(map(str, found))} files: choose with data.format")
         if found or len(listing.files) != 1:
             return str(found[0]) if found else _no_known_files(listing)
     path = listing.files[0]
-    if is_zarr(path) or bare_suffix(path) in _SUFFIXES:
-        return "zarr" if is_zarr(path) else _SUFFIXES[bare_suffix(path)]
+    if kind := _kind_of(path):
+        return kind
     start = read_bytes(path, 4)
     return "idx" if start[:2] == b"\0\0" and start[2:3] in arrays.IDX_TYPES else _SIGNATURES.get(start, "text")
 
 
 def _no_known_files(listing: Listing) -> NoReturn:
     raise InputError(
-        f"{listing.path} holds no images, GeoTIFF, NetCDF or Parquet files; other formats are read from one"
+        f"{listing.path} holds no images, GeoTIFF, NetCDF, Zarr or Parquet files; other formats are read from one"
     )
 
 
 def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, Collection]:
     wanted = "images" if kind == "geotiff" else kind
-    files = [file for file in listing.files if _SUFFIXES.get(bare_suffix(file)) == wanted] or listing.files
+    files = [file for file in listing.files if _kind_of(file) == wanted]
+    files = files or [file for file in listing.files if bare_suffix(file) in _HDF5] or listing.files
     tiffs = [file for file in files if file.suffix.lower() in geotiff.SUFFIXES and file != Path(str(options.mask))]
     if wanted == "images" and tiffs and (kind == "geotiff" or geotiff.is_geotiff(tiffs[0])):
         kind = "geotiff"

@@ -65,6 +65,6 @@ def _read_quantities(read: Callable[[ReadOptions], Collection], options: ReadOpt
     if len(names) > MAX_QUANTITIES:
         raise SettingError("data.channel", options.channel, f"a column with at most {MAX_QUANTITIES} quantities")
     # The rows of a rare quantity could not show by themselves which column names the surfaces.
-    options = replace(options, id=form.table.columns.get("id", "none"))
+    options = replace(options, id=form.id_option)
     parts = {name: read(replace(options, select=select | {options.channel: name})) for name in names}
     return _together(parts, np.asarray(whole.names))

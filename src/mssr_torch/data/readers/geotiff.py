@@ -11,15 +11,17 @@ from PIL import TiffImagePlugin
 
 from mssr_torch import limits
 from mssr_torch.data.collection import Collection, ReadOptions
-from mssr_torch.data.rasters import Raster, opened
+from mssr_torch.data.rasters import Flags, Raster, opened
 from mssr_torch.data.readers.domain import find_domain
 from mssr_torch.data.readers.images import LUMA, class_labels
+from mssr_torch.data.readers.layers import Layers
 from mssr_torch.data.readers.listing import Listing
+from mssr_torch.data.readers.quality import Quality, has_rule
 from mssr_torch.data.readers.values import Blanked, Joined, sentinels
 from mssr_torch.data.writers.geotiff import GeoTiffForm
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.surfaces import ArraySource, Description, Grid, Times
-from mssr_torch.surfaces.dates import dates_in_names, parse_dates
+from mssr_torch.surfaces.dates import date_in_name, dates_in_names, parse_dates
 
 SUFFIXES = (".tif", ".tiff", ".gtiff")
 # TIFF's tags for a pixel scale, tie points, a transformation, GeoKeys, GDAL's metadata and its nodata.
@@ -48,13 +50,15 @@ def is_geotiff(path: Path) -> bool:
 
 def read(listing: Listing, options: ReadOptions) -> Collection:
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
-    rasters = [_raster(file, options, several=len(listing.files) > 1) for file in listing.files]
+    layers = Layers({file: listing.name(file) for file in listing.files})
+    files, band = _layer(listing, layers, options)
+    rasters = [_raster(file, band, options, several=len(files) > 1) for file in files]
+    if has_rule(options):
+        rasters = _with_flags(rasters, layers, options)
     first = rasters[0]
-    names = [listing.name(file) for file in listing.files]
+    names = [listing.name(file) for file in files]
     labels = class_labels(names)
-    notes = (
-        ["colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"] if first.is_colour else []
-    )
+    notes = _assumptions(first, options)
     for raster in rasters:
         if raster.shape != first.shape:
             raise InputError(f"{raster.path} has {raster.shape} pixels, but {first.path} has {first.shape}")
@@ -64,12 +68,12 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
             f"{moved.path} and {first.path} lie in different places: warp them to one grid, or set data.format=images "
             "if they are separate scenes"
         )
-    about = Description(str(options.variable or "") or None, first.units)
+    about = Description(str(options.variable or "") or None, first.units, _bounds(rasters))
     grid = Grid.of(first.shape)
     ids = np.array([name.as_posix() for name in names])
     order = np.arange(sum(map(len, rasters)))
     if len(first) > 1:
-        ids = np.array([first.descriptions[band - 1] or str(band) for band in first.bands])
+        ids = np.array([first.name(band) for band in first.bands])
     if not moved and options.format != "images":
         about, grid = _placed(first, about)
         about = about.dated(lambda: _times(rasters, ids, options))
@@ -85,23 +89,99 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     return Collection(ArraySource(values, grid), form, labels, ids[order], id_name, about.of_rows(order), notes)
 
 
-def _raster(path: Path, options: ReadOptions, several: bool) -> Raster:
+def _layer(listing: Listing, layers: Layers, options: ReadOptions) -> tuple[list[Path], object]:
+    """The files to read, and ``data.variable`` unless it chose those."""
+    chosen = [] if options.variable is None else layers.select(options.variable)
+    flags = set() if options.quality is None else set(layers.select(options.quality))
+    files = [file for file in chosen or listing.files if file not in flags]
+    if not files:
+        raise InputError(f"data.variable and data.quality choose the same files of {listing.path}")
+    has_classes = class_labels([listing.name(file) for file in files]) is not None
+    if options.format != "images" and not has_classes and layers.are_mixed(files):
+        first, *others = (Raster.of(own[0]) for own in layers.files.values() if own[0] in files)
+        if all(other.shape != first.shape or other.lies_on(first) for other in others):
+            raise InputError(
+                f"{listing.path} holds the layers {', '.join(list(layers.files)[:20])}: choose one, or a list, with "
+                "data.variable. data.quality names a layer of flags"
+            )
+    return files, None if chosen else options.variable
+
+
+def _with_flags(rasters: list[Raster], layers: Layers, options: ReadOptions) -> list[Raster]:
+    """Each raster with its flags: the layer's file of the same date, or else one of its own bands."""
+    if options.quality is None:
+        raise InputError("name the layer or the band of flags with data.quality")
+    by_date = {layers.dates[file]: file for file in layers.select(options.quality)}
+    found = []
+    for raster in rasters:
+        if by_date and layers.dates[raster.path] not in by_date:
+            raise InputError(f"{raster.path} has no file of the layer {options.quality} for its date")
+        other = Raster.of(by_date[layers.dates[raster.path]] if by_date else raster.path)
+        if other.shape != raster.shape or not other.lies_on(raster):
+            raise InputError(f"{other.path} and {raster.path} have different grids: warp the flags to the data")
+        bands = other.bands if by_date else [_band(other, options.quality, "data.quality")]
+        if len(bands) not in (1, len(raster)):
+            raise InputError(f"{other.path} has {len(bands)} bands of flags for {len(raster)} surfaces")
+        with opened(other.path) as file:
+            rule = Quality(str(options.quality), _flag_attributes(file.tags() | file.tags(bands[0])), options)
+        found.append(replace(raster, flags=tuple(Flags(other.path, band, rule.accepts) for band in bands)))
+    return found
+
+
+def _flag_attributes(tags: dict[str, str]) -> dict[str, Any]:
+    codes = {
+        key: list(map(int, re.findall(r"-?\d+", tags[key]))) for key in ("flag_values", "flag_masks") if key in tags
+    }
+    return codes | {"flag_meanings": tags.get("flag_meanings", "")}
+
+
+def _assumptions(raster: Raster, options: ReadOptions) -> list[str]:
+    notes = []
+    names = [raster.name(band) for band in raster.bands]
+    if raster.is_colour:
+        notes.append("colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it")
+    elif len(names) > 1 and options.dim is None and not all(map(date_in_name, names)) and not all(raster.dates):
+        listed = ",".join(names[:12])
+        notes.append(f"each band is taken as a surface of one quantity; data.variable=[{listed}] makes them channels")
+    if "alpha" in raster.colours and not raster.alphas:
+        notes.append("the fourth band is marked as alpha, but holds data, and is read as such")
+    if len(raster.bands) + len(raster.alphas) < len(raster.colours) and options.band is None and not options.is_listed:
+        with opened(raster.path) as file:
+            if raster.hidden(file).any():
+                notes.append(
+                    "the bands share a mask, which stays where others are missing too; imputed marks the fills"
+                )
+    return notes
+
+
+def _bounds(rasters: list[Raster]) -> tuple[float, float]:
+    lows, highs = zip(*(raster.codings[band - 1].bounds for raster in rasters for band in raster.bands), strict=True)
+    return min(lows), max(highs)
+
+
+def _band(raster: Raster, wanted: object, key: str) -> int:
+    """By its name or its number."""
+    for band in raster.bands:
+        if str(wanted) in (raster.name(band), str(band)):
+            return band
+    raise SettingError(key, wanted, f"a band of {raster.path}: {', '.join(map(raster.name, raster.bands))}")
+
+
+def _raster(path: Path, wanted: object, options: ReadOptions, several: bool) -> Raster:
     raster = Raster.of(path)
-    wanted = options.variable
     limits.check_count(int(np.prod(raster.shape)), limits.MAX_POINTS_PER_SURFACE, f"pixels in {path}", "crop it")
-    names = [raster.descriptions[band - 1] or str(band) for band in raster.bands]
+    names = [raster.name(band) for band in raster.bands]
     if options.band is not None:
         if raster.colours[:3] != ("red", "green", "blue"):
             raise InputError(f"{path} is not in colour: list its bands as data.variable=[{','.join(names[:20])}]")
         return replace(raster, bands=[options.band + 1])
     if wanted is not None:
-        found = [band for band, name in zip(raster.bands, names, strict=True) if str(wanted) in (name, str(band))]
-        if not found:
-            raise SettingError("data.variable", wanted, f"a band of {path}: {', '.join(names)}")
+        band = _band(raster, wanted, "data.variable")
         with opened(path) as file:  # each band has its own units
-            units = file.units[found[0] - 1] or file.tags(found[0]).get("units") or file.tags().get("units")
-        return replace(raster, bands=found[:1], units=units)
-    if raster.colours[:3] == ("red", "green", "blue") and raster.bands == [1, 2, 3] and options.dim is None:
+            units = file.units[band - 1] or file.tags(band).get("units") or file.tags().get("units")
+        return replace(raster, bands=[band], units=units)
+    is_picture = raster.colours[:3] == ("red", "green", "blue") and raster.bands == [1, 2, 3]
+    if is_picture and options.dim is None and not all(map(date_in_name, names)):
         return replace(raster, grey=LUMA)
     if len(names) > 1 and (several or (options.dim is None and len({re.sub(r"\d", "", n) for n in names}) > 1)):
         remedy = "" if several else ", or set data.dim=band if they are one quantity at several times"

@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mssr_torch.data.collection import ReadOptions
+from mssr_torch.data.readers.censored import censoring, stand_in
 from mssr_torch.data.readers.numbers import looks_numeric, parse_numbers
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.sheets import TWIN, Target
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, check_number
 from mssr_torch.surfaces.description import LATITUDE, LONGITUDE
 
 _PLANE_COORDS = (("x", "y", "z"), ("x", "y"), ("easting", "northing"))
@@ -47,6 +49,13 @@ def coordinate_names(header: Iterable[str], options: ReadOptions) -> list[str] |
     return lon + lat if len(lon) == len(lat) == 1 and not given else None
 
 
+class Readings(NamedTuple):
+    """(rows, columns) each."""
+
+    values: np.ndarray  # with a stand-in for a reading beyond a limit
+    cells: np.ndarray  # the same; but if any is beyond a limit, objects with the text of those
+
+
 @dataclass
 class Body:
     """A table whose columns are named, and whose index says where each row is in the file."""
@@ -57,6 +66,8 @@ class Body:
     sheet: Sheet | None = None  # if it was text
     start: int = 0  # the header's row there
     units: dict[str, str] | None = None
+    notes: list[str] = field(default_factory=list)
+    units_line: int | None = None
 
     @classmethod
     def of(cls, sheet: Sheet, start: int) -> "Body":
@@ -79,7 +90,7 @@ class Body:
         frame = pd.DataFrame(body, index=lines, columns=pd.Index(names, dtype=object), dtype=object).iloc[:, :width]
         if frame.empty:
             raise InputError(f"{sheet.path} has a header but no rows")
-        return cls(frame, sheet.path, sheet.target(start), sheet, start)
+        return cls(frame, sheet.path, sheet.target(start), sheet, start, notes=list(sheet.notes))
 
     @property
     def unit(self) -> str:
@@ -98,30 +109,80 @@ class Body:
         words = [
             cell for cell in cells if not looks_numeric(cell) and not re.match(r"[<>~≈]?\s*[-+.]?\d[\d.,]*$", cell)
         ]
+        words = [cell for cell in words if not censoring(cell)]
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
         unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
         if self.sheet and (words or unnamed) and len(words) + len(blanks) == len(numeric) and len(self.frame) > 1:
             self.units = self.frame.iloc[0].to_dict()
+            self.units_line = self.frame.index[0]
             self.frame = self.frame.iloc[1:].copy()
 
     def numbers(self, names: Sequence[str], options: ReadOptions) -> np.ndarray:
         """(rows, columns) floats. Results will be written with the decimal mark that is found here."""
+        return self.read_numbers(names, [], options).values
+
+    def read_numbers(self, names: Sequence[str], readings: Sequence[str], options: ReadOptions) -> Readings:
+        """``numbers``. Those of the columns that hold ``readings`` may be beyond a limit."""
         frame = self.frame
-        delimiter = self.sheet.delimiter if self.sheet else ","
-        words = [name for name in names if not pd.api.types.is_numeric_dtype(frame[name])]
+        self.check_computed(names)
+        is_text = np.array([not pd.api.types.is_numeric_dtype(frame[name]) for name in names])
+        words = [name for name, text in zip(names, is_text, strict=True) if text]
         cells = frame[words].astype("string").fillna("").to_numpy(object)
+
+        # Of a reading beyond a limit, parse the limit.
+        codes, distinct = pd.factorize(cells.ravel())
+        codes = codes.reshape(cells.shape)
+        said = [censoring(cell) for cell in distinct]
+        is_censored = np.array([own is not None for own in said], bool)[codes] & np.isin(words, readings)
+        is_below = np.array([own is not None and own.is_below for own in said], bool)[codes] & is_censored
+        limits = np.array([own.limit if own else "" for own in said], object)[codes]
         parsed, mark = parse_numbers(
-            cells,
-            delimiter,
+            np.where(is_censored, limits, cells),
+            self.sheet.delimiter if self.sheet else ",",
             options.decimal,
             lambda i, k: f"{self.path}, {self.unit} {frame.index[i]}, column {words[k]}",
         )
         if self.sheet is not None:
-            self.target = self.sheet.target(self.start, mark)
-        found = dict(zip(words, parsed.T, strict=True))
-        return np.stack([found[n] if n in found else frame[n].to_numpy(float, na_value=np.nan) for n in names], 1)
+            self.target = self.sheet.target(self.start, mark, units_line=self.units_line)
+        if (unstated := is_censored & np.isnan(parsed)).any():
+            others = parsed[:, np.isin(words, readings)]
+            parsed[unstated] = self._limit(cells[unstated][0], parsed[is_below & ~unstated], others, options)
+        if is_censored.any():
+            self.notes.append(
+                f"{is_censored.sum():,} readings such as {cells[is_censored][0]} are beyond a limit. They stay as they "
+                "are, and count as 0.7 of a lower limit, or as an upper limit itself"
+            )
+
+        values = np.empty((len(frame), len(names)))
+        values[:, is_text] = stand_in(parsed, is_below)
+        values[:, ~is_text] = frame[[name for name in names if name not in words]].to_numpy(float, na_value=np.nan)
+        if not is_censored.any():
+            return Readings(values, values)
+        shown = values.astype(object)
+        shown[:, is_text] = np.where(is_censored, frame[words].to_numpy(object), shown[:, is_text])
+        return Readings(values, shown)
+
+    def _limit(self, example: str, stated: np.ndarray, readings: np.ndarray, options: ReadOptions) -> float:
+        """The detection limit of the cells that only say in words that they are below it."""
+        if options.limit is not None:
+            check_number("data.limit", options.limit)
+            return float(options.limit)
+        known = stated if len(stated) else readings[readings > 0]
+        if not len(known):
+            raise InputError(f"{self.path}: {example} is below a detection limit: give that with data.limit")
+        self.notes.append(
+            f"{example} is taken to mean below {known.min():g}, the lowest {'limit' if len(stated) else 'reading'}; "
+            "data.limit sets the limit. If it means no data, write NA"
+        )
+        return float(known.min())
+
+    def check_computed(self, names: Sequence[str]) -> None:
+        """Stop at a formula in these columns whose result the workbook does not hold."""
+        if self.sheet is not None and self.sheet.uncomputed:
+            self.sheet.check_computed(self.frame.index, self.frame.columns.get_indexer(list(names)))
 
     def check_given(self, name: str, empty: np.ndarray | None = None) -> None:
+        self.check_computed([name])
         column = self.frame[name]
         empty = (column.isna() | (column.astype(object) == "")).to_numpy(bool) if empty is None else empty
         if empty.any():

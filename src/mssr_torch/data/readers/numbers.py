@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from mssr_torch.data.readers.censored import censoring
 from mssr_torch.errors import InputError, SettingError
 
 NOT_AVAILABLE = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"}
@@ -67,6 +68,10 @@ def parse_numbers(
             numbers.append(np.nan)
         elif (mark == "." or "." not in text) and _PLAIN.fullmatch(text := text.replace(mark, ".")):
             numbers.append(float(text))
+        elif censoring(cell):
+            raise InputError(
+                f"{place(k)}: {cell!r} is beyond a limit, which only a long or wide table's readings may be"
+            )
         else:
             raise InputError(
                 f"{place(k)}: {cell!r} is not a number with the decimal mark {mark!r}; correct it, write NA if it is "

@@ -36,4 +36,4 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         raise InputError(f"{path} has no rows")
     partitions = tuple(part.partition("=")[0] for part in listing.name(listing.files[0]).parts[:-1] if "=" in part)
     stations = None if options.stations is None else StationList.read(options)
-    return table.read(Body(frame, path, ParquetTarget(partitions)), options, stations)
+    return table.read(Body(frame, path, ParquetTarget(partitions, files.schema)), options, stations)

@@ -81,6 +81,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
             f"{sheet.path} has {cells.shape[1]} values a row, which do not make {shape or 'a square image'}: set "
             "data.image_shape and data.label, or for a long table data.id, data.coords and data.value"
         )
+    sheet.check_computed(lines, range(cells.shape[1]))
     values, mark = parse_numbers(
         cells[:, pixels],
         sheet.delimiter,
@@ -96,6 +97,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
             sheet.target(sheet.lines.index(lines[0]) - (1 if header else 0), mark, bool(header)),
             header and header[: cells.shape[1]],
             {k: cells[:, k] for k in (label, ids) if k is not None},
+            np.array(lines),
         ),
         labels=None if label is None else parse_labels(cells[:, label].tolist()),
         ids=None if ids is None else cells[:, ids],

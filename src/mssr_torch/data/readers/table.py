@@ -3,25 +3,36 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mssr_torch.data.absent import absent_times
 from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.readers.censored import censoring
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, normalise
 from mssr_torch.data.readers.labels import parse_labels
+from mssr_torch.data.readers.moments import Moments
 from mssr_torch.data.readers.numbers import NOT_AVAILABLE
 from mssr_torch.data.readers.quality import Quality, has_rule
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.readers.values import is_sentinel, sentinels
+from mssr_torch.data.writers.names import unused_name
+from mssr_torch.data.writers.sheets import TWIN
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import Description, Times
 from mssr_torch.surfaces.dates import looks_like_date
 from mssr_torch.surfaces.tables import Table
 
 _NAMES_QUANTITY = re.compile(r"(parameter|variable|pollutant|element|analyte|quantity)(_name|_code)?|units?(_of_\w+)?")
+_NAMES_ID = re.compile(
+    r"(.*_)?(id|no|nr|number|index|station|site|sensor|code)|(station|site|sensor|stn|object|f|u|wmo)_?(id|no|nr|code)"
+    r"|stn|usaf|wban|wmo"
+)
 # A column with more distinct cells than this numbers the rows, and names no quantities.
 MAX_QUANTITIES = 50
 # A few repeats are twin instruments; this share of the rows is something that a column tells apart.
@@ -52,51 +63,94 @@ def header_row(sheet: Sheet, options: ReadOptions) -> int:
 
 
 def read(body: Body, options: ReadOptions, stations: StationList | None = None) -> Collection:
+    n_columns = body.frame.shape[1]
+    if body.sheet is None:
+        body.frame.index = pd.RangeIndex(1, len(body.frame) + 1)
     coords = _coordinates(body, options) if stations is None else []
     value = _named(body, "value", options.value or options.variable)
-    body.take_units([*coords, *([value] if value else [])])
+    body.take_units([*coords, value] if value else coords)
     if stations is not None:
         coords = _join(body, stations)
-    frame = body.frame
     used = _selected(body, options.select)
     label = _named(body, "label", options.label)
-    key = _surface_column(body, frame.iloc[used], coords, options.id)
-    value = value or _value_column(body, frame.iloc[used], coords, key, [label, options.quality])
-    named = [*coords, *filter(None, (key, value, label))]
+    when = _surface_columns(body, body.frame.iloc[used], coords, value, options)
+    keys = [] if when is None else when.columns
+    value = value or _value_column(body, body.frame.iloc[used], coords, keys, [label, options.quality])
+    named = [*coords, *keys, *filter(None, (value, label))]
     if len(set(named)) < len(named):
         raise InputError(f"data.id, data.coords, data.value and data.label must name different columns of {body.path}")
-    for name, numbers in zip([*coords, value], body.numbers([*coords, value], options).T, strict=True):
-        frame[name] = frame[name] if pd.api.types.is_numeric_dtype(frame[name]) else numbers
 
-    rows = frame.iloc[used].copy()
-    codes = sentinels(options)
+    found = body.read_numbers([*coords, value], [value], options)
+    numbers = pd.DataFrame(found.values, body.frame.index, [*coords, value])
+    for name, cells in zip(numbers, found.cells.T, strict=True):
+        if not pd.api.types.is_numeric_dtype(body.frame[name]):
+            body.frame[name] = cells if name == value else numbers[name]
+        elif body.frame[name].dtype == np.float32:
+            numbers[name] = numbers[name].astype(np.float32)
+    rows = body.frame.iloc[used].copy()
+    for name, column in numbers.iloc[used].items():
+        rows[name] = column.mask(is_sentinel(column.to_numpy(), sentinels(options)))
     own = replace(body, frame=rows)
-    for name in (*coords, value):
-        rows[name] = rows[name].astype(np.float32 if rows[name].dtype == np.float32 else float)
-        rows[name] = rows[name].mask(is_sentinel(rows[name].to_numpy(), codes))
-    for name in (*([key] if key else []), *coords):
+    for name in (*keys, *coords):
         own.check_given(name)
     if has_rule(options):
         flags = rows[body.column(options.quality, "data.quality")].to_numpy(object)
         rows[value] = rows[value].where(Quality(options.quality, {}, options).accepts(flags))
     if options.select is None:
-        _check_one_quantity(own, [*([key] if key else []), *coords], value)
-    if label:
-        rows[label] = parse_labels(rows[label].astype("string").fillna("").tolist())
-    columns = {"coords": coords, "value": value} | {role: n for role, n in (("id", key), ("label", label)) if n}
+        _check_one_quantity(own, [*keys, *coords], value)
+    if repeats := int(rows.dropna(subset=value).duplicated([*keys, *coords]).sum()):
+        body.notes.append(f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading")
+
+    columns = {"coords": coords, "value": value} | ({"label": label} if label else {})
+    table, about = _surfaces(own, when, columns, options)
+    if options.absent_dates and when is not None and (absent := absent_times(about.times)) is not None:
+        blanks = _rows_at(absent, body.frame.iloc[used], when, coords, value, table, about)
+        used = np.concatenate([used, len(body.frame) + np.arange(len(blanks))])
+        body.frame = pd.concat([body.frame, blanks])
+        rows = pd.concat([rows, blanks.astype({name: rows[name].dtype for name in (*coords, value)})])
+        table, about = _surfaces(replace(body, frame=rows), when, columns, options)
+    labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
+    about = replace(about, units=_units(own, value))
+    id_option = "none" if not keys else keys[0] if len(keys) == 1 else keys
+    form = TableForm(body.frame, used, rows[value].to_numpy(), table, body.target, body.units, n_columns, id_option)
+    return Collection(table.surfaces, form, labels, table.ids, table.columns.get("id", "id"), about, body.notes)
+
+
+def _surfaces(
+    body: Body, when: Moments | None, columns: dict[str, Any], options: ReadOptions
+) -> tuple[Table, Description]:
+    """Of the rows that are used, whose coordinates and readings are numbers by now."""
+    rows = body.frame.copy()
+    if "label" in columns:
+        rows[columns["label"]] = parse_labels(rows[columns["label"]].astype("string").fillna("").tolist())
+    if when is not None and len(when.columns) == 1:
+        columns = columns | {"id": when.columns[0]}
+    elif when is not None:
+        columns = columns | {"id": unused_name("datetime", rows)}
+        rows[columns["id"]] = when.ids(body).to_numpy()
     try:
         table = Table.of(rows, columns)
     except InputError as error:
         raise InputError(f"{body.path}: {error}") from error
-    labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
-    repeats = int(rows.dropna(subset=value).duplicated([*([key] if key else []), *coords]).sum())
-    notes = (
-        [f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading"] if repeats > 0 else []
-    )
-    about = replace(table.describe(options.dates), units=_units(own, value))
-    form = TableForm(frame, used, rows[value].to_numpy(), table, body.target, body.units)
-    notes = (body.sheet.notes if body.sheet else []) + notes
-    return Collection(table.surfaces, form, labels, table.ids, key or "id", about, notes)
+    if when is None or len(when.columns) == 1:
+        return table, table.describe(options.dates)
+    return table, table.describe("none").dated(partial(when.times, table.ids, options.dates))
+
+
+def _rows_at(
+    absent: Times, rows: pd.DataFrame, when: Moments, coords: list[str], value: str, table: Table, about: Description
+) -> pd.DataFrame:
+    """A blank row of the first station for each absent date, at line 0. The writer adds the other stations'."""
+    assert about.times is not None
+    blanks = rows.iloc[[0] * len(absent)].set_axis([0] * len(absent))
+    places = rows.groupby(coords).ngroup().to_numpy()
+    for name in rows.columns.difference([*coords, *when.columns]):
+        if name == value or rows[name].astype(str).groupby(places).nunique().max() > 1:
+            blanks[name] = rows[name].reset_index(drop=True).reindex([-1] * len(absent)).array
+    first_rows = rows.iloc[np.unique(table.index, return_index=True)[1]]
+    for name, cells in when.spelled(first_rows, about.times, absent).items():
+        blanks[name] = pd.Series(cells, dtype=rows[name].dtype).array
+    return blanks
 
 
 def _named(body: Body, role: str, wanted: object) -> Any:
@@ -151,38 +205,72 @@ def _holds_dates(column: pd.Series) -> bool:
     return bool(np.mean([looks_like_date(str(cell)) for cell in column.iloc[:: 1 + len(column) // 50]]) > 0.5)
 
 
-def _surface_column(body: Body, rows: pd.DataFrame, coords: list[str], wanted: object) -> Any:
-    """The column that tells the surfaces apart, or None for a single map."""
+def _surface_columns(
+    body: Body, rows: pd.DataFrame, coords: list[str], value: str | None, options: ReadOptions
+) -> Moments | None:
+    """The columns that tell the surfaces apart, or None for a single map."""
+    wanted = options.id
+    if isinstance(wanted, list):
+        return Moments.named(body, wanted)
     key = _named(body, "id", wanted)
     place = rows.groupby(coords, dropna=False).ngroup()
-    if wanted is not None or (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
-        return key  # a column called id that has one place for each of its values names stations, not surfaces
-    dated = [name for name in rows.columns if name not in coords and _holds_dates(rows[name])]
-    dated = dated or [name for name in rows.columns if normalise(name) in ("date", "datetime", "time", "timestamp")]
-    places_recur = place.duplicated().mean() > MAX_REPEATS_IN_A_MAP
-    if not places_recur and not any(1 < rows[name].nunique() < len(rows) for name in dated):
+    others = [name for name in rows.columns if name not in (*coords, value)]
+    # A column called id that has one place for each of its values names stations, not surfaces.
+    if wanted is None and not (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
+        dated = [name for name in others if _holds_dates(rows[name])]
+        places_recur = place.duplicated().mean() > MAX_REPEATS_IN_A_MAP
+        if places_recur and not dated and (in_parts := Moments.found(rows, None, coords, others)):
+            return in_parts
+        dated = dated or [name for name in others if normalise(name) in ("date", "datetime", "time", "timestamp")]
+        if not places_recur and not any(1 < rows[name].nunique() < len(rows) for name in dated):
+            return None
+        if len(dated) != 1:
+            raise InputError(
+                f"{body.listed()}: name the one that tells the surfaces apart with data.id (a list for a date and an "
+                "hour, or none for one map)"
+            )
+        key = dated[0]
+    if key is None:
         return None
-    if len(dated) != 1:
-        raise InputError(f"{body.listed()}: name the one that tells the surfaces apart with data.id (none for one map)")
-    return dated[0]
+    may_have_hours = _holds_dates(rows[key]) and options.select != {}
+    return (Moments.found(rows, key, coords, others) if may_have_hours else None) or Moments([key], [])
 
 
-def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], key: Any, taken: list[Any]) -> str:
+def _holds_readings(column: pd.Series, owners: list[list[pd.Series]]) -> bool:
+    """Whether it holds numbers that vary within each of the groups that the ``owners`` make."""
+    # Generous, so that a column with a few odd cells is asked about and not passed over.
+    sample = [str(cell) for cell in column.dropna().iloc[:: 1 + len(column) // 200]]
+    sample = [cell for cell in sample if cell.casefold() not in NOT_AVAILABLE]
+    numbers = [not re.search(r"[^\W\deE]", cell) or censoring(cell) is not None for cell in sample]
+    if not numbers or np.mean(numbers) < 0.5 or _holds_dates(column):
+        return False
+    return all(column.groupby(owner).nunique().max() > 1 for owner in owners)
+
+
+def _is_empty(column: pd.Series) -> bool:
+    return all(str(cell).casefold() in NOT_AVAILABLE for cell in column.dropna().astype(str).unique())
+
+
+def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], keys: list[str], taken: list[Any]) -> str:
     """The only column of numbers that belongs neither to the stations nor to the surfaces."""
-
-    def holds_readings(column: pd.Series) -> bool:
-        # Generous, so that a column with a few odd cells is asked about and not passed over.
-        sample = [str(cell) for cell in column.dropna().iloc[:: 1 + len(column) // 200]]
-        numbers = [not re.search(r"[^\W\deE]", cell) for cell in sample if cell.casefold() not in NOT_AVAILABLE]
-        if not numbers or np.mean(numbers) < 0.5 or _holds_dates(column):
-            return False
-        owners = [[rows[name] for name in coords], rows[key]] if key else []
-        return all(column.groupby(owner).nunique().max() > 1 for owner in owners)
-
-    found = [name for name in rows.columns if name not in (*coords, key, *taken) and holds_readings(rows[name])]
-    if len(found) != 1:
+    others = [name for name in rows.columns if name not in (*coords, *keys, *taken)]
+    owners = [[rows[name] for name in group] for group in (coords, keys)] if keys else []
+    found = [name for name in others if _holds_readings(rows[name], owners)]
+    readings = [name for name in found if not _NAMES_ID.fullmatch(normalise(name))]
+    empty = [name for name in others if TWIN not in name and _is_empty(rows[name])]
+    body.check_computed(empty if not readings else [])
+    if empty and (not readings or (len(found) == 1 and _counts_rows(rows[found[0]]))):
+        raise InputError(f"{body.path}: the column {empty[0]} is empty. If another has the readings, set data.value")
+    if len(found) != 1 or not readings:
         raise InputError(f"{body.listed()}: name the readings with data.value")
+    if empty:
+        body.notes.append(f"the column {empty[0]} is empty, so {found[0]} is taken as the readings (data.value)")
     return found[0]
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return bool((numbers % 1 == 0).all() and numbers.is_unique and numbers.is_monotonic_increasing)
 
 
 def _check_one_quantity(body: Body, keys: list[str], value: str) -> None:

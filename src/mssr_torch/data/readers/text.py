@@ -3,16 +3,19 @@
 import codecs
 import csv
 import io
+import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
-from mssr_torch.data.writers.sheets import SheetTarget, Target, TextTarget
+from mssr_torch.data.writers.sheets import Target, TextTarget
+from mssr_torch.data.writers.workbook import SheetTarget
 from mssr_torch.errors import InputError, SettingError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
@@ -60,10 +63,11 @@ def _trimmed(row: list[str]) -> list[str]:
 
 def _detect_delimiter(text: str) -> str:
     """The delimiter that splits the most lines into equally many cells. Spaces are the last resort."""
+    text = re.sub(r'"[^"\n]*"', "x", text[: 2**20])  # what is quoted parts nothing
 
     def agreement(delimiter: str) -> float:
         try:
-            widths = [len(row) for row in islice(_split(text[: 2**20], delimiter), 200) if any(_trimmed(row))]
+            widths = [len(row) for row in islice(_split(text, delimiter), 200) if any(_trimmed(row))]
         except csv.Error:
             return 0
         width, count = max(Counter(w for w in widths if w > 1).items(), key=lambda item: item[::-1], default=(1, 0))
@@ -84,6 +88,7 @@ class Sheet:
     delimiter: str
     notes: list[str]
     title: str | None = None  # in a workbook
+    uncomputed: dict[tuple[int, int], str] = field(default_factory=dict)  # by line and column: formulas with no result
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions) -> "Sheet":
@@ -114,11 +119,22 @@ class Sheet:
             raise InputError(f"{path}, line {lines[-1]}: {rows[-1][0]!r} looks like a summary row; delete or rename it")
         return self
 
-    def target(self, start: int, decimal: str = ".", header: bool = True) -> Target:
+    def check_computed(self, lines: Iterable[int], columns: Iterable[int]) -> None:
+        """Stop at a formula among these cells whose result the workbook does not hold: it is no gap."""
+        lines = set(lines)
+        columns = set(columns)
+        for (line, column), place in self.uncomputed.items():
+            if line in lines and column in columns:
+                raise InputError(
+                    f"{self.path}, sheet {self.title}, cell {place}: this formula has no saved result. Open the "
+                    "workbook in a spreadsheet program and save it, which computes its formulas"
+                )
+
+    def target(self, start: int, decimal: str = ".", header: bool = True, units_line: int | None = None) -> Target:
         """What writes a table in the place of the one that begins at this row."""
         if self.title is None:
             return TextTarget(self.delimiter, decimal, header)
-        return SheetTarget(self.path, self.title, self.lines[start], header)
+        return SheetTarget(self.path, self.title, self.lines[start] if header else None, units_line)
 
     @property
     def width(self) -> int:

@@ -2,12 +2,16 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
+from mssr_torch.data.absent import absent_times, spelled_like
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
+from mssr_torch.data.readers.moments import Moments
 from mssr_torch.data.readers.numbers import looks_numeric
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
@@ -58,21 +62,45 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     row = stations.rows(name.partition(TWIN)[0] for name in header)
     others = [name for name, k in zip(header, row, strict=True) if k < 0]
     dated = [name for name in others if looks_like_date(body.frame[name].iloc[-1])]
-    key = body.column(options.id, "data.id") if options.id is not None else next(iter(dated + others), None)
-    names = [name for name, k in zip(header, row, strict=True) if k >= 0 and name != key]
+    when = _when(body, others, dated, options)
+    keys = [] if when is None else when.columns
+    names = [name for name, k in zip(header, row, strict=True) if k >= 0 and name not in keys]
     body.take_units(names)
-    ids = None
-    if key is not None:
-        body.check_given(key)
-        ids = body.frame[key].to_numpy()
-    points = stations.points[row[np.isin(header, names)]]
     about = _description(body, names, stations.coords)
-    about = about.dated(lambda: None if ids is None else times_of_ids(ids, key, options.dates))
-    unknown = [name.partition(TWIN)[0] for name in others if name != key]
-    notes = (
-        [f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are"] if unknown else []
-    )
-    return _collect(body, names, True, points, about, ids, (key or "").partition(TWIN)[0] or "id", notes, options)
+    ids = None
+    if when is not None:
+        ids, about = _dated_rows(body, when, about, options)
+        if options.absent_dates and about.times and (absent := absent_times(about.times)) is not None:
+            blanks = pd.DataFrame("", [0] * len(absent), body.frame.columns, object)
+            blanks = blanks.assign(**when.spelled(body.frame, about.times, absent)).astype(object)
+            order = np.concatenate([about.times.days, absent.days]).argsort(kind="stable")
+            body.frame = pd.concat([body.frame, blanks]).iloc[order]
+            ids, about = _dated_rows(body, when, about, options)
+    if unknown := [name.partition(TWIN)[0] for name in others if name not in keys]:
+        body.notes.append(f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are")
+    id_name = "datetime" if len(keys) > 1 else "".join(keys).partition(TWIN)[0] or "id"
+    points = stations.points[row[np.isin(header, names)]]
+    return _collect(body, names, True, points, about, ids, id_name, len(header), options)
+
+
+def _when(body: Body, others: list[str], dated: list[str], options: ReadOptions) -> Moments | None:
+    """The columns, among those that are no stations, that tell the rows apart."""
+    if isinstance(options.id, list):
+        return Moments.named(body, options.id)
+    date = body.column(options.id, "data.id") if options.id is not None else next(iter(dated), None)
+    if (date is None or date in dated) and (found := Moments.found(body.frame, date, [], others)):
+        return found
+    key = date or next(iter(others), None)
+    return None if key is None else Moments([key], [])
+
+
+def _dated_rows(body: Body, when: Moments, about: Description, options: ReadOptions) -> tuple[np.ndarray, Description]:
+    if len(when.columns) > 1:
+        ids = when.ids(body).to_numpy()
+        return ids, about.dated(partial(when.times, ids, options.dates))
+    body.check_given(when.date[0])
+    ids = body.frame[when.date[0]].to_numpy()
+    return ids, about.dated(partial(times_of_ids, ids, when.date[0], options.dates))
 
 
 def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options: ReadOptions) -> Collection:
@@ -97,7 +125,14 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
             raise InputError(f"{sheet.path} has columns of several quantities, as {ids[0]} and {ids[-1]}: keep one")
         reader = parse_dates if all(map(looks_like_date, ids)) else dates_in_names
         about = _description(body, names, coords).dated(lambda: reader(ids.tolist(), options.dates))
-    return _collect(body, names, False, points, about, ids, "date", [], options)
+    n_columns = body.frame.shape[1]
+    if options.absent_dates and about.times and (absent := absent_times(about.times)) is not None:
+        added = [str(name) for name in spelled_like(ids, about.times, absent)]  # after the others
+        body.frame = body.frame.assign(**dict.fromkeys(added, ""))
+        names = names + added
+        ids = np.array([*ids, *added], object)
+        about = replace(about, times=Times(np.concatenate([about.times.days, absent.days]), absent.calendar))
+    return _collect(body, names, False, points, about, ids, "date", n_columns, options)
 
 
 def _description(body: Body, names: list[str], coords: list[str]) -> Description:
@@ -115,17 +150,17 @@ def _collect(
     about: Description,
     ids: np.ndarray | None,
     id_name: str,
-    notes: list[str],
+    n_columns: int,
     options: ReadOptions,
 ) -> Collection:
-    stored = body.numbers(names, options)
+    stored, cells = body.read_numbers(names, names, options)
     values = np.where(is_sentinel(stored, sentinels(options)), np.nan, stored)
     source = ArraySource(values if by_row else values.T, Stations.of(points))
     about = replace(about, geographic=geographic_axes(about.axis_names, source.sites.numpy()))
     if unplaced := int(np.isnan(points).any(1).sum()):
-        notes = [*notes, f"{unplaced} stations have no coordinates, and are left as they are"]
+        body.notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
     labels = None
     if by_row and options.label not in (None, "none"):
         labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())
-    form = WideForm(body.frame, names, by_row, stored, source, body.target, body.units)
-    return Collection(source, form, labels, ids, id_name, about, (body.sheet.notes if body.sheet else []) + notes)
+    form = WideForm(body.frame, names, by_row, cells, source, body.target, body.units, n_columns)
+    return Collection(source, form, labels, ids, id_name, about, body.notes)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
-from mssr_torch.data.writers.sheets import Target
+from mssr_torch.data.writers.sheets import TWIN, Edits, Target
 from mssr_torch.errors import require
 from mssr_torch.files import atomic
 
@@ -73,14 +73,20 @@ class RowsForm:
     target: Target
     header: list[str] | None
     others: dict[int, np.ndarray]  # the columns that are not pixels, by position
+    lines: np.ndarray  # where each row is in the input
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        for name, array in as_arrays(collection, filled, self.stored).items():
+        arrays = as_arrays(collection, filled, self.stored)
+        for name, array in arrays.items():
             frame = pd.DataFrame(array.astype(int) if name == "imputed" else array)
             for position, column in sorted(self.others.items()):
                 frame.insert(position, f"other {position}", pd.Series(column, dtype=object))
-            frame.columns = self.header or frame.columns
-            self.target.save(folder / name, frame)
+            # Names may repeat, so each gets its position.
+            frame.columns = [f"{text}{TWIN}{k}" for k, text in enumerate(self.header or frame.columns)]
+            pixels = [column for k, column in enumerate(frame.columns) if k not in self.others]
+            changed = arrays["imputed"] if name == "filled" else np.ones(array.shape, bool)
+            edits = Edits(self.lines, frame.shape[1], dict(zip(pixels, changed.T, strict=True)))
+            self.target.save(folder / name, frame, None, edits)
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mssr_torch.data.collection import Collection, Filled, Layers, Parts
-from mssr_torch.data.rasters import Raster, opened
+from mssr_torch.data.rasters import Raster, has_mask_band, opened
 from mssr_torch.files import atomic
-from mssr_torch.surfaces.coding import Coding
 
 _LOSSLESS = (None, "lzw", "deflate", "zstd", "packbits", "lzma")
+# What GDAL derives from the file itself, or writes through other calls.
+_DERIVED_TAGS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "RPC")
+_KINDS = ("filled", "std", "imputed")
+
+
+class _Band(NamedTuple):
+    place: int  # among the bands of the two added files, from 0
+    layers: Callable[[], Layers]
 
 
 @dataclass(frozen=True)
@@ -27,59 +34,71 @@ class GeoTiffForm:
         self.write_channels(folder, [(collection, filled)])
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
-        ends = np.cumsum([len(raster) for raster in self.rasters])
-        for k, (raster, rows) in enumerate(zip(self.rasters, np.split(self.rows, ends[:-1]), strict=True)):
-            kinds = ("filled", "std", "imputed")
-            bands = dict[int, _Band]()
-            for c, (part, filled) in enumerate(parts):
-                assert isinstance(part.form, GeoTiffForm) and part.source.grid is not None
-                for j, band in enumerate(part.form.rasters[k].bands):
+        """Channels are bands of the same files, or layers with files of their own."""
+        files: dict[Path | None, tuple[Raster, dict[int, _Band]]] = {}
+        for collection, filled in parts:
+            form = collection.form
+            assert isinstance(form, GeoTiffForm) and collection.source.grid is not None
+            rows = np.split(form.rows, np.cumsum([len(raster) for raster in form.rasters])[:-1])
+            for k, raster in enumerate(form.rasters):
+                bands = files.setdefault(form.names[k] if form.names else None, (raster, {}))[1]
+                first = len(bands)
+                for j, band in enumerate(raster.bands):
                     own = 0 if raster.is_colour else j
-                    bands[band] = _Band(c + own, partial(filled.layers, part.source.grid, rows[own : own + 1]))
-            targets = [folder / kind / self.names[k] if self.names else folder / f"{kind}.tif" for kind in kinds]
-            _write(raster, bands, len(raster) * len(parts), targets)
+                    bands[band] = _Band(first + own, partial(filled.layers, collection.source.grid, rows[k][[own]]))
+        for name in parts[0][1].worth_writing(list(files)):
+            _write(*files[name], [folder / kind / name if name else folder / f"{kind}.tif" for kind in _KINDS])
 
 
-class _Band(NamedTuple):
-    place: int  # among the bands of the two added files, from 0
-    layers: Callable[[], Layers]
-
-
-def _write(raster: Raster, bands: dict[int, _Band], count: int, targets: list[Path]) -> None:
+def _write(raster: Raster, bands: dict[int, _Band], targets: list[Path]) -> None:
     with opened(raster.path) as source, ExitStack() as stack:
         copy = stack.enter_context(_like(source, targets[0]))
-        added: Any = {"count": count, "compress": "deflate", "photometric": "minisblack"}
+        count = 1 + max(band.place for band in bands.values())
+        added: Any = {"count": count, "compress": "deflate", "photometric": "minisblack", "predictor": 1}
         std = stack.enter_context(_like(source, targets[1], **added, dtype="float32", nodata=np.nan))
         marks = stack.enter_context(_like(source, targets[2], **added, dtype="uint8", nodata=None))
-        copy.colorinterp = source.colorinterp
-        copy.scales = source.scales
-        copy.offsets = source.offsets
-        anywhere = np.zeros(raster.shape, bool)
-        for band in source.indexes:
+        _copy_metadata(source, copy)
+
+        # A pixel comes out from under a shared mask only if that bares no band's stale number as a reading.
+        hidden = raster.hidden(source)
+        revealed = hidden.copy()
+        for band in (band for band in source.indexes if band not in raster.alphas):
             stored = source.read(band)
+            is_code = raster.is_code(source, band, stored)
+            new = np.zeros_like(hidden)
             if band in bands:
-                k = bands[band].place
                 mean, spread, new = (layer[0] for layer in bands[band].layers())
-                codes = () if source.nodata is None or np.isnan(source.nodata) else (source.nodata,)
-                coding = Coding(stored.dtype, source.scales[band - 1], source.offsets[band - 1], codes=codes)
-                stored[new] = coding.pack(mean[new])
-                anywhere = anywhere | new
                 for file, layer in ((std, spread.astype(np.float32)), (marks, new.astype(np.uint8))):
-                    file.write(layer, k + 1)
-                    file.set_band_description(k + 1, source.descriptions[band - 1] or "")
-            elif raster.colours[band - 1] == "alpha":
-                stored[anywhere] = np.iinfo(stored.dtype).max if stored.dtype.kind != "f" else 255
+                    file.write(layer, bands[band].place + 1)
+                    file.set_band_description(bands[band].place + 1, source.descriptions[band - 1] or "")
+                if raster.is_colour and not raster.flags:  # grey is missing where any one colour is
+                    new = new & (hidden | is_code)
+                stored[new] = raster.codings[band - 1].pack(mean[new])
+            revealed &= new | is_code
             copy.write(stored, band)
-            copy.set_band_description(band, source.descriptions[band - 1] or "")
-            copy.set_band_unit(band, source.units[band - 1] or "")
-            copy.update_tags(band, **{k: v for k, v in source.tags(band).items() if not k.startswith("STATISTICS_")})
-        copy.update_tags(**source.tags())
-        if raster.colours[0] == "palette":
-            copy.write_colormap(1, source.colormap(1))
-        if [flag.name for flag in source.mask_flag_enums[0]] == ["per_dataset"]:
-            copy.write_mask(anywhere | (source.read_masks(1) > 0))
+        for band in raster.alphas:
+            alpha = source.read(band)
+            alpha[revealed] = np.nanmax(alpha) or (255 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max)
+            copy.write(alpha, band)
+        if has_mask_band(source):
+            copy.write_mask(revealed | (source.read_masks(1) > 0))
         if overviews := source.overviews(1):
             copy.build_overviews(overviews)
+
+
+def _copy_metadata(source: Any, copy: Any) -> None:
+    copy.colorinterp = source.colorinterp
+    copy.scales = source.scales
+    copy.offsets = source.offsets
+    if source.colorinterp[0].name == "palette":
+        copy.write_colormap(1, source.colormap(1))
+    for band in source.indexes:
+        copy.set_band_description(band, source.descriptions[band - 1] or "")
+        copy.set_band_unit(band, source.units[band - 1] or "")
+    for band in (0, *source.indexes):  # 0 is the file
+        for domain in (None, *(name for name in source.tag_namespaces(band) if name not in _DERIVED_TAGS)):
+            tags = {key: value for key, value in source.tags(band, domain).items() if not key.startswith("STATISTICS_")}
+            copy.update_tags(band, domain, **{key: value for key, value in tags.items() if key not in ("bidx", "ns")})
 
 
 @contextmanager
@@ -88,7 +107,14 @@ def _like(source: Any, target: Path, **changes: Any) -> Iterator[Any]:
     profile = dict(source.profile) | {"interleave": "band", "bigtiff": "if_safer"}
     if profile.get("compress") not in _LOSSLESS:
         profile = {key: value for key, value in profile.items() if key != "photometric"} | {"compress": "deflate"}
+    elif predictor := source.tags(ns="IMAGE_STRUCTURE").get("PREDICTOR"):
+        profile["predictor"] = int(predictor)
+    if source.colorinterp[0].name in ("gray", "undefined"):  # or GDAL makes colours of three or four bands of bytes
+        profile["photometric"] = "minisblack"
     if source.gcps[0]:
         profile |= {"gcps": source.gcps[0], "crs": source.gcps[1]}
-    with atomic(target) as path, opened(path, "w", **profile | changes) as file:
+    if source.rpcs:
+        profile["rpcs"] = source.rpcs
+    # GDAL keeps a projection that GeoTIFF has no keys for in a file beside it.
+    with atomic(target, sidecar=".aux.xml") as path, opened(path, "w", **profile | changes) as file:
         yield file

@@ -28,7 +28,7 @@ class ImageForm:
         grid = parts[0][0].source.grid
         assert grid is not None
         stems = Counter(name.with_suffix("") for name in names)
-        for k, name in enumerate(names):
+        for k, name in parts[0][1].worth_writing(list(enumerate(names))):
             layers = zip(*(filled.layers(grid, np.array([k])) for _, filled in parts), strict=True)
             mean, std, imputed = (np.concatenate(layer) for layer in layers)
             stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")

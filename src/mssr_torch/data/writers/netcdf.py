@@ -1,9 +1,11 @@
 """A copy of the input's NetCDF or Zarr in which only the gaps differ, with two variables added."""
 
+import os
+import re
 import shutil
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,6 +20,8 @@ from mssr_torch.files import atomic, atomic_folder
 from mssr_torch.surfaces import Grid, Stations
 from mssr_torch.surfaces.fields import Field
 from mssr_torch.surfaces.sources import pieces
+
+_ROUNDS = re.compile(r"least_significant_digit|_Quantize\w+")
 
 
 @dataclass(frozen=True)
@@ -48,15 +52,18 @@ class NetCDFForm:
     def write_channels(self, folder: Path, parts: Parts) -> None:
         forms: list[Any] = [collection.form for collection, _ in parts]
         ends = np.cumsum([len(part.field) for part in self.parts])
-        for k, (first, rows) in enumerate(zip(self.parts, np.split(self.rows, ends[:-1]), strict=True)):
-            name = first.relative.with_suffix("") if first.file.name != first.relative.name else first.relative
-            target = folder / "filled" / name if self.several else folder / "filled.nc"
-            copy = _zarr_copy(first, folder / "filled.zarr") if first.file.is_dir() else _netcdf_copy(first, target)
-            with copy as open_variable:
-                for form, (collection, filled) in zip(forms, parts, strict=True):
-                    _patch(
-                        form.parts[k], collection.source.grid or form.frame, filled, rows, *open_variable(form.parts[k])
-                    )
+        all_rows = np.split(self.rows, ends[:-1])
+        for k in parts[0][1].worth_writing(range(len(self.parts))):
+            own = [form.parts[k] for form in forms]
+            with _copy_of(own, self._target(folder, own[0])) as open_variable:
+                for form, part, (collection, filled) in zip(forms, own, parts, strict=True):
+                    _patch(part, collection.source.grid or form.frame, filled, all_rows[k], *open_variable(part))
+
+    def _target(self, folder: Path, part: Part) -> Path:
+        if not self.several:
+            return folder / ("filled.zarr" if part.file.is_dir() else "filled.nc")
+        was_compressed = part.file.name != part.relative.name
+        return folder / "filled" / (part.relative.with_suffix("") if was_compressed else part.relative)
 
 
 def _patch(part: Part, frame: Grid | Stations, filled: Filled, rows: np.ndarray, *arrays: Any) -> None:
@@ -65,7 +72,7 @@ def _patch(part: Part, frame: Grid | Stations, filled: Filled, rows: np.ndarray,
     place = {dim: slice(k, k + 1) for dim, k in part.selection.items()}
     if place:
         imputed[...] = np.zeros(imputed.shape, np.int8)
-    for piece in pieces(len(rows), int(np.prod(frame.shape)) if field.is_sliceable else 0):
+    for piece in filled.worth_writing(pieces(len(rows), int(np.prod(frame.shape)) if field.is_sliceable else 0)):
         own = slice(int(piece[0]), int(piece[-1]) + 1)
         layers = filled.layers(frame, rows[own], field[own] if isinstance(frame, Stations) else None)
         here = ({field.along[0]: own} if field.is_sliceable else {}) | place
@@ -89,15 +96,55 @@ def _additions(name: str, attributes: dict[str, Any], taken: Any) -> tuple[str, 
     return listed, [(std, "f4", placing | spread), (imputed, "i1", placing | flags)]
 
 
+def _copy_of(parts: list[Part], target: Path) -> AbstractContextManager[Opener]:
+    """A copy of the one file that holds these variables, open for writing."""
+    return _zarr_copy(parts[0].file, target) if parts[0].file.is_dir() else _netcdf_copy(parts, target)
+
+
 @contextmanager
-def _netcdf_copy(first: Part, target: Path) -> Iterator[Opener]:
+def _netcdf_copy(parts: list[Part], target: Path) -> Iterator[Opener]:
+    netcdf = require("netCDF4", "netcdf")
     with atomic(target) as path:
-        shutil.copyfile(first.file, path)
+        shutil.copyfile(parts[0].file, path)
         try:
-            with require("netCDF4", "netcdf").Dataset(path, "r+") as root:
+            netcdf.Dataset(path, "r+").close()
+        except OSError:  # plain HDF5, which the NetCDF library reads but does not write
+            with require("h5py", "netcdf").File(path, "r+") as root:
+                yield partial(_hdf5_arrays, root)
+            return
+        try:
+            with _without_rounding(path, [part.name for part in parts]), netcdf.Dataset(path, "r+") as root:
                 yield partial(_netcdf_arrays, root)
         except RuntimeError as error:  # how the NetCDF library reports a full disk
             raise OSError(str(error)) from error
+
+
+@contextmanager
+def _without_rounding(path: Path, names: list[str]) -> Iterator[None]:
+    """Some attributes make the library round all that is written, readings too. They go by other names meanwhile."""
+    netcdf = require("netCDF4", "netcdf")
+    with netcdf.Dataset(path, "r+") as root:
+        found = [(name, key) for name in names for key in root[name].ncattrs() if _ROUNDS.fullmatch(key)]
+        for name, key in found:
+            root[name].renameAttribute(key, key.swapcase().replace("_", "x"))
+    yield
+    with netcdf.Dataset(path, "r+") as root:
+        for name, key in found:
+            root[name].renameAttribute(key.swapcase().replace("_", "x"), key)
+
+
+def _hdf5_arrays(root: Any, part: Part) -> list[Any]:
+    arrays = [variable := root[part.name]]
+    given = {key: value.decode() if isinstance(value, bytes) else value for key, value in variable.attrs.items()}
+    variable.attrs["ancillary_variables"], added = _additions(part.name.rpartition("/")[2], given, variable.parent)
+    for name, kind, attributes in added:
+        fill = np.nan if kind == "f4" else 0
+        arrays.append(variable.parent.create_dataset(name, variable.shape, kind, compression="gzip", fillvalue=fill))
+        arrays[-1].attrs.update(attributes)
+        for ours, theirs in zip(arrays[-1].dims, variable.dims, strict=True):
+            for scale in theirs.values():
+                ours.attach_scale(scale)
+    return arrays
 
 
 def _netcdf_arrays(root: Any, part: Part) -> list[Any]:
@@ -115,9 +162,13 @@ def _netcdf_arrays(root: Any, part: Part) -> list[Any]:
 
 
 @contextmanager
-def _zarr_copy(first: Part, target: Path) -> Iterator[Opener]:
+def _zarr_copy(store: Path, target: Path) -> Iterator[Opener]:
     with atomic_folder(target) as path, warnings.catch_warnings(action="ignore"):
-        shutil.copytree(first.file, path, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        for parent, _, files in os.walk(store, followlinks=True):  # copytree would keep a read-only store's modes
+            inside = path / Path(parent).relative_to(store)
+            inside.mkdir()
+            for name in files:
+                shutil.copyfile(Path(parent, name), inside / name)
         yield partial(_zarr_arrays, path)
         require("zarr", "zarr").consolidate_metadata(path)
 

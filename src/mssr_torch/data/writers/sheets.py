@@ -1,22 +1,22 @@
-"""Saving a table as delimited text, a sheet of a workbook, or Parquet."""
+"""The one way out for tables. Every table that a run writes goes through a ``Target``, whose text is no formula."""
 
 import csv
+import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mssr_torch.errors import require
 from mssr_torch.files import atomic, atomic_folder
-from mssr_torch.limits import check_count
 
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?![\d.,]*([eE][-+]?\d+)?$)")
+_FORMULA = re.compile(r"[\t\r\n]|\s*([=@＝＠＋－]|[-+](?![\d.,]*([eE][-+]?\d+)?$))")
 #: Parts a column's own name from the number that tells it from another of that name.
 TWIN = "\x1f"
-MAX_SHEET_ROWS = 2**20
 
 
 class Cell(str):
@@ -24,18 +24,40 @@ class Cell(str):
 
     value: Any
 
+    @classmethod
+    def of(cls, value: Any) -> "Cell":
+        if isinstance(value, datetime.date):
+            text = value.isoformat().removesuffix("T00:00:00")
+        elif isinstance(value, float) and not value.is_integer():
+            text = f"{value:.16e}"  # which no one could take for thousands
+        else:
+            text = str(value).strip()
+        cell = cls(text)
+        cell.value = value
+        return cell
+
+
+class Edits(NamedTuple):
+    """How a table of results differs from the input's, for a target that changes that in place."""
+
+    lines: np.ndarray  # (rows,) where each row is in the input, from 1; 0 for one that was added
+    n_columns: int  # so many of the first columns are the input's
+    changed: dict[Any, np.ndarray]  # for those of them that have changed, (rows,) where
+
 
 class Target(Protocol):
-    def save(self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None) -> None:
+    def save(
+        self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None, edits: Edits | None = None
+    ) -> None:
         """Write to ``stem`` with the format's ending. ``units`` go on a line under the header."""
 
 
-def as_text(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet would run it."""
+    return bool(_FORMULA.match(text))
 
 
-def _heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) -> list[list[Any]]:
+def heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) -> list[list[Any]]:
     """The lines above the values: the columns' names and their units, where there are any."""
     names = [name.partition(TWIN)[0] if isinstance(name, str) and TWIN in name else name for name in frame.columns]
     return ([names] if header else []) + ([[units.get(name, "") for name in frame]] if units else [])
@@ -43,71 +65,66 @@ def _heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) ->
 
 @dataclass(frozen=True)
 class TextTarget:
-    """Text is never a formula. A byte-order mark is added only where Excel needs it."""
+    """A leading apostrophe keeps text from being a formula. A byte-order mark is added only where Excel needs it."""
 
     delimiter: str = ","
     decimal: str = "."
     header: bool = True
 
-    def save(self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None) -> None:
-        lines = _heading(frame, self.header, units)
+    def save(
+        self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None, edits: Edits | None = None
+    ) -> None:
+        lines = heading(frame, self.header, units)
         text = (self._text(pd.DataFrame(lines, dtype=object)) if lines else "") + self._text(frame.copy())
         with atomic(stem.with_suffix({"\t": ".tsv", " ": ".txt"}.get(self.delimiter, ".csv"))) as path:
             path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
+    def _guarded(self, cell: Any) -> Any:
+        if isinstance(cell, float) and self.decimal != "." and not np.isnan(cell):  # pandas skips those among text
+            return str(cell).replace(".", self.decimal)
+        return "'" + cell if isinstance(cell, str) and is_formula(cell) else cell
+
     def _text(self, frame: pd.DataFrame) -> str:
         for k in np.flatnonzero([not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]):
-            frame.isetitem(k, frame.iloc[:, k].astype(object).map(as_text))
+            frame.isetitem(k, pd.Series(list(map(self._guarded, frame.iloc[:, k])), frame.index, object))
         spaced = self.delimiter == " "
         quoting = csv.QUOTE_NONNUMERIC if self.decimal == "." and not spaced else csv.QUOTE_MINIMAL
-        style: Any = {
-            "sep": self.delimiter,
-            "decimal": self.decimal,
-            "quoting": quoting,
-            "na_rep": ("NaN" if spaced else ""),
-        }
-        return frame.to_csv(header=False, index=False, lineterminator="\n", **style)
-
-
-@dataclass(frozen=True)
-class SheetTarget:
-    """The input's workbook, with the table in the place of the input's."""
-
-    path: Path
-    sheet: str
-    first_row: int = 1
-    header: bool = True
-
-    def save(self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None) -> None:
-        check_count(len(frame) + self.first_row + 1, MAX_SHEET_ROWS, "rows in a sheet", "save the input as CSV")
-        with self.path.open("rb") as file:
-            book = require("openpyxl", "excel").load_workbook(file)
-        sheet = book[self.sheet]
-        sheet.delete_rows(self.first_row + self.header, sheet.max_row)
-        lines = _heading(frame, self.header, units)
-        for i, row in enumerate([*lines, *frame.astype(object).to_numpy().tolist()], self.first_row):
-            for j, item in enumerate(row, 1):
-                value = item.value if isinstance(item, Cell) else None if pd.isna(item) or item == "" else item
-                cell = sheet.cell(i, j)
-                cell.value = value
-                if isinstance(value, str):
-                    cell.data_type = "s"
-                    cell.quotePrefix = bool(_FORMULA.match(value))
-        with atomic(stem.with_suffix(".xlsx")) as path:
-            book.save(path)
+        style: Any = {"sep": self.delimiter, "decimal": self.decimal, "quoting": quoting}
+        return frame.to_csv(header=False, index=False, lineterminator="\n", na_rep="NaN" if spaced else "", **style)
 
 
 @dataclass(frozen=True)
 class ParquetTarget:
-    partitions: tuple[str, ...] = ()
+    """Columns that were not filled keep the types and metadata of the input's ``schema``."""
 
-    def save(self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None) -> None:
+    partitions: tuple[str, ...] = ()
+    schema: Any = None
+
+    def save(
+        self, stem: Path, frame: pd.DataFrame, units: dict[str, str] | None = None, edits: Edits | None = None
+    ) -> None:
         plain = {
             name: column.dtype.numpy_dtype
             for name, column in frame.items()
             if isinstance(column.array, pd.arrays.IntegerArray | pd.arrays.BooleanArray) and not column.hasnans
         }
-        partitions = [name for name in self.partitions if name in frame and not frame[name].hasnans]
-        more: Any = {"partition_cols": partitions, "max_partitions": len(frame)} if partitions else {}
-        with (atomic_folder if partitions else atomic)(stem.with_suffix(".parquet")) as path:
-            frame.astype(plain).to_parquet(path, index=False, **more)
+        # Numbers beside readings such as "<0.5" become text too.
+        mixed = {name: "string" for name in (edits.changed if edits else ()) if frame[name].dtype == object}
+        table = require("pyarrow", "parquet").Table.from_pandas(frame.astype(plain | mixed), preserve_index=False)
+        table = table if edits is None or self.schema is None else self._as_given(table, edits)
+        parquet = require("pyarrow.parquet", "parquet")
+        if partitions := [name for name in self.partitions if name in frame and not frame[name].hasnans]:
+            with atomic_folder(stem.with_suffix(".parquet")) as path:
+                parquet.write_to_dataset(table, path, partitions, max_partitions=len(frame))
+        else:
+            with atomic(stem.with_suffix(".parquet")) as path:
+                parquet.write_table(table, path)
+
+    def _as_given(self, table: Any, edits: Edits) -> Any:
+        for k, name in enumerate(table.column_names):
+            if name in self.schema.names:
+                field = self.schema.field(name).with_nullable(True)
+                field = field.with_type(table.schema.field(k).type) if name in edits.changed else field
+                with suppress(ValueError, NotImplementedError):  # it keeps the type that pandas gave it
+                    table = table.set_column(k, field, table.column(k).cast(field.type))
+        return table.replace_schema_metadata((self.schema.metadata or {}) | table.schema.metadata)

@@ -10,7 +10,7 @@ import torch
 
 from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
-from mssr_torch.data.writers.sheets import Target
+from mssr_torch.data.writers.sheets import Edits, Target
 from mssr_torch.surfaces import ArraySource
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.tables import Table, long_table
@@ -18,12 +18,14 @@ from mssr_torch.surfaces.tables import Table, long_table
 
 @dataclass(frozen=True)
 class TableForm:
-    frame: pd.DataFrame  # all the input's rows
+    frame: pd.DataFrame  # all the input's rows, by their lines; 0 for the rows of absent dates
     used: np.ndarray  # (k,) the positions of those that were selected
     readings: np.ndarray  # (k,) their values, NaN where blank or rejected
     table: Table
     target: Target
-    units: dict[str, str] | None = None
+    units: dict[str, str] | None
+    n_columns: int  # the input's own. Those after them give its stations' coordinates
+    id_option: Any  # what ``data.id`` would have to be, to find the same surfaces
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         self.write_channels(folder, [(collection, filled)])
@@ -34,20 +36,23 @@ class TableForm:
         Channels are columns of the same rows, or rows of the same column.
         """
         forms: list[Any] = [collection.form for collection, _ in parts]
-        frame = self.frame.reset_index(drop=True)
+        frame = self.frame
         values = list(dict.fromkeys(f.table.columns["value"] for f in forms))
         marks = {value: unused_name((f"{value}_" if len(values) > 1 else "") + "imputed", frame) for value in values}
         spreads = {value: unused_name(f"{value}_std", frame) for value in values}
         tables = [form._completed(*part, spreads, marks) for form, part in zip(forms, parts, strict=True)]
-        table = pd.concat(tables, ignore_index=True) if len(values) == 1 else tables[0]
+        table = pd.concat(tables) if len(values) == 1 else tables[0]
         for value, other in zip(values[1:], tables[1:], strict=False):
-            table = table.assign(**{name: other[name] for name in (value, spreads[value], marks[value])})
-        if len(rest := frame.drop(index=np.concatenate([form.used for form in forms]))):
-            rest = rest.astype({value: table[value].dtype for value in values})
+            table = table.assign(**{name: other[name].array for name in (value, spreads[value], marks[value])})
+        if len(rest := frame.take(np.setdiff1d(np.arange(len(frame)), np.concatenate([f.used for f in forms])))):
+            rest = rest.astype({value: table[value].dtype for value in values if rest[value].dtype != object})
             blanks = dict.fromkeys(spreads.values(), np.nan) | dict.fromkeys(marks.values(), False)
-            table = pd.concat([table, rest.assign(**blanks)], ignore_index=True)
+            table = pd.concat([table, rest.assign(**blanks)])
         units = self.units and self.units | {spreads[value]: self.units.get(value, "") for value in values}
-        self.target.save(folder / "filled", table, units)
+        edits = Edits(
+            table.index.to_numpy(), self.n_columns, {value: table[marks[value]].to_numpy() for value in values}
+        )
+        self.target.save(folder / "filled", table.reset_index(drop=True), units, edits)
 
     def _completed(
         self, collection: Collection, filled: Filled, spreads: dict[str, str], marks: dict[str, str]
@@ -67,9 +72,15 @@ class TableForm:
         )
         blank = np.concatenate([np.isnan(self.readings), np.ones(len(added), bool)])
         imputed = (blank | ~observed[cell]) & ~np.isnan(mean[cell])
-        given = np.concatenate([own[value].to_numpy(float, na_value=np.nan), np.full(len(added), np.nan)])
-        table[value] = np.where(imputed, mean[cell], given).astype(np.result_type(mean.dtype, self.readings.dtype))
-        return table.assign(**{spreads[value]: std[cell], marks[value]: imputed}).take(cell.argsort(kind="stable"))
+        dtype = object if own[value].dtype == object else np.result_type(mean.dtype, self.readings.dtype)
+        given = np.concatenate([own[value].to_numpy(dtype, na_value=np.nan), np.full(len(added), np.nan, dtype)])
+        table[value] = np.where(imputed, mean[cell].astype(dtype), given)
+        table.index = np.concatenate([self.frame.index[self.used], np.zeros(len(added), int)])
+        table = table.assign(**{spreads[value]: std[cell], marks[value]: imputed})
+        times = collection.about.times
+        if times is not None and (self.frame.index == 0).any():  # absent dates take their places among the others
+            return table.take(np.lexsort((cell, times.days[cell // u])))
+        return table.take(cell.argsort(kind="stable"))
 
     def write_grid(self, folder: Path, ids: np.ndarray, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
         """Every surface at (q, dim) points, from (n, q) estimates."""
@@ -104,10 +115,11 @@ class WideForm:
     frame: pd.DataFrame
     names: list[str]  # the columns of values
     by_row: bool  # whether a row is a surface, or a station
-    stored: np.ndarray  # (rows, columns) the numbers in those columns
+    stored: np.ndarray  # (rows, columns) the numbers in those columns, and the text of any beyond a limit
     readings: ArraySource
     target: Target
-    units: dict[str, str] | None = None
+    units: dict[str, str] | None
+    n_columns: int  # the input's own. Those after them are absent dates
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         """Three tables of the input's shape."""
@@ -115,7 +127,10 @@ class WideForm:
         mean, std, imputed = (layer if self.by_row else layer.T for layer in layers)
         tables = {"filled": np.where(imputed, mean, self.stored), "std": std, "imputed": imputed}
         for name, values in tables.items():
-            block = pd.DataFrame(values, self.frame.index, pd.Index(self.names, dtype=object))
-            table = pd.concat([self.frame.drop(columns=self.names), block], axis=1)[self.frame.columns]
+            block = pd.DataFrame(values, columns=pd.Index(self.names, dtype=object))
+            others = self.frame.drop(columns=self.names).reset_index(drop=True)
+            table = pd.concat([others, block], axis=1)[self.frame.columns]
             table.columns = self.frame.columns
-            self.target.save(folder / name, table, None if name == "imputed" else self.units)
+            changed = imputed if name == "filled" else np.ones_like(imputed)
+            edits = Edits(self.frame.index.to_numpy(), self.n_columns, dict(zip(self.names, changed.T, strict=True)))
+            self.target.save(folder / name, table, None if name == "imputed" else self.units, edits)

@@ -1,11 +1,14 @@
 """Kalman's filter and smoother for x_t = A x_{t−1} + η_t, whose first k entries are read with noise e_t."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssr_torch.numerics import linalg
+
+#: How much of ``Smoothed`` to compute: what gives the volatility; the states; or those and the sums for EM.
+Wanted = Literal["volatility", "states", "sums"]
 
 
 class StateSpace(NamedTuple):
@@ -78,7 +81,7 @@ def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list
     return steps, distance, log_det
 
 
-def smooth(model: StateSpace, values: Tensor, volatility: Tensor) -> Smoothed:
+def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted = "sums") -> Smoothed:
     """From (n, b, k) values with NaN in the gaps, and (n, b) w_t.
 
     The backward pass is de Jong's, in r and N, which factors nothing (Durbin and Koopman 2012, section 4.4).
@@ -87,8 +90,8 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor) -> Smoothed:
     n, b, k = values.shape
     transition = model.transition
     s = len(transition)
-    means = torch.empty_like(values)
-    variances = torch.empty_like(values)
+    means = torch.zeros_like(values)
+    variances = torch.zeros_like(values)
     squared_innovation, degrees_of_freedom = values.new_zeros(2, n, b)
     states, cross, innovations = torch.zeros(3, s, s, dtype=torch.float64)
 
@@ -101,17 +104,20 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor) -> Smoothed:
         # Carry them back through A, and correct the filtered state.
         r_back = r @ transition
         half_back = information @ transition
-        lagged = half_back @ step.covariance
-        mean = step.mean + linalg.times(step.covariance, r_back)
-        covariance = torch.baddbmm(step.covariance, step.covariance @ transition.T, lagged, alpha=-1)
-        means[t] = mean[:, :k]
-        variances[t] = covariance.diagonal(dim1=1, dim2=2)[:, :k]
+        if wanted != "volatility":
+            lagged = half_back @ step.covariance
+            mean = step.mean + linalg.times(step.covariance, r_back)
+            covariance = torch.baddbmm(step.covariance, step.covariance @ transition.T, lagged, alpha=-1)
+            means[t] = mean[:, :k]
+            variances[t] = covariance.diagonal(dim1=1, dim2=2)[:, :k]
 
-        # The sums for EM. η̂ = w Q r, and Q is multiplied in at the end.
-        if t + 1 < n:
+        # The innovation into the next step, η̂ = w Q r. In the sums, Q is multiplied in at the end.
+        if wanted == "volatility" and t + 1 < n:
             w = volatility[t + 1]
             squared_innovation[t + 1] = w**2 * (r @ model.innovation * r).sum(1)
             degrees_of_freedom[t + 1] = w * (information * model.innovation).sum((1, 2))
+        if wanted == "sums" and t + 1 < n:
+            w = volatility[t + 1]
             states += (mean.T / w) @ mean + (covariance / w[:, None, None]).sum(0)
             cross += r.T @ mean - lagged.sum(0)
             innovations += (r.T * w) @ r - (information * w[:, None, None]).sum(0)

@@ -156,7 +156,7 @@ class Autoregression(HasNetwork, SeriesModel, EMModel):
             raise InputError("an autoregression learns from surfaces with their times: use the imputer's partial_fit")
         values = surfaces.values.transpose(0, 1)
         model = self.state_space()
-        parts = smoother.smooth_segments(model, values, smoother.first_volatility(model, values))
+        parts = smoother.smooth_segments(model, values, smoother.first_volatility(model, values), "sums")
         statistics = self.empty_statistics()
         device = self.means.device
         weigher = Weigher(self.weights.double().log(), surfaces.counts.to(device), None)

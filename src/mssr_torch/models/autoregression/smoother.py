@@ -54,18 +54,20 @@ def first_volatility(model: kalman.StateSpace, values: Tensor) -> Tensor:
     return volatility(squares.nansum(2), (~squares.isnan()).sum(2).to(values.dtype))
 
 
-def smooth_segments(model: kalman.StateSpace, values: Tensor, volatility: Tensor) -> list[kalman.Smoothed]:
+def smooth_segments(
+    model: kalman.StateSpace, values: Tensor, volatility: Tensor, wanted: kalman.Wanted
+) -> list[kalman.Smoothed]:
     """``kalman.smooth`` of (n, b, k) values, in as many parts as the memory and the threads ask for."""
     n, b, _ = values.shape
     s = len(model.transition)
     for_a_thread = -(-b // threads.count()) if s > 48 else b  # a smaller state is mostly Python, which cannot share
     size = max(1, min(MAX_KEPT // (2 * n * s * s), for_a_thread))
     parts = zip(values.split(size, 1), volatility.split(size, 1), strict=True)
-    return threads.each(partial(_smooth_part, model), parts, values)
+    return threads.each(partial(_smooth_part, model, wanted), parts, values)
 
 
-def _smooth_part(model: kalman.StateSpace, part: tuple[Tensor, Tensor]) -> kalman.Smoothed:
-    return kalman.smooth(model, *part)
+def _smooth_part(model: kalman.StateSpace, wanted: kalman.Wanted, part: tuple[Tensor, Tensor]) -> kalman.Smoothed:
+    return kalman.smooth(model, *part, wanted)
 
 
 class Regression(NamedTuple):
@@ -97,22 +99,23 @@ class Smoother:
         self.home = torch.arange(n) - self.segments[0, owner], owner
 
         self.volatility = first_volatility(model, by_step(values[:, regression.nodes], self.step)[:, None])[:, 0]
-        first = self._smooth(values)
+        first = self._smooth(values, "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
         self.volatility = volatility(squares[:, None], counts[:, None])[:, 0]
         self._variance: Tensor | None = None
 
-    def _smooth(self, values: Tensor) -> list[kalman.Smoothed]:
+    def _smooth(self, values: Tensor, wanted: kalman.Wanted) -> list[kalman.Smoothed]:
         readings = values.where(self.observed, torch.nan)[:, self.regression.nodes].to(self.volatility.dtype)
-        return smooth_segments(self.model, by_step(readings, self.step)[self.segments], self.volatility[self.segments])
+        segments = by_step(readings, self.step)[self.segments]
+        return smooth_segments(self.model, segments, self.volatility[self.segments], wanted)
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
         """Results by segment, as a row a step."""
         return torch.cat(parts, 1)[self.home]
 
     def mean(self, values: Tensor) -> Tensor:
-        parts = self._smooth(values)
+        parts = self._smooth(values, "states")
         self._variance = self._joined([part.variance for part in parts])[self.step]
         return self._joined([part.mean for part in parts])[self.step] @ self.regression.loadings.T
 

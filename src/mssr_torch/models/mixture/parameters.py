@@ -108,6 +108,13 @@ class MixtureParameters(HasNetwork, EMModel):
         self.basis = with_channels(self.basis, other.basis.n_channels)
         self.covariance.__dict__["basis"] = self.basis
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Classes and searches change the number of components, so take that from the state.
+        weights = state_dict.get(f"{prefix}weights")
+        if weights is not None and len(weights) != self.n_components:
+            self.become(self.select(torch.zeros(len(weights), dtype=torch.long)))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
     def outline(self) -> dict[str, Any]:
         return super().outline() | {
             "n_components": self.n_components,

@@ -16,6 +16,8 @@ from mssr_torch.numerics import threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
 TOLERANCE = 3e-3
+# The preconditioner knows less of an empirical kernel, and at the usual tolerance fills under large clouds are far off.
+EMPIRICAL_SHARE = 0.15
 MAX_ITERATIONS = 200
 
 
@@ -77,6 +79,7 @@ class ConjugateGradients:
         solution = torch.zeros_like(residual)
         direction = self._preconditioner(residual)
         first_size = size = _dot(residual, direction)
+        tolerance = TOLERANCE * EMPIRICAL_SHARE if self.timeline.tables else TOLERANCE
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
@@ -89,10 +92,10 @@ class ConjugateGradients:
             preconditioned = self._preconditioner(residual)
             last_size = size
             size = _dot(residual, preconditioned)
-            if not size > TOLERANCE**2 * first_size:
+            if not size > tolerance**2 * first_size:
                 break
             direction = preconditioned.add_(direction, alpha=size / last_size)
-        if not size <= TOLERANCE**2 * first_size:
+        if not size <= tolerance**2 * first_size:
             self.converged = False
             left = f"{(size / first_size) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
             message = f"conjugate gradients did not converge: {left}, so fills may be off"

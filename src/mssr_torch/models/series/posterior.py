@@ -27,7 +27,7 @@ class NodePosterior:
         self.prior = model.prior_mean(days)
         self.spikes = torch.zeros_like(values, dtype=torch.bool)
         if screen:
-            self.spikes = find_spikes(values - self.prior, geometry.positions, days is not None, geometry.channel)
+            self.spikes = find_spikes(values, geometry.positions, days is not None, geometry.channel, self.prior)
         self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
         self.timeline = model.timeline(days, self.anomalies)
         self.solver = model.solver(self.timeline, self.anomalies)

@@ -7,6 +7,16 @@
 enum { N_SUMS = 5, ROWS_A_LOG = 32, CHAINS = 8, STRIP = 4, AHEAD = 3 };
 typedef double wide __attribute__((vector_size(LANES * sizeof(double))));
 
+INLINE wide widened(vector v) {
+#if defined(__clang__) || __GNUC__ >= 9
+    return __builtin_convertvector(v, wide);
+#else
+    wide result;
+    for (int lane = 0; lane < LANES; lane++) result[lane] = v[lane];
+    return result;
+#endif
+}
+
 typedef struct {
     count r, d, c;
     const real *directions, *eigenvalues, *values;
@@ -37,7 +47,7 @@ static void measure(Surface s, count first, count lanes, const real *means, cons
             squares += ratio * ratio;
             weighted += ratio * ratio * eigenvalue;
             trace += inverse * eigenvalue;
-            product *= __builtin_convertvector(variance, wide);
+            product *= widened(variance);
         }
         if ((i + CHAINS) % ROWS_A_LOG == 0 || i + CHAINS >= s.r) {
             for (int lane = 0; lane < lanes; lane++) log_det[lane] += log(product[lane]);

@@ -5,7 +5,9 @@
 #include <string.h>
 
 // A tile of ROWS × COLUMNS vectors fills most of the registers.
-#if defined(__AVX512F__)
+#if defined(_WIN32)
+enum { BYTES = 16, ROWS = 4 };  // MinGW does not align its stack for wider ones
+#elif defined(__AVX512F__)
 enum { BYTES = 64, ROWS = 8 };
 #elif defined(__AVX__)
 enum { BYTES = 32, ROWS = 4 };
@@ -44,7 +46,11 @@ INLINE vector in_register(vector v) {
 
 static real *zeros(count n) {
     size_t size = up(n * sizeof(real) + 1, 64);
+#if defined(_WIN32)
+    real *memory = malloc(size);  // Windows has no aligned_alloc, and alignment only adds speed
+#else
     real *memory = aligned_alloc(64, size);
+#endif
     return memory ? memset(memory, 0, size) : NULL;
 }
 

@@ -14,6 +14,7 @@ from mssr_torch.models.posterior import shortlist
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.spikes import find_spikes
+from mssr_torch.models.statistics import gaussian_log_density
 from mssr_torch.models.windows import windows
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.gp import channels, covariates
@@ -96,8 +97,10 @@ class GPRecipe(BaseRecipe):
         model = best.model
         some = sample[:: 1 + len(sample.values) // SETTINGS.scored_readings]
         data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
-        self.calibration |= {"range": self.value_range(sample), "outliers": outliers.calibrate(model, data)}
-        log_likelihood = float(data.map(lambda block: model.joint_log_prob(block.design)[:, 0]).mean())
+        distance, log_det = data.map(lambda block: torch.cat(model.distances(block.design), 1)).split(1, 1)
+        log_likelihood = float(gaussian_log_density(distance, log_det, some.counts).mean())
+        self.calibration["range"] = self.value_range(sample)
+        self.calibration["outliers"] = outliers.calibrate_misfits(torch.cat([distance, some.counts[:, None]], 1))
         choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
         return Result(model.requires_grad_(False), best.progress, log_likelihood, None, self.calibration, choices, {})
 

@@ -1,8 +1,9 @@
-"""Choosing a ``Hyperparameters`` on held-out training data."""
+"""Choosing the ``Hyperparameters`` on held-out training data."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,18 +13,20 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.kernel import Kernel, fit_kernel, local_moments
-from mssr_torch.recipes.learned.scorers import LabelScorer, Scorer, hold_out
+from mssr_torch.recipes.learned.scorers import LabelScorer, Scorer, hold_out, negative_log_likelihood
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.batches import Batches
 
 STRENGTHS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4)
 CLASS_STRENGTHS = (30.0, 200.0, 1500.0, math.inf)
 STRETCHES = (0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 NOISES = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
+NOISE_FACTORS = tuple(2 ** (k / 6) for k in range(-18, 19))
 COMPONENT_COUNTS = (3, 9, 27)
 # Fewer members than this cannot shape a covariance.
 MIN_MEMBERS = 12
@@ -57,6 +60,12 @@ def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, l
     if is_auto(settings.noise):
         return structure.adjust_kernel(kernel, int(surfaces.counts.double().mean()))
     return kernel._replace(noise=float(settings.noise) / float(blank.scale) ** 2)
+
+
+def _misfit(model: MixtureSSR, data: Batches, noise_factor: float) -> float:
+    model = model.clone()
+    model.noise_variance *= noise_factor
+    return float(negative_log_likelihood(model, data).sum())
 
 
 class Tuner:
@@ -142,7 +151,10 @@ class Tuner:
         steps: list[tuple[str, Sequence[float]]] = [("amplitude", structure.amplitudes)]
         steps += [("strength", STRENGTHS)] if is_auto(settings.shrinkage) else []
         steps += [("stretch", STRETCHES)] if is_auto(settings.kernel_range) else []
-        steps += [("noise", NOISES)] if is_auto(settings.noise) else []
+        if self._noise_is_evident:
+            self._fit_noise()
+        elif is_auto(settings.noise):
+            steps.append(("noise", NOISES))
         seconds = self.recipe.budget.search * structure.search_share
         if isinstance(self.scorer, LabelScorer):  # the other settings would otherwise stand in for it
             self._search_nugget()
@@ -152,6 +164,28 @@ class Tuner:
             self._search(name, values, seconds)
         if several and self.plan.class_strength is not None:
             self._search("class_strength", CLASS_STRENGTHS, OVERRUN * seconds)
+        if self._noise_is_evident:
+            self._fit_noise()
+
+    @property
+    def _noise_is_evident(self) -> bool:
+        """Whether the basis is too coarse to pass through the readings, so that the likelihood can tell the noise.
+
+        The error of fills cannot: it would use the noise only to shrink, and leave it several times too large.
+        """
+        settings = self.recipe.settings
+        n_nodes = self.blank.basis.n_nodes
+        is_given = not is_auto(settings.nodes) or not isinstance(settings.basis, str)
+        is_coarse = (self.hierarchy.n_sites if is_given else self.hierarchy.points_each) > n_nodes
+        return is_coarse and is_auto(settings.noise) and not isinstance(self.scorer, LabelScorer)
+
+    def _fit_noise(self) -> None:
+        """Take the noise under which the plan's model makes its own data likeliest."""
+        model = self.model(self.plan)
+        factor = line_search(NOISE_FACTORS, 1.0, partial(_misfit, model, self.hierarchy.data))
+        plan = replace(self.plan, noise=self.plan.noise * factor)
+        self.model(plan)  # while the present one is there to start from
+        self._adopt(plan)
 
     def tune_components(self, most_each: float) -> None:
         """How local the components are, up to ``most_each`` a class, and how much to inflate them."""
@@ -180,6 +214,8 @@ class Tuner:
                 (max(1, round(typical / p.members)), float(self._losses[p].mean())) for p in tried
             ]
         self._search_inflation()
+        if self._noise_is_evident and is_auto(settings.n_components):
+            self._fit_noise()
 
     def _search_members(self, sizes: list[float], roomy: float) -> None:
         """Go on to ever smaller components.
@@ -204,5 +240,5 @@ class Tuner:
         self._search_nugget()
 
     def _search_nugget(self) -> None:
-        if is_auto(self.recipe.settings.noise):
+        if is_auto(self.recipe.settings.noise) and not self._noise_is_evident:
             self._search("nugget", self.structure.nuggets)

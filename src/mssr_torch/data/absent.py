@@ -1,0 +1,152 @@
+"""The dates that an evenly spaced record skips."""
+
+import datetime
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mssr_torch.data.channels import channel_of, filled_channel
+from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.writers.sheets import Cell
+from mssr_torch.files import atomic
+from mssr_torch.surfaces import Source, Surfaces, Times
+from mssr_torch.surfaces.times import EPOCH, add_months, typical_step
+
+# A record is even if this share of its gaps is one step, and this share a whole number of steps, within the tolerance.
+ONE_STEP = 0.5
+WHOLE_STEPS = 0.9
+TOLERANCE = 0.15
+# With more absent dates than this for each that is there, it is several records.
+MAX_ABSENT = 5
+
+
+def absent_times(times: Times | None) -> Times | None:
+    """The steps between the first date and the last that have no surface; None if none do, or the steps are uneven."""
+    if times is None or len(days := np.unique(times.days)) < 4:
+        return None
+    step = typical_step(days) or 1.0
+    gaps = np.diff(days) / step
+    counts = gaps.round().astype(int)
+    is_whole = np.abs(gaps - counts) < TOLERANCE
+    is_even = is_whole.mean() >= WHOLE_STEPS and (is_whole & (counts == 1)).mean() >= ONE_STEP
+    skips = np.flatnonzero(is_whole & (counts > 1))
+    if not is_even or not len(skips) or (counts[skips] - 1).sum() > MAX_ABSENT * len(days):
+        return None
+    months = step / (times.year / 12) if times.year else 0.0
+    found = []
+    for k in skips:
+        later = np.arange(1, counts[k])
+        if times.calendar and round(months) and abs(months - round(months)) < 0.04:
+            found.append(add_months(days[k], later * round(months), times.calendar))
+        else:
+            found.append(days[k] + later * (days[k + 1] - days[k]) / counts[k])
+    return Times(np.concatenate(found), times.calendar)
+
+
+def spelled_like(cells: np.ndarray, known: Times, wanted: Times) -> list[Any]:
+    """The ``wanted`` times, written as the ``cells`` are that hold the ``known`` ones."""
+    example = cells[0]
+    if wanted.calendar is None:
+        return [f"{day:.15g}" if isinstance(example, str) else type(example)(day) for day in wanted.days]
+    stamps = pd.to_datetime(wanted.labels(), format="ISO8601")
+    if isinstance(example, Cell) and isinstance(example.value, datetime.date):
+        return [Cell.of(stamp.to_pydatetime()) for stamp in stamps]
+    if not isinstance(example, str):
+        return [_as_type_of(example, stamp) for stamp in stamps]
+    given = pd.to_datetime(known.labels(), format="ISO8601")
+    for dayfirst in (False, True):
+        with warnings.catch_warnings(action="ignore"):
+            style = pd.tseries.api.guess_datetime_format(str(cells[given.day.argmax()]), dayfirst)
+        if style and "%z" not in style and (pd.to_datetime(cells, format=style, errors="coerce") == given).all():
+            return list(stamps.strftime(style))
+    return list(wanted.labels())
+
+
+def _as_type_of(example: Any, stamp: pd.Timestamp) -> Any:
+    if isinstance(example, int | np.integer):
+        return int(stamp.strftime("%Y%m%d"))
+    if type(example) is datetime.date:
+        return stamp.date()
+    zone = getattr(example, "tzinfo", None)
+    return stamp.tz_localize("UTC").tz_convert(zone) if zone else stamp
+
+
+class _WithEmpty:
+    """A source, followed by some surfaces without readings."""
+
+    def __init__(self, source: Source, n_empty: int) -> None:
+        self.source = source
+        self.n_empty = n_empty
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source) + self.n_empty
+
+    def take(self, rows: Tensor) -> Surfaces:
+        is_given = rows < len(self.source)
+        surfaces = self.source.take(rows.where(is_given, 0))
+        return surfaces.where(is_given[surfaces.index])
+
+
+@dataclass(frozen=True)
+class _AbsentForm:
+    """The input's own form has no room for further dates, so those get a NetCDF file of their own."""
+
+    given: Collection
+
+    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+        import xarray as xr
+
+        n = len(self.given)
+        self.given.form.write(folder, self.given, Filled(filled.results, self.given.source))
+        rows = torch.arange(n, len(collection))
+        about = collection.about
+        parts = [(channel_of(collection, c), filled_channel(collection, filled, c)) for c in range(len(about.channels))]
+        variables: dict[str, Any] = {}
+        for part, own in parts or [(collection, filled)]:
+            name = (part.about.variable or "value").replace("/", "_")
+            mean, std, _ = own.take(rows)
+            variables[name] = _labelled(part, mean)
+            variables[f"{name}_std"] = _labelled(part, std)
+        assert about.times is not None
+        units = {"units": EPOCH, "calendar": about.times.calendar} if about.times.calendar else {}
+        with atomic(folder / "absent_dates.nc") as path:
+            xr.Dataset(variables).assign_coords(time=("time", about.times.days[n:], units)).to_netcdf(path)
+
+
+def _labelled(collection: Collection, values: Tensor) -> Any:
+    """(k, u) values at the sites as an xarray variable with their coordinates."""
+    import xarray as xr
+
+    grid = collection.source.grid
+    sites = collection.source.sites.numpy()
+    names = collection.about.axis_names or ("x", "y", "z")[: sites.shape[1]]
+    units = {"units": collection.about.units} if collection.about.units else {}
+    if grid is None:
+        coords = {name: ("station", column) for name, column in zip(names, sites.T, strict=True)}
+        return xr.DataArray(values.numpy(), coords, ("time", "station"), attrs=units)
+    axes = dict(zip(names[::-1], [axis for axis in grid.axes if len(axis) > 1], strict=True))
+    maps = grid.arrange(values).reshape(len(values), *map(len, axes.values()))
+    return xr.DataArray(maps.numpy(), axes, ("time", *axes), attrs=units)
+
+
+def with_absent_dates(collection: Collection, absent: Times) -> Collection:
+    """The collection, followed by an empty surface at each of those times."""
+    times = collection.about.times
+    assert times is not None
+    return replace(
+        collection,
+        source=_WithEmpty(collection.source, len(absent)),
+        form=_AbsentForm(collection),
+        labels=None if collection.labels is None else np.array([*collection.labels, *[None] * len(absent)], object),
+        ids=np.concatenate([collection.names.astype(str), absent.labels()]),
+        about=replace(collection.about, times=Times(np.concatenate([times.days, absent.days]), times.calendar)),
+    )

@@ -1,0 +1,44 @@
+"""The cache of the compiled kernels: checked, rebuilt, and used without a compiler."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from mssr_torch.numerics.native import build
+
+
+@pytest.fixture(autouse=True)
+def empty_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+
+
+def test_a_missing_compiler_is_a_warning(monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.warns(RuntimeWarning, match="C compiler"):
+        assert build.library("float") is None
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_compilers_own_message_is_shown(monkeypatch):
+    monkeypatch.setenv("CC", "cc -fno-such-flag")
+    with pytest.warns(RuntimeWarning, match="said: .*-fno-such-flag"):
+        assert build.library("float") is None
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_damaged_build_is_rebuilt_and_a_good_one_needs_no_compiler(monkeypatch):
+    assert build.library("float").last_innovations
+    (path,) = Path("mssr-torch").iterdir()
+    whole = path.read_bytes()
+    path.unlink()  # the loaded file must not change under this process
+    path.write_bytes(whole[: len(whole) // 2])
+    path.with_stem(path.stem[:-1] + "_").touch()
+    assert build.library("float").last_innovations
+    (path,) = Path("mssr-torch").iterdir()
+    assert path.stat().st_size == len(whole)
+    for name, value in ("PATH", os.devnull), ("CC", "no-such-compiler"):
+        monkeypatch.setenv(name, value)
+        assert build.library("float").last_innovations
