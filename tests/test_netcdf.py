@@ -70,9 +70,9 @@ def codings(draw):
 @given(codings())
 @example((np.resize(np.array([0, 7, -127], "i1"), (2, 3, 4)), {"scale_factor": -0.5}))
 def test_readings_are_what_netcdf4_reads_and_fills_read_back(coding):
-    # A DataArray does not say whether its file was pre-filled, so its bytes are read as if it was not.
-    unfilled = {"_FillValue": False} if coding[0].itemsize == 1 else {}
-    wanted_of_array = stored_and_read(coding[0], unfilled | coding[1])
+    # In a DataArray, bytes and _Unsigned numbers have no default fill: it would lie among their real values.
+    has_no_default = coding[0].itemsize == 1 or "_Unsigned" in coding[1]
+    wanted_of_array = stored_and_read(coding[0], ({"_FillValue": 3} if has_no_default else {}) | coding[1])
     wanted = stored_and_read(*coding)
     collection = read("a.nc", mask="none", sentinel=[])
     np.testing.assert_allclose(images_of(collection), wanted, rtol=1e-6)

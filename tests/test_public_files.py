@@ -34,7 +34,7 @@ def test_public_files(public_data, name, variable, n, sites, first):
     times = collection.about.times
     assert (len(collection), len(collection.source.sites), times and times.labels()[0]) == (n, sites, first)
     if name.endswith(".nc") or "aqi" in name:
-        write_filled(collection)
+        write_filled(collection, float(everything(collection).values.median()))
         assert not everything(read(f"out/filled{Path(name).suffix}", **options)).dense().isnan().any()
 
 

@@ -78,10 +78,12 @@ class Coding:
         """Which decoded values were stored as a code, or outside the valid range."""
         if self.dtype.kind == "f":  # decoding rounds, so decode the limits alike and compare there
             with np.errstate(over="ignore"):
-                limits = np.array([*self.valid, *self.codes], self.dtype) * self.scale + self.offset
-                limits = limits.astype(values.dtype)
+                stored = np.array([*self.valid, *self.codes], self.dtype)
+                # Under NumPy 1, xarray lets a float64 scale widen float32, and netCDF4 does not.
+                widened = stored * np.array([self.scale]) + np.array([self.offset])
+                limits = np.stack([stored * self.scale + self.offset, widened], 1).astype(values.dtype)
             low, high = limits[:2] if self.scale > 0 else limits[1::-1]
-            return (values < low) | (values > high) | np.isin(values, limits[2:])
+            return (values < low.min()) | (values > high.max()) | np.isin(values, limits[2:])
         stored = self._stored(values)
         rejected = (stored < self.valid[0]) | (stored > self.valid[1])
         for code in self.codes:  # decoding to float32 blurs a large one
