@@ -35,7 +35,9 @@ model:
   noise: auto
   shrinkage: auto
   shared_noise: true
-  slopes: auto
+  features: auto
+  slopes: auto # another name for features
+  priors: null # classify: uniform, or a share for each class
   max_iter: 200
   tol: auto
   time: auto

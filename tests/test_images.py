@@ -141,7 +141,7 @@ def test_slopes_cluster():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"effort": "fast"}, {"slopes": True, "covariance": "isotropic"}, {"slopes": True, "nodes": 3}]
+    "settings", [{"effort": "fast"}, {"slopes": True, "covariance": "isotropic"}, {"slopes": True, "features": False}]
 )
 def test_settings_that_cannot_hold_are_refused(settings):
     with pytest.raises(InputError, match=next(iter(settings))):

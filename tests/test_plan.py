@@ -74,12 +74,19 @@ TABLE = [
     (stations(300, 4001), "impute", {}, "mixture", "times"),
     (stations(300, 4001), "impute", {"method": "gp"}, "kernels patterns", ""),
     (digits(400), "classify", {}, "mixture features", ""),
-    (digits(399), "classify", {}, "mixture", ""),
+    (digits(4), "classify", {}, "mixture features", ""),
     (digits(399), "classify", {"slopes": True}, "mixture features", ""),
+    (digits(400), "classify", {"features": False}, "mixture", ""),
+    (replace(digits(40), n_sampled=400), "classify", {}, "mixture", ""),
+    (replace(digits(40), n_sampled=400), "classify", {"features": True}, "mixture features", ""),
     (digits(400), "classify", {"slopes": False}, "mixture", ""),
     (digits(400), "classify", {"covariance": "isotropic", "noise": 0.1}, "mixture", "noise"),
     (digits(400), "classify", {"criterion": "icl"}, "mixture features", "criterion"),
-    (replace(digits(400), image_nodes=(256,)), "classify", {}, "mixture", ""),
+    (maps(20, 256, dim=1, class_sizes=(10, 10)), "classify", {}, "mixture features", ""),
+    (maps(20, 6, 6, 6, dim=3, class_sizes=(10, 10)), "classify", {}, "mixture features", ""),
+    (maps(20, 256, dim=1, n_clusters="auto"), "cluster", {}, "mixture features", ""),
+    (maps(20, 6, 6, 6, dim=3, n_clusters=3), "cluster", {}, "mixture", ""),
+    (maps(300, 1024, dim=1, channels=2, has_own_visits=True), "impute", {}, "mixture", ""),
     (maps(400, 16, 16, n_clusters=10), "cluster", {}, "mixture features", ""),
     (maps(400, 16, 16), "cluster", {}, "mixture", ""),
     (SEA, "cluster", {}, "mixture", "times"),
@@ -104,7 +111,8 @@ def test_the_table(data, task, settings, candidates, unused):
         (SEA, "impute", {"time": True, "nodes": 4}, "with nodes"),
         (SEA, "impute", {"time": True, "method": "mixture"}, "with method=mixture"),
         (replace(stations(50, 500), dim=1, layout="scattered"), "impute", {"method": "gp"}, "no common points"),
-        (digits(12), "classify", {"slopes": True}, "16 surfaces"),
+        (maps(12, 16, 16, class_sizes=(12,)), "classify", {"slopes": True}, "slopes.*two classes"),
+        (maps(12, 16, 16), "cluster", {"features": True}, "features.*n_clusters above 1"),
     ],
 )
 def test_a_demand_that_cannot_be_met_is_refused(data, task, settings, cause):
@@ -113,7 +121,7 @@ def test_a_demand_that_cannot_be_met_is_refused(data, task, settings, cause):
 
 
 def test_a_rule_of_size_names_the_setting_that_lifts_it():
-    assert "slopes=True" in plan(digits(399), "classify", Settings()).reason
+    assert "features=True" in plan(replace(digits(40), n_sampled=400), "classify", Settings()).reason
     assert "method=gp" in plan(stations(300, 4001), "impute", Settings()).notes[0]
 
 

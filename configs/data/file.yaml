@@ -31,3 +31,5 @@ quality_max: null
 angle: null
 limit: null
 absent_dates: false
+samples: auto
+origin: auto

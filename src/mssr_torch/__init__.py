@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from mssr_torch.basis import BSplineBasis, MeshBasis, NodalBasisLayer
     from mssr_torch.data.datamodule import SurfaceDataModule
     from mssr_torch.errors import InputError
-    from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture, load
+    from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture, SurfacePCA, load
     from mssr_torch.models.discriminant import DiscriminantSSR
     from mssr_torch.models.gp import SpaceTimeGP
     from mssr_torch.models.mixture import MixedSSR, MixtureSSR
@@ -31,6 +31,7 @@ __all__ = [
     "SurfaceDataModule",
     "SurfaceImputer",
     "SurfaceMixture",
+    "SurfacePCA",
     "Surfaces",
     "load",
 ]
@@ -40,7 +41,7 @@ _HOMES = {
     "basis": ("BSplineBasis", "MeshBasis", "NodalBasisLayer"),
     "data.datamodule": ("SurfaceDataModule",),
     "errors": ("InputError",),
-    "estimators": ("SurfaceClassifier", "SurfaceImputer", "SurfaceMixture", "load"),
+    "estimators": ("SurfaceClassifier", "SurfaceImputer", "SurfaceMixture", "SurfacePCA", "load"),
     "models.discriminant": ("DiscriminantSSR",),
     "models.gp": ("SpaceTimeGP",),
     "models.mixture": ("MixedSSR", "MixtureSSR"),

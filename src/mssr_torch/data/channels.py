@@ -33,7 +33,7 @@ def channel_of(collection: Collection, channel: int) -> Collection:
 
 def filled_channel(collection: Collection, filled: Filled, channel: int) -> Filled:
     source = Channel(filled.source, channel, collection.about.channels[channel].grid)
-    return Filled(_Columns(filled.results, source.columns), source)
+    return Filled(_Columns(filled.results, source.columns), source, filled.link.of_channel(channel))
 
 
 @dataclass(frozen=True)
@@ -68,4 +68,4 @@ def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = No
         about = replace(about, times=replace(times, days=np.concatenate([t.days for t in own if t])[first]))
     labels = None if main.labels is None else np.concatenate([np.ravel(part.labels) for part in parts])[first]  # type: ignore[arg-type]
     source = Stacked(sources, [torch.full((len(ids),), -1).index_copy_(0, r, torch.arange(len(r))) for r in rows])
-    return Collection(source, ChannelForm(parts, rows), labels, ids, main.id_name, about, notes)
+    return replace(main, source=source, form=ChannelForm(parts, rows), labels=labels, ids=ids, about=about, notes=notes)

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mssr_torch.models.link import Link
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Described, Description, Grid, Source, Stations
 from mssr_torch.surfaces.sources import Selection
@@ -49,10 +50,12 @@ class Filled:
     Attributes:
         results: (n, 3, u) in memory or on disk: the filled values, their standard deviations, and 1 at a spike.
         source: what was given.
+        link: the scale on which the errors are Gaussian.
     """
 
     results: ByRow
     source: Source
+    link: Link = field(default_factory=Link)
 
     @classmethod
     def rehearsal(cls, source: Source) -> "Filled":
@@ -70,7 +73,7 @@ class Filled:
         return results[:, 0], results[:, 1], ~self.source.take(rows).dense().isnan()
 
     def subset(self, rows: Tensor) -> "Filled":
-        return Filled(self.results[rows], Selection([self.source], rows))
+        return Filled(self.results[rows], Selection([self.source], rows), self.link)
 
     def layers(self, frame: Grid | Stations, rows: np.ndarray, given: np.ndarray | None = None) -> Layers:
         """Some surfaces. Where stations may share a place, their ``given`` readings tell which had a gap."""
@@ -102,6 +105,16 @@ class Collection:
     notes: list[str] = field(default_factory=list)  # what the reader assumed or left out
     orientation: str | None = None  # of NIfTI volumes, to which later ones are turned
     periods: tuple[float | None, ...] = ()  # for each quantity, a full turn if it is an angle; empty if none is
+    season: list[float] | None = None  # of dated curves, into which later ones are moved
+    label_name: str | None = None  # the column or file that the labels came from
+
+    @property
+    def has_curves(self) -> bool:
+        return self.about.dim(self.source) == 1
+
+    def precedent(self) -> dict[str, Any]:
+        """The ``ReadOptions`` under which a later file is read as this one was."""
+        return {"orientation": self.orientation, "season": self.season, "curves": self.has_curves}
 
     @property
     def described(self) -> Described:
@@ -195,6 +208,11 @@ class ReadOptions:
     angle: Any = None
     limit: Any = None
     absent_dates: bool = False
+    samples: str = "auto"
+    origin: str = "auto"
+    groups: bool = False  # no key: whether the surfaces are to be classified or clustered
+    curves: bool | None = None  # no key: whether the training surfaces were curves
+    season: list[float] | None = None  # no key: that of the training curves
     is_listed: bool = False  # no key: whether the variable is one of a list
     band: int | None = None  # no key: the one colour to read, from 0
     orientation: str | None = None  # no key: that of the training volumes

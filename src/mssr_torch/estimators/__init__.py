@@ -8,8 +8,9 @@ from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.classifier import SurfaceClassifier
 from mssr_torch.estimators.imputer import SurfaceImputer
 from mssr_torch.estimators.mixture import SurfaceMixture
+from mssr_torch.estimators.pca import SurfacePCA
 
-__all__ = ["SurfaceClassifier", "SurfaceEstimator", "SurfaceImputer", "SurfaceMixture", "load"]
+__all__ = ["SurfaceClassifier", "SurfaceEstimator", "SurfaceImputer", "SurfaceMixture", "SurfacePCA", "load"]
 
 
 def load(path: str | Path) -> Any:
@@ -17,4 +18,4 @@ def load(path: str | Path) -> Any:
 
     The checkpoint of ``task=compress`` gives a ``SplineRegression``.
     """
-    return checkpoint.read(path, (SurfaceClassifier, SurfaceImputer, SurfaceMixture))
+    return checkpoint.read(path, (SurfaceClassifier, SurfaceImputer, SurfaceMixture, SurfacePCA))

@@ -1,4 +1,4 @@
-"""What the three estimators share: their parameters, fitting, scoring and saving."""
+"""What the estimators share: their parameters, fitting, scoring and saving."""
 
 import copy
 import warnings
@@ -22,15 +22,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from mssr_torch import recipes
-from mssr_torch.errors import InputError, SettingError, is_auto, warn_unused
-from mssr_torch.estimators import channels, checkpoint, covariates, fitting, inputs
+from mssr_torch.errors import Auto, InputError, SettingError, is_auto, warn_unused
+from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitting, inputs
 from mssr_torch.estimators.labels import encode
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.recipes.problem import Goal, Problem
 from mssr_torch.recipes.settings import ModelSettings, Settings
 from mssr_torch.selection import outliers
-from mssr_torch.surfaces.sources import checksum
+from mssr_torch.surfaces import Grid
+from mssr_torch.surfaces.sources import checksum, pieces
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
 from mssr_torch.training.isolation import isolated
 from mssr_torch.training.observers import Observers
@@ -42,9 +43,9 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     """The parameters of every estimator. ``docs/reference.md`` describes each.
 
     X is an array (n, height, width) with NaN where missing, or (n, width) curves or (n, depth, height,
-    width) volumes; or a masked array, tensor, memory map, xarray variable, long pandas table (with
-    ``columns``), torch Dataset or ``Surfaces``. Channels lie along ``channel_axis``, or are the variables of an
-    xarray Dataset, or several value columns.
+    width) volumes; or a list of curves of any lengths, masked array, tensor, memory map, xarray variable, long pandas
+    or polars table (with ``columns``), torch Dataset or ``Surfaces``. Channels lie along ``channel_axis``, or are the
+    variables of an xarray Dataset, or several value columns.
 
     Attributes:
         model_: the fitted ``MixtureSSR``; or, for a series, a ``SpaceTimeGP`` or an autoregression.
@@ -65,6 +66,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     random_state: int | np.random.RandomState | None = 0
 
     _goal: ClassVar[Goal]
+    #: Further fitted arrays that a checkpoint holds.
+    _stored: ClassVar[tuple[str, ...]] = ()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -92,9 +95,13 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             check_is_fitted(self, "model_")
         else:
             self.__dict__.pop("feature_names_in_", None)
-        if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
-            validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
         layout = self.layout_ if fitted else None
+        given = curves.resolve(X, layout, self.channel_axis, partial(self._read_as_it_is, layout=layout))
+        return curves.within(given, self.model_.basis) if fitted and self._goal != "impute" else given
+
+    def _read_as_it_is(self, X: Any, layout: inputs.Layout | None) -> inputs.Input:
+        if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
+            validate_data(self, X, reset=layout is None, skip_check_array=True, ensure_2d=False)
         options = self.channel_axis, self.image_shape, self.columns, self.mask, type(self).__name__
         return covariates.resolve(X, layout, lambda varying: channels.resolve(varying, layout, *options))
 
@@ -102,7 +109,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         """The classes to fit a mixture each for, if any."""
         return None
 
-    def _n_clusters(self, n: int) -> int | None:
+    def _n_clusters(self, n: int) -> int | Auto | None:
         return None
 
     def _labels(self, given: inputs.Input, y: Any) -> Tensor:
@@ -189,6 +196,14 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         cache = Cache(parse_bytes(self.memory_budget), keep=False)
         return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute)
 
+    def _arranged(self, values: Tensor, grid: Grid | None) -> Tensor:
+        """(n, channels · q) values on the grid if there is one, with the channels along their own axis or the last."""
+        n_channels = self.model_.basis.n_channels
+        values = values.unflatten(1, (n_channels, -1)) if n_channels else values
+        values = values if grid is None else grid.arrange(values)
+        axis = self.channel_axis if isinstance(self.channel_axis, int) and grid is not None else -1
+        return values.movedim(1, axis) if n_channels else values
+
     def _rule(self) -> DiscriminantSSR:
         """The calibrated probabilities of the model's groups."""
         rule = DiscriminantSSR(self.model_, self.slopes_)
@@ -207,9 +222,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         assert slopes is not None
         if (labels == UNLABELLED).any():
             labels = labels.where(labels != UNLABELLED, self._log_probabilities(given).argmax(1))
-        slopes.components.partial_fit(
-            self._map(given, lambda block: slopes.features(slopes.recover(block.design))), labels
-        )
+        for rows in pieces(len(labels), len(given.source.sites)):
+            slopes.partial_fit(given.source.take(rows), labels[rows])
         return slopes
 
     def _joint(self, block: Block) -> Tensor:

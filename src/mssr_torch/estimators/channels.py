@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.estimators import inputs
+from mssr_torch.estimators import curves, inputs
 from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import Described, Source, Surfaces
 from mssr_torch.surfaces.channels import Stacked, describe_together
@@ -53,6 +53,7 @@ def resolve(
         given = inputs.resolve(X, fitted, image_shape, columns, mask, owner)
         if fitted is None and image_shape is None and not given.layout.has_coords:
             _warn_of_colour(given, owner)
+            curves.warn_of_channels(given, owner)
         return given
     pieces, join = found
     if fitted is not None and len(pieces) != len(trained):

@@ -63,7 +63,7 @@ def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
 
 def _store_description(about: Description) -> dict[str, Any]:
     """All but the training surfaces' own times."""
-    names = ("variable", "units", "bounds", "axis_names", "geographic")
+    names = ("variable", "units", "bounds", "axis_names", "axis_has_dates", "geographic")
     places = None if about.places is None else torch.tensor(about.places)
     return {name: plain(getattr(about, name)) for name in names} | {
         "places": places,
@@ -120,6 +120,7 @@ def write(path: str | Path, estimator: BaseEstimator) -> None:
         "description": _store_description(layout.about),
         "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
         "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
+        "tensors": {name: torch.tensor(getattr(estimator, name)) for name in estimator._stored},
     }
     write_tensors(path, _HEADER | content)
 
@@ -186,6 +187,8 @@ def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
         )
         for name in _PLAIN:
             setattr(estimator, name, content["fitted"][name])
+        for name in estimator._stored:
+            setattr(estimator, name, content["tensors"][name].numpy())
         for name in ("classes_", "feature_names_in_"):
             if (array := content["arrays"][name]) is not None:
                 setattr(estimator, name, np.array(array["values"], dtype=array["dtype"]))

@@ -1,16 +1,20 @@
 """Classification."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from torch import Tensor
 
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, SettingError, check_choice
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.labels import find_classes
 from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.recipes.settings import Settings
 
 
 @dataclass(eq=False, repr=False)
@@ -20,16 +24,50 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
     See ``SurfaceEstimator`` for the parameters; ``n_components`` counts those of one class. Surfaces
     labelled -1 take part without a class.
 
+    Args:
+        priors: how common each class is taken to be: ``"uniform"``, a number for each of ``classes_``, or a dict by
+            label. By default, as common as in training. Changing it needs no new fit.
+
     Attributes:
         classes_: the labels, in the order of ``predict_proba``'s columns.
     """
 
+    priors: str | Sequence[float] | Mapping[Any, float] | None = field(default=None, kw_only=True)
+
     _goal = "classify"
+
+    def check_parameters(self, **changes: Any) -> Settings:
+        if isinstance(self.priors, str):
+            check_choice("priors", self.priors, ("uniform",))
+        return super().check_parameters(**changes)
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray:
         if y is None:
             raise InputError("SurfaceClassifier requires y to be passed, but the target y is None")
-        return find_classes(y, n)
+        classes = find_classes(y, n)
+        self._log_priors(classes)  # wrong ones should not wait for the fit
+        return classes
+
+    def _log_priors(self, classes: np.ndarray) -> Tensor | None:
+        given: Any = self.priors
+        if given is None:
+            return None
+        if isinstance(given, Mapping):
+            by_name = {str(name): prior for name, prior in given.items()}
+            given = [given.get(name, by_name.get(str(name), np.nan)) for name in classes.tolist()]
+        try:
+            priors = np.ones(len(classes)) if isinstance(given, str) else np.array(given, float)
+        except (TypeError, ValueError):
+            priors = np.empty(0)
+        if priors.shape != classes.shape or not (np.isfinite(priors) & (priors >= 0)).all() or not priors.any():
+            raise SettingError("priors", self.priors, f"uniform, or a share for each of {classes.tolist()}")
+        return torch.from_numpy(priors / priors.sum()).log()
+
+    def _rule(self) -> DiscriminantSSR:
+        rule = super()._rule()
+        if (wanted := self._log_priors(self.classes_)) is not None:
+            rule.prior_shifts.copy_(wanted - rule.log_priors())
+        return rule
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and must see every class."""

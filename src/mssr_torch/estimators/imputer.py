@@ -1,6 +1,6 @@
 """Filling in."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import NormalDist
@@ -9,29 +9,19 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn import get_config
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from torch import Tensor
+from sklearn.base import OneToOneFeatureMixin
 
-from mssr_torch.errors import SettingError, check_number, warn_unused
-from mssr_torch.estimators import windows
-from mssr_torch.estimators.answers import Answers, AtSites, Fill
-from mssr_torch.estimators.base import SurfaceEstimator
-from mssr_torch.estimators.inputs import Input
+from mssr_torch.errors import SettingError, check_number
+from mssr_torch.estimators.answers import AtSites, Fill
+from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.estimators.labels import find_classes, is_quantity
-from mssr_torch.estimators.windows import Question
 from mssr_torch.limits import check_memory
-from mssr_torch.models.posterior import shortlist
-from mssr_torch.numerics.context import own_numerics
 from mssr_torch.recipes.settings import FillSettings
-from mssr_torch.selection.screening import screen
-from mssr_torch.surfaces import Times
 from mssr_torch.surfaces.channels import in_channels
-from mssr_torch.surfaces.sources import checksum, digest
-from mssr_torch.training.batches import Block
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, SurfaceEstimator):
+class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
     """Fills the gaps in surfaces. See ``SurfaceEstimator`` for the shared parameters.
 
     ``fit(X, y)`` fits a mixture for each class. Methods that are then given ``y`` use each surface's own
@@ -46,13 +36,6 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, Surfa
         scale: on which the values are modelled. Fills are means on the linear scale, and medians on the others.
     """
 
-    _goal = "impute"
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """A Pipeline passes its target on whatever that is, so ignore one that is not a class."""
         if y is None or np.asarray(y).squeeze().ndim > 1:
@@ -65,10 +48,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, Surfa
 
     def fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
         """Choose the ``"auto"`` settings on X alone, and train the model."""
-        given = self._read(X, fitted=False).at(times)
-        self._fit(given, y)
-        own = given.layout.about.times if times is not None or given.shape is not None else None  # of a plain array
-        self._training_times = None if own is None else (checksum(given.source), own)
+        self._fit_timed(X, y, times)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, times: Any = None) -> Any:
@@ -88,80 +68,6 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, Surfa
             return super().get_feature_names_out(input_features)
         roles = [role for role in ("id", "coords", "value") if role in self.columns]
         return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
-
-    def _timed(self, X: Any, times: Any) -> Input:
-        """The training array itself needs no times a second time."""
-        given = self._read(X).at(times)
-        known = getattr(self, "_training_times", None)
-        if known and given.layout.about.times is None and known[0] == checksum(given.source):
-            return given.at(known[1])
-        if times is not None and not known and not self.model_.relates_dates:
-            warn_unused("the times are not used: the model was fitted to independent surfaces")
-        return given
-
-    # Asking the posterior
-
-    def _usable_times(self, given: Input) -> Times | None:
-        return given.layout.about.times if self.model_.relates_dates else None
-
-    def _responsibilities(self, block: Block) -> Tensor:
-        if self.model_.n_components == 1:
-            return block.design.values.new_ones(len(block.design), 1).double()
-        joint = self._joint(block)
-        if self.assignment == "hard":
-            return torch.nn.functional.one_hot(joint.argmax(1), joint.shape[1]).double()
-        return shortlist(joint)
-
-    def _answer(self, question: Question, block: Block) -> Tensor:
-        posterior = self.model_.condition(block.design, responsibilities=self._responsibilities(block))
-        return question(posterior, block.positions)
-
-    def _ask(self, given: Input, y: Any, question: Question, folder: Path | None = None) -> Any:
-        """The answer for each row of X: by minibatches, or by windows if the model solves surfaces together."""
-        times = self._usable_times(given)
-        size = self.model_.window_size(with_times=times is not None)
-        if size is None:
-            return self._map(given, partial(self._answer, question), y)
-        self._labels(given, y)  # which refuses any
-        about = given.layout.about
-        bounds = [own.bounds for own in (about, *about.channels)]
-        asked = repr((self.calibration_, self.clip, bounds, self.model_.link.spec())) + digest(given.source.sites)
-        series = windows.Series(self.model_, given.source, times, size)
-        return windows.fill(series, question, folder, self.devices, self.verbose, asked)
-
-    def _screened(self, given: Input) -> tuple[Input, Tensor | None]:
-        """For a model that was fitted without spikes: X without its own, and (n, u) where they were."""
-        if not self.calibration_.get("screened"):
-            return given, None
-        source, spikes = screen(given.source, given.layout.about, self.model_.link)
-        return replace(given, source=source), spikes
-
-    def _answers(self, given: Input, points: Tensor, spikes: Tensor | None = None) -> Answers:
-        return Answers(self.model_, self.calibration_, given.layout.about, self.clip, points.double(), spikes)
-
-    def _at_sites(self, given: Input) -> tuple[Input, Answers, Tensor]:
-        """X without its spikes, answers at those of its sites that lie in the model's domain, and (u,) which do."""
-        inside = self.model_.basis.contains(given.source.sites)
-        screened, spikes = self._screened(given)
-        answers = self._answers(given, given.source.sites[inside], None if spikes is None else spikes[:, inside])
-        return screened, answers, inside
-
-    def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
-        screened, answers, inside = self._at_sites(given)
-        return self._ask(
-            screened, y, AtSites(answers.fill if with_std else answers.mean, given.source, inside, 1), folder
-        )
-
-    @staticmethod
-    def _check_room(given: Input, n_layers: int) -> None:
-        size = 24 * n_layers * len(given.source) * len(given.source.sites)
-        check_memory(size, "the result", "pass fewer surfaces at a time, or use predict_at")
-
-    @staticmethod
-    def _layers(given: Input, results: Any) -> tuple[Tensor, ...]:
-        return results[torch.arange(len(given.source))].unbind(1)
-
-    # The public methods
 
     def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
         """X with its gaps filled and its readings untouched; and the standard deviation of a new reading.
@@ -216,13 +122,7 @@ class SurfaceImputer(OneToOneFeatureMixin, TransformerMixin, FillSettings, Surfa
         screened, answers, inside = self._at_sites(given)
         draws = partial(answers.draws, n_draws, torch.Generator().manual_seed(self._seed()))
         question = AtSites(draws, given.source, inside, n_draws)
-        if (usable := self._usable_times(given)) is None:
-            results = self._map(screened, partial(self._answer, question), y)
-        else:  # one posterior of the whole series, since its windows' draws must go on from each other
-            self._labels(given, y)
-            rows = torch.arange(len(given.source))
-            with torch.no_grad(), own_numerics():
-                results = question(self.model_.condition(screened.source.take(rows), usable), rows)
+        results = self._ask_at_once(screened, y, question)
         return [given.restore(layer) for layer in self._layers(given, results)]
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:

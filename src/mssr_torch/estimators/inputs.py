@@ -25,6 +25,7 @@ from mssr_torch.surfaces import (
     Times,
 )
 from mssr_torch.surfaces.dates import read_times
+from mssr_torch.surfaces.roles import names_a_subject
 from mssr_torch.surfaces.tables import Table, long_table, times_of_ids
 
 if TYPE_CHECKING:
@@ -82,7 +83,8 @@ class Input:
         original = self.original
         if self.table is not None:
             columns = self.table.columns
-            return long_table(columns, self.table.ids, source.sites.numpy(), {columns["value"]: values.numpy()})
+            table = long_table(columns, self.table.ids, source.sites.numpy(), {columns["value"]: values.numpy()})
+            return self.table.with_dates(table)
         if self.field is not None:
             result = (source.grid or self.field.frame).arrange(values).numpy()
             if readings and (source.grid is None or source.grid.domain is not None):
@@ -177,6 +179,9 @@ def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
 def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owner: str) -> Input:
     if isinstance(X, pd.DataFrame) and not all(pd.api.types.is_numeric_dtype(t) or t == "O" for t in X.dtypes):
         raise InputError("a long table needs columns={'id': …, 'coords': […], 'value': …}")
+    if isinstance(X, pd.DataFrame) and fitted is None and _seems_long(X):
+        message = f"each row of X is taken as a surface, {X.columns[0]} included; for a long table, set columns="
+        warnings.warn(message + "{'id': …, 'coords': […], 'value': …}", stacklevel=8)
     if not isinstance(X, Tensor | np.memmap | np.ma.MaskedArray):
         X = check_array(X, ensure_all_finite=False, allow_nd=True, estimator=owner)
     shape = tuple(X.shape)
@@ -197,6 +202,10 @@ def _from_array(X: Any, fitted: Layout | None, image_shape: Any, mask: Any, owne
             )
     grid = _grid_for(each, fitted, mask)
     return Input(settled(ArraySource(array, grid)), array, Layout(grid), shape=shape)
+
+
+def _seems_long(table: pd.DataFrame) -> bool:
+    return names_a_subject(table.columns[0]) and bool(table.iloc[:, 0].duplicated().any())
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import torch
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mssr_torch.errors import InputError, SettingError, check_number, is_auto
+from mssr_torch.errors import Auto, InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces.channels import in_channels
@@ -20,30 +20,31 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
     """Clusters surfaces (section 3.2 of the paper). See ``SurfaceEstimator`` for the shared parameters.
 
     Args:
-        n_clusters: groups the components into this many clusters. Left out, each component is a cluster.
+        n_clusters: groups the components into this many clusters. ``"auto"`` finds the number of groups that stand
+            apart. Left out, each component is a cluster.
 
     Attributes:
         labels_: (n,) the cluster of each training surface.
     """
 
-    n_clusters: int | None = None
+    n_clusters: int | Auto | None = None
 
     _goal = "cluster"
 
     def check_parameters(self, **changes: Any) -> Settings:
         settings = super().check_parameters(**changes)
         if self.n_clusters is not None:
-            check_number("n_clusters", self.n_clusters, whole=True, least=1)
-            if self.n_components != "auto" and 1 < self.n_components < self.n_clusters:
+            check_number("n_clusters", self.n_clusters, whole=True, least=1, auto=True)
+            if self.n_components != "auto" and self.n_clusters != "auto" and 1 < self.n_components < self.n_clusters:
                 accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({self.n_clusters})"
                 raise SettingError("n_components", self.n_components, accepts)
         return settings
 
-    def _n_clusters(self, n: int) -> int | None:
+    def _n_clusters(self, n: int) -> int | Auto | None:
         for name in ("n_clusters", "n_components"):
             if (wanted := getattr(self, name)) is not None and not is_auto(wanted) and wanted > n:
                 raise InputError(f"{name}={wanted} is more than the number of surfaces (n_samples={n})")
-        return None if self.n_clusters is None else int(self.n_clusters)
+        return self.n_clusters if self.n_clusters is None or self.n_clusters == "auto" else int(self.n_clusters)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
@@ -83,7 +84,4 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         drawn = self.model_.sample(
             n_samples, in_channels([points] * basis.n_channels) if basis.n_channels else points, generator
         )
-        drawn = drawn.unflatten(1, (basis.n_channels, -1)) if basis.n_channels else drawn
-        drawn = drawn if on_grid is None else on_grid.arrange(drawn)
-        axis = self.channel_axis if isinstance(self.channel_axis, int) and on_grid is not None else -1
-        return (drawn.movedim(1, axis) if basis.n_channels else drawn).numpy()
+        return self._arranged(drawn, on_grid).numpy()

@@ -26,11 +26,13 @@ class DiscriminantSSR(nn.Module):
     Attributes:
         degrees_of_freedom: scores each component by a Student t density; infinite for the Gaussian.
         temperatures: divide the class scores of surfaces with 1, 2, 4, … points.
-        slopes: if there are any, their scores join the mixture's, and their weights replace the temperatures.
+        slopes: a ``FeatureClassifier``, whose scores join the mixture's, and whose weights replace the temperatures.
+        prior_shifts: (classes,) the log of how much commoner each class is taken to be than it was in training.
     """
 
     degrees_of_freedom: Tensor
     temperatures: Tensor
+    prior_shifts: Tensor
 
     def __init__(self, mixture: MixtureSSR, slopes: FeatureClassifier | None = None) -> None:
         super().__init__()
@@ -38,6 +40,7 @@ class DiscriminantSSR(nn.Module):
         self.slopes = slopes
         self.register_buffer("degrees_of_freedom", mixture.means.new_tensor(torch.inf))
         self.register_buffer("temperatures", mixture.means.new_ones(N_TEMPERATURES))
+        self.register_buffer("prior_shifts", mixture.means.new_zeros(mixture.n_groups), persistent=False)
 
     @classmethod
     def from_classes(cls, mixtures: Sequence[MixtureSSR], priors: Sequence[float]) -> "DiscriminantSSR":
@@ -55,6 +58,10 @@ class DiscriminantSSR(nn.Module):
             distance = student_misfit(distance, counts[:, None], dof)
         return mixture.by_group(mixture.weights.double().log() - 0.5 * (distance + log_det))
 
+    def log_priors(self) -> Tensor:
+        """(classes,) log ν, as in training."""
+        return self.mixture.by_group(self.mixture.weights.double().log()[None])[0]
+
     def temperature(self, counts: Tensor) -> Tensor:
         """(n,) the temperature for each number of points. With no points it is 1, which leaves the prior."""
         share = hats(counts.clamp(min=1).double().log2(), torch.arange(N_TEMPERATURES, device=counts.device))
@@ -66,11 +73,12 @@ class DiscriminantSSR(nn.Module):
         scores = self.temperatures.new_zeros(())
         weight = 1 / self.temperature(design.counts)
         if self.slopes is not None:
-            own, weight = self.slopes.weights_at(design.counts).T
-            scores = own[:, None] * self.slopes(design) if own.any() else scores
-        if weight.any() or not scores.ndim:
+            own, weight, of_priors = self.slopes.weights_at(design.counts).T
+            scores = of_priors[:, None] * self.log_priors()
+            scores = scores + own[:, None] * self.slopes(design) if own.any() else scores
+        if weight.any():
             scores = scores + weight[:, None] * self.scores(*self.mixture.distances(design, exact=exact), design.counts)
-        return scores.log_softmax(1).to(self.temperatures.dtype)
+        return (scores + self.prior_shifts).log_softmax(1).to(self.temperatures.dtype)
 
     def predict(self, surfaces: Surfaces | Design) -> Tensor:
         """(n,) the most probable class (eq. 38)."""
@@ -78,4 +86,4 @@ class DiscriminantSSR(nn.Module):
 
     def calibration(self) -> dict[str, Any]:
         """The two buffers, without the mixture."""
-        return {name: value.cpu() for name, value in self.named_buffers(recurse=False)}
+        return {name: self.get_buffer(name).cpu() for name in ("degrees_of_freedom", "temperatures")}

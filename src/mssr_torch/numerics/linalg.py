@@ -51,6 +51,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor
 
 
+def definite(matrix: Tensor) -> Tensor:
+    """A symmetric matrix, with any negative eigenvalues turned over."""
+    if not torch.linalg.cholesky_ex(matrix).info:
+        return matrix
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.abs()) @ vectors.T
+
+
 def log_determinant(factor: Tensor) -> Tensor:
     """log |F Fᵀ| in float64, for triangular F."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, dtype=torch.float64)

@@ -7,6 +7,7 @@ from mssr_torch.models import SurfaceModel
 from mssr_torch.recipes import stations
 from mssr_torch.recipes.features import FeatureRecipe
 from mssr_torch.recipes.gp import GPRecipe
+from mssr_torch.recipes.grouping import GroupingRecipe
 from mssr_torch.recipes.isotropic import IsotropicRecipe
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.mixture import MixtureRecipe
@@ -63,8 +64,13 @@ def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile
         notes = [f"the times are not used: {reason}; method=gp uses them"] if chosen.uses_times else []
         result = replace(LearnedRecipe(engine, settings, problem).solve(), notes=notes).explained("mixture", reason)
     else:
-        recipe = FeatureRecipe if "features" in chosen.candidates else recipe_for(settings.covariance)
-        result = recipe(engine, settings, problem).solve().explained("mixture", chosen.reason)
+        mixture = recipe_for(settings.covariance)
+        with_features = "features" in chosen.candidates
+        if problem.goal == "cluster" and (with_features or problem.n_clusters == "auto"):
+            result = GroupingRecipe(engine, settings, problem, mixture, with_features).solve()
+        else:
+            result = (FeatureRecipe if with_features else mixture)(engine, settings, problem).solve()
+        result = result.explained("mixture", chosen.reason)
     return _with_stations(result, problem, profile)
 
 

@@ -70,7 +70,7 @@ class IsotropicRecipe(MixtureRecipe):
 
     def _one_mixture(self, blank: MixtureSSR, data: Batches) -> Fit:
         settings = self.settings
-        n_clusters = self.problem.n_clusters
+        n_clusters = self.problem.given_clusters
         splitter = Splitter(self.engine)
         final = self.engine.final_stage(TOL)
         base = self._one_component(blank, data, "")

@@ -31,6 +31,15 @@ STREAMING_CACHE = "256MB"
 MIN_CLASS_SAMPLE = 20
 
 
+def on_basis(blank: MixtureSSR, basis: Basis) -> MixtureSSR:
+    """A blank model that standardises like the given one."""
+    model = MixtureSSR(basis).to(blank.means.device, blank.means.dtype)
+    model.link = blank.link
+    model.offset = blank.offset.clone()
+    model.scale = blank.scale.clone()
+    return model
+
+
 class MixtureRecipe(BaseRecipe, ABC):
     """One fit of one kind of mixture."""
 
@@ -99,7 +108,7 @@ class MixtureRecipe(BaseRecipe, ABC):
             fit, data = self.fit(blank, sample, labels[rows], rest)
         model = fit.model
         data = rest or data
-        if problem.goal == "cluster" and problem.n_clusters in (None, model.n_components):
+        if problem.goal == "cluster" and problem.given_clusters in (None, model.n_components):
             model.groups = torch.arange(model.n_components, device=engine.device)
         mean, best = self.summarise(model, data if problem.class_names else data.without_classes())
         clusters = best if problem.goal == "cluster" else None

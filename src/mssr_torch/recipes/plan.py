@@ -4,6 +4,7 @@ Size only admits a candidate. Among those admitted, the recipes choose on held-o
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -45,10 +46,13 @@ class Rules:
 
     #: Fewer nodes along an axis leave no room for an outline.
     min_side: int = 6
-    #: Fewer images than this cannot show that gradient features help.
-    min_images: int = 400
-    #: A quarter of the images is held out to weigh the features on, so this is the least, and 4 in each group.
-    fewest_images: int = 16
+    #: Up to this many images, the regression on their features is exact. Beyond, it attends to the classes' boundaries.
+    max_exact_images: int = 2500
+
+    def is_image(self, nodes: Sequence[int], n_channels: int) -> bool:
+        """Whether a box with that many nodes along each axis has gradient features."""
+        is_flat = len(nodes) == 2 and min(nodes) >= self.min_side
+        return is_flat and self.min_side**2 * n_channels <= self.max_mixed_sites
 
 
 RULES = Rules()
@@ -118,8 +122,8 @@ def _unused_settings(method: str, task: Goal, settings: Settings) -> list[str]:
     notes = [f"{name} is not used: {_NAMES[model]} has no such setting" for name in names]
     if method == "gp" and settings.accelerator != "cpu":
         notes.append("accelerator is not used: a Gaussian process stays on the CPU, where its solvers run")
-    if task == "impute" and settings.slopes is True:
-        notes.append("slopes is not used: gradient features serve only to classify and to cluster")
+    if task == "impute" and settings.wants_features is True:
+        notes.append(f"{settings.features_key} is not used: features serve only to classify and to cluster")
     return notes
 
 
@@ -200,6 +204,8 @@ def _against_a_mixture(data: Profile) -> str:
     """Why independent surfaces are too few, or too large for a node at every pixel, if they are."""
     if data.n_surfaces < RULES.few_surfaces:
         return f"a mixture needs {RULES.few_surfaces} surfaces, and there are {data.n_surfaces}"
+    if data.has_own_visits:  # they get only a few nodes
+        return ""
     if data.n_channels:
         too_many = f"{data.n_sites:,} values over all channels are more than a mixture's {RULES.max_mixed_sites:,}"
         return too_many if data.n_sites > RULES.max_mixed_sites else ""
@@ -264,32 +270,33 @@ def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
         notes.append(f"the covariates are not used: they serve to fill, and not to {task}")
     reason = "each class gets a mixture" if task == "classify" else "clusters are made of a mixture's components"
     chosen = _mixture(reason, *notes)
-    if settings.slopes is False or settings.covariance != LearnedRecipe.name:
+    key = settings.features_key
+    if settings.wants_features is False or settings.covariance != LearnedRecipe.name:
         return chosen
-
-    n_images = data.n_sampled if task == "cluster" else sum(data.class_sizes)
-    if lacking := _lacking_for_features(data, task, settings, n_images):
-        if settings.slopes is True:
-            raise SettingError("slopes", True, f"only auto or false without {lacking}")
+    if lacking := _lacking_for_features(data, task, settings):
+        if settings.wants_features is True:
+            raise SettingError(key, True, f"only auto or false without {lacking}")
         return chosen
-    if settings.slopes is not True and n_images < RULES.min_images:
-        left_out = f"gradient features are tried from {RULES.min_images} images, or with slopes=True"
+    if task == "classify" and settings.wants_features is not True and 2 * sum(data.class_sizes) < data.n_sampled:
+        left_out = "most surfaces have no label, and only a mixture learns from those; features=True tries features too"
         return replace(chosen, reason=f"{reason}; {left_out}")
-    features = "slopes=True asks for them" if settings.slopes is True else "the surfaces are images, and many"
+    features = _features_of(data)
     candidates = chosen.candidates | {"features": features}
-    return replace(chosen, reason=f"{reason}; gradient features are tried too, since {features}", candidates=candidates)
+    return replace(chosen, reason=f"{reason}; features are tried too, as {features}", candidates=candidates)
 
 
-def _lacking_for_features(data: Profile, task: Goal, settings: Settings, n_images: int) -> str:
-    is_image = len(data.image_nodes) == 2 and min(data.image_nodes) >= RULES.min_side
-    if not is_image or RULES.min_side**2 * data.n_channels > RULES.max_mixed_sites:
-        return f"a grid or B-spline basis of two dimensions, with {RULES.min_side} nodes along each"
-    n_held_out = sum(size // 4 for size in data.class_sizes)
-    is_enough = n_images >= max(RULES.fewest_images, 4 * (data.n_clusters or 0))
-    if not is_enough or (task == "classify" and 8 * n_held_out < n_images):
-        return f"{RULES.fewest_images} surfaces, and 4 a group"
+def _features_of(data: Profile) -> str:
+    if data.dim == 1:
+        return "curves have random convolutions and summaries"
+    is_image = RULES.is_image(data.image_nodes, data.n_channels)
+    return "images have gradients" if is_image else "any surface has intensities"
+
+
+def _lacking_for_features(data: Profile, task: Goal, settings: Settings) -> str:
     if task == "classify":
         return "" if len(data.class_sizes) > 1 else "two classes"
-    if (data.n_clusters or 1) < 2 or settings.given("n_components", "init"):
+    if data.dim > 1 and not RULES.is_image(data.image_nodes, data.n_channels):
+        return f"curves, or images on a grid or B-splines with {RULES.min_side} nodes along each axis"
+    if data.n_clusters in (None, 1) or settings.given("n_components", "init"):
         return "n_clusters above 1, and n_components and init at auto"
     return ""

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self, TypedDict
 
 from torch import Tensor
 
+from mssr_torch.errors import Auto
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.calibration import Calibration
@@ -14,6 +15,8 @@ from mssr_torch.training.progress import Progress
 Goal = Literal["cluster", "impute", "classify"]
 #: For each search over the number of components, its name and the (number, criterion) pairs that it tried.
 Searches = dict[str, list[tuple[int, float]]]
+#: The one search whose criterion is better when higher.
+SEPARATION = "separation of the two nearest clusters"
 
 
 class Choices(TypedDict, total=False):
@@ -25,6 +28,10 @@ class Choices(TypedDict, total=False):
     basis: str
     nodes: list[int] | int
     n_components: list[int] | int  # of each class, if there are classes
+    n_clusters: int
+    runner_up: int  # the number of clusters that came second
+    cut_by: str  # "features" or "values"
+    shared_covariance: bool
     noise: float
     kernel_range: float
     shrinkage: float
@@ -32,7 +39,8 @@ class Choices(TypedDict, total=False):
     factors: int
     warp: float
     ensemble: int
-    slopes: bool
+    slopes: bool  # whether features are used
+    features: str  # which, the weightiest first
     warped_copies: int
     scale: str
     time: bool
@@ -45,9 +53,14 @@ class Problem:
     labels: Tensor  # (n,) from 0, or -1 where unknown
     class_names: list[str]  # empty without classes
     goal: Goal
-    n_clusters: int | None = None
+    n_clusters: int | Auto | None = None
     about: Description = field(default_factory=Description)
     template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
+
+    @property
+    def given_clusters(self) -> int | None:
+        """How many clusters there are to be, if that is settled."""
+        return None if isinstance(self.n_clusters, str) else self.n_clusters
 
 
 @dataclass

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis.box import BoxBasis
+from mssr_torch.errors import Auto
 from mssr_torch.recipes import domain
 from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.learned.visits import VISITS
 from mssr_torch.recipes.problem import Problem
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.recipes.settings import Settings
@@ -50,12 +52,13 @@ class Profile:
     n_places: int = 0
     n_sites_read: int = 0
     n_dates_read: int = 0
+    has_own_visits: bool = False  # whether these are curves with a few points each, which others hardly share
     has_even_steps: bool = False
     time_matters: bool = False  # whether a date is clearly more like the one before than like others
 
     # For classifying and clustering
     class_sizes: tuple[int, ...] = ()  # among the sampled surfaces
-    n_clusters: int | None = None
+    n_clusters: int | Auto | None = None
     image_nodes: tuple[int, ...] = ()  # of the basis, if that is a grid or B-splines
 
 
@@ -71,7 +74,7 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
         n_sites=len(source.sites),
         n_channels=len(about.channels),
         n_covariates=len(about.covariates),
-        dim=source.sites.shape[1] - 1 if about.channels else source.sites.shape[1],
+        dim=about.dim(source),
         is_array=source.grid is not None,
         has_times=about.times is not None and bool(np.ptp(about.times.days) > 0),
         class_sizes=tuple((sizes * n_sampled / len(source)).ceil().long().tolist()),
@@ -91,6 +94,9 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
 def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profile:
     n_sites_read = int(torch.bincount(sample.site).count_nonzero())
     profile = replace(profile, n_sites_read=n_sites_read, n_dates_read=int(sample.counts.count_nonzero()))
+    each = len(sample.values) / len(sample)
+    is_few = profile.dim == 1 and each <= VISITS.few * max(1, profile.n_channels)
+    profile = replace(profile, has_own_visits=is_few and each < VISITS.scheduled * n_sites_read)
     if not n_sites_read:
         return replace(profile, layout="scattered")
     places, plane, about = domain.on_one_plane(problem.source.sites, sample, problem.about)
@@ -116,7 +122,7 @@ def _ranks(sample: Surfaces, n_channels: int) -> Tensor:
 
 def _image_nodes(problem: Problem, settings: Settings) -> tuple[int, ...]:
     source = problem.source
-    if settings.slopes is False or settings.covariance != LearnedRecipe.name:
+    if settings.wants_features is False or settings.covariance != LearnedRecipe.name:
         return ()
     sample = (
         source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), 1 + len(source) // 32))

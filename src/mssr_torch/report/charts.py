@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mssr_torch.recipes import problem
+from mssr_torch.selection.separation import SEPARATION
 from mssr_torch.surfaces import Times
 
 
@@ -72,6 +74,32 @@ def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if 1 < len(tried) <= 12:
         figure.legend(loc="outside right upper", fontsize=8, frameon=False)
+    return figure
+
+
+def cluster_counts(tried: Mapping[str, Sequence[Sequence[float]]], best: int, runner_up: int) -> Figure:
+    """The evidence for each number of clusters."""
+    figure = Figure((5.4, 3.2), layout="constrained")
+    axes = figure.subplots()
+    name, pairs = next(iter(tried.items()))
+    axes.plot(*np.array(sorted(map(tuple, pairs))).T, ".-", color="black")
+    if name == problem.SEPARATION:
+        axes.axhline(SEPARATION.clear, color="tab:green", linewidth=0.8, label="clear above this")
+        axes.axhline(SEPARATION.plausible, color="0.6", linewidth=0.8, label="no gap below this")
+    axes.axvline(best, color="tab:blue", label="chosen")
+    axes.axvline(runner_up, color="tab:orange", linestyle="--", label="runner-up")
+    axes.set(xlabel="clusters", ylabel=name.replace(" the two ", " the\ntwo "))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(fontsize=8)
+    return figure
+
+
+def visits(counts: np.ndarray) -> Figure:
+    figure = Figure((4.8, 2.6), layout="constrained")
+    axes = figure.subplots()
+    axes.hist(counts, min(50, 1 + np.ptp(counts)), range=(counts.min() - 0.5, counts.max() + 0.5), rwidth=0.9)
+    axes.set(xlabel="readings", ylabel="subjects")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

@@ -1,5 +1,7 @@
 """Which figures a run gets."""
 
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,10 +10,11 @@ from mssr_torch.basis import Basis, MeshBasis
 from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
+from mssr_torch.errors import UnusedInputWarning
 from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
 from mssr_torch.models.link import Link
 from mssr_torch.models.posterior import shortlist
-from mssr_torch.report import channels, charts, pictures
+from mssr_torch.report import channels, charts, curves, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90
@@ -29,13 +32,23 @@ TRACED_DATES = 240
 LEVELS = (0.5, 0.75, 0.9, 0.95)
 
 
-def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection) -> None:
-    """Add a fitted model's choices and figures. ``shown`` is ``whole`` less any readings hidden on purpose."""
+def describe_model(
+    report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection, groups: np.ndarray | None = None
+) -> None:
+    """Add a fitted model's choices and figures.
+
+    ``shown`` is ``whole`` less any readings hidden on purpose, and ``groups`` are its (n,) classes or clusters.
+    """
     report.choices |= estimator.choices_
     report.searches = estimator.searches_
     model = estimator.model_
     canvas = Canvas((channel_of(shown, 0) if shown.about.channels else shown).source, model.basis.plane)
-    if shown.about.channels:
+    if shown.has_curves:
+        curves.describe(report, estimator, whole, shown, groups)
+        worst = _rank(report, estimator, shown, RANKED_CELLS)
+        figure = curves.subjects(curves.Frame(shown), shown, worst[: curves.PANELS_A_ROW])
+        report.add("least_likely", "The least likely subjects", figure)
+    elif shown.about.channels:
         rows = spread_rows(len(shown), channels.n_shown(shown))
         sites = shown.source.sites
         if model.basis.contains(sites).all():
@@ -52,7 +65,11 @@ def describe_model(report: Report, estimator: SurfaceEstimator, whole: Collectio
         _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
     state = "converged after" if estimator.converged_ else "stopped, without converging, after"
     report.add("convergence", f"EM {state} {estimator.n_iter_} iterations", charts.convergence(estimator.history_))
-    if estimator.searches_:
+    if "runner_up" in estimator.choices_:
+        numbers = estimator.choices_["n_clusters"], estimator.choices_["runner_up"]
+        caption = "The evidence for {} clusters; the runner-up is {}".format(*numbers)
+        report.add("criterion", caption, charts.cluster_counts(estimator.searches_, *numbers))
+    elif estimator.searches_:
         report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
     _add_basis(report, canvas)
 
@@ -61,7 +78,9 @@ def describe_imputation(
     report: Report, imputer: SurfaceImputer, whole: Collection, shown: Collection, filled: Filled
 ) -> None:
     """As ``describe_model``, for surfaces in the order of their times. A series is drawn from ``filled``."""
-    if shown.about.channels:
+    if shown.has_curves and imputer.model_.window_size() is None:
+        describe_model(report, imputer, whole, shown, shown.labels if hasattr(imputer, "classes_") else None)
+    elif shown.about.channels:
         report.choices |= imputer.choices_
         rows = spread_rows(len(shown), channels.n_shown(shown))
         layers = dict(zip(("filled", pictures.UNCERTAINTY), filled.take(rows)[:2], strict=True))
@@ -134,6 +153,10 @@ def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Cov
     """Add the first surfaces, and where and when there are readings."""
     source = whole.source
     share = coverage.by_site[None] / len(whole)
+    if whole.has_curves:
+        rows = torch.arange(min(len(source), curves.SUBJECTS))
+        report.add("first_surfaces", "The first subjects", curves.subjects(curves.Frame(whole), whole, rows))
+        return report.add("coverage", "How many visits the subjects have", charts.visits(coverage.by_surface.numpy()))
     if whole.about.channels:
         _add_channels(report, basis, whole, whole, torch.arange(min(len(source), channels.n_shown(whole))), {})
         figure = channels.comparison(whole, basis, {"coverage": share}, [""])
@@ -237,15 +260,21 @@ def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> N
         )
 
 
+def _rank(report: Report, estimator: SurfaceEstimator, shown: Collection, cells: int) -> Tensor:
+    """List the least likely surfaces, and return their rows."""
+    rows = spread_rows(len(shown), min(MAX_RANKED, 1 + cells // len(shown.source.sites)))
+    surfaces = shown.source.take(rows)
+    with warnings.catch_warnings(action="ignore", category=UnusedInputWarning):  # the task has said so
+        scores = estimator.outlier_score(surfaces)
+    worst = np.argsort(-scores, kind="stable")[:10]
+    report.least_likely = [(str(shown.names[rows[j]]), int(surfaces.counts[j]), float(scores[j])) for j in worst]
+    return rows[worst]
+
+
 def _add_least_likely(
     report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, cells: int
 ) -> None:
-    rows = spread_rows(len(shown), min(MAX_RANKED, 1 + cells // len(shown.source.sites)))
-    surfaces = shown.source.take(rows)
-    columns = _columns(canvas)
-    scores = estimator.outlier_score(surfaces)
-    worst = np.argsort(-scores, kind="stable")[:10]
-    report.least_likely = [(str(shown.names[rows[j]]), int(surfaces.counts[j]), float(scores[j])) for j in worst]
-    titles = [f"{name}\nscore {score:.1f}" for name, _, score in report.least_likely[:columns]]
-    figure = pictures.comparison(canvas, {"observed": surfaces[worst[:columns]]}, titles)
-    report.add("least_likely", f"The least likely of {len(rows):,} surfaces", figure)
+    worst = _rank(report, estimator, shown, cells)[: _columns(canvas)]
+    titles = [f"{name}\nscore {score:.1f}" for name, _, score in report.least_likely[: len(worst)]]
+    figure = pictures.comparison(canvas, {"observed": shown.source.take(worst)}, titles)
+    report.add("least_likely", "The least likely surfaces", figure)

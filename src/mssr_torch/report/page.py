@@ -19,6 +19,7 @@ from mssr_torch.report.scores import BASELINES
 
 _MEANINGS = {
     "test_error": "share of the test surfaces given a wrong label",
+    "balanced_accuracy": "mean over the classes of their recall, the share of each that is found",
     "calibration_error": "mean gap between confidence and accuracy",
     "accuracy": "under the best matching of clusters to labels",
     "nmi": "normalised mutual information with the labels",

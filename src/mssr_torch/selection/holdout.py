@@ -47,6 +47,20 @@ def _is_series(surfaces: Surfaces, labels: Tensor) -> bool:
     return len(gain) >= 30 and bool(gain.mean() > max(3 * gain.std() / len(gain) ** 0.5, 0.05 * far.nanmean()))
 
 
+def thin(surfaces: Surfaces, width: float, generator: torch.Generator) -> Surfaces:
+    """With about that many readings each, if they have more."""
+    share = width / max(1.0, float(surfaces.counts.double().mean()))
+    return surfaces.where(torch.rand(len(surfaces.values), generator=generator) < share) if share < 1 else surfaces
+
+
+def deal_folds(labels: Tensor, n_folds: int, generator: torch.Generator) -> Tensor:
+    """(n,) folds from 0, over which each class is spread evenly; -1 without a label, or alone in a class."""
+    order = torch.randperm(len(labels), generator=generator)
+    order = order[labels[order].argsort(stable=True)]
+    order = order[(labels[order] >= 0) & (torch.bincount(labels + 1)[labels[order] + 1] > 1)]
+    return torch.full_like(labels, -1).index_put((order,), torch.arange(len(order)) % n_folds)
+
+
 def hide_points(surfaces: Surfaces, share: float, generator: torch.Generator) -> Tensor:
     """(p,) True for about ``share`` of the readings, to be predicted from the rest.
 

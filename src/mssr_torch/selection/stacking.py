@@ -9,28 +9,55 @@ from mssr_torch.selection.search import clearly_lower
 
 # No calibration trusts scores more than they ask for, or a few labels that are all right would have no bound.
 MAX_WEIGHT = 1.0
+# The nats, over all the labels, by which a second set of scores must help. One is quicker, and few labels mislead.
+MIN_GAIN = 2.0
+# With this many labels, the weights go half of the way from the first set alone to what the labels ask for.
+TRUSTED_LABELS = 25
+# The prior standard deviation of the weight on the classes' log frequencies.
+PRIOR_DOUBT = 0.3
 
 
 def stacking_weights(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """The (s,) weights of lowest log loss for (s, n, classes) scores, and the (n,) losses. The problem is convex."""
+    return _fitted(scores, labels, 0.0, 0)
+
+
+def careful_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> tuple[Tensor, Tensor]:
+    """As ``stacking_weights``, with a last weight of either sign for the (classes,) ``log_priors``.
+
+    A few labels that are all right do not show that the next will be. So each is doubted a little (Platt 1999).
+    """
+    with_priors = torch.cat([scores.double(), log_priors.double().expand(1, *scores.shape[1:])])
+    return _fitted(with_priors, labels, 0.5 / (len(labels) + 1), 1)
+
+
+def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tuple[Tensor, Tensor]:
     scores = (scores - scores.gather(2, labels.view(1, -1, 1).expand(len(scores), -1, 1))).double().clamp(-1e6, 1e6)
+    # If a label is wrong, the right one is the runner-up of the first scores.
+    rival = scores[0].scatter(1, labels[:, None], -torch.inf).argmax(1)
+    expected = doubt * scores.gather(2, rival.view(1, -1, 1).expand(len(scores), -1, 1))[..., 0]
+    n_plain = len(scores) - n_signed
+    penalty = np.array([0.0] * n_plain + [PRIOR_DOUBT**-2 / len(labels)] * n_signed)
 
     def losses(weights: np.ndarray) -> tuple[Tensor, Tensor]:
         joint = torch.tensordot(torch.from_numpy(weights), scores, 1)
-        return joint.logsumexp(1), (joint.softmax(1) * scores).sum(2)
+        loss = joint.logsumexp(1) - torch.from_numpy(weights) @ expected
+        return loss, (joint.softmax(1) * scores).sum(2) - expected
 
     def mean(weights: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = losses(weights)
-        return float(loss.mean()), slope.mean(1).numpy()
+        return float(loss.mean()) + penalty @ weights**2 / 2, slope.mean(1).numpy() + penalty * weights
 
-    weights = minimize(mean, np.full(len(scores), 0.05), jac=True, bounds=[(0, MAX_WEIGHT)] * len(scores)).x
+    start = np.array([0.05] * n_plain + [0.0] * n_signed)
+    weights = minimize(mean, start, jac=True, bounds=[(0, MAX_WEIGHT)] * n_plain + [(-3, 3)] * n_signed).x
     return torch.from_numpy(weights), losses(weights)[0]
 
 
-def sparing_weights(scores: Tensor, labels: Tensor) -> Tensor:
-    """(2,) weights. One set alone is quicker to compute, so both count only where that is clearly better."""
-    alone = [stacking_weights(part, labels) for part in scores.split(1)]
-    best = 1 if alone[1][1].mean() < alone[0][1].mean() else 0
-    weight, best_losses = alone[best]
-    both, losses = stacking_weights(scores, labels)
-    return both if clearly_lower(losses, best_losses) else weight.where(torch.arange(2) == best, 0)
+def sparing_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> Tensor:
+    """(3,) ``careful_weights`` of two sets of scores. The first stands alone unless the second clearly adds to it."""
+    alone, losses = careful_weights(scores[:1], labels, log_priors)
+    both, joint_losses = careful_weights(scores, labels, log_priors)
+    first = torch.stack([alone[0], torch.zeros_like(alone[0]), alone[1]])
+    if clearly_lower(joint_losses, losses) and (losses - joint_losses).sum() > MIN_GAIN:
+        return torch.lerp(first, both, len(labels) / (len(labels) + TRUSTED_LABELS))
+    return first

@@ -26,11 +26,16 @@ class Description:
     times: Times | None = None
     time_doubt: str | None = None  # why dates that are there could not be read
     axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
+    axis_has_dates: bool = False  # whether the one coordinate of curves counts the days since 1970
     geographic: tuple[int, int] | None = None  # the coordinates that are degrees of longitude and latitude
     places: np.ndarray | None = None  # (*grid shape, 2) longitudes and latitudes of a curvilinear grid
     channels: tuple["Description", ...] = ()  # each one's variable, units, bounds and grid; none for a single value
     grid: Grid | None = None  # of a channel
     covariates: tuple[Surfaces, ...] = ()  # fields that are constant in time, each as one surface
+
+    def dim(self, source: Source) -> int:
+        """How many coordinates the source's points have, beside any channel."""
+        return source.sites.shape[1] - 1 if self.channels else source.sites.shape[1]
 
     def of_channel(self, channel: int) -> "Description":
         own = self.channels[channel]

@@ -11,6 +11,10 @@ from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.channels import Channel, one_channel
 from mssr_torch.surfaces.description import Description
 from mssr_torch.surfaces.sources import Source, pieces
+from mssr_torch.surfaces.times import Times
+
+# The lines that channels mostly have in common.
+_SHARED = ("surfaces", "points", "subjects", "visits", "axis")
 
 
 @dataclass
@@ -61,9 +65,7 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
         parts = [Channel(source, c, own.grid) for c, own in enumerate(about.channels)]
         each = [summary(part, about.of_channel(c), coverage.channels[c]) for c, part in enumerate(parts)]
         return {
-            key: " | ".join(
-                dict.fromkeys(own[key] for own in each) if key in ("surfaces", "points") else [own[key] for own in each]
-            )
+            key: " | ".join(dict.fromkeys(own[key] for own in each) if key in _SHARED else [own[key] for own in each])
             for key in each[0]
         }
     surfaces = f"{len(source):,}"
@@ -74,13 +76,27 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
     values = f"{coverage.low:.6g} to {coverage.high:.6g}" if coverage.readings else "none"
     if np.isfinite(about.bounds).any():
         values += f" (declared: {about.bounds[0]:.6g} to {about.bounds[1]:.6g})"
-    return {
-        "variable": (about.variable or "values") + (f" in {about.units}" if about.units else ""),
-        "surfaces": surfaces + (f"; {empty:,} empty" if empty > 0 else ""),
-        "points": _points(source, about),
-        "missing": f"{coverage.missing:.1%}",
-        "values": values,
-    }
+    variable = (about.variable or "values") + (f" in {about.units}" if about.units else "")
+    surfaces += f"; {empty:,} empty" if empty > 0 else ""
+    if source.sites.shape[1] == 1:
+        lines = {"subjects": surfaces, "visits": _visits(source, coverage), "axis": _axis(source, about)}
+    else:
+        lines = {"surfaces": surfaces, "points": _points(source, about), "missing": f"{coverage.missing:.1%}"}
+    return {"variable": variable, **lines, "values": values}
+
+
+def _visits(source: Source, coverage: Coverage) -> str:
+    """Of curves. Only on a grid is it known how many visits there should have been."""
+    fewest, most = map(int, coverage.by_surface.aminmax())
+    each = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,} (median {int(coverage.by_surface.median()):,})"
+    missed = f"; {coverage.missing:.1%} were missed" if source.grid is not None and coverage.missing else ""
+    return f"{coverage.readings:,} in all, {each} a subject{missed}"
+
+
+def _axis(source: Source, about: Description) -> str:
+    ends = np.array(list(map(float, source.sites.aminmax())))
+    low, high = Times(ends).labels() if about.axis_has_dates else (f"{end:.7g}" for end in ends)
+    return f"{''.join(about.axis_names) or 'position'} {low} to {high}"
 
 
 def _points(source: Source, about: Description) -> str:

@@ -1,5 +1,7 @@
 """``task=classify``: train on one part of the data and score on the other."""
 
+import statistics
+
 import numpy as np
 import pandas as pd
 
@@ -11,10 +13,16 @@ from mssr_torch.report.scores import calibration_error
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
+# Of many classes, those with the lowest recall are listed.
+MAX_RECALLS = 20
+# A class is rare below this share of an even one.
+RARE = 0.5
+
 
 def run(run: Run) -> None:
     train, test = datasets.train_and_test(run.config, *run.load_for_model())
-    classifier = SurfaceClassifier(**settings.parameters(run.config))
+    priors = settings.section(run.config, "model").get("priors")
+    classifier = SurfaceClassifier(priors=priors, **settings.parameters(run.config))
     run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
     if run.writes:
         apply(run, classifier, test, datasets.masked(run.config, test, "test"))
@@ -22,7 +30,8 @@ def run(run: Run) -> None:
 
 def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Collection) -> None:
     """Write the labels and probabilities of ``shown``, and score them where there are labels."""
-    probabilities = classifier.predict_proba(shown.described)
+    with run.noting_warnings():
+        probabilities = classifier.predict_proba(shown.described)
     predicted = classifier.classes_[probabilities.argmax(1)]
     columns = {"prediction": predicted} | ({} if shown.labels is None else {"label": shown.labels})
     columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
@@ -33,12 +42,18 @@ def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Col
         )
         if unknown := sorted(set(truth.tolist()) - set(map(class_name, classifier.classes_))):
             run.note(f"the model has no class {', '.join(unknown[:5])}; those surfaces count as errors")
-        scores = {"test_error": float((truth != guess).mean())}
+        recalls = {name: float((guess[truth == name] == name).mean()) for name in np.unique(truth).tolist()}
+        scores = {"test_error": float((truth != guess).mean()), "balanced_accuracy": statistics.fmean(recalls.values())}
+        worst = sorted(recalls, key=recalls.__getitem__)[:MAX_RECALLS]
+        scores |= {f"recall/{name}": recall for name, recall in recalls.items() if name in worst}
+        is_rare = (truth == worst[0]).mean() < RARE / len(recalls) and worst[0] not in unknown
+        if is_rare and recalls[worst[0]] < 0.5 and classifier.priors is None:
+            run.note(f"most of the rare class {worst[0]} is missed; model.priors=uniform would find more of it")
         run.metrics = (
             scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
         )
         run.report.add("confusion_matrix", "Confusion matrix of the test surfaces", charts.confusion(truth, guess))
-    gallery.describe_model(run.report, classifier, whole, shown)
+    gallery.describe_model(run.report, classifier, whole, shown, predicted)
 
 
 def class_name(label: object) -> str:

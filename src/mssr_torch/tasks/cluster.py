@@ -1,5 +1,6 @@
 """``task=cluster``: group all the surfaces, without looking at any labels."""
 
+import numpy as np
 import pandas as pd
 
 from mssr_torch.data.collection import Collection
@@ -15,22 +16,29 @@ def run(run: Run) -> None:
     main, test = run.load_for_model()
     whole = main if test is None else main.followed_by(test)
     shown = datasets.masked(run.config, whole, "train")
-    mixture = run.fit(SurfaceMixture(run.config.task.n_clusters, **settings.parameters(run.config)), shown)
+    parameters = settings.parameters(run.config)
+    n_clusters = run.config.task.n_clusters
+    if n_clusters == "auto" and (parameters["covariance"] == "isotropic" or parameters["n_components"] != "auto"):
+        n_clusters = None  # as in the paper, each component is a cluster
+    mixture = run.fit(SurfaceMixture(n_clusters, **parameters), shown)
     if run.writes:
         apply(run, mixture, whole, shown)
 
 
 def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collection) -> None:
     """Write the clusters of ``shown``, and compare them with its labels if it has any."""
-    probabilities = mixture.predict_proba(shown.described)
+    with run.noting_warnings():
+        probabilities = mixture.predict_proba(shown.described)
     clusters = probabilities.argmax(1)
     columns = {"cluster": clusters} | {f"p_{k}": column for k, column in enumerate(probabilities.T)}
     TextTarget().save(run.folder / "clusters", shown.keyed(pd.DataFrame(columns)))
     run.metrics["n_clusters"] = probabilities.shape[1]
+    if empty := sorted(set(range(probabilities.shape[1])) - set(clusters.tolist())):
+        run.note(f"{len(empty)} of the {probabilities.shape[1]} clusters have no member: {', '.join(map(str, empty))}")
     if shown.labels is not None and (known := shown.labelled()).any():
         truth = shown.labels[known].astype(str)
         run.metrics = agreement(truth, clusters[known]) | run.metrics
         run.report.add(
             "confusion_matrix", "Labels against clusters", charts.confusion(truth, clusters[known], "cluster")
         )
-    gallery.describe_model(run.report, mixture, whole, shown)
+    gallery.describe_model(run.report, mixture, whole, shown, np.char.add("cluster ", clusters.astype(str)))

@@ -34,12 +34,13 @@ def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[
     check_choice("data.name", data.name, (*builtin.NAMES, "file"))
     if data.name != "file":
         return builtin.load(data.name, root, data.download)
-    options = ReadOptions(**(remembered or {}) | read_options(config))
+    groups = config.task.name in ("classify", "cluster")
+    options = ReadOptions(**(remembered or {}) | read_options(config), groups=groups)
     main = read_file(Path(str(data.path)).expanduser(), options, _path(data.labels))
     test = _path(data.test_path)
     if test is None:
         return main, None
-    return main, read_file(test, replace(options, orientation=main.orientation), _path(data.test_labels))
+    return main, read_file(test, replace(options, **main.precedent()), _path(data.test_labels))
 
 
 def check_dates(collection: Collection) -> None:

@@ -90,7 +90,8 @@ def _fill(run: Run, imputer: SurfaceImputer, shown: Collection, folder: Path | N
     """Of a collection as the model takes it."""
     imputer.set_params(devices=1 if folder is None else run.config.trainer.devices, verbose=True)
     with run.noting_warnings():
-        return Filled(imputer.fill_by_row(shown.described, _labels(imputer, shown), folder), shown.source)
+        results = imputer.fill_by_row(shown.described, _labels(imputer, shown), folder)
+    return Filled(results, shown.source, imputer.model_.link)
 
 
 def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled) -> None:

@@ -7,15 +7,17 @@ import numpy as np
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError
-from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, load
+from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, SurfacePCA, load
 from mssr_torch.surfaces import ArraySource, Grid
-from mssr_torch.tasks import classify, cluster, compress, datasets, impute
+from mssr_torch.tasks import classify, cluster, compress, datasets, impute, settings
 from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
     config = run.config
     model = load(str(run.config.checkpoint))
+    if isinstance(model, SurfacePCA):
+        raise InputError(f"{config.checkpoint} holds principal components: open it with mssr_torch.load")
     if not run.writes:
         return
     whole, test = run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
@@ -25,6 +27,8 @@ def run(run: Run) -> None:
     if isinstance(model, SurfaceEstimator):
         model.set_params(batch_size=config.trainer.batch_size, memory_budget=config.trainer.memory_budget)
         whole = _align(run, model, whole)
+    if isinstance(model, SurfaceClassifier) and config.model.get("priors") is not None:
+        model.set_params(priors=settings.section(config, "model")["priors"])
     whole = impute.prepared(run, whole) if isinstance(model, SurfaceImputer) else angles.as_waves(whole)
     shown = datasets.masked(config, whole, "test")
     if isinstance(model, SurfaceClassifier):
@@ -52,6 +56,8 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
     new = source.grid.shape
     if len(old) != len(new):
         raise InputError(f"the data's surfaces have shape {new}, but the model's have shape {old}")
+    if given and len(new) == 1 and model.layout_.has_coords:
+        return collection
     if given and model.layout_.has_coords:
         # The outer cell centres of a finer grid over the same region lie just beyond the model's.
         axes = [_drawn_in(axis, reference) for axis, reference in zip(source.grid.axes, trained.axes, strict=True)]

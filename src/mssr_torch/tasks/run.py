@@ -11,6 +11,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 from sklearn.exceptions import ConvergenceWarning
 
@@ -30,6 +32,7 @@ from mssr_torch.training.launch import is_first_launcher
 
 E = TypeVar("E", bound=SurfaceEstimator)
 
+LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
 _OUTPUTS |= {"imputed", "spikes", "absent_dates"}
@@ -49,10 +52,20 @@ _REMEMBERED: tuple[str, ...] = (
     "orientation",
 )
 _REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max", "angle", "limit")
+_REMEMBERED += ("origin", "season", "curves")
 
 
 def _print(title: str, rows: Mapping[str, object], width: int) -> None:
     print(title, *(f"  {name:<{width}}{describe_value(value)}" for name, value in rows.items()), sep="\n", flush=True)
+
+
+def _labels(collection: Collection) -> str:
+    """Where they came from, and the largest classes."""
+    sizes = pd.Series(np.asarray(collection.labels)[collection.labelled()]).value_counts()
+    listed = [f"{name} ({size:,})" for name, size in sizes.iloc[:LISTED_CLASSES].items()]
+    more = [f"and {len(sizes) - LISTED_CLASSES:,} more"] if len(sizes) > LISTED_CLASSES else []
+    origin = f"from {collection.label_name}: " if collection.label_name else ""
+    return origin + (", ".join(listed + more) or "none")
 
 
 class Run:
@@ -113,6 +126,8 @@ class Run:
                 f"{config.data.path} has no readings: {name} is empty, or every value is flagged or outside its range"
             )
         self.report.data[title] = summary(collection.source, collection.about, coverage)
+        if collection.labels is not None:
+            self.report.data[title]["labels"] = _labels(collection)
         if self.writes:
             _print(title, self.report.data[title], 10)
         return coverage
@@ -135,7 +150,7 @@ class Run:
 
     def _note_warning(self, kinds: tuple[type, ...], message: Warning | str, category: type, *place: Any) -> None:
         if category in kinds:
-            self.note(re.sub(r"\b(max_iter|(?:method|time|slopes)(?==))", r"model.\1", str(message)))
+            self.note(re.sub(r"\b(max_iter|(?:method|time|slopes|features)(?==))", r"model.\1", str(message)))
 
     def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
@@ -152,7 +167,7 @@ class Run:
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
-        options = datasets.read_options(self.config) | {"orientation": train.orientation}
+        options = datasets.read_options(self.config) | train.precedent()
         estimator.metadata_ = {
             "data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}
         }

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data.masking import PATTERNS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
-from mssr_torch.estimators import SurfaceImputer, SurfaceMixture
+from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture
 from mssr_torch.recipes.settings import FillSettings
 
 _IMPUTER_ONLY = [field.name for field in fields(FillSettings)]
@@ -23,6 +23,7 @@ def section(config: DictConfig, name: str) -> dict[str, Any]:
 def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
     """The keyword arguments of an estimator."""
     given = section(config, "model") | section(config, "trainer")
+    given.pop("priors", None)  # the classifier's alone
     for name in given.keys() - SurfaceImputer().get_params().keys():
         raise SettingError(config_key(config, name), given[name], "nothing: there is no such setting")
     basis = {"basis": config.basis.get("path") or config.basis.name, "degree": config.basis.degree}
@@ -62,4 +63,5 @@ def check(config: DictConfig) -> None:
     if (config.data.path is None) == (config.data.name == "file"):
         raise SettingError("data.path", config.data.path, "a file or folder with data=file, and null otherwise")
     SurfaceImputer(**parameters(config, imputer=True)).check_parameters()
+    SurfaceClassifier(priors=section(config, "model").get("priors")).check_parameters()
     SurfaceMixture(config.task.get("n_clusters"), **parameters(config)).check_parameters()

@@ -84,6 +84,9 @@ class Prebuilt:
     def __len__(self) -> int:
         return len(self.minibatches)
 
+    def __getitem__(self, k: int) -> Any:
+        return self.minibatches[k]
+
     def shuffled(self, batch_size: int, generator: torch.Generator) -> "Prebuilt":
         return self
 

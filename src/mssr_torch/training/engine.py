@@ -1,4 +1,4 @@
-"""What recipes run on: it puts each stage through Lightning, resumably."""
+"""What recipes run on: it carries out each stage of training, resumably."""
 
 import signal
 from collections.abc import Sequence
@@ -95,7 +95,11 @@ class Engine:
             data = data.shuffled(STEPWISE_BATCH if is_auto(size) else int(size), self.generator)
         progress = self.journal.open_stage(model)
         if not progress.done:
-            self._train(EMModule.of_run(EMRun(model, stage, self.processes, progress, data.n_surfaces), data))
+            module = EMModule.of_run(EMRun(model, stage, self.processes, progress, data.n_surfaces), data)
+            if self.observers.need_a_trainer(stage) or self.device.type != "cpu":
+                self._train(module)
+            else:
+                self._iterate(module, data)
             self.cache.settle()
             progress.path = []
         return Fit(model.to(self.device), progress)
@@ -108,6 +112,19 @@ class Engine:
             self._train(GPModule.of_stage(model, Prebuilt(minibatches), stage, progress, learning_rate))
         model.zero_grad()
         return Fit(model.cpu(), progress)
+
+    def _iterate(self, module: EMModule, data: Batches | Prebuilt) -> None:
+        """A search makes hundreds of short runs, and a Trainer would take longer to set up than each of them."""
+        watching = [_SaveProgress(self.journal, self.agenda), *self.observers.callbacks_of(module.stage)]
+        no_trainer: Any = None
+        while not module.progress.done:
+            module.run.begin_pass()
+            for k in range(len(data)):
+                module.run.add(data[k])
+            module.run.end_pass()
+            for callback in watching:
+                callback.on_train_epoch_end(no_trainer, module)
+        module.release()
 
     def _train(self, module: SurfaceModule) -> None:
         on_interrupt = signal.getsignal(signal.SIGINT)

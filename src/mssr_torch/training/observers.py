@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, callbacks
 from lightning.pytorch.loggers import Logger
 
 from mssr_torch.errors import InputError, SettingError
+from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
 from mssr_torch.training.run import Stage
 
 # These take decisions together with the other processes, so each process needs its own.
@@ -32,8 +33,15 @@ class Observers:
     def of_helpers(self) -> "Observers":
         return Observers([callback for callback in self.callbacks if isinstance(callback, _COLLECTIVE)])
 
+    def callbacks_of(self, stage: Stage) -> list[Callback]:
+        return [callback for callback in self.callbacks if stage.final or not isinstance(callback, _FINAL_ONLY)]
+
+    def need_a_trainer(self, stage: Stage) -> bool:
+        """The last run always has one. The package's own callbacks can follow the others without."""
+        return stage.final or any(type(own) not in (ProgressBar, TensorBoardCurves) for own in self.callbacks_of(stage))
+
     def trainer_arguments(self, stage: Stage) -> dict[str, Any]:
-        chosen = [callback for callback in self.callbacks if stage.final or not isinstance(callback, _FINAL_ONLY)]
+        chosen = self.callbacks_of(stage)
         for callback in chosen:
             if isinstance(callback, callbacks.EarlyStopping):  # a restart must not be judged by another's best
                 callback.wait_count = 0

@@ -11,16 +11,17 @@ import torch
 
 from mssr_torch.data.angles import with_angles
 from mssr_torch.data.collection import Collection, ReadOptions
-from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, wide
+from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, visits, wide, wide_curves
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
 from mssr_torch.data.readers.channels import read_channels
-from mssr_torch.data.readers.headers import Body
-from mssr_torch.data.readers.labels import find_label_file, read_labels
+from mssr_torch.data.readers.headers import Body, coordinate_names
+from mssr_torch.data.readers.labels import find_label_file, has_label_columns, read_labels
 from mssr_torch.data.readers.listing import Listing, is_zarr
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.values import check_for_sentinels
 from mssr_torch.errors import InputError, check_choice
+from mssr_torch.surfaces.roles import names_labels
 
 
 def _read_netcdf(listing: Listing, options: ReadOptions) -> Collection:
@@ -60,17 +61,20 @@ _OWNERS = {
 
 def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
-    collection = read_channels(lambda own: _read_one(path, own), options, path)
+    # Where the label file has columns to choose from, data.label names one of those.
+    of_data = replace(options, label=None) if labels is not None and has_label_columns(labels, options) else options
+    collection = read_channels(lambda own: _read_one(path, own), of_data, path)
     if options.angle not in (None, False):
         collection = with_angles(collection, options.angle)
     labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
     if labels is not None:
-        collection = replace(collection, labels=read_labels(labels, collection.names, options))
+        collection = replace(collection, labels=read_labels(labels, collection.names, options), label_name=labels.name)
     return collection
 
 
 def _read_one(path: Path, options: ReadOptions) -> Collection:
     check_choice("data.format", options.format, FORMATS)
+    check_choice("data.samples", options.samples, ("auto", "dates", "places"))
     listing = Listing.of(path)
     kind = _detect(listing) if options.format == "auto" else options.format
     if kind in _OF_MANY_FILES:
@@ -84,6 +88,10 @@ def _read_one(path: Path, options: ReadOptions) -> Collection:
     for key, owners in _OWNERS.items():
         if getattr(options, key) is not None and kind not in owners:
             raise InputError(f"data.{key} does not apply to {path}, which is read as {kind}")
+    if options.samples == "places" and not collection.has_curves:
+        raise InputError(f"data.samples=places is for tables without data.stations, but {path} is read as {kind} maps")
+    if options.origin != "auto" and not (collection.has_curves and kind in ("parquet", "table", "wide")):
+        raise InputError(f"data.origin does not apply to {path}, which is not read as a table of curves")
     if not len(collection):
         raise InputError(f"{path} holds no surfaces")
     if options.band is not None and kind not in ("images", "geotiff", "npy", "npz"):
@@ -144,17 +152,37 @@ def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Colle
     stations = None if options.stations is None else StationList.read(options)
     shared = stations is not None and stations.path == path  # one workbook, with a sheet for each
     sheet = read_sheet(path, options, lambda sheet: not (shared and table.is_long(sheet, ReadOptions())))
+    wants_curves = options.samples == "places" or options.curves
     if kind == "wide" or (kind == "text" and options.value is None and options.image_shape is None):
         if stations is not None and (start := wide.header_of_stations(sheet, stations)) is not None:
             return "wide", wide.read_by_station(sheet, start, stations, options)
         if (start := wide.header_of_dates(sheet)) is not None:
+            header = sheet.rows[start]
+            is_placed = stations is not None or coordinate_names(header, options) is not None
+            has_labels = options.groups and (options.label is not None or any(map(names_labels, header)))
+            if wants_curves or (options.samples == "auto" and (has_labels or not is_placed)):
+                return "wide", wide_curves.read(sheet, start, options)
             return "wide", wide.read_by_date(sheet, start, stations, options)
+        is_long = table.is_long(sheet, options) or visits.header_of_visits(sheet, options) is not None
         as_images = options.id is not None or options.label is not None
-        if kind == "wide" or (wide.has_a_date_a_row(sheet) and not as_images and not table.is_long(sheet, options)):
+        if wide.has_a_date_a_row(sheet) and (kind == "wide" or not (as_images or is_long)):
+            if wants_curves or (options.groups and options.samples == "auto" and stations is None):
+                return "wide", wide_curves.read_dated_rows(sheet, options)
             raise InputError(
-                f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, or set "
-                "data.image_shape if its rows are images"
+                f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, set "
+                "data.samples=places if each column is a curve, or data.image_shape if its rows are images"
             )
+    is_text = kind == "text" and options.image_shape is None
+    start = visits.header_of_visits(sheet, options) if is_text else None
+    may_be_wide = start is None and not table.is_long(sheet, replace(options, value=None))
+    if (kind == "wide" or (is_text and may_be_wide)) and (
+        top := wide_curves.header_of_curves(sheet, options)
+    ) is not None:
+        return "wide", wide_curves.read(sheet, top, options)
+    if kind == "wide":
+        raise InputError(f"{path} is no wide table: its header names no stations of data.stations, dates or times")
     if kind == "table" or (kind == "text" and table.is_long(sheet, options)):
-        return "table", table.read(Body.of(sheet, table.header_row(sheet, options)), options, stations)
+        start = table.header_row(sheet, options)
+    if start is not None:
+        return "table", table.read(Body.of(sheet, start), options, stations)
     return "rows", rows.read(sheet, options)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mssr_torch.data.collection import Collection, Form, ReadOptions
 from mssr_torch.data.readers.bytes import check_archive, read_bytes
+from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.values import Blanked, sentinels
 from mssr_torch.data.writers.arrays import ArrayForm
 from mssr_torch.errors import InputError, SettingError
@@ -37,6 +38,8 @@ def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple
         if math.prod(declared) != math.prod(shape) or (len(shape) > 1 and not same_axes):
             raise InputError(f"{path} has surfaces of shape {shape}, not data.image_shape={list(declared)}")
         return declared
+    if len(shape) == 1 and (options.curves or (options.groups and _are_curves(array))):
+        return shape
     if len(shape) == 1:
         side = math.isqrt(shape[0])
         example = f"[{side},{side}]" if side**2 == shape[0] else "[height,width]"
@@ -50,6 +53,10 @@ def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple
             f"data.image_shape={list(shape)} if they are volumes"
         )
     return tuple(n for n in shape if n > 1) or (1,)
+
+
+def _are_curves(rows: np.ndarray) -> bool:
+    return not is_square(rows.shape[1]) or are_curves(np.asarray(rows[:: 1 + len(rows) // 200], float))
 
 
 def stack(
@@ -75,6 +82,8 @@ def stack(
             mask = mask.reshape(shape)
         else:
             raise InputError(f"the mask for {path} has shape {mask.shape}, not {shape} or {array.shape}")
+    if array.ndim == 2 and options.image_shape is None:
+        extra["notes"] = [f"each row is read as a curve of {shape[0]} points; data.image_shape reads images"]
     values = Blanked(array, numbers) if (numbers := sentinels(options)) else array
     return Collection(ArraySource(values, Grid.of(shape, domain=mask)), form, **extra)
 

@@ -16,15 +16,11 @@ from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.sheets import TWIN, Target
 from mssr_torch.errors import InputError, check_number
 from mssr_torch.surfaces.description import LATITUDE, LONGITUDE
+from mssr_torch.surfaces.roles import normalise
 
 _PLANE_COORDS = (("x", "y", "z"), ("x", "y"), ("easting", "northing"))
 # A title or notes above the header take fewer lines than this.
 MAX_PREAMBLE = 200
-
-
-def normalise(name: object) -> str:
-    """A column's name without regard to case, spacing or a comment mark."""
-    return re.sub(r"[\s_-]+", "_", str(name).lstrip("#").strip().casefold())
 
 
 def find_column(header: Sequence[str], wanted: object, key: str, path: Path) -> int:
@@ -112,7 +108,13 @@ class Body:
         words = [cell for cell in words if not censoring(cell)]
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
         unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
-        if self.sheet and (words or unnamed) and len(words) + len(blanks) == len(numeric) and len(self.frame) > 1:
+        if (
+            self.sheet
+            and numeric
+            and (words or unnamed)
+            and len(words) + len(blanks) == len(numeric)
+            and len(self.frame) > 1
+        ):
             self.units = self.frame.iloc[0].to_dict()
             self.units_line = self.frame.index[0]
             self.frame = self.frame.iloc[1:].copy()

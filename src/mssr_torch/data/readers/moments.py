@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.absent import spelled_like
-from mssr_torch.data.readers.headers import Body, normalise
+from mssr_torch.data.readers.headers import Body
+from mssr_torch.data.writers.dates import spelled_like
 from mssr_torch.data.writers.sheets import Cell
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces import Times
+from mssr_torch.surfaces.roles import normalise
 from mssr_torch.surfaces.tables import times_of_ids
 
 _CLOCK = re.compile(r"(\d\d?)[:h](\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?z?", re.IGNORECASE)

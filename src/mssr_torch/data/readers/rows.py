@@ -1,17 +1,24 @@
-"""Text with one image a row, perhaps with a label."""
+"""Text with one image or curve a row, perhaps with a label, and no header that gives an axis."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.arrays import declared_shape, stack
-from mssr_torch.data.readers.headers import find_column, normalise
+from mssr_torch.data.readers.headers import find_column
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.numbers import looks_numeric, parse_numbers
+from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.arrays import RowsForm
 from mssr_torch.errors import InputError
+from mssr_torch.surfaces.roles import normalise
+
+# The rows that are looked at to tell what a table is.
+SAMPLE_ROWS = 200
 
 
 def _body(sheet: Sheet) -> tuple[list[str] | None, np.ndarray, list[int]]:
@@ -63,6 +70,33 @@ def _label_column(
     return ends[0]
 
 
+def _has_curves(header: list[str] | None, cells: np.ndarray, options: ReadOptions) -> bool:
+    """A header has been looked at already, and names pixels."""
+    if header is not None or options.curves is not None:
+        return header is None and bool(options.curves)
+    count = cells.shape[1]
+    if not is_square(count) and not is_square(count - 1):
+        return True
+    texts = pd.Series(cells[:SAMPLE_ROWS, -(math.isqrt(count) ** 2) :].ravel()).str.replace(",", ".")
+    return are_curves(pd.to_numeric(texts, errors="coerce").to_numpy(float).reshape(-1, math.isqrt(count) ** 2))
+
+
+def _beside_curves(sheet: Sheet, cells: np.ndarray, options: ReadOptions) -> tuple[int | None, int | None]:
+    """The columns of the ids and of the labels: at an end, and words or else whole numbers beside fractions."""
+    are_whole = all(cell.lstrip("-").isdigit() or not cell[-1:].isdigit() for cell in cells[:SAMPLE_ROWS, 2:-1].ravel())
+    ends = [k for k in (0, 1, cells.shape[1] - 1) if _could_be_labels(cells[:, k])]
+    ends = [k for k in ends if k != 1 or 0 in ends]
+    apart = [k for k in ends if not are_whole or not all(map(looks_numeric, cells[:, k]))]
+    ids = 0 if 0 in apart and len(set(cells[:, 0])) == len(cells) else None
+    if options.label is not None:
+        label = _label_column(sheet, None, cells, False, options.label)
+        return None if ids == label else ids, label
+    labels = [k for k in apart if k != ids]
+    if len(labels) > 1 or (not apart and ends and len(set(cells[:, ends[0]])) < len(set(cells[:, 2])) / 2):
+        raise InputError(f"{sheet.path} may have a column of labels: set data.label=first, last or none")
+    return ids, labels[0] if labels else None
+
+
 def read(sheet: Sheet, options: ReadOptions) -> Collection:
     header, cells, lines = _body(sheet)
     shape = declared_shape(options)
@@ -74,7 +108,13 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
         cells = cells[:, :-1]  # a delimiter at the end of every line
     ids = None if options.id is None else find_column(header or [], options.id, "data.id", sheet.path)
     n_values = cells.shape[1] if ids is None else cells.shape[1] - 1
-    label = _label_column(sheet, header, cells, fits(n_values - 1), options.label)
+    notes = list(sheet.notes)
+    if shape is None and _has_curves(header, cells, options):
+        ids, label = _beside_curves(sheet, cells, options)
+        shape = (cells.shape[1] - len({ids, label} - {None}),)
+        notes.append(f"each row is read as a curve of {shape[0]} points; data.image_shape reads images")
+    else:
+        label = _label_column(sheet, header, cells, fits(n_values - 1), options.label)
     pixels = [k for k in range(cells.shape[1]) if k not in (label, ids)]
     if not fits(len(pixels)):
         raise InputError(
@@ -91,7 +131,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
     return stack(
         values.reshape(-1, *(shape or [math.isqrt(len(pixels))] * 2)),
         sheet.path,
-        options,
+        replace(options, image_shape=shape),
         RowsForm(
             values,
             sheet.target(sheet.lines.index(lines[0]) - (1 if header else 0), mark, bool(header)),
@@ -101,5 +141,6 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
         ),
         labels=None if label is None else parse_labels(cells[:, label].tolist()),
         ids=None if ids is None else cells[:, ids],
-        notes=sheet.notes,
+        notes=notes,
+        label_name=None if label is None else header[label] if header else f"column {label + 1}",
     )

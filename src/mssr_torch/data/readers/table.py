@@ -11,8 +11,9 @@ import pandas as pd
 
 from mssr_torch.data.absent import absent_times
 from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.readers import visits
 from mssr_torch.data.readers.censored import censoring
-from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, normalise
+from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.moments import Moments
 from mssr_torch.data.readers.numbers import NOT_AVAILABLE
@@ -20,12 +21,13 @@ from mssr_torch.data.readers.quality import Quality, has_rule
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.readers.values import is_sentinel, sentinels
+from mssr_torch.data.writers.axis import CurveAxis
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import TWIN
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.surfaces import Description, Times
-from mssr_torch.surfaces.dates import looks_like_date
+from mssr_torch.surfaces.roles import axis_rank, holds_dates, names_labels, normalise
 from mssr_torch.surfaces.tables import Table
 
 _NAMES_QUANTITY = re.compile(r"(parameter|variable|pollutant|element|analyte|quantity)(_name|_code)?|units?(_of_\w+)?")
@@ -66,22 +68,32 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     n_columns = body.frame.shape[1]
     if body.sheet is None:
         body.frame.index = pd.RangeIndex(1, len(body.frame) + 1)
-    coords = _coordinates(body, options) if stations is None else []
+    curves = visits.find(body, options) if stations is None else None
+    coords = [curves.axis] if curves else _coordinates(body, options) if stations is None else []
+    has_dates = curves is not None and holds_dates(body.frame[curves.axis])
     value = _named(body, "value", options.value or options.variable)
-    body.take_units([*coords, value] if value else coords)
+    body.take_units([*([] if has_dates else coords), *filter(None, [value])])
     if stations is not None:
         coords = _join(body, stations)
     used = _selected(body, options.select)
     label = _named(body, "label", options.label)
-    when = _surface_columns(body, body.frame.iloc[used], coords, value, options)
+    taken = [label, options.quality]
+    when: Moments | None
+    if curves and curves.subject:
+        when = Moments([curves.subject], [])
+        label = label or next(filter(names_labels, body.frame.columns if options.label is None else []), None)
+        taken += [label, *(name for name in body.frame.columns if axis_rank(name) is not None)]
+    else:
+        when = _surface_columns(body, body.frame.iloc[used], coords, value, options)
     keys = [] if when is None else when.columns
-    value = value or _value_column(body, body.frame.iloc[used], coords, keys, [label, options.quality])
+    value = value or _value_column(body, body.frame.iloc[used], coords, keys, taken)
     named = [*coords, *keys, *filter(None, (value, label))]
     if len(set(named)) < len(named):
         raise InputError(f"data.id, data.coords, data.value and data.label must name different columns of {body.path}")
 
-    found = body.read_numbers([*coords, value], [value], options)
-    numbers = pd.DataFrame(found.values, body.frame.index, [*coords, value])
+    numeric = [value] if has_dates else [*coords, value]
+    found = body.read_numbers(numeric, [value], options)
+    numbers = pd.DataFrame(found.values, body.frame.index, numeric)
     for name, cells in zip(numbers, found.cells.T, strict=True):
         if not pd.api.types.is_numeric_dtype(body.frame[name]):
             body.frame[name] = cells if name == value else numbers[name]
@@ -93,6 +105,13 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     own = replace(body, frame=rows)
     for name in (*keys, *coords):
         own.check_given(name)
+    axis = None
+    if curves is not None:
+        given = visits.dates_of(own, curves.axis, options) if has_dates else Times(rows[curves.axis].to_numpy(), None)
+        curve = rows.groupby(keys, sort=False).ngroup().to_numpy() if keys else np.zeros(len(rows), int)
+        axis = CurveAxis.of(curves.axis, given, curve, options, curves.at_places)
+        rows[curves.axis] = axis.positions
+        body.notes += axis.notes
     if has_rule(options):
         flags = rows[body.column(options.quality, "data.quality")].to_numpy(object)
         rows[value] = rows[value].where(Quality(options.quality, {}, options).accepts(flags))
@@ -103,17 +122,22 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
 
     columns = {"coords": coords, "value": value} | ({"label": label} if label else {})
     table, about = _surfaces(own, when, columns, options)
+    if options.absent_dates and axis is not None and axis.shifts.any():
+        raise InputError("data.absent_dates does not apply to curves that data.origin has moved")
     if options.absent_dates and when is not None and (absent := absent_times(about.times)) is not None:
         blanks = _rows_at(absent, body.frame.iloc[used], when, coords, value, table, about)
         used = np.concatenate([used, len(body.frame) + np.arange(len(blanks))])
         body.frame = pd.concat([body.frame, blanks])
         rows = pd.concat([rows, blanks.astype({name: rows[name].dtype for name in (*coords, value)})])
         table, about = _surfaces(replace(body, frame=rows), when, columns, options)
+        axis = axis and CurveAxis.of(axis.name, Times(rows[axis.name].to_numpy(), None), table.index, options)
     labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
-    about = replace(about, units=_units(own, value))
+    about = replace(about if axis is None else axis.described(about), units=_units(own, value))
     id_option = "none" if not keys else keys[0] if len(keys) == 1 else keys
-    form = TableForm(body.frame, used, rows[value].to_numpy(), table, body.target, body.units, n_columns, id_option)
-    return Collection(table.surfaces, form, labels, table.ids, table.columns.get("id", "id"), about, body.notes)
+    readings = rows[value].to_numpy()
+    form = TableForm(body.frame, used, readings, table, body.target, body.units, n_columns, id_option, axis)
+    collection = Collection(table.surfaces, form, labels, table.ids, table.columns.get("id", "id"), about, body.notes)
+    return replace(collection, season=None if axis is None else axis.season, label_name=label)
 
 
 def _surfaces(
@@ -199,12 +223,6 @@ def _selected(body: Body, select: Any) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
-def _holds_dates(column: pd.Series) -> bool:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return True
-    return bool(np.mean([looks_like_date(str(cell)) for cell in column.iloc[:: 1 + len(column) // 50]]) > 0.5)
-
-
 def _surface_columns(
     body: Body, rows: pd.DataFrame, coords: list[str], value: str | None, options: ReadOptions
 ) -> Moments | None:
@@ -217,7 +235,7 @@ def _surface_columns(
     others = [name for name in rows.columns if name not in (*coords, value)]
     # A column called id that has one place for each of its values names stations, not surfaces.
     if wanted is None and not (key and place.groupby(rows[key].to_numpy()).nunique().max() > 1):
-        dated = [name for name in others if _holds_dates(rows[name])]
+        dated = [name for name in others if holds_dates(rows[name])]
         places_recur = place.duplicated().mean() > MAX_REPEATS_IN_A_MAP
         if places_recur and not dated and (in_parts := Moments.found(rows, None, coords, others)):
             return in_parts
@@ -232,7 +250,7 @@ def _surface_columns(
         key = dated[0]
     if key is None:
         return None
-    may_have_hours = _holds_dates(rows[key]) and options.select != {}
+    may_have_hours = holds_dates(rows[key]) and options.select != {}
     return (Moments.found(rows, key, coords, others) if may_have_hours else None) or Moments([key], [])
 
 
@@ -242,7 +260,7 @@ def _holds_readings(column: pd.Series, owners: list[list[pd.Series]]) -> bool:
     sample = [str(cell) for cell in column.dropna().iloc[:: 1 + len(column) // 200]]
     sample = [cell for cell in sample if cell.casefold() not in NOT_AVAILABLE]
     numbers = [not re.search(r"[^\W\deE]", cell) or censoring(cell) is not None for cell in sample]
-    if not numbers or np.mean(numbers) < 0.5 or _holds_dates(column):
+    if not numbers or np.mean(numbers) < 0.5 or holds_dates(column):
         return False
     return all(column.groupby(owner).nunique().max() > 1 for owner in owners)
 
@@ -255,6 +273,8 @@ def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], keys: list[
     """The only column of numbers that belongs neither to the stations nor to the surfaces."""
     others = [name for name in rows.columns if name not in (*coords, *keys, *taken)]
     owners = [[rows[name] for name in group] for group in (coords, keys)] if keys else []
+    if len(coords) == 1 and rows.duplicated(coords).mean() <= MAX_REPEATS:  # each curve has points of its own
+        owners = owners[1:]
     found = [name for name in others if _holds_readings(rows[name], owners)]
     readings = [name for name in found if not _NAMES_ID.fullmatch(normalise(name))]
     empty = [name for name in others if TWIN not in name and _is_empty(rows[name])]

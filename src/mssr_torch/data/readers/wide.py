@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.absent import absent_times, spelled_like
+from mssr_torch.data.absent import absent_times
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
@@ -16,6 +16,7 @@ from mssr_torch.data.readers.numbers import looks_numeric
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.readers.values import is_sentinel, sentinels
+from mssr_torch.data.writers.dates import spelled_like
 from mssr_torch.data.writers.sheets import TWIN
 from mssr_torch.data.writers.tables import WideForm
 from mssr_torch.errors import InputError

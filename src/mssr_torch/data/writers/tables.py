@@ -9,11 +9,18 @@ import pandas as pd
 import torch
 
 from mssr_torch.data.collection import Collection, Filled, Parts
+from mssr_torch.data.writers.axis import CurveAxis
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Edits, Target
+from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import ArraySource
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.tables import Table, long_table
+
+# Curves follow a schedule if they are read at this share of their distinct points, and are then filled at all of them.
+MIN_SCHEDULED = 0.1
+# Others are filled at up to this many, which is enough to draw any of them.
+MAX_ADDED_POINTS = 250
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class TableForm:
     units: dict[str, str] | None
     n_columns: int  # the input's own. Those after them give its stations' coordinates
     id_option: Any  # what ``data.id`` would have to be, to find the same surfaces
+    axis: CurveAxis | None = None  # if the surfaces are curves
 
     def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
         self.write_channels(folder, [(collection, filled)])
@@ -40,43 +48,69 @@ class TableForm:
         values = list(dict.fromkeys(f.table.columns["value"] for f in forms))
         marks = {value: unused_name((f"{value}_" if len(values) > 1 else "") + "imputed", frame) for value in values}
         spreads = {value: unused_name(f"{value}_std", frame) for value in values}
-        tables = [form._completed(*part, spreads, marks) for form, part in zip(forms, parts, strict=True)]
+        measures = ("lower", "upper") if self.axis else ()
+        ends = {value: [unused_name(f"{value}_{end}", frame) for end in measures] for value in values}
+        tables = [form._completed(*part, spreads, ends, marks) for form, part in zip(forms, parts, strict=True)]
         table = pd.concat(tables) if len(values) == 1 else tables[0]
         for value, other in zip(values[1:], tables[1:], strict=False):
-            table = table.assign(**{name: other[name].array for name in (value, spreads[value], marks[value])})
+            names = (value, spreads[value], *ends[value], marks[value])
+            table = table.assign(**{name: other[name].array for name in names})
         if len(rest := frame.take(np.setdiff1d(np.arange(len(frame)), np.concatenate([f.used for f in forms])))):
             rest = rest.astype({value: table[value].dtype for value in values if rest[value].dtype != object})
             blanks = dict.fromkeys(spreads.values(), np.nan) | dict.fromkeys(marks.values(), False)
             table = pd.concat([table, rest.assign(**blanks)])
-        units = self.units and self.units | {spreads[value]: self.units.get(value, "") for value in values}
+        units = self.units and self.units | {
+            name: self.units.get(value, "") for value in values for name in (spreads[value], *ends[value])
+        }
         edits = Edits(
             table.index.to_numpy(), self.n_columns, {value: table[marks[value]].to_numpy() for value in values}
         )
         self.target.save(folder / "filled", table.reset_index(drop=True), units, edits)
 
     def _completed(
-        self, collection: Collection, filled: Filled, spreads: dict[str, str], marks: dict[str, str]
+        self,
+        collection: Collection,
+        filled: Filled,
+        spreads: dict[str, str],
+        ends: dict[str, list[str]],
+        marks: dict[str, str],
     ) -> pd.DataFrame:
         frame = self.frame.reset_index(drop=True)
         value = self.table.columns["value"]
         mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(collection))))
-        points = torch.tensor(frame.loc[self.used, self.table.columns["coords"]].to_numpy(float))
-        site = distinct_points(points)[1].numpy()
+        coords = frame.loc[self.used, self.table.columns["coords"]]
+        points = coords.to_numpy(float) if self.axis is None else self.axis.positions[:, None].astype(float)
+        site = distinct_points(torch.tensor(points))[1].numpy()
         u = len(collection.source.sites)
         added = np.setdiff1d(np.arange(len(mean)), self.table.index * u + site)
+        keys = [(site, added % u), (self.table.index, added // u)]
+        if self.axis is not None and len(site) < MIN_SCHEDULED * len(mean):
+            added = added[np.isin(added % u, np.linspace(0, u - 1, MAX_ADDED_POINTS).round())]
+            keys = [(self.table.index, added // u)]  # a point that is read once has no traits of its own
+        elif self.axis is not None:
+            keys.reverse()
         cell = np.concatenate([self.table.index * u + site, added])
 
         own = frame.take(self.used).reset_index(drop=True)
-        table = pd.concat(
-            [own, _inherited(own, [(site, added % u), (self.table.index, added // u)])], ignore_index=True
-        )
+        further = _inherited(own, keys)
+        if self.axis is not None and len(added):
+            name = self.axis.name
+            positions = collection.source.sites.numpy()[added % u, 0]
+            further[name] = pd.Series(self.axis.spelled(own[name].to_numpy(), positions, added // u)).infer_objects()
+            if pd.api.types.is_numeric_dtype(own[name]):
+                further[name] = further[name].astype(own[name].dtype)
+        table = pd.concat([own, further], ignore_index=True)
         blank = np.concatenate([np.isnan(self.readings), np.ones(len(added), bool)])
         imputed = (blank | ~observed[cell]) & ~np.isnan(mean[cell])
         dtype = object if own[value].dtype == object else np.result_type(mean.dtype, self.readings.dtype)
         given = np.concatenate([own[value].to_numpy(dtype, na_value=np.nan), np.full(len(added), np.nan, dtype)])
         table[value] = np.where(imputed, mean[cell].astype(dtype), given)
         table.index = np.concatenate([self.frame.index[self.used], np.zeros(len(added), int)])
-        table = table.assign(**{spreads[value]: std[cell], marks[value]: imputed})
+        table[spreads[value]] = std[cell]
+        interval = filled.link.interval(torch.from_numpy(mean[cell]), torch.from_numpy(std[cell]), Z_90)
+        for name, end in zip(ends[value], interval, strict=False):
+            table[name] = np.where(imputed, end.numpy(), np.nan)
+        table[marks[value]] = imputed
         times = collection.about.times
         if times is not None and (self.frame.index == 0).any():  # absent dates take their places among the others
             return table.take(np.lexsort((cell, times.days[cell // u])))
@@ -86,7 +120,11 @@ class TableForm:
         """Every surface at (q, dim) points, from (n, q) estimates."""
         columns = self.table.columns
         fields = {columns["value"]: mean, f"{columns['value']}_std": std}
-        self.target.save(folder / "grid", long_table(columns, ids, points, fields))
+        table = long_table(columns, ids, points, fields)
+        if (axis := self.axis) is not None:
+            cells = self.frame[axis.name].iloc[self.used].to_numpy()
+            table[axis.name] = axis.spelled(cells, table[axis.name].to_numpy(), np.arange(len(ids)).repeat(len(points)))
+        self.target.save(folder / "grid", table)
 
 
 def _inherited(rows: pd.DataFrame, keys: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:

@@ -1,113 +1,34 @@
-"""Telling images apart by the directions of their slopes, which say more of an outline than intensities do."""
+"""Class scores from the features of surfaces, and how much they count beside the likelihood of the readings."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mssr_torch.basis import Basis, Rows
-from mssr_torch.basis.box import BoxBasis
-from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design
+from mssr_torch.models.features.extractors import Extractor, Recovered
+from mssr_torch.models.features.gradients import GradientFeatures
 from mssr_torch.models.features.kernel_ridge import KernelRidge
 from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant
+from mssr_torch.models.features.ridge import FeatureRidge
 from mssr_torch.models.mixture import MixtureSSR, posterior
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import linalg
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
 
-DIRECTIONS = 12
-# Slopes are pooled in about this many cells, each at least two nodes wide, by a Gaussian of this share of a cell.
-CELLS = 72
-POOLING = 0.45
-# The root that makes pooled slopes about Gaussian, and the weight of a cell's mean height beside them.
-POWER = 0.45
-INTENSITY_WEIGHT = 0.3
-# The standard deviation of a warp's stretch, shear and turn; and of its shift, as a share of half the extent.
-WARP = 0.08
-SHIFT = 0.07
-# Surfaces at a time: they stay in the cache, and share a warp.
-GROUP = 48
-
-
-class GradientFeatures(nn.Module):
-    """From (n, d) coefficients to (n, 13 · cells): how steeply each cell rises in twelve directions, and its height.
-
-    Args:
-        basis: a grid or B-splines over two dimensions. Each channel has features of its own.
-    """
-
-    slopes: Tensor
-    across: Tensor
-    along: Tensor
-
-    def __init__(self, basis: Basis) -> None:
-        super().__init__()
-        self.n_channels = max(1, basis.n_channels)
-        basis = basis.plane
-        if not isinstance(basis, BoxBasis) or basis.dim != 2:
-            raise InputError("slopes need a grid or B-spline basis of two dimensions")
-        self.basis = basis
-        for name, side in zip(("across", "along"), basis.nodes, strict=True):
-            cells = max(1, round(side * min(0.5, math.sqrt(CELLS / basis.n_nodes))))
-            apart = (torch.arange(side) + 0.5) * cells / side - (torch.arange(cells)[:, None] + 0.5)
-            self.register_buffer(name, (-0.5 * (apart / POOLING).square()).softmax(1), persistent=False)
-        slopes = torch.cat([torch.tensor(slope.toarray()) for slope in basis.derivatives()])
-        self.register_buffer("slopes", slopes.to(self.along).to_sparse(), persistent=False)
-
-    def _pooled(self, maps: Tensor) -> Tensor:
-        """(k, d, n) values at the nodes, as (k · cells, n) means."""
-        columns, rows = self.basis.nodes
-        n = maps.shape[2]
-        return (self.across @ (self.along @ maps.view(-1, rows, columns * n)).view(-1, columns, n)).view(-1, n)
-
-    def _features(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
-        intensities = coefficients.T.to(self.along.dtype).contiguous()  # surfaces run along memory
-        if warp is not None:
-            intensities = nn.functional.embedding_bag(
-                warp.nodes, intensities, per_sample_weights=warp.weights.to(intensities), mode="sum"
-            )
-        slopes = torch.sparse.mm(self.slopes, intensities).view(2, -1)
-        angles = torch.arange(DIRECTIONS).to(intensities) * (2 * math.pi / DIRECTIONS)
-        # A slope counts toward a direction fully along it, and not at all from the next direction on.
-        cut = angles[1].cos()
-        parts = torch.stack([angles.cos(), angles.sin(), -cut.expand_as(angles)], 1) / (1 - cut)
-        steepness = (slopes[:1].square() + slopes[1:].square() + 1e-12).sqrt()
-        pooled = self._pooled((parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *intensities.shape))
-        return torch.cat([(pooled + 1e-6) ** POWER, INTENSITY_WEIGHT * self._pooled(intensities[None])]).T
-
-    def warps(self, n: int, generator: torch.Generator) -> Rows:
-        """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""
-        chart = self.basis.chart
-        low, high = torch.tensor(self.basis.bounds, dtype=torch.float64).T
-        places = (2 * chart(self.basis.positions()) - low - high) / (high - low)  # within ±1
-        turn, shift = (torch.randn(n, k, 2, generator=generator, dtype=torch.float64) for k in (2, 1))
-        moved = torch.lerp(low, high, (places + places @ (WARP * turn) + SHIFT * shift).clamp(-1, 1) / 2 + 0.5)
-        rows = self.basis.locate(chart.inverse(moved.flatten(0, 1)))[0]
-        return Rows(*(part.view(n, self.basis.n_nodes, -1).to(self.along.device) for part in rows))
-
-    def forward(self, coefficients: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """With a ``generator``, the features of a warped copy of each surface."""
-        groups = coefficients.split(GROUP)
-        warps = None if generator is None else self.warps(min(len(groups), GROUP), generator)
-
-        def compute(k: int) -> Tensor:
-            planes = groups[k].reshape(-1, self.basis.n_nodes)
-            return self._features(planes, warps and warps.take(k % GROUP)).reshape(len(groups[k]), -1)
-
-        return torch.cat(threads.each(compute, range(len(groups)), coefficients))
-
 
 class FeatureClassifier(nn.Module):
-    """Class scores from the slopes of each surface as one Gaussian, which knows no class, recovers it.
+    """Class scores from the features of each surface as one Gaussian, which knows no class, recovers it.
+
+    They are the sum of those of ``ridge``, ``components`` and ``boundaries``, as far as it has them.
 
     Attributes:
         recovery: that Gaussian. It standardises as the mixture does whose scores these join.
-        components: the classes' densities of the features.
-        boundaries: a kernel ridge regression, whose scores are added to theirs, if there is one.
+        ridge: a regression of the labels on the features.
+        components: for images, the classes' densities of the gradient features.
+        boundaries: for many images, a regression on those that lie near the boundaries between the densities.
         widths: (w,) rising numbers of readings.
-        weights: (w, 2) at each, the weight of these scores and of the readings' likelihood.
+        weights: (w, 3) at each, the weight of these scores, of the readings' likelihood, and of the log priors.
     """
 
     widths: Tensor
@@ -116,18 +37,21 @@ class FeatureClassifier(nn.Module):
     def __init__(
         self,
         recovery: MixtureSSR,
-        components: MixtureDiscriminant,
+        components: MixtureDiscriminant | None,
         widths: Tensor,
         weights: Tensor,
         boundaries: KernelRidge | None = None,
+        ridge: FeatureRidge | None = None,
     ) -> None:
         super().__init__()
         self.recovery = recovery
         self.components = components
         self.boundaries = boundaries
-        self.features = GradientFeatures(recovery.basis).to(recovery.means.device, recovery.means.dtype)
+        self.ridge = ridge
+        if components is not None:
+            self.features = GradientFeatures(recovery.basis).to(recovery.means.device, recovery.means.dtype)
         self.register_buffer("widths", widths.to(recovery.means))
-        self.register_buffer("weights", weights.to(recovery.means))
+        self.register_buffer("weights", nn.functional.pad(weights, (0, 3 - weights.shape[1])).to(recovery.means))
 
     def recover(self, surfaces: Surfaces | Design) -> Tensor:
         """(n, d) standardised coefficients."""
@@ -136,33 +60,52 @@ class FeatureClassifier(nn.Module):
     @own_numerics()
     def forward(self, surfaces: Surfaces | Design) -> Tensor:
         """(n, classes) float64 scores, before their weight."""
-        features = self.features(self.recover(surfaces))
-        more = 0 if self.boundaries is None else self.boundaries(self.components.reduced(features))
-        return self.components(features) + more
+        design = self.recovery.design(surfaces)
+        coefficients = self.recover(design)
+        scores = []
+        if self.ridge is not None:
+            scores.append(self.ridge(self.ridge.extractor.read(coefficients, self.recovery.basis, design)))
+        if self.components is not None:
+            features = self.features(coefficients)
+            scores.append(self.components(features))
+            if self.boundaries is not None:
+                scores.append(self.boundaries(self.components.reduced(features)))
+        return torch.stack(scores).sum(0)
+
+    @torch.no_grad()
+    @own_numerics()
+    def partial_fit(self, surfaces: Surfaces | Design, labels: Tensor) -> None:
+        """Learn from further surfaces, with their (n,) classes."""
+        if self.ridge is not None:
+            self.ridge.partial_fit(read(self.recovery, self.ridge.extractor, surfaces), labels)
+        if self.components is not None:
+            self.components.partial_fit(self.features(self.recover(surfaces)), labels)
 
     def weights_at(self, counts: Tensor) -> Tensor:
-        """(n, 2), linear in the logarithm of the number of readings. At one reading the likelihood stands alone.
+        """(n, 3), linear in the logarithm of the number of readings. At one reading the likelihood stands alone.
 
         Beyond the last width, a likelihood's evidence grows and its weight falls as the square root.
         """
         widths = torch.cat([self.widths.new_ones(1), self.widths]).double()
-        weights = torch.cat([self.weights.new_tensor([[0, 1]]), self.weights]).double()
+        weights = torch.cat([self.weights.new_tensor([[0, 1, 0]]), self.weights]).double()
         share = linalg.hats(counts.clamp(min=1).double().log(), widths.log())
-        beyond = (widths[-1] / counts).clamp(max=1).sqrt()
-        return share @ weights * torch.stack([torch.ones_like(beyond), beyond], 1)
+        found = share @ weights
+        found[:, 1] *= (widths[-1] / counts).clamp(max=1).sqrt()
+        return found
 
     def spec(self) -> dict[str, Any]:
         """The whole module as plain values and tensors."""
-        tables: dict[str, Any] = {"widths": self.widths.cpu(), "weights": self.weights.cpu()}
-        tables |= {} if self.boundaries is None else {"boundaries": self.boundaries.spec()}
-        return {"recovery": self.recovery.spec(), "components": self.components.spec(), **tables}
+        parts = {name: getattr(self, name) for name in ("recovery", "components", "boundaries", "ridge")}
+        specs = {name: part.spec() for name, part in parts.items() if part is not None}
+        return specs | {"widths": self.widths.cpu(), "weights": self.weights.cpu()}
 
     @staticmethod
     def from_spec(spec: dict[str, Any]) -> "FeatureClassifier":
         recovery = MixtureSSR.from_spec(spec["recovery"])
-        components = MixtureDiscriminant(**spec["components"])
+        components = MixtureDiscriminant(**spec["components"]) if "components" in spec else None
         boundaries = KernelRidge(**spec["boundaries"]) if "boundaries" in spec else None
-        return FeatureClassifier(recovery, components, spec["widths"], spec["weights"], boundaries)
+        ridge = FeatureRidge.from_spec(spec["ridge"]) if "ridge" in spec else None
+        return FeatureClassifier(recovery, components, spec["widths"], spec["weights"], boundaries, ridge)
 
 
 def recover(model: MixtureSSR, surfaces: Surfaces | Design) -> Tensor:
@@ -170,3 +113,9 @@ def recover(model: MixtureSSR, surfaces: Surfaces | Design) -> Tensor:
     design = model.design(surfaces)
     design = design if design.n_nodes == model.basis.n_nodes else design.in_basis(model.basis)
     return posterior.coefficients(model, design, design.values.new_ones(len(design), 1))
+
+
+def read(model: MixtureSSR, extractor: Extractor, surfaces: Surfaces | Design) -> Recovered:
+    """The surfaces as that model recovers them, and as the extractor takes them."""
+    design = model.design(surfaces)
+    return extractor.read(recover(model, design), model.basis, design)

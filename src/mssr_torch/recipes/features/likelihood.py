@@ -1,4 +1,4 @@
-"""The mixture of the readings, where it stands beside a model of the slopes."""
+"""The mixture of the readings, where it stands beside a model of the features."""
 
 import math
 from collections.abc import Callable
@@ -8,18 +8,21 @@ from torch import Tensor
 
 from mssr_torch.errors import is_auto
 from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
 from mssr_torch.recipes.base import BaseRecipe
-from mssr_torch.recipes.features.search import coarser, on_basis
+from mssr_torch.recipes.features.recovery import CURVE_NODES, coarser
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.learned.scorers import MAX_HELD_OUT, LabelScorer, Scorer
+from mssr_torch.recipes.learned.scorers import MAX_HELD_OUT, MIN_HELD_OUT, LabelScorer, Scorer, class_scores
 from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
+from mssr_torch.recipes.mixture import on_basis
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection import outliers
-from mssr_torch.selection.stacking import sparing_weights, stacking_weights
+from mssr_torch.selection.holdout import thin
+from mssr_torch.selection.stacking import sparing_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 
-# Where slopes lead, it is tuned on surfaces thinned to this share of the points, or to this many.
+# Where features lead, it is tuned on surfaces thinned to this share of the points, or to this many.
 SPARSE_SHARE = 1 / 12
 SPARSE_READINGS = 32
 # It makes do with this many nodes if that is this many times quicker.
@@ -32,70 +35,103 @@ THINNING = 2.5
 FEWEST_READINGS = 8
 # Enough surfaces to state the likelihood from, in a hurry.
 SCORED_SURFACES = 400
+# This many scored surfaces settle how the two models compare. With fewer, every fold is scored.
+MANY_SCORED = 100
+# With one surface a class, nothing can be scored, and the features decide with little confidence.
+UNSCORED_WEIGHTS = [0.15, 0.0, 0.0]
 
 
 class LikelihoodRecipe(LearnedRecipe):
-    """Is tuned on the (n,) surfaces of the sample that the slopes ``held`` out.
+    """Is tuned on the surfaces of the first fold.
 
-    Where the slopes lead, the likelihood matters for sparse surfaces alone, and gets only the effort that they need.
+    Where the features lead, the likelihood matters for sparse surfaces alone, and gets only the effort that they need.
+
+    Args:
+        folds: (n,) for each surface of the sample, the fold in which it is scored; -1 for none.
     """
 
-    scorer: LabelScorer
-    trial: MixtureSSR  # has not seen the held surfaces
+    trials: list[MixtureSSR]  # for each fold, a model that has not seen it
 
-    def __init__(self, parent: BaseRecipe, problem: Problem, held: Tensor, gradients_lead: bool, effort: float) -> None:
+    def __init__(self, parent: BaseRecipe, problem: Problem, folds: Tensor, features_lead: bool, effort: float) -> None:
         super().__init__(parent.engine, parent.settings, problem)
         self.budget = parent.budget.scaled(effort)
-        self.held = held
-        self.gradients_lead = gradients_lead
+        self.folds = folds
+        self.features_lead = features_lead
 
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
-        width = math.inf
-        labels = self.problem.labels[rows]
-        if self.gradients_lead:
-            width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites))
-            fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
-            is_ours = is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)
-            if is_ours and WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample):
-                blank = fewer
+        self.sample = sample
+        self.labels = self.problem.labels[rows]
+        if is_auto(self.settings.nodes) and isinstance(self.settings.basis, str):
+            blank = self._affordable(blank, sample)
+        if self.features_lead:
             self.budget = self.budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
-        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
-        self.scorer = LabelScorer(self.engine, sample[self.held], labels[self.held], blank, width, size)
         return super().solve_from(blank, sample, rows)
 
+    def _affordable(self, blank: MixtureSSR, sample: Surfaces) -> MixtureSSR:
+        """On fewer nodes, where the features see the detail."""
+        if blank.basis.plane.dim == 1:
+            return on_basis(blank, coarser(blank.basis, CURVE_NODES))
+        fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
+        is_quicker = WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample)
+        return fewer if is_quicker and (self.features_lead or blank.basis.n_nodes > MAX_DENSE_NODES) else blank
+
     def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
-        return Tuner(self, blank, sample[~self.held], labels[~self.held], self.scorer)
+        held = self.folds == 0
+        if held.sum() < MIN_HELD_OUT:
+            self._tuner = Tuner(self, blank, sample, labels)
+            return self._tuner
+        width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites)) if self.features_lead else math.inf
+        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
+        scorer = LabelScorer(self.engine, sample[held], labels[held], blank, width, size)
+        self._tuner = Tuner(self, blank, sample[~held], labels[~held], scorer)
+        return self._tuner
 
     def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
-        self.trial = model
-        whole = self.engine.batches(self.scorer.surfaces, self.scorer.labels, model)
+        held = self.folds == 0
+        is_blind = bool(held.sum() >= MIN_HELD_OUT)
+        self.trials = [model] if is_blind else []
+        for fold in range(len(self.trials), int(self.folds.max()) + 1):
+            others = (self.folds != fold) & (self.labels >= 0)
+            self.trials.append(self._tuner.refitted(self.sample[others], self.labels[others]))
+        del self._tuner
         self.calibration |= scorer.calibrate(model)
-        self.calibration["outliers"] = outliers.calibrate(model, whole)
+        ordinary = self.engine.batches(self.sample[held], self.labels[held], model) if is_blind else scorer.data
+        self.calibration["outliers"] = outliers.calibrate(model, ordinary)
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_low_effort else 1
         return super().summarise(model, data.every(step))
 
-    def weights(self, slopes: Callable[[Surfaces | None], Tensor]) -> tuple[Tensor, Tensor]:
-        """``FeatureClassifier.widths`` and ``weights``, from the held-out surfaces, ever thinner, and their ``slopes``.
+    def _scores(self, surfaces: Surfaces) -> Tensor:
+        """(s, classes) of the scored surfaces, each under its fold's model."""
+        folds = self.folds[self.folds >= 0]
+        freedom = float(self.calibration.get("degrees_of_freedom", math.inf))
+        scores = torch.empty(len(folds), self.trials[0].n_groups, dtype=torch.float64)
+        for fold, trial in enumerate(self.trials):
+            scores[folds == fold] = class_scores(self.engine, trial, surfaces[folds == fold], (freedom,))[0]
+        return scores
 
-        Where the slopes lead, a likelihood that adds nothing at one width is not computed at a larger one.
+    def weights(self, features: Callable[[Surfaces | None], Tensor]) -> tuple[Tensor, Tensor]:
+        """``FeatureClassifier.widths`` and ``weights``, from the scored surfaces, ever thinner.
+
+        ``features`` gives their other scores. Where those lead, a likelihood that adds nothing at one width is not
+        computed at a larger one.
         """
-        scorer = self.scorer
-        rows = list[Tensor]()
-        widths = [max(2.0, float(scorer.surfaces.counts.double().mean()))]
+        scored = self.sample[self.folds >= 0]
+        labels = self.labels[self.folds >= 0]
+        widths = [max(2.0, float((scored if len(scored) else self.sample).counts.double().mean()))]
+        if not len(scored):
+            return torch.tensor(widths), torch.tensor([UNSCORED_WEIGHTS])
         while widths[0] / THINNING >= FEWEST_READINGS:
             widths.insert(0, widths[0] / THINNING)
+        log_priors = (torch.bincount(self.labels[self.labels >= 0]) / len(labels)).log()
+        rows = list[Tensor]()
         for width in widths:
-            weights = torch.zeros(2)
-            if not (self.gradients_lead and rows and not rows[-1][1]):
-                surfaces, labels = scorer.thinned(width, scorer.data.n_surfaces)
-                likelihood = scorer.scores(self.trial, surfaces, float(self.calibration["degrees_of_freedom"]))
-                weights = sparing_weights(torch.stack([slopes(surfaces), likelihood]), labels)
-            if not weights[1]:
-                whole = width == widths[-1]
-                thinned, labels = (None, scorer.labels) if whole else scorer.thinned(width, scorer.data.n_surfaces)
-                weights = stacking_weights(slopes(thinned)[None], labels)[0]
-            rows.append(torch.nn.functional.pad(weights, (0, 2 - len(weights))))
+            is_whole = width == widths[-1]
+            surfaces = scored if is_whole else thin(scored, width, self.engine.generator)
+            own = features(None if is_whole else surfaces)
+            is_settled = self.features_lead and len(labels) >= MANY_SCORED and rows and not rows[-1][1]
+            likelihood = torch.zeros_like(own) if is_settled else self._scores(surfaces)
+            rows.append(sparing_weights(torch.stack([own, likelihood]), labels, log_priors))
             self.engine.agenda.step()
         return torch.tensor(widths), torch.stack(rows)

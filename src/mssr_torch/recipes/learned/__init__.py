@@ -13,12 +13,13 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import Covariance, build_covariance
 from mssr_torch.recipes.clusters import fit_components
 from mssr_torch.recipes.domain import NodeRule
+from mssr_torch.recipes.learned import visits
 from mssr_torch.recipes.learned.clustering import cluster
 from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
 from mssr_torch.recipes.learned.scorers import Scorer
 from mssr_torch.recipes.learned.structures import STRUCTURES
-from mssr_torch.recipes.learned.tuning import Tuner, covariance_size
+from mssr_torch.recipes.learned.tuning import Tuner, covariance_size, first_kernel
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection import outliers
 from mssr_torch.surfaces import Surfaces
@@ -49,12 +50,20 @@ class LearnedRecipe(MixtureRecipe):
     def covariance(self, basis: Basis) -> Covariance:
         return build_covariance("learned", basis, 1)
 
+    def blank_for(self, sample: Surfaces) -> MixtureSSR:
+        blank = super().blank_for(sample)
+        if not (is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)):
+            return blank
+        return visits.with_best_nodes(self, blank, sample) if visits.has_few_visits(blank, sample) else blank
+
     def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
         engine = self.engine
         clustering = self.problem.goal == "cluster"
         n_classes = max(1, len(self.problem.class_names))
         labels = labels if self.problem.class_names else torch.zeros_like(labels)
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
+        if clustering and visits.suits_clusters(self, blank, sample):
+            return self._cluster_visits(blank, sample, labels, rest)
         with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
             plan, start, hierarchy = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
@@ -77,6 +86,15 @@ class LearnedRecipe(MixtureRecipe):
         self._record(plan, hierarchy, base, len(fits))
         model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
         return Fit(model, fits[-1].progress), hierarchy.data
+
+    def _cluster_visits(
+        self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None
+    ) -> tuple[Fit, Batches]:
+        hierarchy = Hierarchy(self, blank, first_kernel(self, blank, sample, labels), sample, labels)
+        fit = visits.cluster(self, hierarchy)
+        self.calibration["outliers"] = outliers.calibrate(fit.model, hierarchy.data)
+        self.choices |= {"kernel_range": hierarchy.kernel.length, "shrinkage": float(fit.model.covariance.strength)}
+        return fit if rest is None else self._fit_all(fit, rest), hierarchy.data
 
     def _fit_all(self, of_sample: Fit, data: Batches) -> Fit:
         """The sample's fit is close to the end and these passes are slow, so there is one, unless ``tol`` is set."""

@@ -10,13 +10,14 @@ from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.selection.calibration import Calibration, by_channel, spread, temperature_table
-from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows
+from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows, thin
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine
 
 MAX_HELD_OUT = 1500
+MIN_HELD_OUT = 4
 HIDDEN_SHARE = 0.2
 # With fewer surfaces than this, points are held out instead, so that every surface can still teach.
 MIN_TO_SPLIT = 1000
@@ -44,6 +45,20 @@ class Scorer(Protocol):
 def negative_log_likelihood(model: MixtureSSR, data: Batches) -> Tensor:
     """(n,) each surface's negative log-likelihood, with its label if it has one."""
     return -data.map(lambda block: model.joint_log_prob(block.design, block.label, exact=False).logsumexp(1))
+
+
+def class_scores(
+    engine: Engine, model: MixtureSSR, surfaces: Surfaces, freedoms: tuple[float, ...], data: Batches | None = None
+) -> list[Tensor]:
+    """(n, classes) before any temperature, for each of the degrees of freedom. Any ``data`` holds the surfaces."""
+    data = data or engine.batches(surfaces, torch.full((len(surfaces),), UNLABELLED), model)
+    both = data.map(lambda block: torch.stack(model.distances(block.design, exact=False), 2)).to(engine.device)
+    rule = DiscriminantSSR(model)
+    scores = []
+    for freedom in freedoms:
+        rule.degrees_of_freedom.fill_(freedom)
+        scores.append(rule.scores(both[..., 0], both[..., 1], surfaces.counts.to(engine.device)).cpu())
+    return scores
 
 
 class LabelScorer:
@@ -83,25 +98,7 @@ class LabelScorer:
             rows = draw_rows(labels, size, generator)
             surfaces = surfaces[rows]
             labels = labels[rows]
-        if (share := width / max(1.0, float(self.surfaces.counts.double().mean()))) < 1:
-            surfaces = surfaces.where(torch.rand(len(surfaces.values), generator=generator) < share)
-        return surfaces, labels
-
-    def scores(self, model: MixtureSSR, surfaces: Surfaces, degrees_of_freedom: float) -> Tensor:
-        """(n, classes), before any temperature."""
-        data = self.engine.batches(surfaces, torch.full((len(surfaces),), UNLABELLED), model)
-        return self._scores(DiscriminantSSR(model), data, surfaces.counts, (degrees_of_freedom,))[0]
-
-    def _scores(self, rule: DiscriminantSSR, data: Batches, counts: Tensor, choices: tuple[float, ...]) -> list[Tensor]:
-        """(n, classes) scores for each of the degrees of freedom."""
-        both = data.map(lambda block: torch.stack(rule.mixture.distances(block.design, exact=False), 2))
-        both = both.to(self.engine.device)
-        counts = counts.to(self.engine.device)
-        scores = []
-        for dof in choices:
-            rule.degrees_of_freedom.fill_(dof)
-            scores.append(rule.scores(both[..., 0], both[..., 1], counts).cpu())
-        return scores
+        return thin(surfaces, width, generator), labels
 
     @staticmethod
     def _temper(scores: Tensor, labels: Tensor) -> tuple[Tensor, float]:
@@ -110,7 +107,7 @@ class LabelScorer:
         return losses, 1 / max(float(weight), 1 / MAX_TEMPERATURE)
 
     def _best(self, model: MixtureSSR) -> tuple[Tensor, float, float]:
-        scores = self._scores(DiscriminantSSR(model), self.data, self._scored.counts, DEGREES_OF_FREEDOM)
+        scores = class_scores(self.engine, model, self._scored, DEGREES_OF_FREEDOM, self.data)
         options = [(*self._temper(s, self._labels), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
         return min(options, key=lambda option: round(float(option[0].mean()), 5))
 
@@ -137,8 +134,8 @@ class LabelScorer:
         temperatures = [temperature]
         for target in (t for t in (48, 12) if t < width / 1.9):
             widths.append(target)
-            thin, labels = self.thinned(target)
-            temperatures.append(self._temper(self.scores(model, thin, dof), labels)[1])
+            thinned, labels = self.thinned(target)
+            temperatures.append(self._temper(class_scores(self.engine, model, thinned, (dof,))[0], labels)[1])
         rule.degrees_of_freedom.fill_(dof)
         rule.temperatures.copy_(temperature_table(widths, temperatures))
         return {"degrees_of_freedom": rule.degrees_of_freedom.cpu(), "temperatures": rule.temperatures.cpu()}
@@ -198,7 +195,7 @@ def hold_out(
     """A scorer of held-out labels or else points, and the surfaces and (n,) labels left to train on."""
     n = len(surfaces)
     held = held_out_rows(engine, surfaces, labels)
-    if by_labels and held.sum() >= 4:
+    if by_labels and held.sum() >= MIN_HELD_OUT:
         return LabelScorer(engine, surfaces[held], labels[held], model), surfaces[~held], labels[~held]
     complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())
     if n >= (MIN_COMPLETE_TO_SPLIT if complete else MIN_TO_SPLIT) and held.any():

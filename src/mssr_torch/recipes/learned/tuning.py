@@ -122,6 +122,14 @@ class Tuner:
             self._models[plain] = model
         return self.structure.inflate(self._models[plain], plan)
 
+    def refitted(self, surfaces: Surfaces, labels: Tensor) -> MixtureSSR:
+        """The chosen plan's model on other surfaces. The kernel's means are found anew, or they would leak."""
+        plan = self.plan
+        means = self.recipe.engine.processes.once(lambda: local_moments(self.blank, surfaces, labels)[0])
+        hierarchy = Hierarchy(self.recipe, self.blank, self.hierarchy.kernel._replace(means=means), surfaces, labels)
+        model = hierarchy.trial_components(hierarchy.classes(plan.of_classes()), hierarchy.sizes(plan.members))
+        return self.structure.inflate(model, plan)
+
     def losses(self, plan: Hyperparameters) -> Tensor:
         if plan not in self._losses:
             self._losses[plan] = self.scorer.losses(self.model(plan))
@@ -167,6 +175,13 @@ class Tuner:
         if self._noise_is_evident:
             self._fit_noise()
 
+    def tune_shrinkage(self) -> None:
+        """Only the two settings that decide how well one Gaussian fills."""
+        settings = self.recipe.settings
+        for name, values, given in (("strength", STRENGTHS, settings.shrinkage), ("noise", NOISES, settings.noise)):
+            if is_auto(given):
+                self._search(name, values, self.recipe.budget.search / 4)
+
     @property
     def _noise_is_evident(self) -> bool:
         """Whether the basis is too coarse to pass through the readings, so that the likelihood can tell the noise.
@@ -175,7 +190,8 @@ class Tuner:
         """
         settings = self.recipe.settings
         n_nodes = self.blank.basis.n_nodes
-        is_given = not is_auto(settings.nodes) or not isinstance(settings.basis, str)
+        # For curves, held-out subjects may have chosen fewer nodes than there are points.
+        is_given = not is_auto(settings.nodes) or not isinstance(settings.basis, str) or self.blank.basis.plane.dim == 1
         is_coarse = (self.hierarchy.n_sites if is_given else self.hierarchy.points_each) > n_nodes
         return is_coarse and is_auto(settings.noise) and not isinstance(self.scorer, LabelScorer)
 

@@ -34,6 +34,11 @@ FIRST_LOOK = 1 / 3
 MIN_FIRST_LOOK = 16
 # It ranks by a heavy-tailed density, so that an unusual surface does not just pick the widest components.
 RANKING_FREEDOM = 8.0
+# Where the total variance is this many times the noise, float32 may round a small eigenvalue below zero, and EM would
+# then drive it further down.
+DELICATE = 3e4
+# Of a learned noise variance, where the data's is one.
+MIN_NOISE = 1e-4
 
 
 class DenseCovariance(LearnedCovariance):
@@ -44,11 +49,15 @@ class DenseCovariance(LearnedCovariance):
 
     Attributes:
         matrices: Σ, (g, d, d).
+        learns_noise: whether EM moves the noise too, which it can where there are more points than nodes.
+        mean_strength: how many surfaces the prior of a mean is worth. A checkpoint keeps neither of these two.
     """
 
     kind = "dense"
     per_component = ("matrices", "family")
     matrices: Tensor
+    learns_noise = False
+    mean_strength = MEAN_STRENGTH
 
     def __init__(self, basis: Basis, n_components: int) -> None:
         super().__init__(basis, n_components)
@@ -191,7 +200,7 @@ class DenseCovariance(LearnedCovariance):
 
     def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
         d = self.basis.n_nodes
-        return {"score": (d,), "curvature": (d, d)}
+        return {"score": (d,), "curvature": (d, d), "distance": ()}
 
     def accumulate(
         self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
@@ -200,7 +209,8 @@ class DenseCovariance(LearnedCovariance):
         assert information is not None
         weighted = score * share.to(score.dtype)[:, None]
         curvature = torch.addmm(information, weighted.T, score, beta=-1)
-        return distance, log_det, {"score": weighted.sum(0, dtype=torch.float64), "curvature": curvature}
+        sums = {"score": weighted.sum(0, dtype=torch.float64), "curvature": curvature}
+        return distance, log_det, sums | {"distance": (distance * share).sum()}
 
     def maximise(
         self, statistics: Statistics, components: Components, expected: Tensor, damping: float, expand: bool
@@ -218,27 +228,42 @@ class DenseCovariance(LearnedCovariance):
             scatter = (seen + inertia) * old + linalg.sandwich(old.to(dtype), curvature)
             # Move each mean, and take its scatter about the new place.
             away = (components.prior_means[members] - components.means[members]).double()
-            pull = statistics["score"][members] @ old + MEAN_STRENGTH * away
-            step = pull / (count[members] + MEAN_STRENGTH + damping * (expected[members] + MEAN_STRENGTH))[:, None]
-            scatter += MEAN_STRENGTH * away.T @ away - step.T @ pull
+            pull = statistics["score"][members] @ old + self.mean_strength * away
+            step = (
+                pull
+                / (count[members] + self.mean_strength + damping * (expected[members] + self.mean_strength))[:, None]
+            )
+            scatter += self.mean_strength * away.T @ away - step.T @ pull
             scatter += strength * self.targets[self.family[members[0]]]
-            self.matrices[members] = ((scatter + scatter.T) / (2 * (seen + inertia + strength))).to(self.matrices.dtype)
+            new = (scatter + scatter.T) / (2 * (seen + inertia + strength))
+            if dtype != new.dtype and new.trace() > DELICATE * components.noise[members[0]]:
+                new = linalg.definite(new)
+            self.matrices[members] = new.to(self.matrices.dtype)
             components.means[members] += step.to(components.means.dtype)
 
+        # The squared errors that are expected beyond m σ² come to σ² (rᵀK⁻¹r − m − tr Σ H).
+        points = statistics["points"].sum()
+        explained = (self.matrices * statistics["curvature"]).sum() if self.learns_noise else 0.0
         self._each_set(update)
+        if self.learns_noise:
+            excess = statistics["distance"].sum() - points - explained
+            components.noise.mul_(1 + excess / ((1 + damping) * points)).clamp_(min=MIN_NOISE)
 
     def log_prior(self, components: Components) -> float:
         def penalty(members: list[int]) -> float:
             precision, log_det = invert(self.matrices[members[0]].double())
             away = (components.means[members] - components.prior_means[members]).double()
             misfit = log_det + (precision * self.targets[self.family[members[0]]]).sum()
-            return float(self.strength * misfit + MEAN_STRENGTH * (away @ precision * away).sum())
+            return float(self.strength * misfit + self.mean_strength * (away @ precision * away).sum())
 
         return -0.5 * sum(self._each_set(penalty))
 
     def pack(self) -> Tensor:
-        return linalg.cholesky(self.matrices.double()).to(self.matrices.dtype)
+        distinct = [members[0] for members in self.sharing()]
+        return linalg.cholesky(self.matrices[distinct].double()).to(self.matrices.dtype)
 
     def unpack(self, vector: Tensor, noise: Tensor, components: Components) -> None:
-        factor = vector.view_as(self.matrices).double()
-        self.matrices.copy_(factor @ factor.mT)
+        if self.learns_noise:
+            components.noise.copy_(noise.clamp(min=MIN_NOISE))
+        for members, factor in zip(self.sharing(), vector.view(-1, *self.matrices.shape[1:]).double(), strict=True):
+            self.matrices[members] = (factor @ factor.T).to(self.matrices.dtype)

@@ -26,7 +26,7 @@ def columns(wanted: Tensor) -> list[tuple[int, Tensor]]:
 class LearnedCovariance(Covariance):
     """A covariance learned by MAP-EM and shrunk toward a target: first a smooth kernel, then a pooled fit.
 
-    EM leaves the noise alone. With a node at every site it could not be told from the covariance, so it
+    EM usually leaves the noise alone. With a node at every site it could not be told from the covariance, so it
     is chosen on held-out data.
 
     Attributes:

@@ -1,6 +1,5 @@
 """Finding out whether gradients and warped copies help to tell surfaces apart, and fitting a model of them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
@@ -8,33 +7,20 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Basis, basis_from_spec
-from mssr_torch.basis.box import BoxBasis
-from mssr_torch.basis.channels import with_channels
 from mssr_torch.models.features import GradientFeatures
-from mssr_torch.models.features.classifier import recover
 from mssr_torch.models.features.kernel_ridge import LANDMARKS, KernelRidge
 from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant, along_axes
-from mssr_torch.models.mixture import MixtureSSR
-from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
 from mssr_torch.numerics import linalg, threads
-from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
-from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
-from mssr_torch.recipes.learned.tuning import first_kernel, seconds_each
-from mssr_torch.recipes.mixture import MixtureRecipe
+from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.partition import leading_axes, rough_kmeans
-from mssr_torch.recipes.plan import RULES
-from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Source, Surfaces
-from mssr_torch.training.run import Stage
 
 T = TypeVar("T")
 
 AXES = 128
-# EM's pace is about the share that is observed. So the recovery gets this many passes, divided by that share.
-COMPLETE_PASSES = 1.5
 # A class gets a component for every so many vectors, up to this many, in each of a few partitions that are averaged.
 MEMBERS = 300
 MAX_COMPONENTS = 16
@@ -53,27 +39,6 @@ MAX_KERNEL_RIDGE = 10.0
 # Among a few errors a gain is hard to show. So where gradients lead, copies go only if they do this much harm, in
 # standard errors.
 HARM = 2.0
-
-
-def coarser(basis: Basis, most_nodes: int) -> Basis:
-    """The same box with every second node, or every third, until there are at most that many."""
-    if basis.n_channels:
-        return with_channels(
-            coarser(basis.plane, max(RULES.min_side**2, most_nodes // basis.n_channels)), basis.n_channels
-        )
-    assert isinstance(basis, BoxBasis)
-    thinned = ([max(basis.degree + 1, -(-n // step)) for n in basis.nodes] for step in range(1, basis.n_nodes))
-    nodes = next(nodes for nodes in thinned if math.prod(nodes) <= most_nodes)
-    return basis if math.prod(nodes) == basis.n_nodes else basis_from_spec(basis.spec() | {"nodes": nodes})
-
-
-def on_basis(blank: MixtureSSR, basis: Basis) -> MixtureSSR:
-    """A blank model that standardises like the given one."""
-    model = MixtureSSR(basis).to(blank.means.device, blank.means.dtype)
-    model.link = blank.link
-    model.offset = blank.offset.clone()
-    model.scale = blank.scale.clone()
-    return model
 
 
 @dataclass(frozen=True)
@@ -131,11 +96,8 @@ def fit_components(
     return MixtureDiscriminant(*reduced, groups, counts / (1 + plan.copies), means, whiteners)
 
 
-class FeatureSearch:
-    """Recovers a sample's surfaces without their labels, and then tries models of their gradients.
-
-    Args:
-        held: (n,) the surfaces that nothing may learn from until ``finish``.
+class DensitySearch:
+    """Tries densities of the gradients of a sample's recovered images.
 
     Attributes:
         intensities, gradients: (n, d) the recovered coefficients, and their (n, f) features.
@@ -146,37 +108,14 @@ class FeatureSearch:
     trial: MixtureDiscriminant  # has not seen the held surfaces
     leads: bool  # whether the gradients are clearly better than the intensities under the same model
 
-    def __init__(self, recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces, held: Tensor) -> None:
-        self.engine = recipe.engine
-        self.budget = recipe.budget
+    def __init__(self, recovery: Recovery, budget: Budget, sample: Surfaces) -> None:
+        self.recovery = recovery
+        self.engine = recovery.engine
+        self.budget = budget
         self.plan = FeatureSettings()
-        blank = on_basis(blank, coarser(blank.basis, MAX_DENSE_NODES))
-        with self.engine.agenda.part("recovering the surfaces", 0.6, 8):
-            self.recovery = self._fit_recovery(recipe, blank, sample[~held])
-            self.features = GradientFeatures(blank.basis).to(blank.means.dtype)
-            self.intensities = self._recovered(sample)
+        self.features = GradientFeatures(recovery.model.basis).to(recovery.model.means.dtype)
+        self.intensities = recovery.coefficients(sample)
         self.gradients = self.features(self.intensities)
-
-    def _fit_recovery(self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces) -> MixtureSSR:
-        """One Gaussian. A mixture fills better, but commits to a class, and its gradients then tell less."""
-        none = torch.zeros(len(surfaces), dtype=torch.long)
-        size = self.budget.recovery_surfaces(seconds_each(blank, surfaces))
-        few = draw_rows(none, size, self.engine.generator)
-        hierarchy = Hierarchy(
-            recipe, blank, first_kernel(recipe, blank, surfaces[few], none[few]), surfaces[few], none[few]
-        )
-        start = hierarchy.classes(
-            Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8)), converge=False
-        )
-        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
-        stage = Stage("covariance", passes, hierarchy.tolerance(start), accelerate=True, scored=False)
-        return self.engine.run(start, hierarchy.data, stage).model
-
-    def _recovered(self, source: Source) -> Tensor:
-        data = self.engine.batches(source, torch.full((len(source),), -1), self.recovery)
-        intensities = data.map(lambda block: recover(self.recovery, block.design))
-        self.engine.cache.clear()
-        return intensities
 
     def _copy(self, intensities: Tensor, generator: torch.Generator, reduced: Reduced | None = None) -> Tensor:
         """The features of a warped copy of each of (n, d) intensities."""
@@ -232,7 +171,7 @@ class FeatureSearch:
             x[labels >= 0] for x in (self.intensities, self.gradients, self.held, labels)
         )
         if more is not None:
-            intensities = torch.cat([intensities, self._recovered(more[0])])
+            intensities = torch.cat([intensities, self.recovery.coefficients(more[0])])
             gradients = torch.cat([gradients, self.features(intensities[len(gradients) :])])
             labels = torch.cat([labels, more[1]])
             held = torch.nn.functional.pad(held, (0, len(more[1])))
@@ -267,7 +206,9 @@ class FeatureSearch:
         fitted, blind = self._once(compute)
 
         def trial(surfaces: Surfaces | None) -> Tensor:
-            features = self.gradients[self.held] if surfaces is None else self.features(self._recovered(surfaces))
+            features = self.gradients[self.held]
+            if surfaces is not None:
+                features = self.features(self.recovery.coefficients(surfaces))
             return self.trial(features) + (0 if blind is None else blind(fitted.components.reduced(features)))
 
         return fitted, trial

@@ -1,0 +1,217 @@
+"""Class scores by ridge regression of the labels on several views of a surface's features."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.models.features.extractors import Extractor, Offer, Recovered
+from mssr_torch.numerics import linalg, threads
+
+# A Gaussian kernel's squared width, in total variances.
+WIDTH = 1.5
+# A feature that hardly varies is scaled as if it had this share of the median spread more.
+SPREAD_FLOOR = 0.1
+# Surfaces at a time, which bounds the memory of their features.
+ROWS = 512
+
+
+def products(first: Tensor, second: Tensor) -> Tensor:
+    """``first @ second.T``, shared among the threads."""
+    parts = first.chunk(threads.available(first, 1e-4 * first.numel() * len(second)))
+    return torch.cat(threads.each(lambda part: linalg.project(part, second), parts, first))
+
+
+class View(nn.Module):
+    """From a block of (n, f) features to (n, p) regressors: the scaled features, or their kernel with p landmarks.
+
+    Attributes:
+        centre, scale: (f,), which give the training features a total variance of one.
+        landmarks: (p, f), scaled; empty for a linear view.
+        coefficients: (p, classes).
+    """
+
+    centre: Tensor
+    scale: Tensor
+    landmarks: Tensor
+    coefficients: Tensor
+
+    def __init__(
+        self, block: str, weight: float, centre: Tensor, scale: Tensor, landmarks: Tensor, coefficients: Tensor
+    ) -> None:
+        super().__init__()
+        self.block = block
+        self.weight = weight
+        state = {"centre": centre, "scale": scale, "landmarks": landmarks, "coefficients": coefficients}
+        for name, value in state.items():
+            self.register_buffer(name, value)
+
+    @classmethod
+    def of(cls, offer: Offer, features: Tensor, landmarks: Tensor) -> "View":
+        """For (n, f) training features, with those in the rows ``landmarks`` as a Gaussian kernel's."""
+        centre = features.mean(0)
+        spread = (features - centre).square_().mean(0).sqrt()
+        scale = spread + SPREAD_FLOOR * spread.median() + 1e-4 if offer.rescale else torch.ones_like(spread)
+        scale = scale * (spread / scale).norm().clamp(min=1e-3)
+        chosen = features[landmarks] if offer.kernel == "gaussian" else features[:0]
+        return cls(offer.block, offer.weight, centre, scale, (chosen - centre) / scale, features.new_empty(0))
+
+    def scaled(self, blocks: Mapping[str, Tensor]) -> Tensor:
+        return (blocks[self.block].to(self.centre) - self.centre).div_(self.scale)
+
+    def kernel(self, first: Tensor, second: Tensor) -> Tensor:
+        """(n, m) between two sets of scaled features."""
+        inner = products(first, second)
+        if not len(self.landmarks):
+            return inner
+        distances = inner.mul_(-2).add_(first.square().sum(1, keepdim=True)).add_(second.square().sum(1))
+        return distances.div_(-WIDTH).exp_()
+
+    def forward(self, blocks: Mapping[str, Tensor]) -> Tensor:
+        scaled = self.scaled(blocks)
+        return self.kernel(scaled, self.landmarks) if len(self.landmarks) else scaled
+
+    def spec(self) -> dict[str, Any]:
+        return {"block": self.block, "weight": self.weight} | {k: v.cpu() for k, v in self.state_dict().items()}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A ridge regression with an intercept, and what leaves out any of s chosen rows without a new fit."""
+
+    coefficients: Tensor  # (p, classes)
+    intercept: Tensor  # (classes,)
+    centre: Tensor  # (p,) of the regressors
+    influence: Tensor  # (s, p) how a chosen row's target moves the coefficients
+    errors: Tensor  # (s, classes) its target, less the prediction of the fit without it
+    n_rows: int
+
+    def left_out(self, regressors: Tensor) -> Tensor:
+        """(s, classes) for other (s, p) regressors of the chosen rows, each by the fit without its row."""
+        leverage = ((regressors - self.centre).double() * self.influence).sum(1, keepdim=True) + 1 / self.n_rows
+        return regressors.double() @ self.coefficients.double() + self.intercept - leverage * self.errors
+
+
+class RidgeSystem:
+    """For (n, p) regressors and (n, classes) targets: of n × n or of p × p, whichever is smaller.
+
+    Args:
+        chosen: (s,) the rows that can be left out afterwards.
+    """
+
+    def __init__(self, regressors: Tensor, targets: Tensor, chosen: Tensor) -> None:
+        self.centre = regressors.mean(0)
+        self.centred = regressors - self.centre
+        self.targets = targets
+        self.chosen = chosen
+        self.is_dual = len(regressors) <= regressors.shape[1]
+        side = self.centred if self.is_dual else self.centred.T.contiguous()
+        self.gram = products(side, side)
+        residuals = targets - targets.mean(0)
+        if self.is_dual:
+            self.right = torch.cat([residuals, nn.functional.one_hot(chosen, len(regressors)).T], 1)
+        else:
+            self.right = torch.cat([side @ residuals, side[:, chosen]], 1)
+        self._solved = dict[float, tuple[Tensor, Tensor]]()
+
+    def _solve(self, penalty: float) -> tuple[Tensor, Tensor]:
+        """The solutions for the targets and for the chosen rows, and (s, classes) those rows' ``errors``."""
+        if penalty not in self._solved:
+            system = self.gram.to(linalg.solving_type(self.gram, torch.tensor(penalty)), copy=True)
+            system.diagonal().add_(penalty)
+            solved = torch.cholesky_solve(self.right.to(system), linalg.cholesky(system))
+            n_classes = self.targets.shape[1]
+            of_targets, of_rows = solved.tensor_split([n_classes], 1)
+            if self.is_dual:
+                residuals = penalty * of_targets[self.chosen]
+                unexplained = penalty * of_rows[self.chosen].diagonal()
+            else:
+                rows = self.right[:, n_classes:].to(solved)
+                residuals = (self.targets - self.targets.mean(0))[self.chosen] - rows.T @ of_targets
+                unexplained = 1 - (rows * of_rows).sum(0)
+            errors = residuals / (unexplained - 1 / len(self.targets)).clamp(min=1e-9)[:, None]
+            self._solved[penalty] = solved.float(), errors.double()
+        return self._solved[penalty]
+
+    def left_out(self, penalty: float) -> Tensor:
+        """(s, classes) each chosen row's prediction by the fit without it."""
+        return self.targets[self.chosen] - self._solve(penalty)[1]
+
+    def solution(self, penalty: float) -> Solution:
+        solved, errors = self._solve(penalty)
+        rows = solved.T @ self.centred if self.is_dual else solved.T
+        coefficients, influence = rows.tensor_split([self.targets.shape[1]])
+        intercept = self.targets.mean(0) - coefficients @ self.centre
+        return Solution(coefficients.T, intercept, self.centre, influence, errors, len(self.targets))
+
+
+class FeatureRidge(nn.Module):
+    """From ``Recovered`` surfaces to (n, classes) fitted class indicators, times ``gain``.
+
+    Attributes:
+        intercept: (classes,).
+        n_seen: how many surfaces it has learned from.
+    """
+
+    intercept: Tensor
+
+    def __init__(
+        self, extractor: Extractor, views: Sequence[View], intercept: Tensor, penalty: float, n_seen: int, gain: float
+    ) -> None:
+        super().__init__()
+        self.extractor = extractor
+        self.views: Any = nn.ModuleList(views)
+        self.register_buffer("intercept", intercept)
+        self.penalty = penalty
+        self.n_seen = n_seen
+        self.gain = gain
+
+    def _regressors(self, surfaces: Recovered) -> list[Tensor]:
+        blocks = self.extractor(surfaces, {view.block for view in self.views})
+        return [view(blocks) for view in self.views]
+
+    def _indicators(self, regressors: list[Tensor]) -> Tensor:
+        terms = [own.double() @ view.coefficients.double() for view, own in zip(self.views, regressors, strict=True)]
+        return torch.stack(terms).sum(0) + self.intercept
+
+    def forward(self, surfaces: Recovered) -> Tensor:
+        parts = linalg.chunks(len(surfaces.smooth), 1, ROWS)
+        return self.gain * torch.cat([self._indicators(self._regressors(surfaces.take(rows))) for rows in parts])
+
+    @torch.no_grad()
+    def partial_fit(self, surfaces: Recovered, labels: Tensor) -> None:
+        """Regress the errors on further surfaces, and take that step as far as their share of all goes."""
+        for rows in linalg.chunks(len(labels), 1, ROWS):
+            regressors = self._regressors(surfaces.take(rows))
+            targets = nn.functional.one_hot(labels[rows], len(self.intercept)).to(self.intercept)
+            errors = targets - self._indicators(regressors).to(targets)
+            sizes = [own.square().sum(1).mean().clamp(min=1) for own in regressors]
+            scales = [(view.weight / size).sqrt() for view, size in zip(self.views, sizes, strict=True)]
+            joined = torch.cat([own * scale for own, scale in zip(regressors, scales, strict=True)], 1)
+            system = products(joined, joined).double()
+            system.diagonal().add_(self.penalty)
+            self.n_seen += len(targets)
+            step = joined.T @ torch.linalg.solve(system, errors.double()).to(joined) * len(targets) / self.n_seen
+            parts = step.split([own.shape[1] for own in regressors])
+            for view, part, scale in zip(self.views, parts, scales, strict=True):
+                view.coefficients += scale * part
+
+    def shares(self) -> dict[str, float]:
+        """Each block's weight, the largest first."""
+        totals = dict[str, float]()
+        for view in self.views:
+            totals[view.block] = totals.get(view.block, 0.0) + view.weight
+        return dict(sorted(totals.items(), key=lambda item: -item[1]))
+
+    def spec(self) -> dict[str, Any]:
+        parts = {"extractor": self.extractor.spec(), "views": [view.spec() for view in self.views]}
+        numbers = {"penalty": self.penalty, "n_seen": self.n_seen, "gain": self.gain}
+        return parts | numbers | {"intercept": self.intercept.cpu()}
+
+    @staticmethod
+    def from_spec(spec: dict[str, Any]) -> "FeatureRidge":
+        views = [View(**own) for own in spec["views"]]
+        numbers = {name: spec[name] for name in ("intercept", "penalty", "n_seen", "gain")}
+        return FeatureRidge(Extractor.from_spec(spec["extractor"]), views, **numbers)

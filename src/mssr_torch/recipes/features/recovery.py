@@ -1,0 +1,87 @@
+"""The one Gaussian that recovers surfaces for their features. It sees no label."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.basis.box import BoxBasis
+from mssr_torch.basis.channels import with_channels
+from mssr_torch.models.features.classifier import read, recover
+from mssr_torch.models.features.extractors import Extractor, Recovered
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
+from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.scorers import hold_out
+from mssr_torch.recipes.learned.tuning import Tuner, first_kernel, seconds_each
+from mssr_torch.recipes.mixture import MixtureRecipe, on_basis
+from mssr_torch.recipes.plan import RULES
+from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.training.batches import UNLABELLED
+from mssr_torch.training.run import Stage
+
+# EM's pace is about the share that is observed. So the recovery gets this many passes, divided by that share.
+COMPLETE_PASSES = 1.5
+# Curves need no more nodes than this, over all channels, since their features see the readings too.
+CURVE_NODES = 160
+# A channel of a curve keeps a level, a trend and a bend.
+MIN_CURVE_NODES = 3
+# Below this share of the points, the recovery of curves decides their features, and is worth a search.
+GAPPY = 0.5
+
+
+def coarser(basis: Basis, most_nodes: int) -> Basis:
+    """The same box with every second node, or every third, until there are at most that many. A mesh stays."""
+    if basis.n_channels:
+        fewest = MIN_CURVE_NODES if basis.plane.dim == 1 else RULES.min_side**2
+        return with_channels(coarser(basis.plane, max(fewest, most_nodes // basis.n_channels)), basis.n_channels)
+    if not isinstance(basis, BoxBasis):
+        return basis
+    thinned = ([max(basis.degree + 1, -(-n // step)) for n in basis.nodes] for step in range(1, basis.n_nodes))
+    nodes = next((nodes for nodes in thinned if math.prod(nodes) <= most_nodes), [basis.degree + 1] * basis.dim)
+    return basis if math.prod(nodes) == basis.n_nodes else basis_from_spec(basis.spec() | {"nodes": nodes})
+
+
+class Recovery:
+    """Fits ``model`` to some surfaces. A mixture would fill better, but commits to a class, and then tells less."""
+
+    def __init__(self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces) -> None:
+        self.engine = recipe.engine
+        has_curves = blank.basis.plane.dim == 1
+        blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else MAX_DENSE_NODES))
+        size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
+        surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), size, self.engine.generator)]
+        none = torch.zeros(len(surfaces), dtype=torch.long)
+        share = float(surfaces.counts.double().mean()) / max(1, len(surfaces.site.unique()))
+        plan = Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8))
+        start = None
+        if has_curves and share < GAPPY and not recipe.budget.is_low_effort and len(surfaces.values) > 1:
+            scorer, shown, labels = hold_out(self.engine, blank, surfaces, none, by_labels=False)
+            tuner = Tuner(recipe, blank, shown, labels, scorer)
+            tuner.tune_shrinkage()
+            plan = tuner.plan
+            start = tuner.model(plan)
+            kernel = tuner.hierarchy.kernel
+        else:
+            kernel = first_kernel(recipe, blank, surfaces, none)
+        hierarchy = Hierarchy(recipe, blank, kernel, surfaces, none)
+        start = hierarchy.classes(plan, start, converge=False)
+        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
+        stage = Stage("covariance", passes, hierarchy.tolerance(start), accelerate=True, scored=False)
+        self.model: MixtureSSR = self.engine.run(start, hierarchy.data, stage).model
+
+    def coefficients(self, source: Source) -> Tensor:
+        """(n, d)."""
+        data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
+        found = data.map(lambda block: recover(self.model, block.design))
+        self.engine.cache.clear()
+        return found
+
+    def read(self, source: Source, extractor: Extractor) -> Recovered:
+        data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
+        both = data.map(lambda block: torch.cat(read(self.model, extractor, block.design), 1))
+        self.engine.cache.clear()
+        return Recovered(*both.tensor_split([extractor.basis.n_nodes], 1))

@@ -1,0 +1,152 @@
+"""Fitting a ridge regression of the labels on the features, and scoring it by leaving one surface out at a time."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mssr_torch.basis import Basis, NodalBasisLayer
+from mssr_torch.basis.box import BoxBasis
+from mssr_torch.basis.channels import with_channels
+from mssr_torch.models.features.extractors import CurveFeatures, Extractor, ImageFeatures, Intensities, Recovered
+from mssr_torch.models.features.ridge import FeatureRidge, RidgeSystem, Solution, View, products
+from mssr_torch.numerics import linalg
+from mssr_torch.recipes.features.recovery import Recovery
+from mssr_torch.recipes.plan import RULES
+from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.kernel_weights import kernel_weights
+from mssr_torch.selection.search import clearly_lower, line_search
+from mssr_torch.selection.stacking import careful_weights
+from mssr_torch.surfaces import Surfaces
+
+
+@dataclass(frozen=True)
+class RidgeSettings:
+    #: Random convolutions gain little beyond the first number. Many or long curves get fewer, down to the second.
+    most_features: int = 10_000
+    fewest_features: int = 2000
+    #: The comparisons of outputs with thresholds, and the products of features, that take about two seconds each.
+    comparisons: float = 4e9
+    products: float = 4e10
+    #: Curves that share no points are convolved at this many, or at their basis's nodes if those are more.
+    min_length: int = 32
+    #: A Gaussian kernel is exact up to this many surfaces, and beyond that has this many landmarks (Nyström).
+    landmarks: int = 1500
+    #: The views are weighed within sets of this many surfaces, and at most this many sets.
+    set_size: int = 400
+    max_sets: int = 8
+    #: Where all the surfaces are many more than a set, they may want another penalty.
+    penalty_factors: tuple[float, ...] = (0.1, 0.33, 1.0, 3.0)
+    #: A view with less than this share of the weight is not worth computing.
+    min_weight: float = 0.02
+    #: The nats by which a linear regression on the intensities must beat all the views together, to replace them.
+    plain_margin: float = 2.0
+    #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
+    gain: float = 30.0
+
+
+RIDGE = RidgeSettings()
+
+
+def extractor_for(basis: Basis, recovered_in: Basis, sample: Surfaces) -> Extractor:
+    """For surfaces that a mixture would model in ``basis``."""
+    plane = basis.plane
+    if not isinstance(plane, BoxBasis):
+        return Intensities(basis)
+    if plane.dim == 1:
+        length = plane.n_nodes if plane.n_nodes >= len(sample.sites[:, 0].unique()) else RIDGE.min_length
+        fine = NodalBasisLayer([max(length, plane.n_nodes)], plane.bounds)
+        fine.chart = plane.chart
+        return CurveFeatures(with_channels(fine, basis.n_channels))
+    return ImageFeatures(recovered_in) if RULES.is_image(plane.nodes, basis.n_channels) else Intensities(basis)
+
+
+def adapted(extractor: Extractor, surfaces: Recovered, budget: Budget, seed: int) -> Extractor:
+    """With as many random features as these training surfaces allow."""
+    n = len(surfaces.smooth)
+    affordable = min(RIDGE.comparisons / (n * extractor.basis.plane.n_nodes), RIDGE.products / n**2)
+    n_features = budget.repeats(round(min(RIDGE.most_features, max(RIDGE.fewest_features, affordable))))
+    extractor.adapt(surfaces, n_features, torch.Generator().manual_seed(seed))
+    return extractor
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fitted ``model``, and how it would have scored some of its surfaces had it not seen them."""
+
+    model: FeatureRidge
+    solution: Solution
+    transforms: list[Tensor]  # of each view: a factor, or the matrix that whitens its landmarks' kernel
+    own_scores: Tensor  # (s, classes)
+
+    @classmethod
+    def fitted(
+        cls, extractor: Extractor, surfaces: Recovered, labels: Tensor, scored: Tensor, seed: int
+    ) -> "Regression":
+        """To n surfaces with (n,) classes. The rows ``scored`` can be left out afterwards."""
+        order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
+        targets = torch.nn.functional.one_hot(labels).float()
+        blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
+        views = [View.of(offer, blocks[offer.block], order[: RIDGE.landmarks]) for offer in extractor.offers]
+        views, penalty = _weighed(views, blocks, targets, order)
+
+        transforms = [_transform(view) for view in views]
+        system = RidgeSystem(_regressors(views, transforms, blocks), targets, scored)
+        if len(labels) > 2 * RIDGE.set_size and len(scored):
+            loss = partial(_log_loss, system, labels[scored], targets.mean(0).log())
+            penalty = line_search([penalty * factor for factor in RIDGE.penalty_factors], penalty, loss, clearly_lower)
+        solution = system.solution(penalty)
+        sizes = [len(view.landmarks) or len(view.centre) for view in views]
+        for view, transform, part in zip(views, transforms, solution.coefficients.split(sizes), strict=True):
+            view.coefficients = (transform.T.double() @ part.double() if transform.ndim else transform * part).float()
+        model = FeatureRidge(extractor, views, solution.intercept, penalty, len(labels), RIDGE.gain)
+        return cls(model, solution, transforms, system.left_out(penalty))
+
+    def scores(self, recovery: Recovery, thinned: Surfaces | None) -> Tensor:
+        """(s, classes) for the scored rows, as they are or ``thinned``, each by the fit without itself."""
+        model = self.model
+        if thinned is None:
+            return model.gain * self.own_scores
+        blocks = model.extractor(recovery.read(thinned, model.extractor), model.shares())
+        return model.gain * self.solution.left_out(_regressors(model.views, self.transforms, blocks))
+
+
+def _log_loss(system: RidgeSystem, labels: Tensor, log_priors: Tensor, penalty: float) -> Tensor:
+    return careful_weights(RIDGE.gain * system.left_out(penalty)[None], labels, log_priors)[1]
+
+
+def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, order: Tensor) -> tuple[list[View], float]:
+    """The views that earn a weight, and the penalty."""
+    n_sets = min(RIDGE.max_sets, math.ceil(len(order) / RIDGE.set_size))
+    sets = order[: n_sets * min(RIDGE.set_size, len(order) // n_sets)].view(n_sets, -1)
+    kernels = []
+    for rows in sets:
+        scaled = [view.scaled({view.block: blocks[view.block][rows]}) for view in views]
+        kernels.append(torch.stack([view.kernel(own, own) for view, own in zip(views, scaled, strict=True)]))
+    usual = [view.weight for view in views]
+    found = kernel_weights(torch.stack(kernels), targets[sets], usual)
+    # The prior keeps every view in play, so the plainest model needs a trial of its own.
+    plain = next(k for k, view in enumerate(views) if view.block == "intensities" and not len(view.landmarks))
+    alone = kernel_weights(torch.stack(kernels)[:, plain : plain + 1], targets[sets], [1.0])
+    if alone.loss < found.loss - RIDGE.plain_margin:
+        views = [views[plain]]
+        found = alone
+    for view, weight in zip(views, found.weights, strict=True):
+        view.weight = weight
+    return [view for view in views if view.weight >= RIDGE.min_weight], found.penalty
+
+
+def _transform(view: View) -> Tensor:
+    """What makes the products of a view's regressors its kernel, times its weight."""
+    if not len(view.landmarks):
+        return torch.tensor(math.sqrt(view.weight))
+    between = view.kernel(view.landmarks, view.landmarks).double()
+    between.diagonal().add_(1e-3)  # or float32 would not hold the whitened features
+    return math.sqrt(view.weight) * linalg.whitener(between[None])[0].float()
+
+
+def _regressors(views: list[View], transforms: list[Tensor], blocks: dict[str, Tensor]) -> Tensor:
+    pairs = zip(views, transforms, strict=True)
+    return torch.cat([products(view(blocks), own) if own.ndim else own * view(blocks) for view, own in pairs], 1)

@@ -1,0 +1,186 @@
+"""Pictures of curves, with axes in the user's units."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.estimators import SurfaceEstimator
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.report.canvas import spread_rows
+from mssr_torch.report.charts import plain
+from mssr_torch.report.page import Report
+from mssr_torch.selection.calibration import Z_90, at_points
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.channels import in_channels, one_channel
+
+# A curve is drawn at its own grid's points up to this many, or else at this many even ones.
+MAX_POINTS = 400
+EVEN_POINTS = 200
+MAX_CHANNELS = 4
+MAX_GROUPS = 12
+PANELS_A_ROW = 4
+SUBJECTS = 8
+# The bands and the components come from this many subjects, and so many of a group's are drawn behind its mean.
+MEMBERS = 1000
+TRACED = 25
+COMPONENTS = 3
+
+
+class Frame:
+    """Where a collection's curves are drawn, and how their axes are named.
+
+    Attributes:
+        x: (q,) along the axis.
+        points: (channels · q, dim) the same, as a model takes them.
+    """
+
+    def __init__(self, collection: Collection, estimator: SurfaceEstimator | None = None) -> None:
+        self.about = collection.about
+        x = collection.source.sites[:, 0].unique()
+        if estimator is not None and (inside := estimator.model_.basis.plane.contains(x)).any():
+            x = x[inside]
+        is_grid = collection.source.grid is not None and len(x) <= MAX_POINTS
+        self.x = x if is_grid else torch.linspace(float(x[0]), float(x[-1]), EVEN_POINTS, dtype=x.dtype)
+        n_channels = len(self.about.channels)
+        self.points = in_channels([self.x[:, None]] * n_channels) if n_channels else self.x[:, None]
+        self.n_channels = max(1, min(MAX_CHANNELS, n_channels))
+
+    def along(self, x: Tensor) -> np.ndarray:
+        return (x.numpy() * 86400).astype("datetime64[s]") if self.about.axis_has_dates else x.numpy()
+
+    def panels(self, titles: Sequence[str]) -> tuple[Figure, np.ndarray]:
+        """A figure, and its (titles, channels) axes."""
+        n_columns = min(PANELS_A_ROW, len(titles))
+        n_rows = -(-len(titles) // n_columns) * self.n_channels
+        figure = Figure((max(5.0, 0.6 + 2.5 * n_columns), 0.8 + 1.9 * n_rows), layout="constrained")
+        grid = figure.subplots(n_rows, n_columns, squeeze=False).reshape(-1, self.n_channels, n_columns)
+        panels = grid.transpose(0, 2, 1).reshape(-1, self.n_channels)
+        for axes in panels[len(titles) :].ravel():
+            axes.remove()
+        for (k, c), axes in np.ndenumerate(panels[: len(titles)]):
+            own = self.about.of_channel(c) if self.about.channels else self.about
+            axes.sharex(panels[0, 0])
+            axes.sharey(panels[0, c])
+            axes.tick_params(labelsize=8)
+            axes.set_title(plain(titles[k], 34) if c == 0 else "", fontsize=9)
+            if k % n_columns == 0:
+                axes.set_ylabel(plain((own.variable or "value") + (f" ({own.units})" if own.units else "")), fontsize=9)
+            if k >= len(titles) - n_columns and c == self.n_channels - 1:
+                axes.set_xlabel(plain("".join(self.about.axis_names) or "position", 34), fontsize=9)
+            if self.about.axis_has_dates:
+                axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5))
+                axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        return figure, panels[: len(titles)]
+
+    def split(self, values: Tensor) -> Tensor:
+        """(..., channels, q) of values at ``points``."""
+        return values.unflatten(-1, (-1, len(self.x)))
+
+    def readings(self, axes: Axes, subject: Surfaces, channel: int, *style: str, **more: object) -> None:
+        own = one_channel(subject, channel) if self.about.channels else subject
+        axes.plot(self.along(own.points[:, 0]), own.values.numpy(), *style, **more)  # type: ignore[arg-type]
+
+
+def describe(
+    report: Report,
+    estimator: SurfaceEstimator,
+    whole: Collection,
+    shown: Collection,
+    groups: np.ndarray | None = None,
+) -> None:
+    """Add each of the (n,) ``groups``' mean and band, some subjects with their intervals, and the main components."""
+    frame = Frame(shown, estimator)
+    model = estimator.model_
+    rows = spread_rows(len(shown), MEMBERS)
+    members = shown.source.take(rows)
+    members = members.where(model.basis.contains(members.sites)[members.site])
+    responsibilities = shortlist(model.joint_log_prob(members, exact=False))
+    posterior = model.condition(members, responsibilities=responsibilities)
+    # Draws and not means, or the band of subjects with few visits would be too narrow.
+    drawn = posterior.sample(frame.points, 1, generator=torch.Generator().manual_seed(0), noise=False)[0]
+    names = np.full(len(shown), "all") if groups is None else groups.astype(str)
+    figure = _groups(frame, members, posterior.mean(frame.points), drawn, names[rows.numpy()], Counter(names.tolist()))
+    report.add("component_means", "Each group's mean curve, the band that holds 80% of it, and some members", figure)
+
+    some = spread_rows(len(rows), SUBJECTS // min(2, frame.n_channels))
+    mean, variance = model.condition(members[some], responsibilities=responsibilities[some]).moments(frame.points)
+    reach = Z_90 * variance.sqrt() * at_points(estimator.calibration_.get("spread", 1.0), frame.points)
+    layers = model.to_units(torch.stack([mean, mean - reach, mean + reach], 1), frame.points)
+    figure = subjects(frame, shown, rows[some], whole, layers)
+    report.add("recovery", "Some subjects: their readings, and their curves with 90% intervals for a reading", figure)
+    if len(rows) > COMPONENTS:
+        caption = "The leading principal components: the mean, two standard deviations up and down"
+        report.add("principal_components", caption, _components(frame, drawn))
+
+
+def _groups(
+    frame: Frame, members: Surfaces, means: Tensor, drawn: Tensor, names: np.ndarray, sizes: dict[str, int]
+) -> Figure:
+    shown = sorted(sorted(set(names), key=lambda name: -sizes[name])[:MAX_GROUPS], key=lambda name: (len(name), name))
+    figure, panels = frame.panels([f"{name}: {sizes[name]:,} subjects" for name in shown])
+    x = frame.along(frame.x)
+    for (k, c), axes in np.ndenumerate(panels):
+        own = torch.from_numpy(names == shown[k]).nonzero()[:, 0]
+        for row in own[spread_rows(len(own), TRACED)].tolist():
+            marker = "." if members.counts[row] <= 12 * frame.n_channels else ""
+            frame.readings(axes, members[row], c, f"{marker}-", color="0.6", linewidth=0.4, markersize=2, alpha=0.6)
+        lower, upper = np.quantile(frame.split(drawn)[own, c].numpy(), [0.1, 0.9], axis=0)
+        axes.fill_between(x, lower, upper, color=f"C{k}", alpha=0.3, linewidth=0, zorder=3)
+        axes.plot(x, frame.split(means)[own, c].mean(0), color=f"C{k}", linewidth=2, zorder=4)
+    return figure
+
+
+def subjects(
+    frame: Frame, shown: Collection, rows: Tensor, whole: Collection | None = None, layers: Tensor | None = None
+) -> Figure:
+    """Their readings, any that only ``whole`` has, and (k, 3, points) curves with the ends of their intervals."""
+    figure, panels = frame.panels([f"{shown.id_name} {name}" for name in shown.names[rows.numpy()]])
+    x = frame.along(frame.x)
+    for (k, c), axes in np.ndenumerate(panels):
+        given = shown.source.take(rows[k : k + 1])
+        if layers is not None:
+            mean, lower, upper = frame.split(layers)[k, :, c].numpy()
+            axes.fill_between(x, lower, upper, alpha=0.25, linewidth=0, label="90% interval")
+            axes.plot(x, mean, linewidth=1.2, label="curve")
+        if whole is not None:
+            truth = whole.source.take(rows[k : k + 1])
+            hidden = truth.where(~torch.isin(truth.site, given.site))
+            if len(hidden.values):
+                size = 4 if len(hidden.values) < 30 else 2
+                frame.readings(axes, hidden, c, "x", color="tab:red", markersize=size, label="hidden")
+        frame.readings(axes, given, c, ".", color="black", markersize=5 if len(given.values) < 30 else 2, label="read")
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=4, fontsize=8, frameon=False)
+    return figure
+
+
+def _components(frame: Frame, drawn: Tensor) -> Figure:
+    curves = frame.split(drawn).double()
+    mean = curves.mean(0)
+    spread = (curves - mean).square().mean((0, 2), keepdim=True).sqrt().clamp(min=1e-30)
+    _, values, axes_of = torch.linalg.svd(((curves - mean) / spread).flatten(1), full_matrices=False)
+    shares = values.square() / values.square().sum().clamp(min=1e-30)
+    moves = (
+        frame.split(2 * values[:, None] * axes_of * axes_of.sum(1, keepdim=True).sign()) * spread / len(curves) ** 0.5
+    )
+    figure, panels = frame.panels(
+        [f"{k + 1}: {share:.1%} of the variance" for k, share in enumerate(shares[:COMPONENTS])]
+    )
+    x = frame.along(frame.x)
+    for (k, c), axes in np.ndenumerate(panels):
+        axes.plot(x, mean[c], color="black", linewidth=1.2, label="mean")
+        axes.plot(x, mean[c] + moves[k, c], color="tab:red", linewidth=1, label="up")
+        axes.plot(x, mean[c] - moves[k, c], color="tab:blue", linewidth=1, linestyle="--", label="down")
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, fontsize=8, frameon=False
+    )
+    return figure
