@@ -14,14 +14,28 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mssr_torch import InputError, MeshBasis, SurfaceClassifier, SurfaceImputer, SurfaceMixture, Surfaces, load
+from mssr_torch import (
+    InputError,
+    MeshBasis,
+    SurfaceClassifier,
+    SurfaceImputer,
+    SurfaceMixture,
+    SurfacePCA,
+    Surfaces,
+    load,
+)
 
 X, COMPLETE, LABELS = families()
 QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
 
 
 @parametrize_with_checks(
-    [SurfaceClassifier(**QUICK), SurfaceImputer(**QUICK, n_components=1), SurfaceMixture(3, **QUICK)]
+    [
+        SurfaceClassifier(**QUICK),
+        SurfaceImputer(**QUICK, n_components=1),
+        SurfaceMixture(3, **QUICK),
+        SurfacePCA(**QUICK),
+    ]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

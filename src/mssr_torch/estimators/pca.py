@@ -155,7 +155,7 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         readings = np.full((len(given.source), len(self.sites_)), np.nan)
         is_common = bool((column >= 0).all())
         if is_common:
-            readings[:, column] = given.source.take(torch.arange(len(given.source))).dense().numpy()
+            readings[:, column.numpy()] = given.source.take(torch.arange(len(given.source))).dense().numpy()
         return readings, is_common
 
     def _expected(self, given: Input) -> np.ndarray:

@@ -31,6 +31,8 @@ SUBJECTS = 8
 MEMBERS = 1000
 TRACED = 25
 COMPONENTS = 3
+# A component with less of the variance could not be told from the mean.
+MIN_SHARE = 1e-3
 
 
 class Frame:
@@ -173,7 +175,10 @@ def _components(frame: Frame, drawn: Tensor) -> Figure:
         frame.split(2 * values[:, None] * axes_of * axes_of.sum(1, keepdim=True).sign()) * spread / len(curves) ** 0.5
     )
     figure, panels = frame.panels(
-        [f"{k + 1}: {share:.1%} of the variance" for k, share in enumerate(shares[:COMPONENTS])]
+        [
+            f"{k + 1}: {share:.1%} of the variance"
+            for k, share in enumerate(shares[: max(1, min(COMPONENTS, int((shares > MIN_SHARE).sum())))])
+        ]
     )
     x = frame.along(frame.x)
     for (k, c), axes in np.ndenumerate(panels):

@@ -21,6 +21,10 @@ class SeparationSettings:
     #: Groups are clear if the two nearest are this far apart, and plausible from the second number on.
     clear: float = 4.05
     plausible: float = 3.25
+    #: Chance can halve a small group that clearly. So a gap that falls below this share of the one before, with one
+    #: group fewer, must be as wide as the second number.
+    fall: float = 0.55
+    beyond_chance: float = 5.0
     #: Silhouettes creep up as a long group is cut ever finer, so they are divided by this power of the number.
     parsimony: float = 0.1
     #: Another seed moves a cut's support by about this factor.
@@ -126,7 +130,8 @@ def count_groups(views: Mapping[str, View], most: int, seed: int) -> Count:
         widest[k] = max(own.narrowest for own in cuts)
         if cuts[0].narrowest > SEPARATION.plausible:
             liking[k] = cuts[0].silhouette * k**-SEPARATION.parsimony
-    clear = [k for k in reversed(widest) if widest[k] > SEPARATION.clear]
+    bars = {k: min(SEPARATION.beyond_chance, SEPARATION.fall * widest.get(k - 1, 0.0)) for k in widest}
+    clear = [k for k in reversed(widest) if widest[k] > max(SEPARATION.clear, bars[k])]
     plausible = sorted(liking, key=liking.__getitem__, reverse=True)
     ranked = list(dict.fromkeys([*clear, *plausible, 1, *sorted(widest, key=widest.__getitem__, reverse=True)]))
     return Count(ranked[0], ranked[1] if len(ranked) > 1 else None, list(widest.items()))

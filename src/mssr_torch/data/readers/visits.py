@@ -72,7 +72,7 @@ def _subject(body: Body, coords: list[str], options: ReadOptions) -> str | None:
     if options.id is not None:
         return None if options.id == "none" or isinstance(options.id, list) else body.column(options.id, "data.id")
     named = [name for name in frame.columns if name not in coords and names_a_subject(name)]
-    if not named and not coords and frame.shape[1] == 3 and axis_rank(frame.columns[0]) is None:
+    if not named and not coords and axis_rank(frame.columns[0]) is None and not holds_dates(frame.iloc[:, 0]):
         named = [frame.columns[0]]
     recurring = [name for name in named if frame[name].duplicated().any()]
     # Subjects lie within sites, so theirs is the column with the most values.

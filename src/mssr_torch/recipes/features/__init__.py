@@ -1,7 +1,6 @@
 """The recipe for classifying surfaces by their features, beside the likelihood of their readings."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.features.densities import DensitySearch
 from mssr_torch.recipes.features.likelihood import MANY_SCORED, SPARSE_READINGS, LikelihoodRecipe
 from mssr_torch.recipes.features.recovery import Recovery
-from mssr_torch.recipes.features.regression import Regression, adapted, extractor_for
+from mssr_torch.recipes.features.regression import Regression, RegressionTrial, adapted, extractor_for
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.learned.scorers import MIN_HELD_OUT, held_out_rows
 from mssr_torch.recipes.plan import RULES
@@ -51,7 +50,7 @@ class FeatureRecipe(BaseRecipe):
         blank = self.mixture.blank_for(sample)
         held = held_out_rows(self.engine, sample, self.problem.labels[rows])
         with self.engine.agenda.part("recovering the surfaces", 0.15, 8):
-            recovery = Recovery(self.mixture, blank, sample if blank.basis.plane.dim == 1 else sample[~held])
+            recovery = Recovery(self.mixture, blank, sample, None if blank.basis.plane.dim == 1 else held)
         return self.solve_from(blank, sample, rows, recovery, held)
 
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor, recovery: Recovery, held: Tensor) -> Result:
@@ -86,7 +85,7 @@ class FeatureRecipe(BaseRecipe):
                 (components, boundaries), trial = densities.finish(labels, self._more(rows), with_boundaries)
                 trials.append(trial)
             if regression is not None:
-                trials.append(partial(regression.scores, recovery))
+                trials.append(RegressionTrial(regression, recovery, sample, folds))
                 if densities is not None:
                     regression.model.gain *= _gain(trials, labels[held])
             widths, weights = likelihood.weights(lambda some: torch.stack([own(some) for own in trials]).sum(0))

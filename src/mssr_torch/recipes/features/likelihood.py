@@ -33,6 +33,8 @@ FULL_EFFORT_SECONDS = 8e-6
 # The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
 THINNING = 2.5
 FEWEST_READINGS = 8
+ENOUGH_THINNED = 50
+MAX_DRAWS = 4
 # Enough surfaces to state the likelihood from, in a hurry.
 SCORED_SURFACES = 400
 # This many scored surfaces settle how the two models compare. With fewer, every fold is scored.
@@ -127,11 +129,14 @@ class LikelihoodRecipe(LearnedRecipe):
         log_priors = (torch.bincount(self.labels[self.labels >= 0]) / len(labels)).log()
         rows = list[Tensor]()
         for width in widths:
-            is_whole = width == widths[-1]
-            surfaces = scored if is_whole else thin(scored, width, self.engine.generator)
-            own = features(None if is_whole else surfaces)
             is_settled = self.features_lead and len(labels) >= MANY_SCORED and rows and not rows[-1][1]
-            likelihood = torch.zeros_like(own) if is_settled else self._scores(surfaces)
-            rows.append(sparing_weights(torch.stack([own, likelihood]), labels, log_priors))
+            # A few surfaces are thinned several times, or one lucky draw would set the weights.
+            n_draws = 1 if width == widths[-1] else min(MAX_DRAWS, math.ceil(ENOUGH_THINNED / len(labels)))
+            draws = []
+            for _ in range(n_draws):
+                surfaces = scored if width == widths[-1] else thin(scored, width, self.engine.generator)
+                own = features(None if surfaces is scored else surfaces)
+                draws.append(torch.stack([own, torch.zeros_like(own) if is_settled else self._scores(surfaces)]))
+            rows.append(sparing_weights(torch.cat(draws, 1), labels.repeat(n_draws), log_priors))
             self.engine.agenda.step()
         return torch.tensor(widths), torch.stack(rows)

@@ -1,6 +1,8 @@
 """The one Gaussian that recovers surfaces for their features. It sees no label."""
 
+import copy
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
 from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.kernel import Kernel
 from mssr_torch.recipes.learned.scorers import hold_out
 from mssr_torch.recipes.learned.tuning import Tuner, first_kernel, seconds_each
 from mssr_torch.recipes.mixture import MixtureRecipe, on_basis
@@ -45,15 +48,37 @@ def coarser(basis: Basis, most_nodes: int) -> Basis:
     return basis if math.prod(nodes) == basis.n_nodes else basis_from_spec(basis.spec() | {"nodes": nodes})
 
 
-class Recovery:
-    """Fits ``model`` to some surfaces. A mixture would fill better, but commits to a class, and then tells less."""
+def _fitted(
+    recipe: MixtureRecipe,
+    blank: MixtureSSR,
+    kernel: Kernel,
+    plan: Hyperparameters,
+    surfaces: Surfaces,
+    start: MixtureSSR | None,
+) -> MixtureSSR:
+    hierarchy = Hierarchy(recipe, blank, kernel, surfaces, torch.zeros(len(surfaces), dtype=torch.long))
+    start = hierarchy.classes(plan, start, converge=False)
+    passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
+    stage = Stage("covariance", max(1, passes), hierarchy.tolerance(start), accelerate=True, scored=False)
+    return recipe.engine.run(start, hierarchy.data, stage).model
 
-    def __init__(self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces) -> None:
+
+class Recovery:
+    """Fits ``model`` to some surfaces, but for any (n,) ``held`` ones.
+
+    A mixture would fill better, but commits to a class, and its features then tell less.
+    """
+
+    def __init__(
+        self, recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, held: Tensor | None = None
+    ) -> None:
         self.engine = recipe.engine
+        self.is_blind = held is not None
+        surfaces = surfaces if held is None else surfaces[~held]
         has_curves = blank.basis.plane.dim == 1
         blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else MAX_DENSE_NODES))
-        size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
-        surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), size, self.engine.generator)]
+        self.size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
+        surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)]
         none = torch.zeros(len(surfaces), dtype=torch.long)
         share = float(surfaces.counts.double().mean()) / max(1, len(surfaces.site.unique()))
         plan = Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8))
@@ -67,11 +92,15 @@ class Recovery:
             kernel = tuner.hierarchy.kernel
         else:
             kernel = first_kernel(recipe, blank, surfaces, none)
-        hierarchy = Hierarchy(recipe, blank, kernel, surfaces, none)
-        start = hierarchy.classes(plan, start, converge=False)
-        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
-        stage = Stage("covariance", passes, hierarchy.tolerance(start), accelerate=True, scored=False)
-        self.model: MixtureSSR = self.engine.run(start, hierarchy.data, stage).model
+        self._fit = partial(_fitted, recipe, blank, kernel, plan)
+        self.model = self._fit(surfaces, start)
+
+    def without(self, surfaces: Surfaces, left_out: Tensor) -> "Recovery":
+        """Its like that has not seen the (n,) ``left_out`` surfaces. It would recover those from far fewer readings."""
+        other = copy.copy(self)
+        kept = (~left_out).nonzero()[:, 0]
+        other.model = self._fit(surfaces.take(kept[:: 1 + (len(kept) - 1) // self.size]), None)
+        return other
 
     def coefficients(self, source: Source) -> Tensor:
         """(n, d)."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -104,13 +104,38 @@ class Regression:
         model = FeatureRidge(extractor, views, solution.intercept, penalty, len(labels), RIDGE.gain)
         return cls(model, solution, transforms, system.left_out(penalty))
 
-    def scores(self, recovery: Recovery, thinned: Surfaces | None) -> Tensor:
+    def scores(self, thinned: Recovered | None) -> Tensor:
         """(s, classes) for the scored rows, as they are or ``thinned``, each by the fit without itself."""
         model = self.model
         if thinned is None:
             return model.gain * self.own_scores
-        blocks = model.extractor(recovery.read(thinned, model.extractor), model.shares())
+        blocks = model.extractor(thinned, model.shares())
         return model.gain * self.solution.left_out(_regressors(model.views, self.transforms, blocks))
+
+
+class RegressionTrial:
+    """Scores the surfaces of (n,) ``folds`` from 0, each recovered by a Gaussian that has not seen its fold."""
+
+    def __init__(self, regression: Regression, recovery: Recovery, sample: Surfaces, folds: Tensor) -> None:
+        self.regression = regression
+        self.recovery = recovery
+        self.sample = sample
+        self.folds = folds
+
+    @cached_property
+    def _recoveries(self) -> list[Recovery]:
+        if self.recovery.is_blind and not self.folds.max():
+            return [self.recovery]
+        return [self.recovery.without(self.sample, self.folds == fold) for fold in range(int(self.folds.max()) + 1)]
+
+    def __call__(self, thinned: Surfaces | None) -> Tensor:
+        if thinned is None:
+            return self.regression.scores(None)
+        folds = self.folds[self.folds >= 0]
+        extractor = self.regression.model.extractor
+        parts = [own.read(thinned[folds == fold], extractor) for fold, own in enumerate(self._recoveries)]
+        by_fold = Recovered(*map(torch.cat, zip(*parts, strict=True)))
+        return self.regression.scores(by_fold.take(folds.argsort(stable=True).argsort()))
 
 
 def _log_loss(system: RidgeSystem, labels: Tensor, log_priors: Tensor, penalty: float) -> Tensor:

@@ -46,9 +46,13 @@ class VisitSettings:
     min_subjects: int = 12
     #: Searches end after this many steps in a row that gain nothing.
     patience: int = 2
-    #: How many subjects the kernel is worth. It describes all of them together, so clusters must be free to leave it.
-    strength: float = 10.0
+    node_passes: int = 15
+    node_tol: float = 1e-3
+    #: How many subjects the kernel is worth. On few nodes it is crude, and clusters must be free to leave it.
+    strength_a_node: float = 0.25
     cluster_strength: float = 0.5
+    #: How many the shared covariance is worth to a cluster's own.
+    shared_strength: float = 10.0
     #: Means that are held in place get a prior worth this many times the subjects.
     held_strength: float = 10.0
     #: With more nodes than this, BIC would charge a cluster more than its few readings can repay.
@@ -107,7 +111,7 @@ def with_best_nodes(recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces) 
         candidate = on_basis(blank, basis)
         losses = _held_out_losses(recipe, candidate, subjects, folds)
         misses += 1
-        if best_losses is None or clearly_lower(losses, best_losses):
+        if best_losses is None or clearly_lower(losses, best_losses, errors=1.0):
             best = candidate
             best_losses = losses
             misses = 0
@@ -127,9 +131,9 @@ def _held_out_losses(recipe: MixtureRecipe, blank: MixtureSSR, subjects: Surface
     losses = torch.zeros(len(folds), dtype=torch.float64)
     kernel = first_kernel(recipe, blank, subjects, none)
     hierarchy = Hierarchy(recipe, blank, kernel, subjects, none)
-    start = hierarchy.classes(Hyperparameters(strength=VISITS.strength), converge=False)
+    start = hierarchy.classes(Hyperparameters(strength=VISITS.strength_a_node * blank.basis.n_nodes), converge=False)
     start = _learning_noise(start, recipe, hierarchy.n_sites)
-    stage = Stage(f"trying {blank.basis.plane.n_nodes} nodes", VISITS.trial_passes, accelerate=True)
+    stage = Stage(f"trying {blank.basis.plane.n_nodes} nodes", VISITS.node_passes, VISITS.node_tol, accelerate=True)
     for fold in range(VISITS.folds):
         model = recipe.engine.run(start, hierarchy.data.only(folds != fold), stage).model
         losses[folds == fold] = negative_log_likelihood(model, hierarchy.data.only(folds == fold))
@@ -250,7 +254,7 @@ class _ClusterSearch:
         best = max(trials, key=lambda trial: round(trial.progress.log_likelihoods[-1], 3))
         shared = self._converged(_unshrunk(best.model))
         apart = shared.model.clone()
-        untie(apart, VISITS.strength)
+        untie(apart, VISITS.shared_strength)
         candidates = [self._bic(shared), self._bic(self._converged(apart))]
         candidates += [self._in_line(shared.model)] if g > 2 else []
         return min(candidates, key=lambda scored: scored[0])
