@@ -14,7 +14,7 @@ from sklearn.svm import SVC
 from torch import nn
 
 from mssr_torch.models.features.classifier import SHIFT, WARP
-from mssr_torch.recipes.features.search import MAX_COPIES
+from mssr_torch.recipes.features.densities import MAX_COPIES
 
 
 def hidden_rmse(filled: np.ndarray, given: np.ndarray, truth: np.ndarray) -> float:
