@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from torch import nn
 
-from mssr_torch.models.features.classifier import SHIFT, WARP
+from mssr_torch.models.features.gradients import SHIFT, WARP
 from mssr_torch.recipes.features.densities import MAX_COPIES
 
 

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from mssr_torch.models.gp import SpaceTimeGP
     from mssr_torch.models.mixture import MixedSSR, MixtureSSR
     from mssr_torch.models.regression import SplineRegression
-    from mssr_torch.recipes import EMModule, GPModule
     from mssr_torch.surfaces import Surfaces
+    from mssr_torch.training.em_module import EMModule
+    from mssr_torch.training.gp_module import GPModule
 
 __all__ = [
     "BSplineBasis",
@@ -46,8 +47,9 @@ _HOMES = {
     "models.gp": ("SpaceTimeGP",),
     "models.mixture": ("MixedSSR", "MixtureSSR"),
     "models.regression": ("SplineRegression",),
-    "recipes": ("EMModule", "GPModule"),
+    "recipes": ("EMModule",),
     "surfaces": ("Surfaces",),
+    "training.gp_module": ("GPModule",),
 }
 
 

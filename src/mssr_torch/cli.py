@@ -1,10 +1,14 @@
 """The ``mssr`` command: Hydra's command line, with errors that fit on one line."""
 
 import argparse
+import atexit
+import gc
+import glob
 import os
 import re
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -30,6 +34,8 @@ _HYDRA_SETTINGS = (
     "hydra/job_logging=none",
     "hydra/hydra_logging=none",
 )
+# Imports make a million lasting objects. Searching them for garbage as often as usual takes a fifth of their time.
+_YOUNG_OBJECTS = 200_000
 OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)
 
 
@@ -111,17 +117,29 @@ def _explain(error: Exception, arguments: list[str]) -> str:
     return f"{match[1]} is not a setting; there are {', '.join(keys)}"
 
 
+def _check_path(config: DictConfig, folder: Path) -> None:
+    """A mistyped path is the commonest refusal, and need not wait for torch."""
+    if config.data.name == "file" and config.data.path is not None:
+        path = Path(str(config.data.path)).expanduser()
+        if not path.exists() and not glob.has_magic(str(path)):
+            with suppress(OSError):
+                folder.rmdir()  # Hydra has made it; this fails unless it is empty
+            raise InputError(f"{path} does not exist")
+
+
 def _run(config: DictConfig, debugging: bool) -> None:
     from hydra.core.hydra_config import HydraConfig
-
-    from mssr_torch.tasks import run_task
 
     job = HydraConfig.get()
     if job.mode is not None and job.mode.name == "MULTIRUN":
         print(f"\nRun {job.job.num}: {' '.join(job.overrides.task)}")
     resume = f"Stopped. To resume, repeat the command with output_dir={config.output_dir}"
     try:
-        run_task(config, Path(job.runtime.output_dir))
+        folder = Path(job.runtime.output_dir)
+        _check_path(config, folder)
+        from mssr_torch.tasks import run_task
+
+        run_task(config, folder)
     except KeyboardInterrupt:
         _stop(resume, 128 + signal.SIGINT)
     except SystemExit:  # from SIGTERM
@@ -137,8 +155,7 @@ def _stop(message: object, status: int) -> NoReturn:
     sys.exit(status)
 
 
-def main() -> None:
-    """Run the command in ``sys.argv``."""
+def _main() -> None:
     arguments = sys.argv[1:]
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra lets errors through to here
@@ -161,3 +178,14 @@ def main() -> None:
     finally:
         if not debugging:
             del os.environ["HYDRA_FULL_ERROR"]
+
+
+def main() -> None:
+    """Run the command in ``sys.argv``."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_YOUNG_OBJECTS, *thresholds[1:])
+    atexit.register(gc.freeze)  # or Python would search them all once more as it exits
+    try:
+        _main()
+    finally:
+        gc.set_threshold(*thresholds)

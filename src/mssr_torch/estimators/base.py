@@ -7,13 +7,11 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.loggers import Logger
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -32,10 +30,14 @@ from mssr_torch.recipes.settings import ModelSettings, Settings
 from mssr_torch.selection import outliers
 from mssr_torch.surfaces import Grid
 from mssr_torch.surfaces.sources import checksum, pieces
+from mssr_torch.text import describe_value
 from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
 from mssr_torch.training.isolation import isolated
-from mssr_torch.training.observers import Observers
 from mssr_torch.training.settings import parse_bytes
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -60,8 +62,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     columns: Mapping[str, str | Sequence[str]] | None = None
     channel_axis: int | str | None = None
     mask: ArrayLike | None = None
-    callbacks: Callback | Sequence[Callback] | None = None
-    logger: Logger | Sequence[Logger] | None = None
+    callbacks: "Callback | Sequence[Callback] | None" = None
+    logger: "Logger | Sequence[Logger] | None" = None
     verbose: bool = False
     random_state: int | np.random.RandomState | None = 0
 
@@ -144,7 +146,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         others = seed, self._goal, problem.n_clusters, times and times.days, *map(checksum, problem.about.covariates)
         mark = fitting.fingerprint(settings, given.source, labels, *others)
         solve = partial(recipes.solve, settings=settings, problem=problem, profile=profile, chosen=plan)
-        result = fitting.Job(solve, settings, seed, Observers(self.callbacks, self.logger), mark).run(self.verbose)
+        result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose)
         warn_unused(*result.notes)
         classes = classes if plan.uses_labels else None
 
@@ -181,7 +183,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         settings = recipes.placed(settings, self.choices_["method"])
         problem = Problem(given.source, labels, [], self._goal, about=given.layout.about)
         update = partial(recipes.update, settings=settings, problem=problem, model=self.model_, n_seen=self.n_seen_)
-        fit = fitting.Job(update, settings, self._seed(), Observers(self.callbacks, self.logger)).run()
+        fit = fitting.Job(update, settings, self._seed()).run(self.callbacks, self.logger)
         self.model_ = fit.model
         self.n_seen_ = self.n_seen_ + len(labels)
         self.n_iter_ = self.n_iter_ + 1
@@ -273,10 +275,3 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     def noise_variance_(self) -> np.ndarray:
         """σ² in the user's units, (g,)."""
         return (self.model_.noise_variance.double() * self.model_.scale.double() ** 2).numpy()
-
-
-def describe_value(value: Any) -> str:
-    """A setting or metric, short enough for a table."""
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(describe_value, value)) + "]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

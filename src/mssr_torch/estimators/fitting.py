@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.metadata import version
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from torch import Tensor
 
@@ -13,12 +13,13 @@ from mssr_torch.estimators.checkpoint import plain
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Source
 from mssr_torch.surfaces.sources import checksum, digest
-from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.isolation import isolated
 from mssr_torch.training.launch import is_first_launcher, launch
-from mssr_torch.training.observers import Observers
 from mssr_torch.training.processes import Processes
+
+if TYPE_CHECKING:
+    from mssr_torch.training.observers import Observers
 
 T = TypeVar("T")
 
@@ -33,16 +34,19 @@ class Job(Generic[T]):
     work: Callable[[Engine], T]
     settings: Settings
     seed: int
-    observers: Observers
     fingerprint: str = ""
+    observers: "Observers | None" = None
 
     def __call__(self, processes: Processes) -> T:
         with isolated():
             return self.work(Engine(self.settings, self.seed, processes, self.fingerprint, self.observers))
 
-    def run(self, verbose: bool = False) -> T:
+    def run(self, callbacks: Any, logger: Any, verbose: bool = False) -> T:
+        from mssr_torch.training.callbacks import ProgressBar  # only a fit waits for Lightning's import
+        from mssr_torch.training.observers import Observers
+
         settings = self.settings
-        observers = self.observers
+        observers = Observers(callbacks, logger)
         bar = ProgressBar()
         if verbose and is_first_launcher(settings.devices, settings.num_nodes):
             observers = Observers([*observers.callbacks, bar], observers.loggers)

@@ -9,7 +9,7 @@ import torch
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mssr_torch.errors import Auto, InputError, SettingError, check_number, is_auto
+from mssr_torch.errors import Auto, InputError, is_auto
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces.channels import in_channels
@@ -33,11 +33,7 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
 
     def check_parameters(self, **changes: Any) -> Settings:
         settings = super().check_parameters(**changes)
-        if self.n_clusters is not None:
-            check_number("n_clusters", self.n_clusters, whole=True, least=1, auto=True)
-            if self.n_components != "auto" and self.n_clusters != "auto" and 1 < self.n_components < self.n_clusters:
-                accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({self.n_clusters})"
-                raise SettingError("n_components", self.n_components, accepts)
+        settings.check_clusters(self.n_clusters)
         return settings
 
     def _n_clusters(self, n: int) -> int | Auto | None:

@@ -1,6 +1,8 @@
 """From a problem to a fitted model. ``plan`` says which models a job gets, and each of them has a recipe."""
 
 from dataclasses import replace
+from importlib import import_module
+from typing import Any
 
 from mssr_torch.errors import check_choice
 from mssr_torch.models import SurfaceModel
@@ -16,15 +18,21 @@ from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.recipes.profile import Profile, describe
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.training.em_module import STARTERS, EMModule
 from mssr_torch.training.engine import Engine, Fit
-from mssr_torch.training.gp_module import GPModule
+from mssr_torch.training.run import STARTERS
 
-__all__ = ["EMModule", "GPModule", "Recipe", "make_plan", "placed", "recipe_for", "register", "solve", "update"]
+__all__ = ["Recipe", "make_plan", "placed", "recipe_for", "register", "solve", "update"]
 
 #: What a new kind of mixture subclasses.
 Recipe = MixtureRecipe
 _RECIPES: dict[str, type[MixtureRecipe]] = {}
+
+
+def __getattr__(name: str) -> Any:
+    """``EMModule`` is handed out from here, so that its starters are registered, but not before Lightning is needed."""
+    if name == "EMModule":
+        return import_module("mssr_torch.training.em_module").EMModule
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def register(recipe: type[MixtureRecipe]) -> None:

@@ -8,10 +8,6 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import pdist, squareform
-from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.neighbors import NearestNeighbors
 from torch import Tensor
 
 NEIGHBOURS = 10
@@ -23,6 +19,9 @@ ROUGH_STEPS = 5
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
     """(n,) groups from 0 to k − 1, by ``"kmeans"``, ``"graph"`` or ``"random"``. Some may be empty."""
+    from sklearn.cluster import KMeans  # slow to import, and the command reads its data without
+    from sklearn.exceptions import ConvergenceWarning
+
     n = len(features)
     features = features.float()  # rounded, so that ties fall the same way at any batch size
     if k == 1 or k >= n:
@@ -67,6 +66,8 @@ def for_neighbours(features: Tensor) -> Tensor:
 
 def neighbour_impurity(features: Tensor, groups: Tensor) -> Tensor:
     """(n,) the share of each surface's nearest neighbours that lie in other groups."""
+    from sklearn.neighbors import NearestNeighbors
+
     centre, axes, _ = leading_axes(features, GRAPH_AXES)
     points = ((features - centre) @ axes.T).numpy()
     nearest = NearestNeighbors(n_neighbors=min(NEIGHBOURS, len(points) - 1)).fit(points).kneighbors()[1]
@@ -78,6 +79,10 @@ def _follow_neighbours(points: np.ndarray, k: int, seed: int) -> np.ndarray:
 
     Spectral clustering straight into k would halve a long cluster before parting two that touch.
     """
+    from sklearn.cluster import KMeans
+    from sklearn.decomposition import PCA
+    from sklearn.neighbors import NearestNeighbors
+
     if points.shape[1] > GRAPH_AXES:
         points = PCA(GRAPH_AXES, random_state=seed).fit_transform(points)
     nearest = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points).kneighbors_graph()

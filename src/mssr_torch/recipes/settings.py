@@ -90,6 +90,14 @@ class Settings(FillSettings, ModelSettings):
         if not _names_a_basis(self.basis):
             raise SettingError("basis", self.basis, f"{', '.join(BASES)}, or the path of a mesh file")
 
+    def check_clusters(self, n_clusters: int | Auto | None) -> None:
+        if n_clusters is None:
+            return
+        check_number("n_clusters", n_clusters, whole=True, least=1, auto=True)
+        if self.n_components != "auto" and n_clusters != "auto" and 1 < self.n_components < n_clusters:
+            accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({n_clusters})"
+            raise SettingError("n_components", self.n_components, accepts)
+
     @property
     def features_key(self) -> str:
         """Which of its two names the user gave that setting by."""

@@ -1,7 +1,10 @@
 """Pictures of curves, with axes in the user's units."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,7 +14,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.estimators import SurfaceEstimator
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.charts import plain
@@ -19,6 +21,9 @@ from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90, at_points
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.channels import in_channels, one_channel
+
+if TYPE_CHECKING:
+    from mssr_torch.estimators import SurfaceEstimator
 
 # A curve is drawn at its own grid's points up to this many, or else at this many even ones.
 MAX_POINTS = 400

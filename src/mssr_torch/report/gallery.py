@@ -1,6 +1,9 @@
 """Which figures a run gets."""
 
+from __future__ import annotations
+
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,7 +14,6 @@ from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
 from mssr_torch.errors import UnusedInputWarning
-from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
 from mssr_torch.models.link import Link
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.report import channels, charts, curves, pictures
@@ -20,6 +22,9 @@ from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.summary import Coverage
+
+if TYPE_CHECKING:
+    from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
 
 MAX_MEANS = 40
 MAX_RANKED = 10_000
@@ -35,11 +40,10 @@ LEVELS = (0.5, 0.75, 0.9, 0.95)
 def describe_model(
     report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection, groups: np.ndarray | None = None
 ) -> None:
-    """Add a fitted model's choices and figures.
+    """Add a fitted model's figures.
 
     ``shown`` is ``whole`` less any readings hidden on purpose, and ``groups`` are its (n,) classes or clusters.
     """
-    report.choices |= estimator.choices_
     report.searches = estimator.searches_
     model = estimator.model_
     canvas = Canvas((channel_of(shown, 0) if shown.about.channels else shown).source, model.basis.plane)
@@ -74,6 +78,10 @@ def describe_model(
     _add_basis(report, canvas)
 
 
+def add_confusion(report: Report, caption: str, truth: np.ndarray, guess: np.ndarray, *name: str) -> None:
+    report.add("confusion_matrix", caption, charts.confusion(truth, guess, *name))
+
+
 def describe_imputation(
     report: Report, imputer: SurfaceImputer, whole: Collection, shown: Collection, filled: Filled
 ) -> None:
@@ -81,13 +89,11 @@ def describe_imputation(
     if shown.has_curves and imputer.model_.window_size() is None:
         describe_model(report, imputer, whole, shown, shown.labels if hasattr(imputer, "classes_") else None)
     elif shown.about.channels:
-        report.choices |= imputer.choices_
         rows = spread_rows(len(shown), channels.n_shown(shown))
         layers = dict(zip(("filled", pictures.UNCERTAINTY), filled.take(rows)[:2], strict=True))
         _add_channels(report, imputer.model_.basis, whole, shown, rows, layers)
     elif imputer.model_.window_size() is not None:
         canvas = Canvas(shown.source, imputer.model_.basis)
-        report.choices |= imputer.choices_
         _add_filled(report, canvas, whole, shown, filled)
         if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4:
             _add_means(report, imputer, canvas)
@@ -209,7 +215,7 @@ def _recover(
     estimator: SurfaceEstimator, canvas: Canvas, surfaces: Surfaces, labels: np.ndarray | None
 ) -> tuple[Tensor, Tensor]:
     """The (k, q) estimates and their standard deviations."""
-    if isinstance(estimator, SurfaceImputer):
+    if hasattr(estimator, "predict_at"):
         labels = labels if hasattr(estimator, "classes_") else None
         mean, std = estimator.predict_at(surfaces, canvas.points, labels, return_std=True)
         return torch.from_numpy(mean), torch.from_numpy(std)

@@ -6,16 +6,18 @@ import warnings
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jinja2 import Environment
-from matplotlib.figure import Figure
 from PIL import Image
 
-from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import atomic, write_text
 from mssr_torch.report.scores import BASELINES
+from mssr_torch.text import describe_value
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MEANINGS = {
     "test_error": "share of the test surfaces given a wrong label",
@@ -46,7 +48,7 @@ class Report:
     least_likely: list[tuple[str, int, float]] = field(default_factory=list)  # id, points, outlier score
     figures: dict[str, tuple[str, bytes]] = field(default_factory=dict)  # name: caption, PNG
 
-    def add(self, name: str, caption: str, figure: Figure) -> None:
+    def add(self, name: str, caption: str, figure: "Figure") -> None:
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the page shows such text properly

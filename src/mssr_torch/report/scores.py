@@ -3,8 +3,6 @@
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
-from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
 from mssr_torch.models.link import Link
@@ -28,6 +26,8 @@ def calibration_error(confidence: np.ndarray, correct: np.ndarray, bins: int = 1
 
 def agreement(labels: np.ndarray, clusters: np.ndarray) -> dict[str, float]:
     """``accuracy`` under the best one-to-one matching of clusters to labels, ``nmi`` and ``ari``."""
+    from sklearn.metrics.cluster import adjusted_rand_score, contingency_matrix, normalized_mutual_info_score
+
     table = contingency_matrix(labels, clusters)
     return {
         "accuracy": float(table[linear_sum_assignment(-table)].sum() / len(labels)),

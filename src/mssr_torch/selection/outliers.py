@@ -7,7 +7,7 @@ distribution has both, and the score is −log₁₀ of its upper tail.
 
 import numpy as np
 import torch
-from scipy import optimize, special, stats
+from scipy import optimize, special
 from torch import Tensor
 
 from mssr_torch.models import SurfaceModel
@@ -51,6 +51,6 @@ def score(misfits: Tensor, scale: float, degrees_of_freedom: float) -> np.ndarra
     """(n,) −log₁₀ of the chance that an ordinary surface fits as badly. No points scores 0."""
     distance, m = misfits.numpy().T
     ratio = distance / np.maximum(m, 1) / scale
-    tail = stats.f.sf(ratio, np.maximum(m, 1), degrees_of_freedom)
+    tail = special.fdtrc(np.maximum(m, 1), degrees_of_freedom, ratio)
     # Past the smallest float, the ratio itself keeps the order.
     return np.abs(np.log10(np.maximum(tail, 1e-300))) + np.where(tail < 1e-300, np.log1p(ratio), 0)

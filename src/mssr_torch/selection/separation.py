@@ -10,9 +10,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import silhouette_score
 from torch import Tensor
 
 
@@ -95,6 +92,10 @@ def separations(points: Tensor, groups: Tensor) -> Tensor:
 
 def cut(name: str, view: View, k: int, seed: int) -> Cut:
     """Into k groups by k-means."""
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import silhouette_score
+
     points, plain = view.points(k)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # about duplicate points
         found = KMeans(k, n_init=SEPARATION.kmeans_tries, random_state=seed).fit_predict(points.double().numpy())

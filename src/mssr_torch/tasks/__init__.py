@@ -1,23 +1,17 @@
 """One short file a task."""
 
 from contextlib import closing, suppress
+from importlib import import_module
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from mssr_torch.errors import SettingError, check_choice
-from mssr_torch.tasks import classify, cluster, compress, impute, inspect, predict, settings
+from mssr_torch.tasks import settings
 from mssr_torch.tasks.run import Run
 from mssr_torch.training.isolation import isolated
 
-TASKS = {
-    "classify": classify.run,
-    "cluster": cluster.run,
-    "compress": compress.run,
-    "impute": impute.run,
-    "inspect": inspect.run,
-    "predict": predict.run,
-}
+TASKS = ("classify", "cluster", "compress", "impute", "inspect", "predict")
 
 
 def run_task(config: DictConfig, folder: Path) -> None:
@@ -25,10 +19,15 @@ def run_task(config: DictConfig, folder: Path) -> None:
     try:
         check_choice("task.name", config.task.name, TASKS)
         settings.check(config)
-        with isolated(), closing(Run(config, folder)) as run:
-            TASKS[config.task.name](run)
-            if run.writes:
-                run.finish()
+        with closing(Run(config, folder)) as run:
+            if config.task.name != "predict":  # which reads as its model remembers
+                with isolated():
+                    run.load()
+            task = import_module(f"{__name__}.{config.task.name}")  # only now, so that a refusal need not wait for it
+            with isolated():
+                task.run(run)
+                if run.writes:
+                    run.finish()
     except SettingError as error:
         raise SettingError(settings.config_key(config, error.key), error.value, error.accepts) from error
     finally:

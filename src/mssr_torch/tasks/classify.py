@@ -8,7 +8,7 @@ import pandas as pd
 from mssr_torch.data.collection import Collection
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.estimators import SurfaceClassifier
-from mssr_torch.report import charts, gallery
+from mssr_torch.report import gallery
 from mssr_torch.report.scores import calibration_error
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
@@ -20,7 +20,7 @@ RARE = 0.5
 
 
 def run(run: Run) -> None:
-    train, test = datasets.train_and_test(run.config, *run.load_for_model())
+    train, test = datasets.train_and_test(run.config, *run.data_for_model())
     priors = settings.section(run.config, "model").get("priors")
     classifier = SurfaceClassifier(priors=priors, **settings.parameters(run.config))
     run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
@@ -52,8 +52,9 @@ def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Col
         run.metrics = (
             scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
         )
-        run.report.add("confusion_matrix", "Confusion matrix of the test surfaces", charts.confusion(truth, guess))
-    gallery.describe_model(run.report, classifier, whole, shown, predicted)
+        run.draw(gallery.add_confusion, "Confusion matrix of the test surfaces", truth, guess)
+    run.report.choices |= classifier.choices_
+    run.draw(gallery.describe_model, classifier, whole, shown, predicted)
 
 
 def class_name(label: object) -> str:

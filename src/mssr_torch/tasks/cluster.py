@@ -6,14 +6,14 @@ import pandas as pd
 from mssr_torch.data.collection import Collection
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.estimators import SurfaceMixture
-from mssr_torch.report import charts, gallery
+from mssr_torch.report import gallery
 from mssr_torch.report.scores import agreement
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    main, test = run.load_for_model()
+    main, test = run.data_for_model()
     whole = main if test is None else main.followed_by(test)
     shown = datasets.masked(run.config, whole, "train")
     parameters = settings.parameters(run.config)
@@ -38,7 +38,6 @@ def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collectio
     if shown.labels is not None and (known := shown.labelled()).any():
         truth = shown.labels[known].astype(str)
         run.metrics = agreement(truth, clusters[known]) | run.metrics
-        run.report.add(
-            "confusion_matrix", "Labels against clusters", charts.confusion(truth, clusters[known], "cluster")
-        )
-    gallery.describe_model(run.report, mixture, whole, shown, np.char.add("cluster ", clusters.astype(str)))
+        run.draw(gallery.add_confusion, "Labels against clusters", truth, clusters[known], "cluster")
+    run.report.choices |= mixture.choices_
+    run.draw(gallery.describe_model, mixture, whole, shown, np.char.add("cluster ", clusters.astype(str)))

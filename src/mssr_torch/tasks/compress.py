@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.data.collection import Collection
-from mssr_torch.estimators import SurfaceMixture, checkpoint
+from mssr_torch.estimators import checkpoint
 from mssr_torch.files import atomic
 from mssr_torch.models.regression import SplineRegression
 from mssr_torch.recipes.domain import choose_basis
@@ -17,8 +17,8 @@ from mssr_torch.tasks.run import Run
 
 
 def run(run: Run) -> None:
-    whole = run.load_for_model()[0]
-    chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
+    whole = run.data_for_model()[0]
+    chosen = settings.checked(run.config)
     sample = whole.source.take(torch.arange(min(len(whole), 1000)))
     # The isotropic model's rule for "auto" is the one that compresses: a node for every two pixels.
     regression = SplineRegression(
@@ -81,6 +81,6 @@ def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Coll
     with atomic(run.folder / "compressed.npz") as path:
         np.savez(path, coefficients=coefficients.numpy(), nodes=basis.positions().numpy(), ids=whole.names.astype(str))
     first = shown.source.take(torch.arange(min(3, len(shown))))
-    gallery.describe_compression(
-        run.report, basis, whole, coefficients[:3], None if first.grid is None else block_means(first)
+    run.draw(
+        gallery.describe_compression, basis, whole, coefficients[:3], None if first.grid is None else block_means(first)
     )

@@ -28,7 +28,7 @@ from mssr_torch.tasks.run import Run
 
 def run(run: Run) -> None:
     config = run.config
-    whole = run.load()[0]
+    whole = run.main
     datasets.check_dates(whole)
     whole = prepared(run, whole)
     modelled = angles.as_waves(whole)
@@ -162,4 +162,5 @@ def apply(
         checked = _fill(run, imputer, angles.as_waves(given))
     genuine = selfcheck.without_spikes(truth, filled.subset(selfcheck.stretch(shown)))
     selfcheck.score(run, imputer.model_.link, genuine, given, angles.as_angles(given, checked))
-    gallery.describe_imputation(run.report, imputer, angles.as_waves(truth), angles.as_waves(given), checked)
+    run.report.choices |= imputer.choices_
+    run.draw(gallery.describe_imputation, imputer, angles.as_waves(truth), angles.as_waves(given), checked)

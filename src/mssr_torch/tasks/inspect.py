@@ -2,7 +2,6 @@
 
 import torch
 
-from mssr_torch.estimators import SurfaceMixture
 from mssr_torch.recipes import recipe_for
 from mssr_torch.recipes.domain import choose_basis
 from mssr_torch.report import gallery
@@ -14,12 +13,12 @@ SAMPLE_VALUES = 2_000_000
 
 
 def run(run: Run) -> None:
-    whole = run.load()[0]
+    whole = run.main
     datasets.check_dates(whole)
     source = whole.source
     coverage = run.coverage
-    chosen = SurfaceMixture(**settings.parameters(run.config)).check_parameters()
+    chosen = settings.checked(run.config)
     sample = source.take(torch.arange(min(len(source), 1 + SAMPLE_VALUES // len(source.sites))))
     basis = choose_basis(chosen, recipe_for(chosen.covariance).node_rule, source.sites, sample, whole.about)
     run.metrics |= {"n_surfaces": len(source), "n_points": len(source.sites), "share_missing": coverage.missing}
-    gallery.describe_data(run.report, basis, whole, coverage)
+    run.draw(gallery.describe_data, basis, whole, coverage)

@@ -20,7 +20,9 @@ def run(run: Run) -> None:
         raise InputError(f"{config.checkpoint} holds principal components: open it with mssr_torch.load")
     if not run.writes:
         return
-    whole, test = run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
+    run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
+    whole = run.main
+    test = run.test
     if isinstance(model, SurfaceClassifier) and config.data.name == "digits":
         whole, test = datasets.train_and_test(config, whole, test)
     whole = whole if test is None else test

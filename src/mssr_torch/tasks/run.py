@@ -5,32 +5,32 @@ import math
 import re
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
-from sklearn.exceptions import ConvergenceWarning
 
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError, SolverWarning, UnusedInputWarning
-from mssr_torch.estimators import SurfaceEstimator
-from mssr_torch.estimators.base import describe_value
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.surfaces.summary import Coverage, summary
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.settings import instantiated, section
+from mssr_torch.text import describe_value
 from mssr_torch.training import journal
-from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
 from mssr_torch.training.launch import is_first_launcher
 
-E = TypeVar("E", bound=SurfaceEstimator)
+if TYPE_CHECKING:
+    from mssr_torch.estimators import SurfaceEstimator
+
+E = TypeVar("E", bound="SurfaceEstimator")
 
 LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
@@ -82,6 +82,7 @@ class Run:
         self.writes = is_first_launcher(config.trainer.devices, config.trainer.num_nodes)
         self.metrics: dict[str, float] = {}
         self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
+        self._drawings: list[Callable[[], None]] = []
         self._protect_inputs()
         config.output_dir = str(folder)  # a sweep's job has a subfolder
         self.loggers = instantiated(config, "logger") if self.writes else []
@@ -101,7 +102,12 @@ class Run:
                 self.report.notes.append(note)
                 print(f"Note: {note}")
 
-    def load(self, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
+    def draw(self, describe: Callable[..., None], *arguments: Any) -> None:
+        """Call ``describe(report, *arguments)`` once the result is printed, so that nobody waits for figures."""
+        self._drawings.append(partial(describe, self.report, *arguments))
+
+    def load(self, remembered: dict[str, Any] | None = None) -> None:
+        """Read ``main``, and ``test`` if the data comes with one."""
         main, test = datasets.load(self.config, remembered)
         self.note(*main.notes, *(test.notes if test else ()))
         self.coverage = self._introduce("Data", main)
@@ -109,12 +115,12 @@ class Run:
             self._introduce("Test data", test)
         if not main.periods and self.config.data.name == "file" and self.config.data.get("angle") is None:
             self.note(*angles.suggestions(main.about, self.coverage))
-        return main, test
+        self.main = main
+        self.test = test
 
-    def load_for_model(self, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
-        """``load``, for the tasks that write no readings back, and so need angles only as a model takes them."""
-        main, test = self.load(remembered)
-        return angles.as_waves(main), test and angles.as_waves(test)
+    def data_for_model(self) -> tuple[Collection, Collection | None]:
+        """Both sets, for the tasks that write no readings back, and so need angles only as a model takes them."""
+        return angles.as_waves(self.main), self.test and angles.as_waves(self.test)
 
     def _introduce(self, title: str, collection: Collection) -> Coverage:
         """Say what was understood."""
@@ -141,6 +147,8 @@ class Run:
     @contextmanager
     def noting_warnings(self) -> Iterator[None]:
         """Turn what did not converge, and what went unused, into notes."""
+        from sklearn.exceptions import ConvergenceWarning
+
         kinds = (ConvergenceWarning, SolverWarning, UnusedInputWarning)
         with warnings.catch_warnings():
             for kind in kinds:
@@ -154,6 +162,8 @@ class Run:
 
     def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
+        from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves  # Lightning is slow to import
+
         bar = ProgressBar()
         progress = self.folder / "progress"
         if progress.is_dir():
@@ -184,12 +194,17 @@ class Run:
         return OmegaConf.to_yaml(resolved | {key: raw[key] for key in ("logger", "callbacks") if key in raw})
 
     def finish(self) -> None:
-        """Write the metrics, config, figures and report, and print the result."""
+        """Write the metrics and the config, print the result, and then draw the figures and write the report."""
         metrics = {name: value for name, value in self.metrics.items() if math.isfinite(value)}
         metrics["seconds"] = round(time.monotonic() - self.started, 1)
         config = self._saved_config()
         write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
         write_text(self.folder / "config.yaml", config)
+        for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
+            if rows:
+                _print(f"\n{title}", rows, max(22, 2 + max(map(len, rows))))
+        for drawing in self._drawings:
+            drawing()
         self.report.write(self.folder, self.board, metrics, config)
         settings = {
             f"{part}.{k}": v
@@ -205,9 +220,6 @@ class Run:
             logger.finalize("success")
         # Only now, so that a failure above costs no fit. A prediction leaves the progress of a fit alone.
         journal.discard(self.folder / "progress", stages=self.config.checkpoint is None)
-        for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
-            if rows:
-                _print(f"\n{title}", rows, max(22, 2 + max(map(len, rows))))
         print(f"\nOutput in {self.folder} (open report.html)")
 
     def close(self) -> None:

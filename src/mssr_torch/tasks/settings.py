@@ -8,9 +8,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data.masking import PATTERNS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
-from mssr_torch.estimators import SurfaceClassifier, SurfaceImputer, SurfaceMixture
-from mssr_torch.recipes.settings import FillSettings
+from mssr_torch.recipes import recipe_for
+from mssr_torch.recipes.settings import FillSettings, Settings
 
+_SETTINGS = [field.name for field in fields(Settings)]
+_ESTIMATORS_OWN = ("image_shape", "columns", "channel_axis", "mask", "callbacks", "logger", "verbose", "random_state")
 _IMPUTER_ONLY = [field.name for field in fields(FillSettings)]
 
 
@@ -24,10 +26,17 @@ def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
     """The keyword arguments of an estimator."""
     given = section(config, "model") | section(config, "trainer")
     given.pop("priors", None)  # the classifier's alone
-    for name in given.keys() - SurfaceImputer().get_params().keys():
+    for name in given.keys() - {*_SETTINGS, *_ESTIMATORS_OWN}:
         raise SettingError(config_key(config, name), given[name], "nothing: there is no such setting")
     basis = {"basis": config.basis.get("path") or config.basis.name, "degree": config.basis.degree}
     return {k: v for k, v in given.items() if imputer or k not in _IMPUTER_ONLY} | basis | {"random_state": config.seed}
+
+
+def checked(config: DictConfig) -> Settings:
+    """What a recipe would be given. Unlike an estimator, this needs no import of scikit-learn."""
+    settings = Settings(**{k: v for k, v in parameters(config, imputer=True).items() if k in _SETTINGS})
+    recipe_for(settings.covariance)
+    return settings
 
 
 def instantiated(config: DictConfig, key: str) -> list[Any]:
@@ -62,6 +71,6 @@ def check(config: DictConfig) -> None:
         )
     if (config.data.path is None) == (config.data.name == "file"):
         raise SettingError("data.path", config.data.path, "a file or folder with data=file, and null otherwise")
-    SurfaceImputer(**parameters(config, imputer=True)).check_parameters()
-    SurfaceClassifier(priors=section(config, "model").get("priors")).check_parameters()
-    SurfaceMixture(config.task.get("n_clusters"), **parameters(config)).check_parameters()
+    checked(config).check_clusters(config.task.get("n_clusters"))
+    if isinstance(config.model.get("priors"), str):
+        check_choice("priors", config.model.priors, ("uniform",))

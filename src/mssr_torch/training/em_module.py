@@ -1,7 +1,7 @@
 """The LightningModule that fits a model by EM."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -18,12 +18,7 @@ from mssr_torch.training.batches import UNLABELLED, Batches, Block, Prebuilt
 from mssr_torch.training.loaders import Label, Minibatch, genuine_rows, starting_sample
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
-from mssr_torch.training.run import EMRun, Stage
-
-#: From a blank model, surfaces, their (n,) classes if each gets a mixture, and a seed, to a model for EM to go on from.
-Starter = Callable[[Any, Surfaces, Tensor | None, int], EMModel]
-#: By the kind of covariance. Each recipe registers its own, so this layer need know none.
-STARTERS: dict[str, Starter] = {}
+from mssr_torch.training.run import STARTERS, EMRun, Stage, Starter
 
 
 class EMModule(SurfaceModule):

@@ -1,29 +1,23 @@
 """What recipes run on: it carries out each stage of training, resumably."""
 
-import signal
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from mssr_torch.errors import SettingError, is_auto
 from mssr_torch.models import EMModel, GradientModel, SurfaceModel
 from mssr_torch.surfaces import Source
-from mssr_torch.training.agenda import Agenda
-from mssr_torch.training.base import SurfaceModule
 from mssr_torch.training.batches import Batches, Cache, Prebuilt
-from mssr_torch.training.callbacks import ProgressBar
-from mssr_torch.training.em_module import EMModule
-from mssr_torch.training.gp_module import GPModule
 from mssr_torch.training.journal import Journal
-from mssr_torch.training.observers import Observers
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import EMRun, Stage
 from mssr_torch.training.settings import TrainerSettings, parse_bytes
+
+if TYPE_CHECKING:
+    from mssr_torch.training.observers import Observers
 
 STEPWISE_BATCH = 1024
 
@@ -31,17 +25,6 @@ STEPWISE_BATCH = 1024
 class Fit(NamedTuple):
     model: Any  # of the kind that was passed in
     progress: Progress
-
-
-class _SaveProgress(Callback):
-    def __init__(self, journal: Journal, agenda: Agenda) -> None:
-        self.journal = journal
-        self.agenda = agenda
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, SurfaceModule)
-        self.journal.save(module.model, module.progress)
-        self.agenda.step(module.stage.name)
 
 
 class Engine:
@@ -53,11 +36,12 @@ class Engine:
         seed: int,
         processes: Processes | None = None,
         fingerprint: str = "",
-        observers: Observers | None = None,
+        observers: "Observers | None" = None,
     ) -> None:
+        from mssr_torch.training.runner import Runner  # Lightning is slow to import
+
         self.settings = settings
         self.processes = processes or Processes()
-        self.observers = observers or Observers()
         rank = self.processes.rank
         devices = self.processes.devices
         if settings.accelerator == "cuda" and torch.cuda.device_count() < devices:
@@ -65,7 +49,8 @@ class Engine:
         self.device = torch.device("cpu" if settings.accelerator == "cpu" else f"cuda:{rank % devices}")
         self.journal = Journal(settings.checkpoint_dir, fingerprint, self.processes)
         self.generator = torch.Generator().manual_seed(self.processes.once(lambda: seed))
-        self.agenda = Agenda([bar.show for bar in self.observers.callbacks if isinstance(bar, ProgressBar)])
+        self._runner = Runner(self.journal, self.processes, settings.accelerator, observers)
+        self.agenda = self._runner.agenda
         self.cache = Cache(parse_bytes(settings.memory_budget))
 
     def seed(self) -> int:
@@ -95,11 +80,7 @@ class Engine:
             data = data.shuffled(STEPWISE_BATCH if is_auto(size) else int(size), self.generator)
         progress = self.journal.open_stage(model)
         if not progress.done:
-            module = EMModule.of_run(EMRun(model, stage, self.processes, progress, data.n_surfaces), data)
-            if self.observers.need_a_trainer(stage) or self.device.type != "cpu":
-                self._train(module)
-            else:
-                self._iterate(module, data)
+            self._runner.em(EMRun(model, stage, self.processes, progress, data.n_surfaces), data)
             self.cache.settle()
             progress.path = []
         return Fit(model.to(self.device), progress)
@@ -109,40 +90,6 @@ class Engine:
         model = model.clone()
         progress = self.journal.open_stage(model)
         if not progress.done:
-            self._train(GPModule.of_stage(model, Prebuilt(minibatches), stage, progress, learning_rate))
+            self._runner.adam(model, Prebuilt(minibatches), stage, progress, learning_rate)
         model.zero_grad()
         return Fit(model.cpu(), progress)
-
-    def _iterate(self, module: EMModule, data: Batches | Prebuilt) -> None:
-        """A search makes hundreds of short runs, and a Trainer would take longer to set up than each of them."""
-        watching = [_SaveProgress(self.journal, self.agenda), *self.observers.callbacks_of(module.stage)]
-        no_trainer: Any = None
-        while not module.progress.done:
-            module.run.begin_pass()
-            for k in range(len(data)):
-                module.run.add(data[k])
-            module.run.end_pass()
-            for callback in watching:
-                callback.on_train_epoch_end(no_trainer, module)
-        module.release()
-
-    def _train(self, module: SurfaceModule) -> None:
-        on_interrupt = signal.getsignal(signal.SIGINT)
-        watched = self.observers.trainer_arguments(module.stage)
-        watched["callbacks"].insert(0, _SaveProgress(self.journal, self.agenda))
-        placed = self.processes.trainer_arguments(self.settings.accelerator)
-        try:
-            with torch.no_grad():  # on leaving it, for Lightning turns gradients on and leaves them so
-                Trainer(max_epochs=-1, use_distributed_sampler=False, **watched, **placed).fit(module)
-        except SIGTERMException as stop:  # which would exit with status 0
-            raise SystemExit(128 + signal.SIGTERM) from stop
-        except SystemExit as stop:
-            # Lightning turns Ctrl-C into an exit and then ignores the key; a notebook must survive it.
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise
-            signal.signal(signal.SIGINT, on_interrupt)
-            raise KeyboardInterrupt from None
-        if not module.progress.done:  # a callback stopped it
-            module.progress.stop_early(module.model)
-            self.journal.save(module.model, module.progress)
-        module.release()

@@ -16,9 +16,8 @@ from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.loaders import Dated, genuine_rows, starting_series
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
+from mssr_torch.training.settings import LEARNING_RATE
 
-# A kernel's parameters are logarithms, so a step changes each by about a tenth.
-LEARNING_RATE = 0.12
 # A fit takes a hundred steps or two, so Adam must forget sooner than it usually does.
 BETAS = 0.85, 0.99
 

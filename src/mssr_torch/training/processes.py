@@ -1,4 +1,4 @@
-"""The processes that share a fit, and how Lightning is told about them."""
+"""The processes that share a fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 T = TypeVar("T")
@@ -43,41 +41,3 @@ class Processes:
         if self.size > 1:
             dist.broadcast_object_list(result)
         return result[0]
-
-    def trainer_arguments(self, accelerator: str) -> dict[str, Any]:
-        """What places a ``Trainer`` among these processes."""
-        placed: dict[str, Any] = {"accelerator": accelerator, "devices": self.devices, "plugins": [_Launched(self)]}
-        if self.size > 1:
-            placed |= {"strategy": _SummingDDP(), "num_nodes": self.size // self.devices}
-        return placed
-
-
-class _Launched(LightningEnvironment):
-    """The processes already run, since a recipe makes many Trainers and they all share them."""
-
-    def __init__(self, processes: Processes) -> None:
-        super().__init__()
-        self._place = processes
-
-    @property
-    def creates_processes_externally(self) -> bool:
-        return True
-
-    def local_rank(self) -> int:
-        return self._place.rank % self._place.devices
-
-    def node_rank(self) -> int:
-        return self._place.rank // self._place.devices
-
-    def teardown(self) -> None:
-        """Leave the environment variables as they are."""
-
-
-class _SummingDDP(DDPStrategy):
-    """DDP without its gradient wrapper, which each of a recipe's stages would have to build."""
-
-    def configure_ddp(self) -> None:
-        """The module all-reduces the statistics itself."""
-
-    def _configure_launcher(self) -> None:
-        """The processes already run. Lightning would refuse its own launcher in a notebook."""

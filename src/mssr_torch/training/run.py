@@ -1,18 +1,25 @@
 """One run of EM, a minibatch at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
 from mssr_torch.models import EMModel
 from mssr_torch.models.statistics import Statistics
+from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Block
 from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
 
 # Stepwise EM's k-th step has the size k ** -STEP_DECAY. It converges for any decay in (0.5, 1].
 STEP_DECAY = 0.7
+
+#: From a blank model, surfaces, their (n,) classes if each gets a mixture, and a seed, to a model for EM to go on from.
+Starter = Callable[[Any, Surfaces, Tensor | None, int], EMModel]
+#: By the kind of covariance. Each recipe registers its own, so this layer need know none.
+STARTERS: dict[str, Starter] = {}
 
 
 @dataclass(frozen=True)

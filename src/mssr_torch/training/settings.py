@@ -8,6 +8,8 @@ from typing import Literal
 from mssr_torch.errors import Auto, SettingError, check_choice, check_number, is_auto
 
 DEFAULT_CACHE = "640MB"
+# A kernel's parameters are logarithms, so a step changes each by about a tenth.
+LEARNING_RATE = 0.12
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

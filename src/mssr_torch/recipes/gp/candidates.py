@@ -25,8 +25,8 @@ from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.selection.budget import Budget
 from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
-from mssr_torch.training.gp_module import LEARNING_RATE
 from mssr_torch.training.run import Stage
+from mssr_torch.training.settings import LEARNING_RATE
 
 M = TypeVar("M", bound=SeriesModel)
 

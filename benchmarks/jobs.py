@@ -1,0 +1,149 @@
+"""The jobs that ``release.py`` times. They use only what every release offers, and each prints its figures as JSON."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import real_gaps
+import xarray as xr
+from common import data_folder, peak_gb, zip_data
+from protocol import classification_scores, training_images
+from scipy.ndimage import gaussian_filter
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+
+from mssr_torch import SurfaceClassifier, SurfaceImputer
+from mssr_torch.data.masking import hide
+from mssr_torch.data.readers.arrays import load_idx
+
+# A fit's time leaves imports out. The whole commands count them.
+import_module("lightning.pytorch")
+
+Figures = dict[str, float]
+
+
+def _classified(images: np.ndarray, labels: np.ndarray, test_share: float, seed: int) -> Figures:
+    train, test, known, truth = train_test_split(
+        images, labels, test_size=test_share, stratify=labels, random_state=seed
+    )
+    start = time.perf_counter()
+    classifier = SurfaceClassifier(random_state=seed).fit(train, known)
+    return {"seconds": time.perf_counter() - start, "error": np.mean(classifier.predict(test) != truth)}
+
+
+def digits(seed: int) -> Figures:
+    data = load_digits()
+    return _classified(data.images.astype(np.float32) / 16, data.target, 0.25, seed)
+
+
+def faces(seed: int) -> Figures:
+    data = np.load(data_folder() / "images/olivetti.npz")
+    return _classified(data["X"], data["y"], 0.5, seed)
+
+
+def zip_digits(level: float, seed: int) -> Figures:
+    """A row of the table of errors. The time is the fit's."""
+    images = training_images(level, seed)
+    start = time.perf_counter()
+    classifier = SurfaceClassifier(random_state=seed).fit(images, zip_data()[1])
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds} | {k: v for k, v in classification_scores(classifier, seed).items() if "error" in k}
+
+
+def command(name: str, seed: int) -> Figures:
+    """From the shell's point of view."""
+    with tempfile.TemporaryDirectory() as folder:
+        days = pd.date_range("2020-01-01", periods=30).repeat(8)
+        rng = np.random.default_rng(seed)
+        places = np.tile(rng.random((8, 2)), (30, 1))
+        table = pd.DataFrame({"date": days, "x": places[:, 0], "y": places[:, 1], "value": rng.normal(size=240)})
+        table.to_csv(Path(folder, "table.csv"), index=False)
+        Path(folder, "broken.npy").write_text("not an array")
+        arguments = {
+            "digits": [],
+            "mistyped": ["data=file", "data.path=absent.csv"],
+            "broken": ["data=file", "data.path=broken.npy"],
+            "inspect": ["task=inspect", "data=file", "data.path=table.csv"],
+        }[name]
+        program = [sys.executable, "-c", "from mssr_torch.cli import main; main()"]
+        start = time.perf_counter()
+        ended = subprocess.run([*program, *arguments, "output_dir=out"], cwd=folder, capture_output=True, check=False)
+        seconds = time.perf_counter() - start
+        assert ended.returncode == (name in ("mistyped", "broken")), ended.stderr
+        return {"seconds": seconds, "files": sum(path.is_file() for path in Path(folder, "out").rglob("*"))}
+
+
+def gaps(name: str, seed: int) -> Figures:
+    found = real_gaps.ours(name, seed)
+    return {"seconds": found["seconds"], "error": found["mae" if "beijing" in name else "rmse"]}
+
+
+def seasonal_cube(n_dates: int, side: int, seed: int) -> tuple[xr.DataArray, np.ndarray]:
+    """Monthly maps with 40% under clouds, and the truth there. Each pixel has its own level and its own season."""
+    rng = np.random.default_rng(seed)
+
+    def smooth(n: int, in_time: float, in_space: float) -> np.ndarray:
+        field = gaussian_filter(rng.standard_normal((n, side, side), np.float32), (in_time, in_space, in_space))
+        return field / field.std()
+
+    angle = (2 * np.pi / 12 * np.arange(n_dates, dtype=np.float32))[:, None, None]
+    cube = smooth(1, 0, 2) + (1 + 0.5 * smooth(1, 0, 2)) * np.sin(angle + 0.5 * smooth(1, 0, 6))
+    cube += 0.5 * smooth(n_dates, 2, 12) + 0.2 * smooth(n_dates, 0.7, 2) + 0.05 * smooth(n_dates, 0, 0)
+    is_cloudy = smooth(n_dates, 0, 6) > 0.25
+    dates = {"time": pd.date_range("2015-01-01", periods=n_dates, freq="MS")}
+    return xr.DataArray(np.where(is_cloudy, np.nan, cube), dates, ("time", "y", "x")), np.where(is_cloudy, cube, np.nan)
+
+
+def _filled(given: xr.DataArray, seed: int) -> tuple[np.ndarray, Figures]:
+    start = time.perf_counter()
+    mean = SurfaceImputer(random_state=seed).fit(given).transform(given, return_std=True)[0]
+    return mean.values, {"seconds": time.perf_counter() - start, "GB": peak_gb()}
+
+
+def cube(n_dates: int, side: int, kept: int, seed: int) -> Figures:
+    """Fill the first ``kept`` rows and columns, and score the first 80."""
+    given, truth = seasonal_cube(n_dates, side, seed)
+    mean, cost = _filled(given[:, :kept, :kept], seed)
+    return cost | {"error": real_gaps.errors(mean[:, :80, :80], truth[:, :80, :80])["rmse"]}
+
+
+def stations(n_stations: int, seed: int) -> Figures:
+    """30 days at scattered stations, with 30% of the readings missing."""
+    rng = np.random.default_rng(seed)
+    places = rng.random((n_stations, 2)) * n_stations**0.5
+    waves = rng.normal(size=(300, 3)) * np.exp(rng.uniform(-3, 0, (300, 1))) * [1, 1, 0.5]
+    phases = places @ waves[:, :2].T + rng.uniform(0, 2 * np.pi, 300)
+    truth = np.stack([np.cos(phases + day * waves[:, 2]).sum(1) for day in range(30)]) / 150**0.5
+    truth += 0.1 * rng.normal(size=truth.shape)
+    is_missing = rng.random(truth.shape) < 0.3
+    where = {"time": np.arange(30), "x": ("station", places[:, 0]), "y": ("station", places[:, 1])}
+    mean, cost = _filled(xr.DataArray(np.where(is_missing, np.nan, truth), where, ("time", "station")), seed)
+    return cost | {"error": real_gaps.errors(mean, np.where(is_missing, truth, np.nan))["rmse"]}
+
+
+def many_images(task: str, seed: int) -> Figures:
+    """Eight shifted copies of 7500 MNIST digits, half missing, are fitted, and then all classified or filled."""
+    images, labels = (load_idx(next(data_folder().glob(f"mnist/t10k-{part}*"))) for part in ("images", "labels"))
+    images = images / np.float32(255)
+    shifts = (0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1), (1, -1)
+    whole = np.concatenate([np.roll(images[:7500], by, (1, 2)) for by in shifts])
+    given = hide(whole, 0.5, seed=seed)
+    start = time.perf_counter()
+    if task == "fill":
+        filled = SurfaceImputer(random_state=seed).fit(given).transform(given)
+        return {"seconds": time.perf_counter() - start, "GB": peak_gb(), "error": np.mean((filled - whole) ** 2)}
+    classifier = SurfaceClassifier(random_state=seed).fit(given, np.tile(labels[:7500], len(shifts)))
+    classifier.predict(given)
+    cost = {"seconds": time.perf_counter() - start, "GB": peak_gb()}
+    return cost | {"error": np.mean(classifier.predict(hide(images[7500:], 0.5, seed=seed, stream=1)) != labels[7500:])}
+
+
+if __name__ == "__main__":
+    name, *arguments = json.loads(sys.argv[1])
+    print(json.dumps({key: float(value) for key, value in globals()[name](*arguments).items()}))

@@ -1,0 +1,10 @@
+"""Values as the user is shown them."""
+
+from typing import Any
+
+
+def describe_value(value: Any) -> str:
+    """A setting or metric, short enough for a table."""
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(describe_value, value)) + "]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
