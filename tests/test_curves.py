@@ -65,7 +65,7 @@ class TestParts:
         regressors, other = (torch.randn(size, p, generator=generator) for size in (n, 2))
         targets = torch.eye(3)[torch.arange(n) % 3]
         chosen = torch.tensor([1, 7])
-        system = RidgeSystem(regressors, targets, chosen)
+        system = RidgeSystem([regressors], [False], targets, chosen)
         solution = system.solution(0.7)
         whole = Ridge(0.7).fit(regressors, targets)
         np.testing.assert_allclose(other @ solution.coefficients + solution.intercept, whole.predict(other), atol=1e-4)

@@ -197,7 +197,10 @@ class SurfaceModel(Units, ABC):
 
     def by_group(self, joint: Tensor) -> Tensor:
         """(n, g) log terms summed within each group: (n, groups)."""
-        return torch.stack([joint[:, self.members(h)].logsumexp(1) for h in range(self.n_groups)], 1)
+        sizes = torch.bincount(self.groups).tolist()
+        if set(sizes) == {1}:
+            return joint
+        return torch.stack([part.logsumexp(1) for part in joint.split(sizes, 1)], 1)
 
     def log_prob(self, surfaces: Surfaces | Design) -> Tensor:
         """(n,) log densities (eq. 29), differentiable in the values and the points."""

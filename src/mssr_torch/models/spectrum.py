@@ -5,9 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mssr_torch.basis import Rows
 from mssr_torch.models.design import Design, pick
 from mssr_torch.numerics import threads
 from mssr_torch.numerics.linalg import chunks, times
+from mssr_torch.numerics.memo import reusing_the_last
+
+_eigh = reusing_the_last(lambda gram: torch.linalg.eigh(gram))
 
 
 class Spectrum(NamedTuple):
@@ -55,7 +59,7 @@ def _decompose(design: Design, values: Tensor, site: Tensor) -> Spectrum:
         gram = matrix @ matrix.mT
     else:
         gram, projected = _normal_equations(design, y, site)
-    eigenvalues, vectors = torch.linalg.eigh(gram)
+    eigenvalues, vectors = _eigh(gram) if design.shared else torch.linalg.eigh(gram)
     kept = eigenvalues > 1e-11 * eigenvalues[:, -1:]
     eigenvalues = eigenvalues * kept
     vectors = (vectors * kept[:, None]).mT
@@ -80,7 +84,7 @@ def _normal_equations(design: Design, y: Tensor, site: Tensor) -> tuple[Tensor, 
     products = (weights[..., :, None] * weights[..., None, :]).flatten(1)
     gram = y.new_zeros(len(site), d * d).scatter_add_(1, pairs, products).view(-1, d, d)
     if len(site) == 1:
-        return gram, y @ design.matrix(site)[0].detach()
+        return gram, Rows(nodes[0], weights[0]).spread(y, d)
     return gram, y.new_zeros(len(y), d).scatter_add(1, nodes.flatten(1), (weights * y[..., None]).flatten(1))
 
 

@@ -89,3 +89,23 @@ def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: flo
             return function(item)
 
     return list(_pool(threads, os.getpid()).map(in_callers_mode, items))
+
+
+@contextmanager
+def meanwhile(function: Callable[[], R]) -> Iterator[Callable[[], R]]:
+    """Compute on another thread during the block, which is given a function that waits for the result.
+
+    Long products can so use the core that a block of short steps, which hold Python's lock, leaves idle.
+    """
+    threads = getattr(_local, "threads", None) or 1
+    if threads == 1:
+        yield function
+        return
+
+    def with_the_pool() -> R:
+        _local.threads = threads
+        with torch.no_grad():
+            return function()
+
+    with ThreadPoolExecutor(1, "mssr-meanwhile", _start_worker) as aside:
+        yield aside.submit(with_the_pool).result

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
+from mssr_torch.numerics import linalg
+
 NEIGHBOURS = 10
 GRAPH_AXES = 40
 # Rows that fix the leading axes well enough, and the steps of a rough k-means.
@@ -41,7 +43,11 @@ def leading_axes(features: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """The mean (f,), principal axes (count, f) and their variances, the largest first, from enough of the rows."""
     centre = features.mean(0)
     centred = features[:: 1 + len(features) // AXES_SAMPLE] - centre
-    variances, axes = torch.linalg.eigh((centred.T @ centred).double() / len(centred))
+    if count < len(centred) < centred.shape[1]:  # the samples' space is the smaller
+        variances, scores = torch.linalg.eigh(centred.double() @ centred.double().T / len(centred))
+        axes = torch.nn.functional.normalize(centred.double().T @ scores[:, -count:], dim=0)
+    else:
+        variances, axes = torch.linalg.eigh(linalg.project(centred.T, centred.T).double() / len(centred))
     return centre, axes.T.flip(0)[:count].to(features), variances.flip(0)[:count].to(features)
 
 

@@ -4,6 +4,7 @@ Times are seconds of one core as a covariance's ``cost`` estimates them, never r
 machine fits the same model.
 """
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Literal
 
@@ -37,6 +38,7 @@ class Budget:
     kernel_pass: float = 0.05  # one evaluation of the kernel's likelihood
     tuning_pass: float = 0.6  # one pass over the surfaces on which settings are tried
     search: float = 8.0  # all the trials of the settings that a class's components share
+    search_passes: float = math.inf  # the same, in passes over the surfaces
     reassignment: float = 0.7  # what it may add to a pass to try each surface under every component
     strict_pass: float = 0.1  # slower passes loosen the tolerance, as late iterations change predictions little
     streamed_pass: float = 20.0  # one pass over data larger than the sample

@@ -30,13 +30,14 @@ class Weighing(NamedTuple):
     loss: float  # in nats over all the labels, with the prior's
 
 
-def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float]) -> Weighing:
+def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float], hopeless: float = np.inf) -> Weighing:
     """The best weights, and their loss.
 
     Args:
         kernels: (b, k, m, m) each of k kernels within b separate sets of m surfaces.
         targets: (b, m, classes) their class indicators.
         usual: the k weights' prior medians.
+        hopeless: a first loss above this is not worth improving.
     """
     n_sets, _, m, _ = kernels.shape
     kernels = torch.cat([kernels, torch.eye(m).expand(n_sets, 1, m, m)], 1).flatten(2).float()
@@ -72,6 +73,8 @@ def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float]) -> 
         away = logs - start
         return float(precision @ away**2 / 2 - (targets * log_probabilities).sum()), slope + precision * away
 
+    if hopeless < np.inf and (first := loss(start)[0]) > hopeless:
+        return Weighing(list(np.exp(start[:-2])), USUAL_PENALTY, first)
     bounds = [(log - 7, log + 7) for log in start]
     options = {"maxiter": MAX_STEPS, "ftol": 1e-4}
     best = minimize(loss, start, jac=True, bounds=bounds, options=options)

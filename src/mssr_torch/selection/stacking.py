@@ -39,18 +39,25 @@ def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tupl
     n_plain = len(scores) - n_signed
     penalty = np.array([0.0] * n_plain + [PRIOR_DOUBT**-2 / len(labels)] * n_signed)
 
-    def losses(weights: np.ndarray) -> tuple[Tensor, Tensor]:
-        joint = torch.tensordot(torch.from_numpy(weights), scores, 1)
-        loss = joint.logsumexp(1) - torch.from_numpy(weights) @ expected
-        return loss, (joint.softmax(1) * scores).sum(2) - expected
+    flat = scores.flatten(1).numpy()  # NumPy's small steps are quicker than torch's
+    doubted = expected.numpy()
+
+    def losses(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n,), and the (s,) slope of their mean."""
+        joint = (weights @ flat).reshape(len(labels), -1)
+        top = joint.max(1, keepdims=True)
+        odds = np.exp(np.maximum(joint - top, -50))
+        total = odds.sum(1, keepdims=True)
+        slope = flat @ (odds / total).ravel() / len(labels) - doubted.mean(1)
+        return (top + np.log(total))[:, 0] - weights @ doubted, slope
 
     def mean(weights: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = losses(weights)
-        return float(loss.mean()) + penalty @ weights**2 / 2, slope.mean(1).numpy() + penalty * weights
+        return loss.mean() + penalty @ weights**2 / 2, slope + penalty * weights
 
     start = np.array([0.05] * n_plain + [0.0] * n_signed)
     weights = minimize(mean, start, jac=True, bounds=[(0, MAX_WEIGHT)] * n_plain + [(-3, 3)] * n_signed).x
-    return torch.from_numpy(weights), losses(weights)[0]
+    return torch.from_numpy(weights), torch.from_numpy(losses(weights)[0])
 
 
 def sparing_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> Tensor:

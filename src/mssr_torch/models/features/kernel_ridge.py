@@ -13,8 +13,8 @@ from mssr_torch.numerics import linalg, threads
 WIDTH = 1.5
 PENALTY = 0.1
 # Nyström's landmarks, and those of the first fit, which only has to tell hard points from easy ones.
-LANDMARKS = 2500
-FIRST_LANDMARKS = 400
+LANDMARKS = 1000
+FIRST_LANDMARKS = 200
 # As in a support vector machine, points near a boundary decide. This share of all counts as hard; a few others
 # keep the scores in order elsewhere.
 HARD_SHARE = 0.25

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
@@ -98,20 +99,28 @@ class RidgeSystem:
     """For (n, p) regressors and (n, classes) targets: of n × n or of p × p, whichever is smaller.
 
     Args:
+        parts: the regressors, in blocks of columns.
+        is_kernel: for each block, whether it is the (n, n) kernel between the rows, and enters the system as it is.
         chosen: (s,) the rows that can be left out afterwards.
     """
 
-    def __init__(self, regressors: Tensor, targets: Tensor, chosen: Tensor) -> None:
-        self.centre = regressors.mean(0)
-        self.centred = regressors - self.centre
+    def __init__(self, parts: Sequence[Tensor], is_kernel: Sequence[bool], targets: Tensor, chosen: Tensor) -> None:
+        self.centre = torch.cat([part.mean(0) for part in parts])
+        self.centred = [part - part.mean(0) for part in parts]
+        self.is_kernel = is_kernel
         self.targets = targets
         self.chosen = chosen
-        self.is_dual = len(regressors) <= regressors.shape[1]
-        side = self.centred if self.is_dual else self.centred.T.contiguous()
-        self.gram = products(side, side)
+        self.is_dual = len(targets) <= len(self.centre)
+        if self.is_dual:
+            pairs = zip(self.centred, is_kernel, strict=True)
+            grams = (part - part.mean(1, keepdim=True) if own else products(part, part) for part, own in pairs)
+            self.gram = reduce(torch.add, grams)
+        else:
+            side = torch.cat([part.T for part in self.centred])
+            self.gram = products(side, side)
         residuals = targets - targets.mean(0)
         if self.is_dual:
-            self.right = torch.cat([residuals, nn.functional.one_hot(chosen, len(regressors)).T], 1)
+            self.right = torch.cat([residuals, nn.functional.one_hot(chosen, len(targets)).T], 1)
         else:
             self.right = torch.cat([side @ residuals, side[:, chosen]], 1)
         self._solved = dict[float, tuple[Tensor, Tensor]]()
@@ -141,7 +150,11 @@ class RidgeSystem:
 
     def solution(self, penalty: float) -> Solution:
         solved, errors = self._solve(penalty)
-        rows = solved.T @ self.centred if self.is_dual else solved.T
+        rows = solved.T
+        if self.is_dual:
+            rows = rows - rows.mean(1, keepdim=True)
+            pairs = zip(self.centred, self.is_kernel, strict=True)
+            rows = torch.cat([rows if is_kernel else rows @ part for part, is_kernel in pairs], 1)
         coefficients, influence = rows.tensor_split([self.targets.shape[1]])
         intercept = self.targets.mean(0) - coefficients @ self.centre
         return Solution(coefficients.T, intercept, self.centre, influence, errors, len(self.targets))

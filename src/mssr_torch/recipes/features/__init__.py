@@ -1,6 +1,8 @@
 """The recipe for classifying surfaces by their features, beside the likelihood of their readings."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.features.extractors import Extractor, ImageFeatures, Recovered
 from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.numerics import threads
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.features.densities import DensitySearch
 from mssr_torch.recipes.features.likelihood import MANY_SCORED, SPARSE_READINGS, LikelihoodRecipe
@@ -19,14 +22,16 @@ from mssr_torch.recipes.plan import RULES
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.holdout import deal_folds, draw_rows
-from mssr_torch.selection.stacking import sparing_weights
+from mssr_torch.selection.stacking import careful_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.sources import Selection
 from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine
 
 FOLDS = 4
-# Beside densities that are kept, the regression counts at most this many times as much as it asks.
+# The regression's say beside the densities, which have gained from more warped copies than their trial saw.
+REGRESSION_SAY = 0.6
+# The most that its scores are multiplied by, where the densities tell nothing.
 MAX_GAIN = 100.0
 
 #: Scores the scored surfaces, as they are or thinned, by models that have not seen them.
@@ -60,30 +65,37 @@ class FeatureRecipe(BaseRecipe):
         extractor = extractor_for(blank.basis, recovery.model.basis, sample)
         has_images = isinstance(extractor, ImageFeatures)
         folds = deal_folds(labels, FOLDS, engine.generator)
-        densities = regression = None
+        densities = None
+        fit_densities = fit_regression = _nothing
         with engine.agenda.part("trying slopes" if has_images else "trying features", 0.15):
             if has_images and held.sum() >= MIN_HELD_OUT:
                 densities = DensitySearch(recovery, self.budget, sample)
                 densities.tune(labels, held)
             if densities is not None or held.sum() >= MANY_SCORED:
                 folds = held.long() - 1
-            if densities is None or int((labels >= 0).sum()) <= RULES.max_exact_images:
-                regression = self._regression(recovery, extractor, sample, labels, folds >= 0)
+            is_exact = densities is None or int((labels >= 0).sum()) <= RULES.max_exact_images
+            if is_exact:
+                fit_regression = self._regression(recovery, extractor, sample, labels, folds >= 0)
+            if densities is not None:
+                with_boundaries = not is_exact and self.effort == 1 and not self.budget.is_low_effort
+                fit_densities = densities.final_fit(labels, self._more(rows), with_boundaries, is_alone=not is_exact)
 
         # Where the features lead, the likelihood matters only for surfaces that are sparser than these.
         is_full = float(sample.counts.double().mean()) > SPARSE_READINGS
-        leads = self.effort < 1 or (is_full if densities is None else densities.leads)
+        leads = self.effort < 1 or (is_full and (densities is None or densities.leads))
         likelihood = LikelihoodRecipe(self, self.problem, folds, leads, self.effort)
-        with engine.agenda.part("fitting", 0.7):
+        work = (fit_regression, fit_densities) if engine.processes.rank == 0 else ()
+        with engine.agenda.part("fitting", 0.7), threads.meanwhile(lambda: [fit() for fit in work]) as features_fits:
             result = likelihood.solve_from(blank, sample, rows)
+            regression, fitted = engine.processes.once(features_fits)
 
         with engine.agenda.part("weighing the features", 1.0, 5):
             components = boundaries = None
             trials = list[Trial]()
             if densities is not None:
-                with_boundaries = regression is None and self.effort == 1 and not self.budget.is_low_effort
-                (components, boundaries), trial = densities.finish(labels, self._more(rows), with_boundaries)
-                trials.append(trial)
+                components = fitted.components
+                boundaries = fitted.kernel_ridge
+                trials.append(partial(densities.scores, fitted))
             if regression is not None:
                 trials.append(RegressionTrial(regression, recovery, sample, folds))
                 if densities is not None:
@@ -101,7 +113,8 @@ class FeatureRecipe(BaseRecipe):
 
     def _regression(
         self, recovery: Recovery, extractor: Extractor, sample: Surfaces, labels: Tensor, is_scored: Tensor
-    ) -> Regression:
+    ) -> Callable[[], Regression]:
+        """What fits the regression. It needs the engine no more, so any thread may call it."""
         surfaces: Recovered = recovery.read(sample[labels >= 0], extractor)
         seed = self.engine.seed()
         scored = is_scored[labels >= 0].nonzero()[:, 0]
@@ -110,7 +123,7 @@ class FeatureRecipe(BaseRecipe):
             ready = adapted(extractor, surfaces, self.budget, seed)
             return Regression.fitted(ready, surfaces, labels[labels >= 0], scored, seed)
 
-        return self.engine.processes.once(fit)
+        return fit
 
     def _more(self, rows: Tensor) -> tuple[Selection, Tensor] | None:
         """Labelled surfaces beyond the sample, as many as the densities can learn from."""
@@ -124,9 +137,16 @@ class FeatureRecipe(BaseRecipe):
         return Selection([problem.source], others), labels[others]
 
 
+def _nothing() -> Any:
+    return None
+
+
 def _gain(trials: list[Trial], labels: Tensor) -> float:
-    """The factor on the regression's scores, beside the densities' as they are."""
+    """The factor on the regression's scores that gives it its say beside the densities', each calibrated alone.
+
+    Weights that are fitted together follow the luck of a few errors, and did worse on new surfaces.
+    """
     densities, regression = (trial(None) for trial in trials)
     no_priors = torch.zeros(densities.shape[1])
-    own, other, _ = sparing_weights(torch.stack([regression, densities]), labels, no_priors).tolist()
-    return min(MAX_GAIN, own / max(other, 1e-9))
+    own, other = (float(careful_weights(scores[None], labels, no_priors)[0][0]) for scores in (regression, densities))
+    return min(MAX_GAIN, REGRESSION_SAY * own / max(other, 1e-9))

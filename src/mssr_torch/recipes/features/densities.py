@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -51,6 +52,7 @@ class FeatureSettings:
 class Fitted(NamedTuple):
     components: MixtureDiscriminant
     kernel_ridge: KernelRidge | None = None
+    blind: KernelRidge | None = None  # its like without the held surfaces
 
 
 class Reduced(NamedTuple):
@@ -106,6 +108,7 @@ class DensitySearch:
     # After ``tune``:
     held: Tensor
     trial: MixtureDiscriminant  # has not seen the held surfaces
+    copies_help: bool  # clearly
     leads: bool  # whether the gradients are clearly better than the intensities under the same model
 
     def __init__(self, recovery: Recovery, budget: Budget, sample: Surfaces) -> None:
@@ -159,13 +162,15 @@ class DensitySearch:
         if not clearly_lower(losses(), copied, HARM) if self.leads else clearly_lower(copied, losses()):
             self.plan = replace(self.plan, copies=TRIAL_COPIES)
         self.trial = tried[self.plan][1]
+        self.copies_help = clearly_lower(copied, losses(copies=0))
 
-    def finish(
-        self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_kernel_ridge: bool
-    ) -> tuple[Fitted, Callable[[Surfaces | None], Tensor]]:
-        """The plan's model on the labelled part of the sample, and on ``more`` surfaces with their labels.
+    def final_fit(
+        self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_kernel_ridge: bool, is_alone: bool
+    ) -> Callable[[], Fitted]:
+        """What fits the plan's model to the labelled part of the sample, and to ``more`` surfaces with their labels.
 
-        Also the (n, classes) scores of its like that has not seen the held surfaces; given None, for those.
+        Unless the model ``is_alone``, copies must have shown their worth to grow. The function needs the engine
+        no more, so any thread may call it.
         """
         intensities, gradients, held, labels = (
             x[labels >= 0] for x in (self.intensities, self.gradients, self.held, labels)
@@ -178,11 +183,12 @@ class DensitySearch:
         room = self.budget.slope_surfaces * min(1.0, CHEAP_NODES / intensities.shape[1]) ** 0.5
         copies = min(self.budget.repeats(MAX_COPIES), round(room / len(labels)) - 1)
         copies = max(0, copies) if self.plan.copies else 0
+        copies = copies if is_alone or self.copies_help else min(copies, TRIAL_COPIES)
         partitions = self.budget.repeats(PARTITIONS)
         self.plan = replace(self.plan, copies=copies, partitions=partitions)
         intensities = intensities if copies else torch.empty(0)  # they are large, and only copies need them
 
-        def compute(seed: int) -> tuple[Fitted, KernelRidge | None]:
+        def compute(seed: int) -> Fitted:
             generator = torch.Generator().manual_seed(seed)
             classes = labels.repeat(1 + copies)
             first = torch.cat([gradients, self._copy(intensities, generator)]) if copies else gradients
@@ -193,22 +199,22 @@ class DensitySearch:
             components = fit_components(points, classes, self.plan, seed, reduced)
             landmarks = self.budget.repeats(LANDMARKS)
             if not tries_kernel_ridge:
-                return Fitted(components), None
+                return Fitted(components)
             blind, whole = KernelRidge.fitted(points, classes, held.repeat(1 + copies), generator, landmarks)
             scores = torch.stack([self.trial(gradients[held]), blind(points[: len(held)][held])])
             (densities, kernel_ridge), losses = stacking_weights(scores, labels[held])
             if not clearly_lower(losses, stacking_weights(scores[:1], labels[held])[1]):
-                return Fitted(components), None
+                return Fitted(components)
             for regression in blind, whole:
                 regression.coefficients *= float(kernel_ridge / max(densities, kernel_ridge / MAX_KERNEL_RIDGE))
-            return Fitted(components, whole), blind
+            return Fitted(components, whole, blind)
 
-        fitted, blind = self._once(compute)
+        return partial(compute, self.engine.seed())
 
-        def trial(surfaces: Surfaces | None) -> Tensor:
-            features = self.gradients[self.held]
-            if surfaces is not None:
-                features = self.features(self.recovery.coefficients(surfaces))
-            return self.trial(features) + (0 if blind is None else blind(fitted.components.reduced(features)))
-
-        return fitted, trial
+    def scores(self, fitted: Fitted, surfaces: Surfaces | None) -> Tensor:
+        """(n, classes) under the like of a fit that has not seen the held surfaces; given None, for those."""
+        features = self.gradients[self.held]
+        if surfaces is not None:
+            features = self.features(self.recovery.coefficients(surfaces))
+        scores = self.trial(features)
+        return scores if fitted.blind is None else scores + fitted.blind(fitted.components.reduced(features))

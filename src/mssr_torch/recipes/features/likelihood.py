@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
+from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
 from mssr_torch.recipes.base import BaseRecipe
@@ -17,6 +19,7 @@ from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
 from mssr_torch.recipes.mixture import on_basis
 from mssr_torch.recipes.problem import Problem, Result
 from mssr_torch.selection import outliers
+from mssr_torch.selection.budget import EFFORTS
 from mssr_torch.selection.holdout import thin
 from mssr_torch.selection.stacking import sparing_weights
 from mssr_torch.surfaces import Surfaces
@@ -25,16 +28,23 @@ from mssr_torch.training.batches import Batches
 # Where features lead, it is tuned on surfaces thinned to this share of the points, or to this many.
 SPARSE_SHARE = 1 / 12
 SPARSE_READINGS = 32
-# It makes do with this many nodes if that is this many times quicker.
+# It makes do with a node for each surface, within these limits, if that is this many times quicker.
 MAX_NODES = 400
+MIN_NODES = 196
 WORTH_THINNING = 3.0
 # Its effort falls where a surface takes longer than this.
 FULL_EFFORT_SECONDS = 8e-6
+LED_EFFORT = 0.24
+# The passes of EM that its search for settings may take. Where the features lead, only a thorough fit searches.
+SEARCH_PASSES = 10
 # The weights are measured on surfaces thinned by this factor at a time, down to about this many readings.
 THINNING = 2.5
 FEWEST_READINGS = 8
 ENOUGH_THINNED = 50
 MAX_DRAWS = 4
+# At a width that would take longer than this, fewer surfaces are scored, down to this many.
+WEIGHING_SECONDS = 0.25
+ENOUGH_WEIGHED = 500
 # Enough surfaces to state the likelihood from, in a hurry.
 SCORED_SURFACES = 400
 # This many scored surfaces settle how the two models compare. With fewer, every fold is scored.
@@ -66,16 +76,20 @@ class LikelihoodRecipe(LearnedRecipe):
         if is_auto(self.settings.nodes) and isinstance(self.settings.basis, str):
             blank = self._affordable(blank, sample)
         if self.features_lead:
-            self.budget = self.budget.scaled(min(1.0, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
+            self.budget = self.budget.scaled(min(LED_EFFORT, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
+        passes = 0 if self.features_lead and self.settings.effort != "thorough" else SEARCH_PASSES
+        self.budget = replace(self.budget, search_passes=passes * EFFORTS[self.settings.effort])
         return super().solve_from(blank, sample, rows)
 
     def _affordable(self, blank: MixtureSSR, sample: Surfaces) -> MixtureSSR:
         """On fewer nodes, where the features see the detail."""
         if blank.basis.plane.dim == 1:
             return on_basis(blank, coarser(blank.basis, CURVE_NODES))
-        fewer = on_basis(blank, coarser(blank.basis, MAX_NODES))
+        fewer = on_basis(blank, coarser(blank.basis, max(MIN_NODES, min(MAX_NODES, len(sample)))))
         is_quicker = WORTH_THINNING * seconds_each(fewer, sample) < seconds_each(blank, sample)
-        return fewer if is_quicker and (self.features_lead or blank.basis.n_nodes > MAX_DENSE_NODES) else blank
+        is_few = len(sample) < blank.basis.n_nodes  # then the nodes cost more than the surfaces do
+        is_large = blank.basis.n_nodes > MAX_DENSE_NODES
+        return fewer if (is_quicker or is_few) and (self.features_lead or is_large) else blank
 
     def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
         held = self.folds == 0
@@ -96,7 +110,11 @@ class LikelihoodRecipe(LearnedRecipe):
             others = (self.folds != fold) & (self.labels >= 0)
             self.trials.append(self._tuner.refitted(self.sample[others], self.labels[others]))
         del self._tuner
-        self.calibration |= scorer.calibrate(model)
+        if self.features_lead and isinstance(scorer, LabelScorer):  # the weights take the temperatures' place
+            self.calibration["temperatures"] = DiscriminantSSR(model).temperatures.cpu()
+            self.calibration["degrees_of_freedom"] = torch.tensor(scorer.best_freedom(model))
+        else:
+            self.calibration |= scorer.calibrate(model)
         ordinary = self.engine.batches(self.sample[held], self.labels[held], model) if is_blind else scorer.data
         self.calibration["outliers"] = outliers.calibrate(model, ordinary)
 
@@ -104,9 +122,8 @@ class LikelihoodRecipe(LearnedRecipe):
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_low_effort else 1
         return super().summarise(model, data.every(step))
 
-    def _scores(self, surfaces: Surfaces) -> Tensor:
-        """(s, classes) of the scored surfaces, each under its fold's model."""
-        folds = self.folds[self.folds >= 0]
+    def _scores(self, surfaces: Surfaces, folds: Tensor) -> Tensor:
+        """(s, classes) of some of the scored surfaces, each under the model of its (s,) fold."""
         freedom = float(self.calibration.get("degrees_of_freedom", math.inf))
         scores = torch.empty(len(folds), self.trials[0].n_groups, dtype=torch.float64)
         for fold, trial in enumerate(self.trials):
@@ -126,17 +143,24 @@ class LikelihoodRecipe(LearnedRecipe):
             return torch.tensor(widths), torch.tensor([UNSCORED_WEIGHTS])
         while widths[0] / THINNING >= FEWEST_READINGS:
             widths.insert(0, widths[0] / THINNING)
+        folds = self.folds[self.folds >= 0]
         log_priors = (torch.bincount(self.labels[self.labels >= 0]) / len(labels)).log()
         rows = list[Tensor]()
         for width in widths:
             is_settled = self.features_lead and len(labels) >= MANY_SCORED and rows and not rows[-1][1]
             # A few surfaces are thinned several times, or one lucky draw would set the weights.
             n_draws = 1 if width == widths[-1] else min(MAX_DRAWS, math.ceil(ENOUGH_THINNED / len(labels)))
+            seconds = len(labels) * self.trials[0].n_components * seconds_each(self.trials[0], scored, width)
+            step = min(round(seconds / WEIGHING_SECONDS), len(labels) // ENOUGH_WEIGHED)
+            some = slice(None, None, 1 if is_settled else max(1, step))
             draws = []
             for _ in range(n_draws):
                 surfaces = scored if width == widths[-1] else thin(scored, width, self.engine.generator)
                 own = features(None if surfaces is scored else surfaces)
-                draws.append(torch.stack([own, torch.zeros_like(own) if is_settled else self._scores(surfaces)]))
-            rows.append(sparing_weights(torch.cat(draws, 1), labels.repeat(n_draws), log_priors))
+                if is_settled:
+                    draws.append(torch.stack([own, torch.zeros_like(own)]))
+                else:
+                    draws.append(torch.stack([own[some], self._scores(surfaces[some], folds[some])]))
+            rows.append(sparing_weights(torch.cat(draws, 1), labels[some].repeat(n_draws), log_priors))
             self.engine.agenda.step()
         return torch.tensor(widths), torch.stack(rows)

@@ -30,6 +30,9 @@ from mssr_torch.training.run import Stage
 COMPLETE_PASSES = 1.5
 # Curves need no more nodes than this, over all channels, since their features see the readings too.
 CURVE_NODES = 160
+# A few images teach little of a covariance, and their nodes would be all the cost.
+NODES_A_SURFACE = 4
+FEWEST_NODES = 512
 # A channel of a curve keeps a level, a trend and a bend.
 MIN_CURVE_NODES = 3
 # Below this share of the points, the recovery of curves decides their features, and is worth a search.
@@ -76,7 +79,8 @@ class Recovery:
         self.is_blind = held is not None
         surfaces = surfaces if held is None else surfaces[~held]
         has_curves = blank.basis.plane.dim == 1
-        blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else MAX_DENSE_NODES))
+        image_nodes = min(MAX_DENSE_NODES, max(FEWEST_NODES, NODES_A_SURFACE * len(surfaces)))
+        blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else image_nodes))
         self.size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
         surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)]
         none = torch.zeros(len(surfaces), dtype=torch.long)

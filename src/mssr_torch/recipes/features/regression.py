@@ -34,7 +34,7 @@ class RidgeSettings:
     min_length: int = 32
     #: A Gaussian kernel is exact up to this many surfaces, and beyond that has this many landmarks (Nyström).
     landmarks: int = 1500
-    #: The views are weighed within sets of this many surfaces, and at most this many sets.
+    #: The views are weighed within sets of this many surfaces, and in at most this many sets; few views need fewer.
     set_size: int = 400
     max_sets: int = 8
     #: Where all the surfaces are many more than a set, they may want another penalty.
@@ -43,6 +43,8 @@ class RidgeSettings:
     min_weight: float = 0.02
     #: The nats by which a linear regression on the intensities must beat all the views together, to replace them.
     plain_margin: float = 2.0
+    #: That trial ends at once if it starts from this many times their loss.
+    hopeless: float = 4.0
     #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
     gain: float = 30.0
 
@@ -89,16 +91,22 @@ class Regression:
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
         targets = torch.nn.functional.one_hot(labels).float()
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
-        views = [View.of(offer, blocks[offer.block], order[: RIDGE.landmarks]) for offer in extractor.offers]
+        views = [
+            View.of(offer, blocks[offer.block], order[: RIDGE.landmarks].sort().values) for offer in extractor.offers
+        ]
         views, penalty = _weighed(views, blocks, targets, order)
 
-        transforms = [_transform(view) for view in views]
-        system = RidgeSystem(_regressors(views, transforms, blocks), targets, scored)
-        if len(labels) > 2 * RIDGE.set_size and len(scored):
+        is_exact = len(labels) <= RIDGE.landmarks and any(len(view.landmarks) for view in views)
+        transforms = [_transform(view, is_exact) for view in views]
+        sizes = [len(view.landmarks) or len(view.centre) for view in views]
+        parts = _regressors(views, transforms, blocks).split(sizes, 1)
+        is_kernel = [is_exact and len(view.landmarks) > 0 for view in views]
+        system = RidgeSystem(parts, is_kernel, targets, scored)
+        is_alone = not isinstance(extractor, ImageFeatures)  # beside densities, the penalty hardly matters
+        if len(labels) > 2 * RIDGE.set_size and len(scored) and is_alone:
             loss = partial(_log_loss, system, labels[scored], targets.mean(0).log())
             penalty = line_search([penalty * factor for factor in RIDGE.penalty_factors], penalty, loss, clearly_lower)
         solution = system.solution(penalty)
-        sizes = [len(view.landmarks) or len(view.centre) for view in views]
         for view, transform, part in zip(views, transforms, solution.coefficients.split(sizes), strict=True):
             view.coefficients = (transform.T.double() @ part.double() if transform.ndim else transform * part).float()
         model = FeatureRidge(extractor, views, solution.intercept, penalty, len(labels), RIDGE.gain)
@@ -144,7 +152,7 @@ def _log_loss(system: RidgeSystem, labels: Tensor, log_priors: Tensor, penalty: 
 
 def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, order: Tensor) -> tuple[list[View], float]:
     """The views that earn a weight, and the penalty."""
-    n_sets = min(RIDGE.max_sets, math.ceil(len(order) / RIDGE.set_size))
+    n_sets = min(RIDGE.max_sets, max(1, len(views) - 2), math.ceil(len(order) / RIDGE.set_size))
     sets = order[: n_sets * min(RIDGE.set_size, len(order) // n_sets)].view(n_sets, -1)
     kernels = []
     for rows in sets:
@@ -154,7 +162,9 @@ def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, orde
     found = kernel_weights(torch.stack(kernels), targets[sets], usual)
     # The prior keeps every view in play, so the plainest model needs a trial of its own.
     plain = next(k for k, view in enumerate(views) if view.block == "intensities" and not len(view.landmarks))
-    alone = kernel_weights(torch.stack(kernels)[:, plain : plain + 1], targets[sets], [1.0])
+    alone = kernel_weights(
+        torch.stack(kernels)[:, plain : plain + 1], targets[sets], [1.0], RIDGE.hopeless * found.loss
+    )
     if alone.loss < found.loss - RIDGE.plain_margin:
         views = [views[plain]]
         found = alone
@@ -163,8 +173,10 @@ def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, orde
     return [view for view in views if view.weight >= RIDGE.min_weight], found.penalty
 
 
-def _transform(view: View) -> Tensor:
-    """What makes the products of a view's regressors its kernel, times its weight."""
+def _transform(view: View, is_exact: bool) -> Tensor:
+    """What makes the products of a view's regressors its kernel, times its weight; or an exact kernel itself that."""
+    if is_exact and len(view.landmarks):
+        return torch.tensor(view.weight)
     if not len(view.landmarks):
         return torch.tensor(math.sqrt(view.weight))
     between = view.kernel(view.landmarks, view.landmarks).double()

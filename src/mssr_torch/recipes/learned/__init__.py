@@ -33,6 +33,9 @@ MAX_AUTO_NODES = 50_000
 # An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
 ENSEMBLE_TOL = 0.015
 ASSIGNED_TOL = 0.1
+# Below this share of the points, recovered surfaces show too little of their components, and EM adds some iterations.
+SPARSE = 0.3
+SPARSE_ITERATIONS = 2
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -65,20 +68,21 @@ class LearnedRecipe(MixtureRecipe):
         if clustering and visits.suits_clusters(self, blank, sample):
             return self._cluster_visits(blank, sample, labels, rest)
         with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
-            plan, start, hierarchy = self._tune(blank, sample, labels, streamed=rest is not None)
+            plan, start, hierarchy, several = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
 
         sizes = hierarchy.sizes(plan.members)
         is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
         # Components are fitted anew to all the surfaces, so in a hurry they start from the search's classes.
         is_split = self.budget.is_low_effort and max(sizes) > 1 and not clustering
+        is_last |= hierarchy.moments_suffice
         with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
             base = hierarchy.classes(plan.of_classes(), start, converge=not is_last and not is_split)
             if clustering:
                 fits = [cluster(self, hierarchy, base)]
                 self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
             else:
-                fits = self._ensemble(hierarchy, base, sizes, several=rest is None and hierarchy.structure.screened)
+                fits = self._ensemble(hierarchy, base, sizes, several)
         if rest is not None:
             engine.cache.clear()
             with engine.agenda.part("fitting all the surfaces", 1.0, 2):
@@ -107,16 +111,19 @@ class LearnedRecipe(MixtureRecipe):
 
     def _tune(
         self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, streamed: bool
-    ) -> tuple[Hyperparameters, MixtureSSR, Hierarchy]:
-        """The plan, its model of the classes on the tuning data, and the hierarchy over the whole sample."""
+    ) -> tuple[Hyperparameters, MixtureSSR, Hierarchy, bool]:
+        """The plan, its classes on the tuning data, the hierarchy over the sample, and whether to fit an ensemble."""
         tuner = self.tuner(blank, sample, labels)
         tuner.tune_classes()
         hierarchy = Hierarchy(self, blank, tuner.hierarchy.kernel, sample, labels)
+        several = not streamed and hierarchy.structure.screened and self.budget.ensemble_size > 1
         if self.problem.goal != "cluster":
             seconds = hierarchy.pass_seconds(tuner.model(tuner.plan)) * len(self.problem.source) / len(sample)
             tuner.tune_components(self.budget.components_a_class(seconds, streamed, hierarchy.structure.screened))
+            if several and hierarchy.moments_suffice:
+                several = tuner.ensemble_helps()
             self.calibrate(tuner.model(tuner.plan), tuner.scorer)
-        return tuner.plan, tuner.model(tuner.plan.of_classes()), hierarchy
+        return tuner.plan, tuner.model(tuner.plan.of_classes()), hierarchy, several
 
     def tuner(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor) -> Tuner:
         return Tuner(self, blank, sample, labels)
@@ -136,12 +143,21 @@ class LearnedRecipe(MixtureRecipe):
         if max(sizes) == 1 or not is_auto(self.settings.n_components):
             stage = engine.final_stage(hierarchy.tolerance(base, max(sizes)))
             return [fit_components(hierarchy.splitter(sizes), self.settings, base, data, sizes, stage)]
+        classes = None
+        if hierarchy.moments_suffice:
+            classes = engine.run(base, data, engine.final_stage(hierarchy.tolerance(base)))
+            base = classes.model
         fits = list[Fit]()
         wanted = 1.0
         while len(fits) < wanted:
             model, assignment = hierarchy.components(base, sizes)
-            stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
-            fits.append(engine.run(model, data, replace(stage, accelerate=False)))
+            if classes is None:
+                stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
+                fits.append(engine.run(model, data, replace(stage, accelerate=False)))
+            else:
+                if hierarchy.points_each < SPARSE * hierarchy.n_sites:
+                    model = engine.step(model, data, "components", assignment, SPARSE_ITERATIONS)
+                fits.append(Fit(model, classes.progress))
             if several:
                 wanted = self.budget.ensemble_members(hierarchy.pass_seconds(model), sum(sizes) * covariance_size(base))
         return fits

@@ -7,19 +7,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mssr_torch.errors import is_auto
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.clusters import KMEANS_TRIES
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.kernel import Kernel, apply_kernel
+from mssr_torch.recipes.learned.moments import ClassMoments
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.mixture import MixtureRecipe
-from mssr_torch.recipes.splitting import Splitter, posterior_features
+from mssr_torch.recipes.splitting import Splitter
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.run import Stage
 
 TOL = 1e-3
 CLASS_ITERATIONS = 20
+# From a neighbouring setting's model, this many show which way a setting leads.
+TRIAL_ITERATIONS = 2
 # Summing a surface's statistics costs about this many times as much as measuring it under one component.
 STATISTICS_COST = 2.0
 # Small components are local, and need their own few directions more than the pooled ones. So the pooled covariance
@@ -59,6 +63,7 @@ class Hierarchy:
 
     Attributes:
         spent: estimated seconds of work so far.
+        moments_suffice: whether components go without EM. It lowers the error of fills, but hardly that of labels.
     """
 
     def __init__(
@@ -74,13 +79,15 @@ class Hierarchy:
         self.points_each = int(surfaces.counts.double().mean())
         self.n_sites = len(surfaces.site.unique())
         self.spent = 0.0
-        self._features: tuple[MixtureSSR, Tensor, Tensor] | None = None
+        self.moments_suffice = self.structure.has_moments and recipe.problem.goal == "classify"
+        self.moments_suffice &= is_auto(self.settings.n_components) and is_auto(self.settings.tol)
+        self._moments: ClassMoments | None = None
 
     def only(self, keep: Tensor) -> "Hierarchy":
         """The same on the surfaces where (n,) ``keep`` is True."""
         other = copy.copy(self)
         other.data = self.data.only(keep)
-        other._features = None
+        other._moments = None
         return other
 
     def pass_seconds(self, model: MixtureSSR, components_each: float = 1.0) -> float:
@@ -97,8 +104,11 @@ class Hierarchy:
     def tolerance(self, model: MixtureSSR, components_each: float = 1.0) -> float:
         return TOL * self.budget.loosening(self.pass_seconds(model, components_each))
 
-    def _converge(self, model: MixtureSSR, name: str, data: Batches) -> MixtureSSR:
-        fit = self.engine.run(model, data, Stage(name, CLASS_ITERATIONS, self.tolerance(model), accelerate=True))
+    def _converge(self, model: MixtureSSR, name: str, data: Batches, is_warm: bool) -> MixtureSSR:
+        is_brief = is_warm and self.budget.search_passes < math.inf
+        iterations = TRIAL_ITERATIONS if is_brief else CLASS_ITERATIONS
+        stage = Stage(name, iterations, self.tolerance(model), accelerate=True, scored=not is_brief)
+        fit = self.engine.run(model, data, stage)
         self.spent += len(fit.progress.objectives) * self.pass_seconds(model)
         return fit.model
 
@@ -119,9 +129,9 @@ class Hierarchy:
         else:
             self.structure.initialise(model, labelled)
         if plan.class_strength is not None and plan.class_strength < math.inf:
-            model = self._converge(model, "pooled covariance", labelled)
+            model = self._converge(model, "pooled covariance", labelled, start is not None)
             untie(model, plan.class_strength)
-        return self._converge(model, "covariance", labelled) if converge else model
+        return self._converge(model, "covariance", labelled, start is not None) if converge else model
 
     def sizes(self, members: float) -> list[int]:
         """How many components each class gets: as the user asked, or one for every ``members`` surfaces."""
@@ -132,17 +142,24 @@ class Hierarchy:
             return [min(int(wanted), count) for count in counts]
         return [min(self.settings.max_components, max(1, round(count / members))) for count in counts]
 
-    def splitter(self, sizes: list[int]) -> Splitter:
+    def _strength(self, sizes: list[int]) -> float:
+        """How many surfaces the covariance pooled in a class is worth to each of its components."""
         strength = self.data.n_surfaces / sum(sizes) / MEMBERS_A_PRIOR_SURFACE
-        return PoolingSplitter(self.engine, min(MAX_COMPONENT_STRENGTH, max(MIN_COMPONENT_STRENGTH, strength)))
+        return min(MAX_COMPONENT_STRENGTH, max(MIN_COMPONENT_STRENGTH, strength))
+
+    def splitter(self, sizes: list[int]) -> Splitter:
+        return PoolingSplitter(self.engine, self._strength(sizes))
+
+    def _partition(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[ClassMoments, Tensor]:
+        if self._moments is None or self._moments.base is not base:
+            self._moments = ClassMoments(base, self.data)
+        moments = self._moments
+        method = self.settings.initialiser("kmeans")
+        return moments, self.splitter(sizes).subdivide(moments.parent, moments.coefficients, sizes, method, tries)
 
     def _split(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[MixtureSSR, Tensor]:
-        if self._features is None or self._features[0] is not base:
-            self._features = base, *posterior_features(base, self.data)
-        _, parent, features = self._features
-        splitter = self.splitter(sizes)
-        assignment = splitter.subdivide(parent, features, sizes, self.settings.initialiser("kmeans"), tries)
-        return splitter.split(base, self.data, sizes, assignment, features), assignment
+        moments, assignment = self._partition(base, sizes, tries)
+        return self.splitter(sizes).split(base, self.data, sizes, assignment, moments.coefficients), assignment
 
     def tied_components(self, base: MixtureSSR, g: int) -> MixtureSSR:
         """g components with one covariance between them, after a few iterations."""
@@ -157,7 +174,11 @@ class Hierarchy:
 
     def components(self, base: MixtureSSR, sizes: list[int]) -> tuple[MixtureSSR, Tensor | None]:
         """Starting components, and the k-means assignment if EM cannot afford to revisit it."""
-        model, assignment = self._split(base, sizes)
+        if self.structure.has_moments:
+            moments, assignment = self._partition(base, sizes)
+            model = moments.components(sizes, assignment, self._strength(sizes))
+        else:
+            model, assignment = self._split(base, sizes)
         self.spent += 2 * self.pass_seconds(model)
         unlabelled = float((self.data.labels < 0).double().mean())
         each = model.n_components * (unlabelled + (1 - unlabelled) / len(sizes))
@@ -168,6 +189,8 @@ class Hierarchy:
         if max(sizes) == 1:
             return base
         model, assignment = self.components(base, sizes)
-        times, each = (4, max(sizes)) if assignment is None else (2, 1)
+        if self.moments_suffice:
+            return model
+        times, each = (3, max(sizes)) if assignment is None else (1 if self.structure.has_moments else 2, 1)
         self.spent += times * self.pass_seconds(model, each)
         return self.engine.step(model, self.data, f"trying g={max(sizes)}", assignment, times)

@@ -26,6 +26,8 @@ MIN_COMPLETE_TO_SPLIT = 100
 NEAR_CHANCE = 0.85
 NEGATIVE_LOG_LIKELIHOOD = "held-out negative log-likelihood"
 DEGREES_OF_FREEDOM = (math.inf, 30.0, 10.0, 4.0)
+# While settings are compared, a light tail and a heavy one are enough.
+TRIAL_FREEDOMS = (math.inf, 10.0)
 MAX_TEMPERATURE = 256.0
 
 
@@ -88,6 +90,7 @@ class LabelScorer:
         self._scored, self._labels = self.thinned(width, size)
         self.data = engine.batches(self._scored, self._labels, model).without_classes()
         self._near_chance: bool | None = None
+        self._latest: tuple[MixtureSSR, list[Tensor]] | None = None
 
     def thinned(self, width: float, size: int = MAX_HELD_OUT) -> tuple[Surfaces, Tensor]:
         """Some of the held-out surfaces with some of their readings, and their labels."""
@@ -106,14 +109,20 @@ class LabelScorer:
         weight, losses = stacking_weights(scores[None], labels)
         return losses, 1 / max(float(weight), 1 / MAX_TEMPERATURE)
 
-    def _best(self, model: MixtureSSR) -> tuple[Tensor, float, float]:
-        scores = class_scores(self.engine, model, self._scored, DEGREES_OF_FREEDOM, self.data)
-        options = [(*self._temper(s, self._labels), dof) for s, dof in zip(scores, DEGREES_OF_FREEDOM, strict=True)]
+    def _best(self, model: MixtureSSR, freedoms: tuple[float, ...]) -> tuple[Tensor, float, float]:
+        """The losses, the temperature and the degrees of freedom at which the losses are lowest."""
+        if self._latest is None or self._latest[0] is not model:
+            self._latest = model, class_scores(self.engine, model, self._scored, DEGREES_OF_FREEDOM, self.data)
+        scores = dict(zip(DEGREES_OF_FREEDOM, self._latest[1], strict=True))
+        options = [(*self._temper(scores[dof], self._labels), dof) for dof in freedoms]
         return min(options, key=lambda option: round(float(option[0].mean()), 5))
+
+    def best_freedom(self, model: MixtureSSR) -> float:
+        return self._best(model, DEGREES_OF_FREEDOM)[2]
 
     def losses(self, model: MixtureSSR) -> Tensor:
         if not self._near_chance:
-            losses = self._best(model)[0]
+            losses = self._best(model, TRIAL_FREEDOMS)[0]
             if self._near_chance is None:
                 chance = torch.special.entr(torch.bincount(self._labels) / len(self._labels)).sum()
                 self._near_chance = bool(losses.mean() > NEAR_CHANCE * chance)
@@ -127,7 +136,7 @@ class LabelScorer:
 
     def calibrate(self, model: MixtureSSR) -> Calibration:
         """Find the temperature at the surfaces' own size and at thinner ones, since new ones may differ."""
-        _, temperature, dof = self._best(model)
+        _, temperature, dof = self._best(model, DEGREES_OF_FREEDOM)
         rule = DiscriminantSSR(model)
         width = max(1.0, float(self._scored.counts.double().mean()))
         widths = [width]

@@ -27,6 +27,8 @@ class Structure(ABC):
     search_share = 1.0
     #: Whether a quick screen rules out a surface's distant components, which makes many of them affordable.
     screened = False
+    #: Whether components follow from the moments of their surfaces in closed form.
+    has_moments = False
 
     def adjust_kernel(self, kernel: Kernel, points_each: int) -> Kernel:
         """The kernel to search from, given the one of highest likelihood."""
@@ -58,6 +60,7 @@ class Dense(Structure):
     nuggets = (0.0, 0.03, 0.1, 0.3, 0.8)
     min_tuning_surfaces = 600
     screened = True
+    has_moments = True
     # Flat backgrounds drive the likelihood's noise to zero. The search can still go below this share of the variance.
     MIN_FIRST_NOISE = 0.03
 

@@ -28,12 +28,18 @@ STRETCHES = (0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 NOISES = (1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)
 NOISE_FACTORS = tuple(2 ** (k / 6) for k in range(-18, 19))
 COMPONENT_COUNTS = (3, 9, 27)
+# A class with fewer surfaces for each node than this shares the pooled covariance, and so its factorisation.
+MIN_SURFACES_A_NODE = 0.04
+# All classes share the kernel. Each that takes part in its fit costs a factorisation, and this many are enough.
+KERNEL_CLASSES = 5
 # Fewer members than this cannot shape a covariance.
 MIN_MEMBERS = 12
 # Components that win only a tie must leave room for an ensemble of this many.
 TIED_ROOM = 3
 # How far the classes' shrinkage, which comes last, may overrun the search's budget.
 OVERRUN = 1.5
+# An ensemble slows every prediction, so it must gain this many standard errors.
+ENSEMBLE_ERRORS = 2.0
 
 
 def covariance_size(model: MixtureSSR) -> int:
@@ -41,9 +47,9 @@ def covariance_size(model: MixtureSSR) -> int:
     return learned_part(model).learned()[0].numel()
 
 
-def seconds_each(blank: MixtureSSR, surfaces: Surfaces) -> float:
-    """The estimate for one of these surfaces under one component."""
-    points = max(1, int(surfaces.counts.double().mean()))
+def seconds_each(blank: MixtureSSR, surfaces: Surfaces, width: float = math.inf) -> float:
+    """The estimate for one of these surfaces under one component, if thinned to at most ``width`` readings."""
+    points = max(1, int(min(width, float(surfaces.counts.double().mean()))))
     return 1e-6 * learned_part(blank).cost(points, int(torch.bincount(surfaces.site).count_nonzero()))
 
 
@@ -54,7 +60,9 @@ def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, l
     structure = STRUCTURES[blank.covariance.kind]
     moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
     size = recipe.budget.kernel_surfaces(seconds_each(blank, surfaces) * structure.kernel_cost)
-    few = draw_rows(labels, size, engine.generator)
+    has_turn = labels % math.ceil((int(labels.max()) + 1) / KERNEL_CLASSES) == 0
+    few = has_turn.clone()
+    few[has_turn] = draw_rows(labels[has_turn], size, engine.generator)
     length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)
     kernel = fit_kernel(blank, *moments, engine.batches(surfaces[few], labels[few], blank), length)
     if is_auto(settings.noise):
@@ -164,8 +172,11 @@ class Tuner:
         elif is_auto(settings.noise):
             steps.append(("noise", NOISES))
         seconds = self.recipe.budget.search * structure.search_share
-        if isinstance(self.scorer, LabelScorer):  # the other settings would otherwise stand in for it
-            self._search_nugget()
+        if isinstance(self.scorer, LabelScorer) and self.recipe.budget.search_passes:
+            self._search_nugget()  # or the other settings would stand in for it
+        passes = self.recipe.budget.search_passes * self.hierarchy.pass_seconds(self.model(self.plan))
+        seconds = min(seconds, self.hierarchy.spent + passes)
+        several &= self._surfaces_a_node >= MIN_SURFACES_A_NODE
         if several and structure.first_plan.class_strength is None and self._surfaces_a_node < 2:
             self._search("class_strength", (None, math.inf))
         for name, values in steps:
@@ -208,8 +219,10 @@ class Tuner:
         settings = self.recipe.settings
         n_classes = self.blank.n_components
         n = self.hierarchy.data.n_surfaces
-        if not self.recipe.budget.is_low_effort:
+        if not self.recipe.budget.is_low_effort and not self.hierarchy.moments_suffice:
             self._search_inflation()
+        elif not self.recipe.budget.search_passes:  # which is quickest with one component a class
+            self._search_nugget()
         if not is_auto(settings.n_components):
             self._adopt(replace(self.plan, members=1.0))
         else:
@@ -224,12 +237,14 @@ class Tuner:
             top = max(COMPONENT_COUNTS)
             counts = sorted({g for g in COMPONENT_COUNTS if g <= most} | ({int(most)} if 2 <= most < top else set()))
             counts = [g for g in counts if g == counts[-1] or 1.5 * g <= counts[-1]]
+            if self.hierarchy.moments_suffice:  # which makes the most components as quick to try as the fewest
+                counts = counts[-1:]
             self._search_members([math.inf, *(typical / g for g in counts)], typical / (fitting / TIED_ROOM))
             tried = [p for p in self._losses if replace(p, members=self.plan.members) == self.plan]
             self.recipe.searches[self.scorer.name] = [
                 (max(1, round(typical / p.members)), float(self._losses[p].mean())) for p in tried
             ]
-        self._search_inflation()
+        self._search_inflation(with_nugget=self.recipe.budget.search_passes > 0)
         if self._noise_is_evident and is_auto(settings.n_components):
             self._fit_noise()
 
@@ -251,9 +266,21 @@ class Tuner:
             last = plan
         self._adopt(best)
 
-    def _search_inflation(self) -> None:
-        self._search("warp", self.structure.warps)
-        self._search_nugget()
+    def ensemble_helps(self) -> bool:
+        """Whether the plan's components, averaged with those of a second partition, clearly score better."""
+        plain = self.plan.uninflated()
+        sizes = self.hierarchy.sizes(plain.members)
+        if max(sizes) == 1:
+            return False
+        second = self.hierarchy.trial_components(self.model(plain.of_classes()), sizes)
+        both = MixtureSSR.join([self.model(self.plan), self.structure.inflate(second, self.plan)], [1, 1])
+        return clearly_lower(self.scorer.losses(both), self.losses(self.plan), ENSEMBLE_ERRORS)
+
+    def _search_inflation(self, with_nugget: bool = True) -> None:
+        if self.blank.n_components == 1 or self._surfaces_a_node >= MIN_SURFACES_A_NODE:
+            self._search("warp", self.structure.warps)
+        if with_nugget:
+            self._search_nugget()
 
     def _search_nugget(self) -> None:
         if is_auto(self.recipe.settings.noise) and not self._noise_is_evident:

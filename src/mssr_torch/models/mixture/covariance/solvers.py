@@ -15,6 +15,7 @@ from mssr_torch.models.design import Design
 from mssr_torch.models.mixture.systems import Solved, Systems, invert, system_cost
 from mssr_torch.models.spectrum import banded_grams, spectrum
 from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics.memo import reusing_the_last
 
 MAX_SITES = 1500
 # Inverting the covariance between all sites costs about as much as this many systems of that size.
@@ -120,9 +121,7 @@ class MissingSolver(Solver):
         self.values, self.present, self.gaps = design.memo("gaps", lambda: _gaps(design))
         self.any_gaps = self.gaps.shape[1] > 0
         self.centre = design.rows.apply(self.mean)
-        between = design.between_sites(self.covariance)[:-1, :-1].double()
-        precision, self.log_det = invert(between + torch.diag(self.noise.expand(len(between))))
-        self.precision = torch.nn.functional.pad(precision, (0, 1, 0, 1)).to(self.mean.dtype)
+        self.precision, self.log_det = _precision(design.between_sites(self.covariance), self.noise)
 
     def _start(self, which: Tensor) -> tuple[Tensor, Tensor]:
         """P r and rᵀP r, with zeros in the gaps of r."""
@@ -228,10 +227,7 @@ class SharedSolver(Solver):
         super().__init__(design, mean, covariance, noise)
         directions, _, self.values, self.remainder = spectrum(design)
         self.directions = directions[0].to(self.mean.dtype)
-        between = self.directions @ self.covariance @ self.directions.T
-        between.diagonal().add_(self.noise)
-        self.whitener = linalg.whitener(between[None])[0]
-        self.white_directions = self.whitener @ self.directions
+        self.whitener, self.white_directions = _whiteners(self.covariance, self.noise, self.directions)
 
     def _white(self, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         white = linalg.project(self.values[which] - self.directions @ self.mean, self.whitener)
@@ -247,11 +243,32 @@ class SharedSolver(Solver):
         return distance, log_det, linalg.project(white, self.white_directions.T)
 
     def _node_information(self, total_share: Tensor) -> Tensor:
-        return total_share * self.white_directions.T @ self.white_directions
+        return total_share * _gram(self.white_directions)
 
     def variance(self, which: Tensor, at: Rows) -> Tensor:
         cross, prior = self._cross(at)
         return (prior - (self.white_directions @ cross).square().sum(0)).expand(len(which), -1)
+
+
+@reusing_the_last
+def _precision(between: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of a covariance between sites plus noise, and its log determinant. The last site is padding."""
+    precision, log_det = invert(between[:-1, :-1].double() + torch.diag(noise.expand(len(between) - 1)))
+    return torch.nn.functional.pad(precision, (0, 1, 0, 1)).to(noise.dtype), log_det
+
+
+@reusing_the_last
+def _whiteners(covariance: Tensor, noise: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """W with W (A Σ Aᵀ + σ² I) Wᵀ = I, and W A."""
+    between = linalg.project(linalg.project(directions, covariance), directions)
+    between.diagonal().add_(noise)
+    whitener = linalg.whitener(between[None])[0]
+    return whitener, linalg.project(whitener, directions.T)
+
+
+@reusing_the_last
+def _gram(matrix: Tensor) -> Tensor:
+    return linalg.project(matrix.T, matrix.T)
 
 
 def solver_for(design: Design) -> type[Solver]:
