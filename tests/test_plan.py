@@ -71,13 +71,14 @@ TABLE = [
     (stations(5000, 36), "impute", {}, "kernels autoregression", ""),
     (stations(5000, 36, has_even_steps=False), "impute", {}, "kernels patterns", ""),
     (stations(300, 4000), "impute", {}, "kernels patterns", ""),
-    (stations(300, 4001), "impute", {}, "mixture", "times"),
-    (stations(300, 4001), "impute", {"method": "gp"}, "kernels patterns", ""),
+    (stations(300, 20_000), "impute", {}, "kernels patterns", ""),
+    (replace(stations(300, 20_000), layout="scattered"), "impute", {}, "mixture", "times"),
+    (replace(stations(300, 20_000), layout="scattered"), "impute", {"method": "gp"}, "kernels patterns", ""),
     (digits(400), "classify", {}, "mixture features", ""),
     (digits(4), "classify", {}, "mixture features", ""),
     (digits(399), "classify", {"slopes": True}, "mixture features", ""),
     (digits(400), "classify", {"features": False}, "mixture", ""),
-    (replace(digits(40), n_sampled=400), "classify", {}, "mixture", ""),
+    (replace(digits(40), n_sampled=400), "classify", {}, "mixture features", ""),
     (replace(digits(40), n_sampled=400), "classify", {"features": True}, "mixture features", ""),
     (digits(400), "classify", {"slopes": False}, "mixture", ""),
     (digits(400), "classify", {"covariance": "isotropic", "noise": 0.1}, "mixture", "noise"),
@@ -121,8 +122,7 @@ def test_a_demand_that_cannot_be_met_is_refused(data, task, settings, cause):
 
 
 def test_a_rule_of_size_names_the_setting_that_lifts_it():
-    assert "features=True" in plan(replace(digits(40), n_sampled=400), "classify", Settings()).reason
-    assert "method=gp" in plan(stations(300, 4001), "impute", Settings()).notes[0]
+    assert "method=gp" in plan(replace(stations(300, 20_000), layout="scattered"), "impute", Settings()).notes[0]
 
 
 def test_the_estimators_keep_the_reason_and_warn_of_what_goes_unused():

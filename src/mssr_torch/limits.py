@@ -9,6 +9,10 @@ MAX_NODES = 4_200_000
 MAX_ISOTROPIC_NODES = 4096
 # Cells of a series that are solved together. They take a few hundred bytes each.
 WINDOW_CELLS = 1_500_000
+# Maps of this many nodes are solved in tiles, so that a window can hold this many times the cells, up to so many dates.
+TILED_NODES = 8192
+TILED_WINDOWS = 5
+TILED_DATES = 160
 MAX_POINTS_PER_SURFACE = 20_000_000
 MAX_DECOMPRESSED_BYTES = 8 * 2**30
 # A workbook takes about twenty times its unzipped size in memory.
@@ -16,6 +20,12 @@ MAX_WORKBOOK_BYTES = 2**28
 # Files in a folder or pattern; and of those, the ones whose headers must all be read before anything else.
 MAX_LISTED_FILES = 1_000_000
 MAX_OPENED_FILES = 50_000
+
+
+def window_dates(n_nodes: int) -> int:
+    """How many dates of a series are held and solved together."""
+    in_tiles = min(TILED_DATES, TILED_WINDOWS * WINDOW_CELLS // n_nodes) if n_nodes >= TILED_NODES else 0
+    return max(in_tiles, WINDOW_CELLS // max(1, n_nodes))
 
 
 def physical_memory() -> int:

@@ -267,9 +267,6 @@ class Separable(Kernel):
     def space_product(self, points: Coordinates) -> MatrixProduct:
         return partial(_scaled_product, self.amplitude(points), self.space.matrix_product(points))
 
-    def space_lookup(self, points: Coordinates) -> PairLookup:
-        return partial(_scaled_pairs, self.amplitude(points).contiguous(), self.space.pair_lookup(points))
-
     def time_variance(self) -> Tensor:
         """The kernel in time between a lone date and itself."""
         date = Coordinates(time=torch.zeros(1, 1, dtype=torch.float64, device=self.unit.device))
@@ -287,11 +284,6 @@ class Separable(Kernel):
 
 def _scaled_product(amplitude: Tensor, product: MatrixProduct, maps: Tensor) -> Tensor:
     return product(maps * amplitude).mul_(amplitude)
-
-
-def _scaled_pairs(amplitude: Tensor, lookup: PairLookup, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
-    own = amplitude.index_select(0, entries.flatten()).view(entries.shape)
-    return lookup(entries, i, j).mul_(own.index_select(0, i)).mul_(own.index_select(0, j))
 
 
 class Sum(Kernel):

@@ -1,6 +1,7 @@
 """What kernels are evaluated on: coordinates in space and time, and the nodes and dates that supply them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -109,6 +110,7 @@ class Geometry:
         knots: the shape of a coarse grid over the nodes, on which a kernel's amplitude may vary.
         channels: how many times over the nodes are there.
         geographic: for points, which of the user's coordinates are degrees of longitude and latitude.
+        part_of: for a tile, the whole geometry and which of its places these are. Kernels see them as those.
     """
 
     kind: Literal["points", "plane", "sphere", "cylinder"]
@@ -118,6 +120,7 @@ class Geometry:
     knots: tuple[int, ...] = ()
     channels: int = 1
     geographic: tuple[int, ...] = ()
+    part_of: "tuple[Geometry, Tensor] | None" = None
 
     @property
     def size(self) -> int:
@@ -136,7 +139,32 @@ class Geometry:
     @cached_property
     def plane(self) -> "Geometry":
         """The nodes of one channel."""
-        return self if self.channels == 1 else replace(self, channels=1)
+        if self.channels == 1:
+            return self
+        return replace(self, channels=1, part_of=self.part_of and (self.part_of[0].plane, self.part_of[1]))
+
+    def among(self, places: Tensor) -> "Geometry":
+        """The part with (k,) of the scattered places."""
+        return replace(self, shape=(len(places),), frame=self.frame[places], part_of=(self, places))
+
+    def within(self, ranges: Sequence[range]) -> "Geometry":
+        """The part of a grid with these indices along each axis. Only a plane's may skip any, or cut its last axis."""
+        cut = tuple(slice(along.start, along.stop, along.step) for along in ranges)
+        places = torch.arange(self.plane.size).view(self.shape)[cut]
+        frame = self.frame.clone()
+        if self.kind == "sphere":
+            frame[0] += ranges[0].start * frame[1]
+        else:
+            frame *= torch.tensor([along.step for along in ranges])
+        return replace(self, shape=tuple(places.shape), frame=frame, part_of=(self, places.flatten()))
+
+    @cached_property
+    def kept(self) -> Tensor:
+        """(d,) the nodes' numbers in the whole that this is a part of."""
+        if self.part_of is None:
+            return torch.arange(self.size)
+        whole, places = self.part_of
+        return (torch.arange(self.channels)[:, None] * whole.plane.size + places).flatten()
 
     @cached_property
     def channel(self) -> Tensor:
@@ -175,7 +203,7 @@ class Geometry:
     @cached_property
     def positions(self) -> Tensor:
         """(d, D)."""
-        return self.at(self._indices())
+        return self.at(self._indices()) if self.part_of is None else self.part_of[0].positions[self.kept]
 
     @cached_property
     def extent(self) -> float:
@@ -200,6 +228,8 @@ class Geometry:
     @cached_property
     def nodes(self) -> Coordinates:
         """(d,) the nodes as kernels see them."""
+        if self.part_of is not None:
+            return replace(self.part_of[0].nodes[self.kept], geometry=self)
         itself = Rows(torch.arange(self.size)[:, None], torch.ones(self.size, 1, dtype=torch.float32))
         knots = self.knot_rows if self.knots else None
         return Coordinates(self.positions, channel=self.channel, nodes=itself, knots=knots, geometry=self)

@@ -11,6 +11,7 @@ from mssr_torch.errors import InputError, check_number
 from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup
 from mssr_torch.kernels.circulant import Circulant
 from mssr_torch.kernels.coordinates import Axis, Coordinates, Geometry
+from mssr_torch.numerics import native
 
 # Beyond this many ranges the kernel is zero to float32.
 FAR = 18.0
@@ -136,9 +137,15 @@ class Matern(Kernel):
 
 def _pairs(mapped: Tensor, linear: float, quadratic: float, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
     """The kernel's formula in place, for points whose (D, d) positions are in ranges already."""
-    squares = mapped.new_zeros(len(i), entries.shape[1])
-    for coordinate in mapped:
-        places = coordinate.index_select(0, entries.flatten()).view(entries.shape)
+    own = mapped.index_select(1, entries.flatten()).view(len(mapped), *entries.shape)
+    squares = mapped.new_empty(len(i), entries.shape[1])
+    if native.available(own):
+        shape = own.new_tensor([linear, quadratic, 2 * FAR])
+        pairs = i.long().contiguous(), j.long().contiguous()
+        native.call("matern_pairs", own.dtype, *own.shape[:2], *squares.shape, own, *pairs, shape, squares)
+        return squares
+    squares.zero_()
+    for places in own:
         offset = places.index_select(0, i).sub_(places.index_select(0, j))
         squares.addcmul_(offset, offset)
     r = squares.clamp_(max=(2 * FAR) ** 2).sqrt()

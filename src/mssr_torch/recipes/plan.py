@@ -27,8 +27,8 @@ class Rules:
 
     #: A map of fewer points than this teaches a kernel nothing.
     min_points: int = 100
-    #: Scattered places need a dense matrix for each term of the kernel.
-    max_stations: int = 4000
+    #: Where surfaces have points of their own, a Gaussian process solves every point on every date, up to this many.
+    max_scattered_cells: int = 1_500_000
     #: Fewer dates than this cannot show that time does not matter, nor teach a covariance along either axis.
     few_dates: int = 12
     #: An empirical covariance between dates needs this many pixels, this many a date, and all its dates in a window.
@@ -223,8 +223,8 @@ def _against_a_process(data: Profile, is_forced: bool) -> str:
         return f"a Gaussian process takes up to {MAX_NODES:,} pixels" if math.prod(data.shape) > MAX_NODES else ""
     if data.dim < 2:
         return "the curves share no common points"
-    if data.n_places > RULES.max_stations and not is_forced:
-        return f"a Gaussian process is slow above {RULES.max_stations:,} points, and there are {data.n_places:,}"
+    if data.layout == "scattered" and data.n_places * data.n_sampled > RULES.max_scattered_cells and not is_forced:
+        return f"the surfaces hardly share any of their {data.n_places:,} points, and a Gaussian process would be slow"
     return ""
 
 
@@ -277,9 +277,6 @@ def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
         if settings.wants_features is True:
             raise SettingError(key, True, f"only auto or false without {lacking}")
         return chosen
-    if task == "classify" and settings.wants_features is not True and 2 * sum(data.class_sizes) < data.n_sampled:
-        left_out = "most surfaces have no label, and only a mixture learns from those; features=True tries features too"
-        return replace(chosen, reason=f"{reason}; {left_out}")
     features = _features_of(data)
     candidates = chosen.candidates | {"features": features}
     return replace(chosen, reason=f"{reason}; features are tried too, as {features}", candidates=candidates)

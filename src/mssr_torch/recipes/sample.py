@@ -12,7 +12,8 @@ from mssr_torch.surfaces.sources import pieces
 
 # A long record is sampled in up to this many stretches, spread over it, of at least this many dates.
 STRETCHES = 6
-MIN_STRETCH = 24
+MIN_STRETCH = 6
+GOLDEN = 0.618
 MAX_DATES = 20_000
 
 
@@ -26,10 +27,14 @@ class Sample(NamedTuple):
         n = len(source)
         order = np.arange(n) if times is None else times.order()
         cells = len(source.sites) if source.grid is None else len(source.grid.points)
-        size = min(MAX_DATES, max(3, limits.WINDOW_CELLS // max(1, cells)))
+        size = min(
+            MAX_DATES, max(3, limits.WINDOW_CELLS // max(1, cells) if times is None else limits.window_dates(cells))
+        )
         if n > size:
             count = int(np.clip(size // MIN_STRETCH, 1, STRETCHES))
-            starts = ((np.arange(count) + 0.5) * n / count - size / count / 2).astype(int)
+            # Each lies at another phase of its share of the record, or whole years would show one season alone.
+            phases = (0.5 + GOLDEN * np.arange(count)) % 1
+            starts = (np.arange(count) * n / count + phases * (n - size) / count).astype(int)
             order = order[(starts[:, None] + np.arange(size // count)).ravel()]
         rows = torch.from_numpy(order)
         surfaces = Surfaces.cat([source.take(rows[part]) for part in pieces(len(rows), cells)])

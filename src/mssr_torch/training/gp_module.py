@@ -85,7 +85,7 @@ class GPModule(SurfaceModule):
 
     def configure_optimizers(self) -> Any:
         learned = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        optimiser = torch.optim.Adam(learned, self.learning_rate, BETAS, foreach=True)
+        optimiser = torch.optim.Adam(learned, self.learning_rate, BETAS, fused=self.device.type in ("cpu", "cuda"))
         planned = self.trainer.estimated_stepping_batches if self.data is None else self.stage.max_iter * len(self.data)
         taken = 0 if self.data is None else self.progress.n_updates
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, partial(_share_of_rate, taken, planned))

@@ -45,6 +45,11 @@ class _Filtered(NamedTuple):
     gain: Tensor  # (b, s, k)
 
 
+def _congruent(symmetric: Tensor, matrix: Tensor) -> Tensor:
+    """MᵀS M for a batch of S, as two large products in place of many small ones."""
+    return (symmetric @ matrix).mT.contiguous() @ matrix
+
+
 def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list[_Filtered], Tensor, Tensor]:
     """Every step, and each segment's squared distance and log determinant."""
     n, b, k = values.shape
@@ -54,18 +59,19 @@ def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list
     mean = values.new_zeros(b, len(transition))
     covariance = start.expand(b, -1, -1)
     distance, log_det = torch.zeros(2, b, dtype=torch.float64)
+    identity = torch.eye(k, dtype=values.dtype)
     steps = []
     for t in range(n):
         # Forecast.
         if t > 0:
             mean = mean @ transition.T
-            covariance = (transition @ covariance @ transition.T).addcmul_(innovation, volatility[t, :, None, None])
+            covariance = _congruent(covariance, transition.T).addcmul_(innovation, volatility[t, :, None, None])
 
         # The forecast's error at the readings, and its precision. A gap gets a row of the identity, and then zeros.
         pairs = present[t, :, :, None] * present[t, :, None]
         total = covariance[:, :k, :k] * pairs
         total.diagonal(dim1=1, dim2=2).add_(1 + present[t] * (noise - 1))
-        whitener = linalg.whitener(total)
+        whitener = torch.linalg.solve_triangular(linalg.cholesky(total), identity, upper=False)
         precision = (whitener.mT @ whitener).mul_(pairs)
         error = (values[t] - mean[:, :k]) * present[t]
         score = linalg.times(precision, error)
@@ -125,7 +131,7 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted
         # Add this step's readings.
         r = r_back
         r[:, :k] += step.score - linalg.times(step.gain.mT, r)
-        information = half_back.mT @ transition
+        information = half_back.mT.contiguous() @ transition
         information[:, :, :k] -= information @ step.gain
         information[:, :k] -= step.gain.mT @ information
         information[:, :k, :k] += step.precision

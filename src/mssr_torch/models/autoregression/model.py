@@ -128,9 +128,9 @@ class Autoregression(HasNetwork, SeriesModel, EMModel):
         terms = Separable(LowRank.of(root), White("time")), Separable(White(), White("time"), MIN_NOISE)
         return [term.to(self.dtype).requires_grad_(False) for term in terms]
 
-    def solver(self, timeline: Timeline, anomalies: Tensor) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0) -> Solver:
         if not timeline.related:
-            return super().solver(timeline, anomalies)
+            return super().solver(timeline, anomalies, slack)
         regression = smoother.Regression(self.nodes, self.loadings, self.residual_root)
         return smoother.Smoother(self.state_space(), regression, timeline, anomalies)
 

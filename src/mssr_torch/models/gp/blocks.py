@@ -20,7 +20,7 @@ class BlockSettings:
     #: A block is a few dates at the same few nodes. Minibatches differ in how many dates, to serve both axes.
     dates: tuple[int, ...] = (3, 6, 10, 15)
     #: Blocks in a minibatch: enough to hide the cost of a step in Python.
-    blocks: int = 24
+    blocks: int = 16
     #: Draws for each place in a block, so that enough fall on readings.
     overdraw: int = 5
     #: A block holds its places in at most this many of the channels, or it would have too few places.

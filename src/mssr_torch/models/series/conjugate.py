@@ -15,26 +15,36 @@ from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.numerics import threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
-TOLERANCE = 3e-3
-# The preconditioner knows less of an empirical kernel, and at the usual tolerance fills under large clouds are far off.
-EMPIRICAL_SHARE = 0.15
+TOLERANCE = 6e-3
 MAX_ITERATIONS = 200
+# Variances of this many cells are found at a time, which bounds the memory.
+VARIANCE_CELLS = 2**19
 
 
 class ConjugateGradients:
     """The posterior of b, (n, d), given readings at the (n, d) ``observed`` cells.
 
     With K the covariance of b at the readings y, the mean is Cov(b, y) α, where (K + σ² I) α = y.
+
+    Args:
+        slack: the factor on the tolerance, for a fill that only has to be scored.
     """
 
     def __init__(
-        self, terms: Sequence[Separable], noise: float, geometry: Geometry, timeline: Timeline, observed: Tensor
+        self,
+        terms: Sequence[Separable],
+        noise: float,
+        geometry: Geometry,
+        timeline: Timeline,
+        observed: Tensor,
+        slack: float = 1.0,
     ) -> None:
         self.terms = terms
         self.noise = noise
         self.geometry = geometry
         self.timeline = timeline
         self.observed = observed
+        self.slack = slack
         self.dates_read = observed.any(1)
         self.converged = True
 
@@ -74,12 +84,23 @@ class ConjugateGradients:
         to_all = [_without_denormals(term.time.matrix(self.timeline.dates))[:, self.dates_read] for term in self.terms]
         return self._multiply(self._solve(readings, [matrix[self.dates_read] for matrix in to_all]), to_all)
 
+    def weights(self, values: Tensor) -> Tensor:
+        """(n, d) α for these values, and zero in the gaps."""
+        weights = torch.zeros(values.shape, dtype=self.terms[0].dtype)
+        readings = values[self.observed].to(weights.dtype)
+        if readings.any():
+            dates = self.timeline.take(self.dates_read).dates
+            weights[self.observed] = self._solve(
+                readings, [_without_denormals(t.time.matrix(dates)) for t in self.terms]
+            )
+        return weights
+
     def _solve(self, residual: Tensor, in_time: list[Tensor]) -> Tensor:
         """α for these readings, which it overwrites."""
         solution = torch.zeros_like(residual)
         direction = self._preconditioner(residual)
         first_size = size = _dot(residual, direction)
-        tolerance = TOLERANCE * EMPIRICAL_SHARE if self.timeline.tables else TOLERANCE
+        tolerance = self.slack * TOLERANCE
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
@@ -113,9 +134,12 @@ class ConjugateGradients:
         )
 
     def _variance(self, cells: Cells, places: Tensor) -> Tensor:
-        neighbourhoods = cells.around(places, self.timeline.has_history)
-        found = krige(self.terms, self.noise, cells, self.timeline, neighbourhoods, with_weights=False)
-        return found.variance.view(-1, len(places))
+        parts = []
+        for some in places.split(max(1, VARIANCE_CELLS // self.timeline.size)):
+            neighbourhoods = cells.around(some, self.timeline.has_history)
+            found = krige(self.terms, self.noise, cells, self.timeline, neighbourhoods, with_weights=False)
+            parts.append(found.variance.view(-1, len(some)))
+        return torch.cat(parts, 1)
 
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """b and the noise, (n, d) each."""

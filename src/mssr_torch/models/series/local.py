@@ -14,11 +14,11 @@ from mssr_torch.numerics import linalg, native, threads
 
 # Neighbourhoods at a time: enough to hide Python's cost, and few enough to stay in the cache.
 # With a power of two, all rows would fall in the same few sets of it.
-LANES = 1008
+LANES = 2000
 # The noise of an empty slot, whose weight is then zero.
 ABSENT = 1e12
 # Covariances between nodes are looked up if the tables have at most this many entries, each read this often.
-MAX_TABLES = 2**24
+MAX_TABLES = 2**18
 MIN_READS = 4
 
 
@@ -66,11 +66,11 @@ class _LocalSystems:
         width = len(self.date_slot)
         q, n = neighbourhoods.dates.shape
 
-        # Each pair of nodes once; and for each entry of a lower triangle, its pair of nodes and its pair of dates.
+        # Each pair of nodes once; and for each entry of a lower triangle, its pairs of nodes and dates, and its nodes.
         i, j = torch.tril_indices(width, width)
         both_nodes = torch.stack([self.node_slot[i], self.node_slot[j]]).sort(0).values
-        self.pairs, self.node_pair = both_nodes.unique(dim=1, return_inverse=True)
-        self.date_pair = self.date_slot[i] * q + self.date_slot[j]
+        self.pairs, node_pair = both_nodes.unique(dim=1, return_inverse=True)
+        self.rows = torch.stack([node_pair, self.date_slot[i] * q + self.date_slot[j], *both_nodes])
 
         self.factors = _factors(terms, cells.places, timeline, reads=n * self.pairs.shape[1])
         variance = torch.empty(n, dtype=terms[0].dtype)
@@ -98,8 +98,9 @@ class _LocalSystems:
         readings = numbers.view(-1).index_select(0, flat.flatten()).view(flat.shape)
         present = readings >= 0
         if len(dates) > 1 and not self.with_weights:  # a reading in two slots would count twice
-            for k in range(1, len(readings) - 1):
-                present[k] &= (readings[:k] != readings[k]).all(0)
+            found, counts = readings.numpy(), present.numpy()  # NumPy compares several times faster
+            for k in range(len(found) - 2):
+                counts[k + 1 :] &= found[k + 1 :] != found[k]
         present[-1] = True  # the cell itself
         return readings, present
 
@@ -107,27 +108,44 @@ class _LocalSystems:
         """(w (w + 1) / 2, b) the sum over the terms of space × time."""
         q, b = dates.shape
         lags = (dates[:, None] * self.n_dates + dates).flatten()
-        lower = self.result.variance.new_zeros(len(self.date_pair), b)
-        for lookup, in_time in self.factors:
-            space = lookup(nodes, *self.pairs)
+        lower = self.result.variance.new_zeros(self.rows.shape[1], b)
+        for lookup, amplitude, in_time in self.factors:
+            space = lookup(nodes, *self.pairs).contiguous()
             time = in_time.flatten().index_select(0, lags).view(q * q, b)
-            lower.addcmul_(space.index_select(0, self.node_pair), time.index_select(0, self.date_pair))
+            amplitudes = amplitude.index_select(0, nodes.flatten()).view(nodes.shape)
+            if native.available(lower):
+                native.call("add_products", lower.dtype, *lower.shape, self.rows, space, time, amplitudes, lower)
+            else:
+                pair, lag, first, second = self.rows
+                lower += space[pair] * time[lag] * amplitudes[first] * amplitudes[second]
         return lower
 
 
-def _factors(
-    terms: Sequence[Separable], places: Coordinates, timeline: Timeline, reads: int
-) -> list[tuple[PairLookup, Tensor]]:
-    """For each product in the sum, its covariance between the places, and its matrix between the dates."""
+class _Factors(NamedTuple):
+    """Of one product in the sum."""
+
+    space: PairLookup
+    amplitude: Tensor  # (d,)
+    time: Tensor  # (n, n)
+
+
+def _factors(terms: Sequence[Separable], places: Coordinates, timeline: Timeline, reads: int) -> list[_Factors]:
+    """For neighbourhoods that read that many covariances between the places in all."""
     in_time = [term.time.matrix(timeline.dates).contiguous() for term in terms]
     n_tables = len(terms) if timeline.related else 1
     if n_tables * len(places) ** 2 > MAX_TABLES or reads < MIN_READS * len(places) ** 2:
-        return [(term.space_lookup(places), time) for term, time in zip(terms, in_time, strict=True)]
+        return [
+            _Factors(term.space.pair_lookup(places), term.amplitude(places).contiguous(), time)
+            for term, time in zip(terms, in_time, strict=True)
+        ]
     tables = threads.each(partial(Separable.space_matrix, points=places), terms, in_time[0])
-    if timeline.related:
-        return [(partial(_look_up, table.contiguous()), time) for table, time in zip(tables, in_time, strict=True)]
-    total = reduce(Tensor.add_, (table.mul_(time[0, 0]) for table, time in zip(tables, in_time, strict=True)))
-    return [(partial(_look_up, total.contiguous()), torch.eye(timeline.size, dtype=total.dtype))]
+    if not timeline.related:
+        tables = [reduce(Tensor.add_, (table.mul_(time[0, 0]) for table, time in zip(tables, in_time, strict=True)))]
+        in_time = [torch.eye(timeline.size, dtype=tables[0].dtype)]
+    ones = tables[0].new_ones(len(places))
+    return [
+        _Factors(partial(_look_up, own.contiguous()), ones, time) for own, time in zip(tables, in_time, strict=True)
+    ]
 
 
 def _look_up(table: Tensor, nodes: Tensor, i: Tensor, j: Tensor) -> Tensor:

@@ -18,9 +18,9 @@ from mssr_torch.kernels.base import within_a_date
 from mssr_torch.models.base import SurfaceModel
 from mssr_torch.models.design import Design
 from mssr_torch.models.link import link_from_spec
-from mssr_torch.models.series.conjugate import ConjugateGradients
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
+from mssr_torch.models.series.tiles import solver_for
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
 
@@ -113,8 +113,9 @@ class SeriesModel(SurfaceModel):
         return self.step is not None
 
     def window_size(self, with_times: bool = True) -> int:
-        size = max(5, limits.WINDOW_CELLS // self.geometry.size)
-        return size if with_times and self.relates_dates else min(size, UNRELATED_AT_A_TIME)
+        if with_times and self.relates_dates:
+            return max(5, limits.window_dates(self.geometry.size))
+        return min(max(1, limits.WINDOW_CELLS // self.geometry.size), UNRELATED_AT_A_TIME)
 
     def values_at_nodes(self, surfaces: Surfaces | Design) -> Tensor:
         """(n, d) the standardised readings, with NaN in the gaps, as the solvers take them."""
@@ -143,9 +144,9 @@ class SeriesModel(SurfaceModel):
     def within_a_date(self) -> Sequence[Separable]:
         """Terms that give the model's covariance on a timeline of unrelated surfaces."""
 
-    def solver(self, timeline: Timeline, anomalies: Tensor) -> Solver:
-        """For (n, d) values less the prior mean, with NaN in the gaps."""
-        return ConjugateGradients(self.within_a_date(), self.noise, self.geometry, timeline, ~anomalies.isnan())
+    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0) -> Solver:
+        """For (n, d) values less the prior mean, with NaN in the gaps. ``slack`` multiplies any tolerance."""
+        return solver_for(self.within_a_date(), self.noise, self.geometry, timeline, ~anomalies.isnan(), slack)
 
     # Each surface alone
 

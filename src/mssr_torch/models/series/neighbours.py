@@ -1,5 +1,6 @@
 """For each of many cells of a series, a few readings that say most about it."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
 # Readings of the same date, for the likelihood and the preconditioner; a variance makes do with fewer.
 SAME_DATE = 12
 FOR_VARIANCE = 8
-# How many of their nodes, beside the cell's own, are looked up on other dates too.
+# How many of their nodes, beside the cell's own, a variance looks up on other dates too.
 FOLLOWED = 3
+# The same for the preconditioner, on each of the three dates before. Detail that lasts cancels only at shared nodes.
+HISTORY = 8, 3, 0
 # Readings of the other channels, in all; but at least one of each.
 OTHER_CHANNELS = 10
 # Cells that are searched for at a time, which bounds the memory.
@@ -94,8 +97,8 @@ class Cells:
         slots = [(0, j) for j in range(1, len(nodes))]
         if history:  # the node's last three readings, and with the first two, those of its nearest neighbours
             last_reading = self._last_reading()
-            for width in (1 + FOLLOWED, 1 + FOLLOWED, 1):
-                slots += [(len(dates), j) for j in range(width)]
+            for followed in HISTORY:
+                slots += [(len(dates), j) for j in range(1 + followed)]
                 dates.append(last_reading[dates[-1], self.node])
         return Neighbourhoods(torch.stack(dates), nodes, [*slots, (0, 0)])
 
@@ -128,17 +131,25 @@ class Cells:
                     near[shift][own] = np.take_along_axis(found, (found < 0).argsort(1, kind="stable")[:, :quota], 1)
         return torch.from_numpy(np.hstack(near))
 
-    def around(self, nodes: Tensor, history: bool) -> Neighbourhoods:
-        """For the (k,) nodes on every date, date by date: the nearest readings then, before and after."""
+    @cached_property
+    def _tree(self) -> "KDTree":
         from scipy.spatial import KDTree
 
+        return KDTree(self._points(self.date, self.node), balanced_tree=False, compact_nodes=False)
+
+    @cached_property
+    def _adjacent_readings(self) -> dict[int, Tensor]:
+        return {step: self._last_reading(backward=step < 0) for step in (-1, 1)}
+
+    def around(self, nodes: Tensor, history: bool) -> Neighbourhoods:
+        """For the (k,) nodes on every date, date by date: the nearest readings then, before and after."""
         n = len(self.observed)
         k = len(nodes)
         date = torch.arange(n, dtype=torch.int32).repeat_interleave(k)
         node = nodes.int().repeat(n)
 
         # On the date itself. An empty one is skipped, since it would search the whole tree.
-        tree = KDTree(self._points(self.date, self.node), balanced_tree=False)
+        tree = self._tree
         quotas = self._quotas(FOR_VARIANCE)
         near = torch.full((n * k, sum(quotas)), -1, dtype=torch.int32)
         for part in self.observed.any(1)[date].nonzero()[:, 0].split(QUERIES):
@@ -154,7 +165,7 @@ class Cells:
             dates.append((date + step).where(date + step < n, -1))
             places.append(places[1][:2].roll(-step * k, 1))
             # The node's own last two.
-            last_reading = self._last_reading(backward=step < 0)
+            last_reading = self._adjacent_readings[step]
             slots += [(len(dates), j) for j in range(FOLLOWED)] + [(len(dates) + 1, 0)]
             dates.append(last_reading[date, node])
             dates.append(last_reading[dates[-1], node])

@@ -22,7 +22,9 @@ class NodePosterior:
         spikes: (n, d) the readings that their neighbours contradict. With ``screen`` they are left out.
     """
 
-    def __init__(self, model: SeriesModel, values: Tensor, days: Tensor | None, screen: bool = True) -> None:
+    def __init__(
+        self, model: SeriesModel, values: Tensor, days: Tensor | None, screen: bool = True, slack: float = 1.0
+    ) -> None:
         geometry = model.geometry
         self.prior = model.prior_mean(days)
         self.spikes = torch.zeros_like(values, dtype=torch.bool)
@@ -30,7 +32,7 @@ class NodePosterior:
             self.spikes = find_spikes(values, geometry.positions, days is not None, geometry.channel, self.prior)
         self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
         self.timeline = model.timeline(days, self.anomalies)
-        self.solver = model.solver(self.timeline, self.anomalies)
+        self.solver = model.solver(self.timeline, self.anomalies, slack)
 
     @cached_property
     def mean(self) -> Tensor:

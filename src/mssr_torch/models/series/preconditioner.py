@@ -24,8 +24,11 @@ from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
 from mssr_torch.numerics import linalg
 
 # The broad maps are this many eigenfunctions of the kernels, found from this many nodes.
-BROAD_MAPS = 16
+BROAD_MAPS = 8
 LANDMARKS = 200
+# Where detail lasts, a regression of each date alone breaks what Q expects from date to date, and iterations multiply.
+# So there is only one broad map if a reading's own previous one usually has more than this weight in its forecast.
+LASTING = 0.45
 # The coefficients are solved together in runs of dates with about this many in all.
 COUPLED = 512
 
@@ -60,7 +63,8 @@ class Preconditioner:
         self.factor = _sparse(kriged.weights.numpy(), kriged.readings.numpy(), len(self.cells))
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
-        self.maps, covariances = _broad_maps(terms, loadings, cells, in_space)
+        n_maps = 1 if _persistence(kriged, neighbourhoods) > LASTING else BROAD_MAPS
+        self.maps, covariances = _broad_maps(terms, loadings, cells, in_space, n_maps)
         rank = self.maps.shape[1]
         at_readings = self.maps[cells.node]
         weighted = _within_dates(kriged, neighbourhoods, at_readings)
@@ -106,6 +110,12 @@ def _sparse(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
     return csr_array((values.ravel(), columns.ravel(), starts), shape=(len(values), width))
 
 
+def _persistence(kriged: Kriged, neighbourhoods: Neighbourhoods) -> float:
+    """The median weight that the forecast of a reading gives to the earlier ones of its own node."""
+    own_past = [k for k, (date, node) in enumerate(neighbourhoods.slots) if date > 0 and node == 0]
+    return float((-kriged.weights[:, own_past].sum(1) / kriged.weights[:, -1]).median())
+
+
 def _within_dates(kriged: Kriged, neighbourhoods: Neighbourhoods, maps: Tensor) -> Tensor:
     """(n, r) maps at the readings, times the blocks of Q within each date. Each date slot of L reaches one date."""
     date_slots = np.array(neighbourhoods.slots)[:, 0]
@@ -124,14 +134,18 @@ def _loadings(term: Separable, cells: Cells) -> Tensor | None:
 
 
 def _broad_maps(
-    terms: Sequence[Separable], loadings: list[Tensor | None], cells: Cells, in_space: Sequence[MatrixProduct]
+    terms: Sequence[Separable],
+    loadings: list[Tensor | None],
+    cells: Cells,
+    in_space: Sequence[MatrixProduct],
+    most: int,
 ) -> BroadMaps:
     """The leading eigenfunctions of the full-rank terms together, followed by each low-rank term's own maps."""
     maps = []
     covariances = [torch.zeros(0, 0, dtype=torch.float64)] * len(terms)
     full = [k for k, own in enumerate(loadings) if own is None]
     if full:
-        eigenfunctions = _eigenfunctions([terms[k] for k in full], [in_space[k] for k in full], cells)
+        eigenfunctions = _eigenfunctions([terms[k] for k in full], [in_space[k] for k in full], cells, most)
         maps.append(eigenfunctions.maps)
         for k, covariance in zip(full, eigenfunctions.covariances, strict=True):
             covariances[k] = covariance
@@ -145,13 +159,15 @@ def _broad_maps(
     return BroadMaps(torch.cat(maps, 1), padded)
 
 
-def _eigenfunctions(terms: Sequence[Separable], in_space: Sequence[MatrixProduct], cells: Cells) -> BroadMaps:
+def _eigenfunctions(
+    terms: Sequence[Separable], in_space: Sequence[MatrixProduct], cells: Cells, most: int
+) -> BroadMaps:
     # 1. The leading eigenvectors among a few of the nodes that were read.
     read = cells.observed.any(0).nonzero()[:, 0]
     landmarks = read[torch.randperm(len(read), generator=torch.Generator().manual_seed(0))[:LANDMARKS]]
     among = [term.space_matrix(cells.places[landmarks]).double() for term in terms]
     values, vectors = torch.linalg.eigh(torch.stack(among).sum(0))
-    rank = max(1, min(BROAD_MAPS, len(landmarks) // 8))
+    rank = max(1, min(most, len(landmarks) // 8))
     values = values[-rank:]
     vectors = vectors[:, -rank:]
 

@@ -1,4 +1,4 @@
-// Tiny systems L D Lᵀ, one in each lane of a vector.
+// Tiny kriging systems, built and factored as L D Lᵀ, one in each lane of a vector.
 // `models/series/local.py` describes the arguments, and holds the same algebra in torch.
 #include "vectors.h"
 
@@ -44,5 +44,48 @@ int last_innovations(count w, count n, const real *lower, const real *diagonals,
         }
     }
     free(factor);
+    return 0;
+}
+
+// exp(−r) for 0 ≤ r < 80, as 2⁻ᵏ times a series. Unlike the library's, it leaves the loops free to be vectorised.
+INLINE real decay(real r) {
+    if (sizeof(real) > sizeof(float)) return exp(-r);
+    int32_t k = (int32_t)(r * 1.44269504f + 0.5f);
+    float x = (k * 0.693359375f - r) - k * 2.12194440e-4f;  // log 2 in two parts, so that nothing cancels
+    float series = 1 + x * (1 + x * (1 / 2.f + x * (1 / 6.f + x * (1 / 24.f + x * (1 / 120.f + x / 720.f)))));
+    union { int32_t bits; float value; } power = {(127 - k) << 23};
+    return series * power.value;
+}
+
+// The twin of `_pairs` in `kernels/matern.py`, for (dim, p, n) places. `shape` is its two weights and the largest r.
+int matern_pairs(count dim, count p, count k, count n, const real *places, const count *first, const count *second,
+                 const real *shape, real *pairs) {
+    const real linear = shape[0], quadratic = shape[1] / 3, farthest = shape[2] * shape[2];
+    for (count pair = 0; pair < k; pair++) {
+        real *restrict out = pairs + pair * n;
+        memset(out, 0, n * sizeof(real));
+        for (count axis = 0; axis < dim; axis++) {
+            const real *a = places + (axis * p + first[pair]) * n, *b = places + (axis * p + second[pair]) * n;
+            for (count i = 0; i < n; i++) out[i] += (a[i] - b[i]) * (a[i] - b[i]);
+        }
+        for (count i = 0; i < n; i++) out[i] = out[i] < farthest ? out[i] : farthest;
+        for (count i = 0; i < n; i++) {
+            real r = sizeof(real) > sizeof(float) ? sqrt(out[i]) : sqrtf(out[i]);
+            out[i] = (1 + linear * (r + quadratic * out[i])) * decay(r);
+        }
+    }
+    return 0;
+}
+
+// lower[e] += space[pair[e]] · time[lag[e]] · amplitudes[first[e]] · amplitudes[second[e]], where each is a row of n.
+int add_products(count entries, count n, const count *rows, const real *space, const real *time,
+                 const real *amplitudes, real *lower) {
+    const count *pair = rows, *lag = rows + entries, *first = rows + 2 * entries, *second = rows + 3 * entries;
+    for (count e = 0; e < entries; e++) {
+        real *restrict out = lower + e * n;
+        const real *s = space + pair[e] * n, *t = time + lag[e] * n;
+        const real *a = amplitudes + first[e] * n, *b = amplitudes + second[e] * n;
+        for (count i = 0; i < n; i++) out[i] += s[i] * t[i] * a[i] * b[i];
+    }
     return 0;
 }

@@ -82,7 +82,8 @@ class FeatureRecipe(BaseRecipe):
 
         # Where the features lead, the likelihood matters only for surfaces that are sparser than these.
         is_full = float(sample.counts.double().mean()) > SPARSE_READINGS
-        leads = self.effort < 1 or (is_full and (densities is None or densities.leads))
+        is_mostly_labelled = 2 * int((labels >= 0).sum()) >= len(labels)  # only the mixture learns from the others
+        leads = self.effort < 1 or (is_full and is_mostly_labelled and (densities is None or densities.leads))
         likelihood = LikelihoodRecipe(self, self.problem, folds, leads, self.effort)
         work = (fit_regression, fit_densities) if engine.processes.rank == 0 else ()
         with engine.agenda.part("fitting", 0.7), threads.meanwhile(lambda: [fit() for fit in work]) as features_fits:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Rows
 from mssr_torch.errors import is_auto
-from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, White
+from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
 from mssr_torch.models.autoregression import Autoregression
 from mssr_torch.models.autoregression.smoother import by_step, step_numbers
@@ -50,6 +50,7 @@ class CandidateFitter:
     values: Tensor
     days: Tensor | None
     geometry: Geometry
+    _timeline: Timeline | None = None  # an empirical kernel's tables are slow to estimate, so they are kept
 
     def anomalies(self, model: SeriesModel) -> Tensor:
         return self.values - model.prior_mean(self.days)
@@ -70,7 +71,8 @@ class CandidateFitter:
             wanted = int((~anomalies.isnan()).sum()) // SETTINGS.readings_a_batch
             count = self.budget.repeats(min(max(wanted, SETTINGS.fewest_batches), SETTINGS.most_batches))
         rng = np.random.default_rng(self.engine.seed() if seed is None else seed)
-        timeline = model.timeline(self.days, anomalies)
+        timeline = self._timeline if self._timeline and self._timeline.tables else model.timeline(self.days, anomalies)
+        self._timeline = timeline
         return BlockSampler(anomalies, self.geometry, timeline, rng, self._channel_weights.numpy()).draw(count)
 
     def train(self, model: SpaceTimeGP, name: str, blocks: list[Blocks] | None = None, rate_factor: float = 1.0) -> Fit:

@@ -10,7 +10,6 @@ from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.nodal import ClosedNodalBasis
 from mssr_torch.kernels import Geometry
 from mssr_torch.kernels.layout import geometry_of
-from mssr_torch.limits import check_memory
 from mssr_torch.models.series.model import HARMONICS
 from mssr_torch.recipes import domain
 from mssr_torch.recipes.gp.settings import SETTINGS
@@ -32,7 +31,6 @@ def lay_out(sites: Tensor, sample: Surfaces, about: Description) -> tuple[Basis,
         is_global = about.geographic == (0, 1) and len(nodes) == 2 and abs(step * nodes[0] - 360) < step / 100
         basis = (ClosedNodalBasis if is_global else NodalBasisLayer)(nodes, bounds)
     else:
-        check_memory(64 * len(points) ** 2, f"a Gaussian process of {len(points):,} points", "use method=mixture")
         basis = MeshBasis.from_points(domain.with_frame(points.unique(dim=0), domain.extent(points, domain.MARGIN)))
     geometry = geometry_of(basis, about.geographic, about.places)
     basis.chart = chart

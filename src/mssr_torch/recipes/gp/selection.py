@@ -9,6 +9,7 @@ from torch import Tensor
 from mssr_torch.kernels import Geometry
 from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.models.series.tiles import richest_core
 from mssr_torch.models.windows import Window, windows
 from mssr_torch.recipes.gp.candidates import CandidateFitter
 from mssr_torch.recipes.gp.settings import SETTINGS
@@ -63,18 +64,21 @@ class ModelSelection:
     def _n_scored(self, window: Window) -> int:
         return int(self.truth[window.whole][window.core].isfinite().sum())
 
-    def _scored(self, name: str, fit: Fit, max_windows: int | None = None) -> Candidate:
-        """Fill the training values, or the windows that hide the most."""
+    def _scored(self, name: str, fit: Fit, max_windows: int | None = None, nodes: Tensor | None = None) -> Candidate:
+        """Fill the training values: all, or the windows that hide the most, or at the (d,) ``nodes`` that are True."""
+        train = self.train if nodes is None else self.train.where(nodes, torch.nan)
         related = self.days is not None
         filled = torch.full_like(self.train, torch.nan)
         every = windows(len(filled), fit.model.window_size(related), related)
         solved = []
         for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
             days = None if self.days is None else self.days[window.whole]
-            posterior = NodePosterior(fit.model, self.train[window.whole], days, screen=False)
+            posterior = NodePosterior(fit.model, train[window.whole], days, screen=False, slack=SETTINGS.slack)
             filled[window.whole][window.core] = posterior.mean[window.core]
             solved.append((window, posterior))
-        return Candidate(name, fit.model, fit.progress, filled, solved)
+        return Candidate(
+            name, fit.model, fit.progress, filled if nodes is None else filled.where(nodes, torch.nan), solved
+        )
 
     def _beats(self, first: Candidate, second: Candidate, margin: float = 1.0) -> bool:
         """Whether the first's error is at most ``margin`` times the second's, where both have filled."""
@@ -90,7 +94,8 @@ class ModelSelection:
         if "autoregression" in self.plan.candidates:
             return self._kernels_or_autoregression(kernels)
         if "dates" in self.plan.candidates and (with_dates := self._with_dates(kernels.model)) is not None:
-            return self._scored("dates", with_dates)  # such terms hold each pixel's mean already
+            # Such terms hold each pixel's mean already, so the fill serves only to calibrate.
+            return self._scored("dates", with_dates, nodes=richest_core(blank.geometry, self.hidden))
         best = self._scored("kernels", kernels)
         if len(self.train) > 1:
             best = best._replace(model=self.fitter.with_mean(best.model, best.filled))
@@ -131,7 +136,7 @@ class ModelSelection:
     def calibrate(self, best: Candidate) -> Calibration:
         """The factors on the standard deviations, for dates with readings and for empty ones."""
         found = Calibration()
-        nodes = self.hidden.any(0).nonzero()[:, 0]
+        nodes = (self.hidden & best.filled.isfinite()).any(0).nonzero()[:, 0]
         if not len(nodes):
             return found
         nodes = nodes[:: 1 + len(nodes) * len(self.values) // SETTINGS.calibration_cells]

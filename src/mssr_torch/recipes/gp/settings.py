@@ -15,13 +15,13 @@ class GPSettings:
     # Training
     #: Adam's passes, over this many minibatches of blocks; fewer where the readings would be seen many times over.
     passes: int = 2
-    most_batches: int = 80
+    most_batches: int = 48
     fewest_batches: int = 25
     readings_a_batch: int = 400
     #: Adam has converged if the last steps gain less than this, in nats a reading, on the same blocks a pass before.
     adam_tol: float = 0.1
     #: An autoregression's fills stop improving after this many iterations of EM, which then gains less than this.
-    em_iterations: int = 6
+    em_iterations: int = 4
     em_tol: float = 0.02
 
     # Patterns
@@ -48,6 +48,8 @@ class GPSettings:
     #: A date's errors go together, so this many are held out if the series can spare one in so many.
     enough_dates: int = 8
     spare_one_in: int = 6
+    #: The factor on the solver's tolerance while candidates are scored, which moves their errors by under 1%.
+    slack: float = 3.0
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
     min_dates_gain: float = 0.05
     #: The kernels' error must be below this share of an autoregression's, since that fills several times faster.
@@ -55,9 +57,9 @@ class GPSettings:
     #: The mixture's must be below this share of the best other, since it knows nothing of a date without readings.
     mixture_margin: float = 0.9
     #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.
-    scored_windows: int = 5
-    calibration_cells: int = 150_000
-    scored_readings: int = 100_000
+    scored_windows: int = 3
+    calibration_cells: int = 100_000
+    scored_readings: int = 30_000
 
 
 SETTINGS = GPSettings()

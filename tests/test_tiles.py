@@ -1,0 +1,74 @@
+"""Series that are too large for one solve, and the compiled steps of kriging."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from mssr_torch import Surfaces, limits
+from mssr_torch.kernels import Coregionalisation, Geometry, Matern, Separable, Timeline
+from mssr_torch.models.series import conjugate, local, tiles
+from mssr_torch.recipes.sample import Sample
+from mssr_torch.surfaces import Times
+
+NOISE, DATES = 0.02, 4
+POINTS = 40 * torch.rand(1500, 2, generator=torch.Generator().manual_seed(0))
+GEOMETRIES = {
+    "plane": Geometry("plane", (48, 56), torch.ones(2), knots=(2, 3)),
+    "channels": Geometry("plane", (36, 40), torch.ones(2), channels=2),
+    "sphere": Geometry("sphere", (40, 48), torch.tensor([-1.0, 0.05, torch.pi / 24]), closed=True),
+    "points": Geometry("points", (1500,), POINTS),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_tiles(monkeypatch):
+    monkeypatch.setattr(limits, "WINDOW_CELLS", 6000)
+    monkeypatch.setattr(limits, "TILED_NODES", 100)
+    monkeypatch.setattr(tiles, "SETTINGS", replace(tiles.SETTINGS, stations=400))
+    torch.manual_seed(0)
+    with torch.no_grad():
+        yield
+
+
+def problem(geometry):
+    """The arguments of a solver, and a draw with its gaps."""
+    spaces = [Matern(geometry.dim, length, is_round=geometry.is_round) for length in (1.5, 8.0)]
+    if geometry.channels > 1:
+        spaces = [Coregionalisation(space, 2) for space in spaces]
+    terms = [Separable(space, Matern(1, 2.0, "time"), 0.5, geometry.n_knots) for space in spaces]
+    timeline = Timeline(torch.arange(DATES).double())
+    observed = torch.rand(DATES, geometry.size) < 0.5
+    arguments = terms, NOISE, geometry, timeline, observed, 0.1
+    return arguments, sum(conjugate.ConjugateGradients(*arguments).prior_draw(None)), observed
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_tiles_give_the_fill_of_one_solve_without_seams(name):
+    arguments, values, observed = problem(GEOMETRIES[name])
+    whole, tiled = conjugate.ConjugateGradients(*arguments), tiles.solver_for(*arguments)
+    assert isinstance(tiled, tiles.TiledSolver)
+    expected, found = whole.mean(values), tiled.mean(values)
+    error = (expected - values)[~observed].std()
+    assert (found - values)[~observed].std() < 1.01 * error
+    assert (found - expected).abs().quantile(0.999) < 0.3 * error
+    nodes = torch.arange(0, values.shape[1], 7)
+    assert torch.equal(tiled.variance(nodes), whole.variance(nodes))
+
+
+def test_the_compiled_covariances_are_those_of_torch(monkeypatch):
+    monkeypatch.setattr(local, "MAX_TABLES", 0)
+    solver = conjugate.ConjugateGradients(*problem(GEOMETRIES["plane"])[0])
+    found = []
+    for compiled in "01":
+        monkeypatch.setenv("MSSR_NATIVE", compiled)
+        found.append(solver.variance(torch.arange(0, 2000, 9)))
+    torch.testing.assert_close(*found, atol=0, rtol=1e-3)
+
+
+def test_a_sample_of_large_maps_sees_every_season():
+    months = np.arange(240)
+    days = Sample.of(Surfaces.from_images(torch.zeros(240, 25, 25)), Times(months.astype(float), None)).days
+    assert len(days) < 60
+    assert len(set((days % 12).tolist())) == 12
