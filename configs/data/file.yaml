@@ -33,3 +33,5 @@ limit: null
 absent_dates: false
 samples: auto
 origin: auto
+errors: null
+covariates: null

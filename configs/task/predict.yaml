@@ -1,2 +1,7 @@
 name: predict
-grid: null # for tables: also estimate on this many points along each coordinate
+grid: null # also estimate on this many points along each coordinate
+points: null
+times: null
+regions: null
+format: auto
+horizon: null # forecast this many steps, in place of filling

@@ -11,7 +11,8 @@ from torch import Tensor
 from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.files import atomic
-from mssr_torch.surfaces import Source, Surfaces, Times
+from mssr_torch.surfaces import Source, Times
+from mssr_torch.surfaces.sources import WithEmpty
 from mssr_torch.surfaces.times import EPOCH, add_months, typical_step
 
 # A record is even if this share of its gaps is one step, and this share a whole number of steps, within the tolerance.
@@ -43,25 +44,6 @@ def absent_times(times: Times | None) -> Times | None:
         else:
             found.append(days[k] + later * (days[k + 1] - days[k]) / counts[k])
     return Times(np.concatenate(found), times.calendar)
-
-
-class _WithEmpty:
-    """A source, followed by some surfaces without readings."""
-
-    def __init__(self, source: Source, n_empty: int) -> None:
-        self.source = source
-        self.n_empty = n_empty
-        self.grid = source.grid
-        self.sites = source.sites
-        self.dtype = source.dtype
-
-    def __len__(self) -> int:
-        return len(self.source) + self.n_empty
-
-    def take(self, rows: Tensor) -> Surfaces:
-        is_given = rows < len(self.source)
-        surfaces = self.source.take(rows.where(is_given, 0))
-        return surfaces.where(is_given[surfaces.index])
 
 
 @dataclass(frozen=True)
@@ -112,7 +94,10 @@ def with_absent_dates(collection: Collection, absent: Times) -> Collection:
     assert times is not None
     return replace(
         collection,
-        source=_WithEmpty(collection.source, len(absent)),
+        source=WithEmpty(collection.source, len(absent)),
+        errors=WithEmpty(collection.errors, len(absent))
+        if isinstance(collection.errors, Source)
+        else collection.errors,
         form=_AbsentForm(collection),
         labels=None if collection.labels is None else np.array([*collection.labels, *[None] * len(absent)], object),
         ids=np.concatenate([collection.names.astype(str), absent.labels()]),

@@ -13,7 +13,7 @@ from torch import Tensor
 from mssr_torch.models.link import Link
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Described, Description, Grid, Source, Stations
-from mssr_torch.surfaces.sources import Selection
+from mssr_torch.surfaces.sources import Selection, WithErrors
 
 T = TypeVar("T")
 
@@ -107,6 +107,8 @@ class Collection:
     periods: tuple[float | None, ...] = ()  # for each quantity, a full turn if it is an angle; empty if none is
     season: list[float] | None = None  # of dated curves, into which later ones are moved
     label_name: str | None = None  # the column or file that the labels came from
+    errors: Source | float | None = None  # the readings' known standard errors
+    place_names: np.ndarray | None = None  # (u,) of stations that have nothing else
 
     @property
     def has_curves(self) -> bool:
@@ -118,7 +120,7 @@ class Collection:
 
     @property
     def described(self) -> Described:
-        return Described(self.source, self.about)
+        return Described(self.source if self.errors is None else WithErrors(self.source, self.errors), self.about)
 
     def __len__(self) -> int:
         return len(self.source)
@@ -148,6 +150,7 @@ class Collection:
         return replace(
             self,
             source=Selection([self.source], rows),
+            errors=Selection([self.errors], rows) if isinstance(self.errors, Source) else self.errors,
             labels=labels,
             ids=self.names[keep],
             about=self.about.of_rows(keep),
@@ -173,7 +176,9 @@ class Collection:
         source: Source = Selection([self.source, other.source], torch.arange(len(ids)))
         if not torch.equal(self.source.sites, other.source.sites):
             source = source.take(torch.arange(len(ids)))
-        return replace(self, source=source, labels=labels, ids=ids, about=about, notes=self.notes + other.notes)
+        return replace(
+            self, source=source, labels=labels, ids=ids, about=about, notes=self.notes + other.notes, errors=None
+        )
 
 
 @dataclass(frozen=True)
@@ -210,6 +215,8 @@ class ReadOptions:
     absent_dates: bool = False
     samples: str = "auto"
     origin: str = "auto"
+    errors: Any = None
+    covariates: Any = None
     groups: bool = False  # no key: whether the surfaces are to be classified or clustered
     curves: bool | None = None  # no key: whether the training surfaces were curves
     season: list[float] | None = None  # no key: that of the training curves

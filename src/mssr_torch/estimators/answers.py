@@ -9,6 +9,7 @@ from torch import Tensor
 from mssr_torch.estimators.windows import Question
 from mssr_torch.models import Posterior, SurfaceModel
 from mssr_torch.selection.calibration import Calibration, at_points
+from mssr_torch.selection.drift import shift
 from mssr_torch.surfaces import Description, Source
 
 
@@ -27,6 +28,8 @@ class Answers:
     Attributes:
         about: the data's description, for its declared bounds.
         screened: (n, q) readings that were left out before conditioning, if any were.
+        lead_spreads: (n, channels or 1) the factor on a forecast's standard deviation; NaN in the other rows.
+        covariates: (q, covariates) at the points.
     """
 
     model: SurfaceModel
@@ -35,6 +38,8 @@ class Answers:
     clip: bool
     points: Tensor
     screened: Tensor | None = None
+    lead_spreads: Tensor | None = None
+    covariates: Tensor | None = None
 
     def _in_units(self, values: Tensor) -> Tensor:
         values = self.model.to_units(values, self.points)
@@ -43,39 +48,57 @@ class Answers:
             values = values.clamp(at_points(low, self.points).to(values), at_points(high, self.points).to(values))
         return values
 
-    def _spread(self, posterior: Posterior) -> Tensor:
+    def _spread(self, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, q) the calibrated factor on each standard deviation."""
         usual = self.calibration.get("spread", 1.0)
         on_empty_dates = at_points(self.calibration.get("empty_spread", usual), self.points)
         at_new_places = at_points(self.calibration.get("new_spread", 1.0), self.points)
         spread = torch.where(posterior.design.counts[:, None] == 0, on_empty_dates, at_points(usual, self.points))
+        if self.lead_spreads is not None:
+            by_lead = self.lead_spreads[rows][:, self.points[:, -1].long() if self.model.basis.n_channels else [0]]
+            spread = by_lead.where(~by_lead.isnan(), spread)
+            at_new_places = at_new_places.fmax(by_lead)
         return torch.where(posterior.is_new(self.points), at_new_places, spread).to(self.model.means)
 
-    def _mean_and_std(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
+    def _shift(self, posterior: Posterior) -> Tensor | float:
+        if self.covariates is None:
+            return 0.0
+        return shift(self.calibration["drift"], self.model, posterior, self.points, self.covariates).to(
+            self.model.means
+        )
+
+    def _mean_and_std(self, posterior: Posterior, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Standardised."""
         mean, variance = posterior.moments(self.points)
-        return mean, variance.sqrt() * self._spread(posterior)
+        return mean + self._shift(posterior), variance.sqrt() * self._spread(posterior, rows)
 
     def mean(self, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, 1, q)."""
-        return self._in_units(posterior.moments(self.points, with_variance=False).mean)[:, None]
+        mean = posterior.moments(self.points, with_variance=False).mean
+        return self._in_units(mean + self._shift(posterior))[:, None]
 
     def fill(self, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, 3, q), as in ``Fill``."""
-        mean, std = self._mean_and_std(posterior)
+        mean, std = self._mean_and_std(posterior, rows)
         spikes = posterior.spikes(self.points) if self.screened is None else self.screened[rows]
         return torch.stack(Fill(self._in_units(mean), self.model.deviation(mean, std, self.points), spikes.to(mean)), 1)
 
     def interval(self, reach: float, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, 2, q) the ends, that many standard deviations from the mean on the model's scale."""
-        mean, std = self._mean_and_std(posterior)
+        mean, std = self._mean_and_std(posterior, rows)
         return self._in_units(torch.stack([mean - reach * std, mean + reach * std], 1))
 
     def draws(self, n_draws: int, generator: torch.Generator, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, n_draws, q)."""
         mean = posterior.moments(self.points, with_variance=False).mean
         errors = posterior.draws(self.points, n_draws, generator) - mean
-        return self._in_units(mean + self._spread(posterior) * errors).transpose(0, 1)
+        return self._in_units(mean + self._spread(posterior, rows) * errors).transpose(0, 1)
+
+    def surfaces(self, n_draws: int, generator: torch.Generator, posterior: Posterior, rows: Tensor) -> Tensor:
+        """``draws`` without the noise. A factor below 1 corrects only the local variances, so it is not applied."""
+        mean = posterior.moments(self.points, with_variance=False).mean
+        errors = posterior.draws(self.points, n_draws, generator, noise=False) - mean
+        return self._in_units(mean + self._spread(posterior, rows).clamp(min=1) * errors).transpose(0, 1)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def resolve(X: Any, fitted: Layout | None, read: Callable[[Any], Input]) -> Inpu
     if not names:
         return read(X)
     varying = read(X.drop_vars(names))
-    about = replace(varying.layout.about, covariates=tuple(found.values()))
+    about = replace(varying.layout.about, covariates=tuple(found.values()), covariate_names=tuple(found))
     layout = replace(varying.layout, about=about, covariates=list(map(str, names)))
     return CovariateInput(varying.source, X, layout, varying=varying)
 

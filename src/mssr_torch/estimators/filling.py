@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,20 @@ import torch
 from sklearn.base import TransformerMixin
 from torch import Tensor
 
-from mssr_torch.errors import warn_unused
+from mssr_torch.errors import InputError, warn_unused
 from mssr_torch.estimators import windows
+from mssr_torch.estimators.alike import holding
 from mssr_torch.estimators.answers import Answers, AtSites
 from mssr_torch.estimators.base import SurfaceEstimator
-from mssr_torch.estimators.inputs import Input
+from mssr_torch.estimators.inputs import Input, settled
+from mssr_torch.estimators.other_times import extended
 from mssr_torch.estimators.windows import Question
 from mssr_torch.limits import check_memory
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.selection.screening import screen
-from mssr_torch.surfaces import Times
-from mssr_torch.surfaces.sources import checksum, digest
+from mssr_torch.surfaces import Source, Times
+from mssr_torch.surfaces.sources import WithErrors, checksum, digest
 from mssr_torch.training.batches import Block
 
 
@@ -33,22 +36,34 @@ class FillingEstimator(TransformerMixin, SurfaceEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit_timed(self, X: Any, y: Any, times: Any) -> Input:
+    def _fit_timed(self, X: Any, y: Any, times: Any, errors: Any = None) -> Input:
         given = self._read(X, fitted=False).at(times)
-        self._fit(given, y)
+        self._fit(self._with_errors(X, given, errors, fitted=False), y)
         own = given.layout.about.times if times is not None or given.shape is not None else None  # of a plain array
         self._training_times = None if own is None else (checksum(given.source), own)
         return given
 
-    def _timed(self, X: Any, times: Any) -> Input:
+    def _timed(self, X: Any, times: Any, errors: Any = None) -> Input:
         """The training array itself needs no times a second time."""
         given = self._read(X).at(times)
         known = getattr(self, "_training_times", None)
         if known and given.layout.about.times is None and known[0] == checksum(given.source):
-            return given.at(known[1])
+            given = given.at(known[1])
         if times is not None and not known and not self.model_.relates_dates:
             warn_unused("the times are not used: the model was fitted to independent surfaces")
-        return given
+        if errors is not None and not self.model_.uses_errors:
+            warn_unused("the errors are not used: the model was fitted without any, and is of a kind that takes none")
+        return self._with_errors(X, given, errors)
+
+    def _read_alike(self, X: Any, given: Input, values: Any, name: str, fitted: bool = True) -> Source:
+        """The source of other values at the places of X."""
+        return self._read(holding(X, values, self.columns, given.layout.covariates, name), fitted).source
+
+    def _with_errors(self, X: Any, given: Input, errors: Any, fitted: bool = True) -> Input:
+        if errors is None:
+            return given
+        known = float(errors) if isinstance(errors, Real) else self._read_alike(X, given, errors, "the errors", fitted)
+        return replace(given, source=settled(WithErrors(given.source, known)))
 
     def _usable_times(self, given: Input) -> Times | None:
         return given.layout.about.times if self.model_.relates_dates else None
@@ -103,6 +118,30 @@ class FillingEstimator(TransformerMixin, SurfaceEstimator):
         screened, spikes = self._screened(given)
         answers = self._answers(given, given.source.sites[inside], None if spikes is None else spikes[:, inside])
         return screened, answers, inside
+
+    def _at_points(
+        self,
+        given: Input,
+        y: Any,
+        points: Tensor,
+        wanted: Times | None,
+        with_std: bool,
+        covariates: Tensor | None = None,
+    ) -> tuple[Tensor, ...]:
+        """The layers of a ``Fill`` at (q, dim) points, or its mean alone: for X's surfaces, or at the wanted times."""
+        check_memory(48 * len(wanted or given.source) * len(points), "the result", "ask for fewer points or times")
+        given = self._screened(given)[0]
+        rows = torch.arange(len(given.source))
+        answers = replace(self._answers(given, points), covariates=covariates)
+        if wanted is not None:
+            if y is not None:
+                raise InputError("labels cannot be given together with other times")
+            if not self.model_.relates_dates:
+                warn_unused("the model takes dates as independent, so a new one gets its mean; time=True relates them")
+            with torch.no_grad(), own_numerics():
+                given, rows, spreads = extended(given, wanted, self.model_, with_std)
+            answers = replace(answers, lead_spreads=spreads)
+        return self._ask(given, y, answers.fill if with_std else answers.mean)[rows].unbind(1)
 
     def _fill(self, given: Input, y: Any, with_std: bool = True, folder: Path | None = None) -> Any:
         screened, answers, inside = self._at_sites(given)

@@ -1,5 +1,6 @@
 """Filling in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -7,17 +8,25 @@ from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin
+from torch import Tensor
 
-from mssr_torch.errors import SettingError, check_number
+from mssr_torch.errors import InputError, SettingError, check_number
+from mssr_torch.estimators.alike import blank_at
 from mssr_torch.estimators.answers import AtSites, Fill
 from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.estimators.labels import find_classes, is_quantity
+from mssr_torch.estimators.other_times import own_times
+from mssr_torch.estimators.places import read_points
+from mssr_torch.estimators.regions import RegionalMeans, areas, region_numbers, site_regions
 from mssr_torch.limits import check_memory
 from mssr_torch.recipes.settings import FillSettings
+from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.channels import in_channels
+from mssr_torch.surfaces.dates import read_times
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -28,6 +37,8 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
     class, and otherwise average over the classes.
 
     Surfaces that have times inform each other. ``times`` gives those of a plain array: (n,) dates or numbers.
+    ``errors`` gives each reading's known standard error: a number, anything that broadcasts against X, or the name of
+    a long table's column.
 
     Args:
         assignment: ``"soft"`` averages over the components; ``"hard"`` takes the likeliest (eq. 45).
@@ -46,21 +57,23 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         classes = find_classes(y, n)
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
-    def fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Self:
         """Choose the ``"auto"`` settings on X alone, and train the model."""
-        self._fit_timed(X, y, times)
+        self._fit_timed(X, y, times, errors)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, times: Any = None) -> Any:
+    def fit_transform(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Any:
         """``fit``, then ``transform`` without ``y``, so that a Pipeline's training features do not leak the label.
 
         A Pipeline's target may be an age or a count, so here only whole numbers that look like codes are classes.
         """
-        return self.fit(X, None if is_quantity(y) else y, times).transform(X, times=times)
+        return self.fit(X, None if is_quantity(y) else y, times, errors).transform(X, times=times, errors=errors)
 
-    def partial_fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Self:
         """Learn from further surfaces by small steps. The first call is ``fit``, and settles the settings."""
-        return self._update(self._timed(X, times), y) if hasattr(self, "model_") else self.fit(X, y, times)
+        if not hasattr(self, "model_"):
+            return self.fit(X, y, times, errors)
+        return self._update(self._timed(X, times, errors), y)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The columns of ``transform``'s result, as a data frame."""
@@ -69,12 +82,12 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         roles = [role for role in ("id", "coords", "value") if role in self.columns]
         return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
 
-    def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
+    def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None, errors: Any = None) -> Any:
         """X with its gaps filled and its readings untouched; and the standard deviation of a new reading.
 
         Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
         """
-        given = self._timed(X, times)
+        given = self._timed(X, times, errors)
         self._check_room(given, 2 if return_std else 1)
         found = self._layers(given, self._fill(given, y, return_std))
         layers = [given.restore(found[0])]
@@ -85,39 +98,148 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             layers = [np.asarray(layer).reshape(len(layer), -1) for layer in layers]
         return tuple(layers) if return_std else layers[0]
 
-    def predict_at(self, X: Any, points: Any, y: Any = None, return_std: bool = False, times: Any = None) -> Any:
-        """(n, q) each surface's smooth estimate at (q, dim) points; and the standard deviation of a reading.
+    def predict_at(
+        self,
+        X: Any,
+        points: Any,
+        y: Any = None,
+        return_std: bool = False,
+        times: Any = None,
+        at_times: Any = None,
+        errors: Any = None,
+    ) -> Any:
+        """The smooth estimate at any places, and at any times.
 
-        With c channels they are (n, q, c). Between stations, the deviation is that of a place without readings.
+        Args:
+            X, y, times, errors: the readings, as for ``transform``.
+            points: (q, dim), among the stations or beyond them; or a table with the coordinates' names as columns.
+                The training data's covariates may follow as further columns.
+            return_std: also give the standard deviation of a reading there.
+            at_times: (k,) dates or numbers, like the surfaces' own. By default, those.
+
+        Returns:
+            An array (n, q), or (k, q) with ``at_times``; with channels, they are a last axis. Two with ``return_std``.
+
+        Example:
+            >>> maps = np.random.default_rng(0).normal(size=(12, 4, 5)).cumsum(0)
+            >>> imputer = SurfaceImputer(time=True).fit(maps, times=range(12))
+            >>> imputer.predict_at(maps, [[2.5, 1.5]], at_times=[3.5, 12]).shape
+            (2, 1)
         """
-        given = self._timed(X, times)
+        given = self._timed(X, times, errors)
         basis = self.model_.basis
+        names = self.calibration_["drift"]["names"] if "drift" in self.calibration_ else []
+        points, covariates = read_points(points, self.layout_.about.axis_names, basis.plane.dim, names)
         points = basis.plane.as_points(points)
-        points = self.model_.checked_points(in_channels([points] * basis.n_channels) if basis.n_channels else points)
-        check_memory(48 * len(given.source) * len(points), "the result", "ask for fewer points")
-        answers = self._answers(given, points)
-        layers = self._layers(
-            given, self._ask(self._screened(given)[0], y, answers.fill if return_std else answers.mean)
-        )
         if basis.n_channels:
-            layers = tuple(layer.unflatten(1, (basis.n_channels, -1)).mT for layer in layers)
-        return (layers[0].numpy(), Fill(*layers).std.numpy()) if return_std else layers[0].numpy()
+            points = in_channels([points] * basis.n_channels)
+            covariates = None if covariates is None else covariates.repeat(basis.n_channels, 1)
+        wanted = None if at_times is None else read_times(at_times)
+        layers = self._at_points(given, y, self.model_.checked_points(points), wanted, return_std, covariates)
+        return self._as_arrays(layers[: 2 if return_std else 1])
 
-    def interval(self, X: Any, y: Any = None, level: float = 0.9, times: Any = None) -> tuple[Any, Any]:
+    def _as_arrays(self, layers: Sequence[Tensor]) -> Any:
+        """Each (n, channels · q) layer with any channels last; a single one alone."""
+        n_channels = self.model_.basis.n_channels
+        arrays = [(layer.unflatten(1, (n_channels, -1)).mT if n_channels else layer).numpy() for layer in layers]
+        return tuple(arrays) if len(arrays) > 1 else arrays[0]
+
+    def forecast(
+        self, X: Any, horizon: int = 1, return_std: bool = False, times: Any = None, errors: Any = None
+    ) -> Any:
+        """The steps that follow X's last.
+
+        Args:
+            X, times, errors: the readings so far, as for ``transform``.
+            horizon: how many steps.
+            return_std: also give the standard deviation of a reading. It is calibrated for each lead, on forecasts
+                from earlier origins in X.
+
+        Returns:
+            That many surfaces in the form of X, with their times if X holds its own. Two such with ``return_std``.
+
+        Example:
+            >>> maps = np.random.default_rng(0).normal(size=(12, 4, 5)).cumsum(0)
+            >>> SurfaceImputer(time=True).fit(maps, times=range(12)).forecast(maps, horizon=3).shape
+            (3, 4, 5)
+        """
+        check_number("horizon", horizon, whole=True, least=1)
+        given = self._timed(X, times, errors)
+        wanted = own_times(given).following(horizon)
+        blank = blank_at(X, given, wanted, self.columns)
+        future = self._read(blank)
+        sites = future.source.sites
+        inside = self.model_.basis.contains(sites)
+        results: list[Any] = []
+        for layer in self._at_points(given, None, sites[inside], wanted, return_std)[: 2 if return_std else 1]:
+            values = torch.full((horizon, len(sites)), torch.nan, dtype=given.source.dtype)
+            values[:, inside] = layer.to(values)
+            result = future.restore(values, readings=not results)
+            is_wide = isinstance(blank, pd.DataFrame) and self.columns is None
+            results.append(pd.DataFrame(result, blank.index, blank.columns) if is_wide else result)
+        return tuple(results) if return_std else results[0]
+
+    def average(
+        self, X: Any, regions: Any, return_std: bool = False, y: Any = None, times: Any = None, errors: Any = None
+    ) -> Any:
+        """The mean of each filled surface over each region, weighted by area.
+
+        Args:
+            X, y, times, errors: the readings, as for ``transform``.
+            regions: whole numbers in the shape of one surface, with -1 or NaN outside all regions. For a long table,
+                the name of a column.
+            return_std: also give the standard deviation of the mean's error. It comes from joint draws, so it allows
+                for errors that go together.
+
+        Returns:
+            An array (n, regions), by rising number; with channels, they are a last axis. Two with ``return_std``.
+
+        Example:
+            >>> maps = np.random.default_rng(0).normal(size=(12, 4, 6)).cumsum(0)
+            >>> SurfaceImputer().fit(maps).average(maps, np.tile([0, 0, 0, 1, 1, 1], (4, 1))).shape
+            (12, 2)
+        """
+        given = self._timed(X, times, errors)
+        source = given.source
+        basis = self.model_.basis
+        numbers = regions if isinstance(regions, Surfaces) else self._read_alike(X, given, regions, "the regions")
+        if not torch.equal(numbers.sites, source.sites):
+            raise InputError("the regions must lie at the same points as the readings")
+        region = site_regions(numbers)
+        names = region_numbers(regions, region)
+        sites = ((region >= 0) & basis.contains(source.sites)).nonzero()[:, 0]
+        if not len(sites):
+            raise InputError("no place with readings lies in any of the regions")
+
+        places, place = source.sites[:, : basis.plane.dim].unique(dim=0, return_inverse=True)
+        area = areas(places, given.layout.about)[place[sites]]
+        channel = source.sites[sites, -1].long() if basis.n_channels else 0
+        column = channel * len(names) + torch.searchsorted(names, region[sites])
+        weights = area / torch.bincount(column, area)[column]
+        screened = self._screened(given)[0]
+        answers = self._answers(given, source.sites[sites])
+        width = len(names) * max(1, basis.n_channels)
+        seed = self._seed() if return_std else None
+        question = RegionalMeans(answers, source, sites, column, weights, width, seed)
+        return self._as_arrays(self._layers(given, self._ask(screened, y, question)))
+
+    def interval(
+        self, X: Any, y: Any = None, level: float = 0.9, times: Any = None, errors: Any = None
+    ) -> tuple[Any, Any]:
         """The lower and upper ends, each shaped like X, between which a missing value lies with that probability."""
         if not 0 < level < 1:
             raise SettingError("level", level, "a number between 0 and 1")
-        given = self._timed(X, times)
+        given = self._timed(X, times, errors)
         self._check_room(given, 2)
         screened, answers, inside = self._at_sites(given)
         question = AtSites(partial(answers.interval, NormalDist().inv_cdf((1 + level) / 2)), given.source, inside, 2)
         lower, upper = self._layers(given, self._ask(screened, y, question))
         return given.restore(lower), given.restore(upper)
 
-    def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None) -> list[Any]:
+    def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None, errors: Any = None) -> list[Any]:
         """``n_draws`` completions of X, for multiple imputation. A surface's gaps, or a series', are drawn jointly."""
         check_number("n_draws", n_draws, whole=True, least=1)
-        given = self._timed(X, times)
+        given = self._timed(X, times, errors)
         self._check_room(given, n_draws)
         screened, answers, inside = self._at_sites(given)
         draws = partial(answers.draws, n_draws, torch.Generator().manual_seed(self._seed()))

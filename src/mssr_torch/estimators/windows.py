@@ -46,8 +46,9 @@ class Series:
         """Of all the data that the window's result depends on."""
         rows = self.order[window.whole]
         surfaces = self.source.take(rows)
-        days = [] if self.days is None else [self.days[rows]]
-        return f"{window.core} {digest(surfaces.values, surfaces.index, surfaces.site, surfaces.sites, rows, *days)}"
+        more = [] if self.days is None else [self.days[rows]]
+        more += [] if surfaces.errors is None else [surfaces.errors]
+        return f"{window.core} {digest(surfaces.values, surfaces.index, surfaces.site, surfaces.sites, rows, *more)}"
 
 
 @dataclass

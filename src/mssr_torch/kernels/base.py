@@ -253,7 +253,20 @@ class Separable(Kernel):
         return logs.exp().expand(points.shape)
 
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
-        return self.in_space(first, second) * self.time(first, second)
+        return self.in_space(first, second) * self.in_time(first, second)
+
+    def in_time(self, first: Coordinates, second: Coordinates) -> Tensor:
+        """The kernel in time, with a wild date's own field."""
+        covariance = self.time(first, second)
+        if first.excess is None or first.date is None or second.date is None:
+            return covariance
+        return covariance * (1 + first.excess.to(self.dtype).where(first.date == second.date, 0))
+
+    def time_matrix(self, dates: Coordinates) -> Tensor:
+        return self.in_time(dates[:, None], dates[None])
+
+    def time_root(self, dates: Coordinates) -> Tensor:
+        return self.time.root(dates) if dates.excess is None else square_root(self.time_matrix(dates))
 
     # All but the kernel in time
 
@@ -274,7 +287,7 @@ class Separable(Kernel):
 
     def draw_series(self, places: Coordinates, dates: Coordinates, generator: torch.Generator | None) -> Tensor:
         """(n, d) one draw at n dates and d places."""
-        in_time = self.time.root(dates)
+        in_time = self.time_root(dates)
         return in_time @ self.space.draw(places, in_time.shape[1], generator) * self.amplitude(places)
 
     def arguments(self) -> dict[str, Any]:

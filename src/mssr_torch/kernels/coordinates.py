@@ -14,7 +14,7 @@ from mssr_torch.errors import InputError
 
 Axis = Literal["space", "time"]
 
-_TENSORS = ("position", "channel", "time", "date", "fold")
+_TENSORS = ("position", "channel", "time", "date", "excess", "fold")
 _ROWS = ("nodes", "knots")
 
 
@@ -30,6 +30,7 @@ class Coordinates:
         knots: (..., k) the same on the coarse grid that carries amplitudes.
         date: (...) each point's number among the dates at hand, for kernels that are tables over those.
         tables: those tables, by the layer of the data that they were estimated from.
+        excess: (...) the variance of a wild date's own field, in usual variances.
         fold: (...) the fold of a cross-validation that each point is scored in.
         geometry: is given only where these are all its nodes, in order. That allows the fast products.
 
@@ -48,6 +49,7 @@ class Coordinates:
     tables: dict[int, Tensor] = field(default_factory=dict)
     fold: Tensor | None = None
     geometry: "Geometry | None" = None
+    excess: Tensor | None = None
 
     def along(self, axis: Axis) -> Tensor:
         """The positions or the times."""
@@ -260,11 +262,13 @@ class Timeline:
         steps: (n,) rising float64 times, in typical steps.
         tables: (n, n) covariances between the surfaces, for the kernels that estimate one from the readings.
         related: whether the times mean anything.
+        excess: (n,) the variance of each date's own field, in usual variances, if any date is wild.
     """
 
     steps: Tensor
     tables: dict[int, Tensor] = field(default_factory=dict)
     related: bool = True
+    excess: Tensor | None = None
 
     @staticmethod
     def unrelated(n: int) -> "Timeline":
@@ -283,11 +287,13 @@ class Timeline:
     @property
     def dates(self) -> Coordinates:
         """(n,) the dates as kernels see them."""
-        return Coordinates(time=self.steps[:, None], date=torch.arange(self.size), tables=self.tables)
+        return Coordinates(
+            time=self.steps[:, None], date=torch.arange(self.size), tables=self.tables, excess=self.excess
+        )
 
     def take(self, dates: Tensor) -> "Timeline":
         tables = {layer: table[dates][:, dates] for layer, table in self.tables.items()}
-        return Timeline(self.steps[dates], tables, self.related)
+        return Timeline(self.steps[dates], tables, self.related, None if self.excess is None else self.excess[dates])
 
 
 def on_unit_sphere(longitude: Tensor, latitude: Tensor) -> Tensor:

@@ -96,6 +96,11 @@ class SurfaceModel(Units, ABC):
         """Whether surfaces that have times inform each other."""
         return False
 
+    @property
+    def uses_errors(self) -> bool:
+        """Whether it heeds the readings' known errors."""
+        return False
+
     def window_size(self, with_times: bool = True) -> int | None:
         """How many surfaces it conditions on together; None if it solves each one alone."""
         return None

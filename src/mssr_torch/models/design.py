@@ -42,6 +42,7 @@ class Design(Prepared):
     n_nodes: int
     sites: Tensor  # (u, dim)
     log_slope: Tensor | float = 0.0  # (b, 1) what the link adds to each log density
+    error_variances: Tensor | None = None  # (b, m) the known ones, standardised
     _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -78,7 +79,9 @@ class Design(Prepared):
         values = nn.functional.pad(self.values, below)
         counts = nn.functional.pad(self.counts, (0, n))
         log_slope = nn.functional.pad(self.log_slope, below) if isinstance(self.log_slope, Tensor) else self.log_slope
-        return replace(self, values=values, site=site, counts=counts, log_slope=log_slope, _memos={})
+        errors = None if self.error_variances is None else nn.functional.pad(self.error_variances, below)
+        padded = replace(self, values=values, site=site, counts=counts, _memos={})
+        return replace(padded, log_slope=log_slope, error_variances=errors)
 
     @property
     def n_sites(self) -> int:

@@ -71,7 +71,7 @@ def residual_draws(
     """(n_draws, n, q) draws of that residual on the timeline's n dates."""
     draws = torch.zeros(n_draws, timeline.size, len(new), dtype=terms[0].dtype)
     for term in terms:
-        in_time = term.time.root(timeline.dates) if timeline.related else None
+        in_time = term.time_root(timeline.dates) if timeline.related else None
         for part, in_space in _residual_roots(term, known, rows, new):
             depth = timeline.size if in_time is None else in_time.shape[1]
             maps = torch.randn(n_draws, depth, len(in_space), generator=generator, dtype=draws.dtype) @ in_space.T

@@ -216,6 +216,9 @@ class NetworkPosterior(Posterior):
     def is_new(self, points: Tensor) -> Tensor:
         return self.network.is_new(points)
 
+    def kriging(self, points: Tensor) -> tuple[Tensor, Rows]:
+        return self.network.points[self.network.read], self.network.rows(self.network.coordinates(points))
+
     def spikes(self, points: Tensor) -> Tensor:
         return self.own.spikes(points)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mssr_torch.basis import Rows
 from mssr_torch.errors import InputError, check_number
 from mssr_torch.models.design import Design
 from mssr_torch.models.units import Units
@@ -77,6 +78,10 @@ class Posterior(ABC):
     def is_new(self, points: Tensor) -> Tensor:
         """(q,) True at the places of which the model has no reading, and that no grid of its own covers."""
         return torch.zeros(len(points), dtype=torch.bool)
+
+    def kriging(self, points: Tensor) -> tuple[Tensor, Rows] | None:
+        """(k, dim) stations, and the weights on them of each point's estimate, if that is kriged from any."""
+        return None
 
     def spikes(self, points: Tensor) -> Tensor:
         """(n, q) True at the readings that were left out because their neighbours contradict them."""

@@ -37,6 +37,11 @@ class Units(nn.Module):
         if self.link != Link():
             slopes = self._link_of(surfaces).log_slope(surfaces.values.double())
             design.log_slope = slopes.new_zeros(len(surfaces)).index_add(0, surfaces.index, slopes)[:, None]
+        if surfaces.errors is not None:  # on another scale, by the link's slope at the reading
+            errors = surfaces.errors * self._link_of(surfaces).log_slope(surfaces.values).exp() / self.scale
+            is_reading = torch.arange(design.width, device=errors.device) < design.counts[:, None]
+            variances = errors.square().to(design.values)
+            design.error_variances = torch.zeros_like(design.values).masked_scatter(is_reading, variances)
         return design
 
     def checked_points(self, points: Any) -> Tensor:

@@ -24,6 +24,7 @@ class BaseRecipe:
 
     #: Whether ``scale="auto"`` may become another than the linear.
     chooses_scale: ClassVar[bool] = False
+    relates_dates = False
 
     def __init__(self, engine: Engine, settings: Settings, problem: Problem) -> None:
         self.engine = engine
@@ -59,7 +60,9 @@ class BaseRecipe:
     def _link(self, sample: Surfaces) -> Link:
         if self.settings.scale != "auto":
             return Link.of(self.settings.scale, sample.values)
-        return choose_link(sample) if self.chooses_scale and is_auto(self.settings.noise) else Link()
+        return (
+            choose_link(sample, self.relates_dates) if self.chooses_scale and is_auto(self.settings.noise) else Link()
+        )
 
     def value_range(self, sample: Surfaces) -> list[Any]:
         about = self.problem.about

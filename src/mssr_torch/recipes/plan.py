@@ -41,6 +41,8 @@ class Rules:
     max_states: int = 160
     dates_a_state: int = 8
     min_autoregression_dates: int = 96
+    #: Profiles need an eigenvector for each place that reports, and their series whole.
+    max_profiled_sites: int = 600
     #: The derivative kernel has no fast product, so it needs its matrix whole.
     max_derivative_sites: int = 6000
 
@@ -74,9 +76,10 @@ class Plan:
         method: the family of the leading candidate.
         reason: why, as a clause.
         candidates: the models that compete, each with why it was admitted. A Gaussian process has ``kernels``, and may
-            have ``derivative``, ``dates``, ``patterns`` and ``autoregression``. The others are ``mixture`` and
-            ``features``.
+            have ``derivative``, ``dates``, ``patterns``, ``autoregression`` and ``profiles``. The others are
+            ``mixture`` and ``features``.
         notes: what of the user's input goes unused, and how to change that.
+        is_unordered: whether the stations are to be placed by their readings, since they have no coordinates.
     """
 
     method: Literal["mixture", "gp"]
@@ -84,6 +87,7 @@ class Plan:
     candidates: dict[str, str] = field(default_factory=dict)
     uses_times: bool = False
     notes: tuple[str, ...] = ()
+    is_unordered: bool = False
 
     @property
     def uses_labels(self) -> bool:
@@ -141,14 +145,15 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
 
     uses_times, why = _times_verdict(data, settings)
     unsuited = _against_a_mixture(data)
-    if not is_forced and not uses_times and not unsuited:
+    is_wanted = is_forced or data.has_errors  # only a Gaussian process heeds known errors
+    if not is_wanted and not uses_times and not unsuited:
         return _filling_mixture(data, settings, why)
     if obstacle := _against_a_process(data, is_forced):
         if is_forced or settings.time is True:
             key, value, accepts = ("method", "gp", "auto or mixture") if is_forced else ("time", True, "auto or false")
             raise SettingError(key, value, f"only {accepts} for these points: {obstacle}")
         return _filling_mixture(data, settings, obstacle)
-    if not is_forced and not uses_times and data.n_sites_read < RULES.min_points:
+    if not is_wanted and not uses_times and data.n_sites_read < RULES.min_points:
         too_few = f"a kernel needs {RULES.min_points} points to learn from, and there are {data.n_sites_read}"
         return _filling_mixture(data, settings, too_few)
 
@@ -157,8 +162,11 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
         notes.append(f"the times are not used: {why}; time=True uses them anyway")
     if data.class_sizes:
         notes.append("the labels are not used: a Gaussian process is one model for all classes")
-    reason = "method=gp asks for it" if is_forced else why if uses_times else unsuited
-    return Plan("gp", reason, _process_candidates(data, settings, uses_times), uses_times, tuple(notes))
+    reason = (
+        "method=gp asks for it" if is_forced else why if uses_times else unsuited or "the readings have known errors"
+    )
+    candidates = _process_candidates(data, settings, uses_times)
+    return Plan("gp", reason, candidates, uses_times, tuple(notes), data.is_unordered)
 
 
 def _mixture_request(data: Profile, settings: Settings) -> str:
@@ -176,6 +184,8 @@ def _filling_mixture(data: Profile, settings: Settings, reason: str) -> Plan:
     if data.has_times and settings.time is not False:
         remedy = "method=gp" if data.time_matters else "method=gp with time=True"
         notes.append(f"the times are not used: {reason}" + (f"; {remedy} uses them" if can_be_forced else ""))
+    if data.has_errors:
+        notes.append(f"the errors are not used: {reason}" + ("; method=gp uses them" if can_be_forced else ""))
     if data.n_covariates:
         notes.append(f"the covariates are not used: {reason}" + ("; method=gp uses them" if can_be_forced else ""))
     return _mixture(reason, *notes)
@@ -241,12 +251,20 @@ def _suits_an_autoregression(data: Profile) -> bool:
     return data.has_even_steps and is_small and data.n_dates_read >= enough_dates
 
 
+def _suits_profiles(data: Profile) -> bool:
+    n_nodes = (math.prod(data.shape) if data.layout == "grid" else data.n_places) * max(1, data.n_channels)
+    is_small = 1 < data.n_sites_read <= RULES.max_profiled_sites and n_nodes <= 2 * RULES.max_profiled_sites
+    return data.has_calendar and data.has_even_steps and is_small and data.n_sampled == data.n_surfaces
+
+
 def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> dict[str, str]:
     found = {"kernels": "Matérn kernels suit any data"}
     is_small_grid = data.layout == "grid" and math.prod(data.shape) * data.n_channels <= RULES.max_derivative_sites
     if uses_times and data.n_channels > 1 and is_small_grid:
         found["derivative"] = "one channel may follow another's gradient"
-    if uses_times and _suits_an_autoregression(data):
+    if uses_times and not data.has_errors and _suits_profiles(data):
+        found["profiles"] = "the record may have a strong cycle of even steps"
+    if uses_times and not data.has_errors and _suits_an_autoregression(data):
         found["autoregression"] = "few stations report at many even steps"
     else:
         if uses_times and data.n_channels <= 1 and _has_pixels_for_dates(data):  # channels: twice the time, for 2%
@@ -254,7 +272,12 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
         if data.n_dates_read >= RULES.few_dates and data.n_sites_read >= RULES.min_pattern_sites:
             found["patterns"] = "there are enough dates to learn recurring maps"
     is_small = data.n_sampled >= RULES.few_dates and data.n_sampled * data.n_sites_read <= RULES.max_rival_cells
-    if is_small and settings.method == "auto" and settings.time is not True:
+    if (
+        is_small
+        and settings.method == "auto"
+        and settings.time is not True
+        and not (data.has_errors or data.is_unordered)
+    ):
         found["mixture"] = "the data is small enough to try independent surfaces too"
     return found
 

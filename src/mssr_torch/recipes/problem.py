@@ -45,6 +45,8 @@ class Choices(TypedDict, total=False):
     scale: str
     time: bool
     terms: str
+    cycles: list[float]  # their periods, in days
+    trend: bool
 
 
 @dataclass(frozen=True)

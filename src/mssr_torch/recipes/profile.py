@@ -24,6 +24,10 @@ from mssr_torch.surfaces.times import typical_step
 TESTED_CELLS = 200_000
 # A point is a station if it is read this often on average.
 READINGS_A_STATION = 3
+# Along a curve, at most this share of the points is usually more like a point than the next one is.
+LINE_RANK = 0.08
+# Stations without coordinates are placed by a table of all their pairs, for up to this many.
+MAX_UNORDERED = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +58,9 @@ class Profile:
     n_dates_read: int = 0
     has_own_visits: bool = False  # whether these are curves with a few points each, which others hardly share
     has_even_steps: bool = False
+    has_calendar: bool = False
+    has_errors: bool = False
+    is_unordered: bool = False  # whether the one axis lists stations, whose order means nothing
     time_matters: bool = False  # whether a date is clearly more like the one before than like others
 
     # For classifying and clustering
@@ -83,12 +90,18 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
     if sample is None:
         return replace(profile, image_nodes=_image_nodes(problem, settings))
     profile = _with_layout(replace(profile, n_sampled=len(sample.surfaces)), problem, sample.surfaces)
-    if not profile.has_times or sample.days is None:
+    profile = replace(profile, has_errors=sample.surfaces.errors is not None)
+    if about.times is None or not profile.has_times or sample.days is None:
         return profile
+    if profile.dim == 1 and profile.shape == (profile.n_sites,) and 2 < profile.n_sites <= MAX_UNORDERED:
+        is_unordered = about.lists_stations or not (about.axis_names or _is_a_line(sample.surfaces.dense()))
+        profile = replace(profile, is_unordered=is_unordered)
     gaps = sample.days.diff() / (typical_step(sample.days.numpy()) or 1.0)
     is_even = len(gaps) > 0 and ((gaps - gaps.round()).abs() < 0.25).double().mean() > 0.95 and gaps.median() < 1.5
     matters = time_matters(_ranks(sample.surfaces, profile.n_channels), torch.Generator().manual_seed(0))
-    return replace(profile, has_even_steps=bool(is_even), time_matters=matters)
+    return replace(
+        profile, has_even_steps=bool(is_even), time_matters=matters, has_calendar=about.times.year is not None
+    )
 
 
 def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profile:
@@ -105,6 +118,16 @@ def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profil
         return replace(profile, n_places=len(places), layout="grid", shape=tuple(shape))
     is_revisited = len(sample.values) >= READINGS_A_STATION * n_sites_read
     return replace(profile, n_places=len(places), layout="stations" if is_revisited else "scattered")
+
+
+def _is_a_line(values: Tensor) -> bool:
+    """Whether neighbouring columns of (n, u) values are much more alike than others are."""
+    present = (~values.isnan()).double()
+    values = (values.double() - values.nanmean()).nan_to_num()
+    squares = values.square().T @ present
+    distances = ((squares + squares.T - 2 * values.T @ values) / (present.T @ present)).fill_diagonal_(torch.nan)
+    nearer = (distances[:-1] < distances.diagonal(1)[:, None]).sum(1) / (~distances[:-1].isnan()).sum(1)
+    return not nearer[~distances.diagonal(1).isnan()].median() > LINE_RANK + 1 / len(distances)
 
 
 def _ranks(sample: Surfaces, n_channels: int) -> Tensor:

@@ -10,20 +10,30 @@ from mssr_torch.recipes.problem import Problem
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.selection import new_places
 from mssr_torch.selection.calibration import Calibration
+from mssr_torch.selection.drift import learn_drift
 from mssr_torch.surfaces import Surfaces
 
 
 def learn_new_places(model: SurfaceModel, problem: Problem) -> Calibration:
     """Give the model a ``Network`` if it has no kernel of its own, and calibrate it on withheld stations."""
     surfaces, days = Sample.of(problem.source, problem.about.times)
-    if not isinstance(model, HasNetwork):
-        return new_places.calibrate(model, surfaces, days)
-    model.network = _network(model, surfaces, problem.about.geographic)
-    if model.network is not None:
+    about = problem.about
+    found = Calibration()
+    if isinstance(model, HasNetwork):
+        model.network = _network(model, surfaces, about.geographic)
+        if model.network is None:
+            return found
+    folds = new_places.withhold(model, surfaces, days)
+    if folds and about.covariate_names:
+        found["drift"] = learn_drift(model, about.covariate_names, about.covariates, folds)
+    if (spread := new_places.new_spread(model, folds)) is None:
+        return found
+    if isinstance(model, HasNetwork) and model.network is not None:
         # The factor is for kriging alone, and not for the model's distance from it, so the network holds it.
-        spread = new_places.calibrate(model, surfaces, days).get("new_spread", 1.0)
         model.network = replace(model.network, spread=spread)
-    return {}
+    else:
+        found["new_spread"] = spread
+    return found
 
 
 def _network(model: SurfaceModel, surfaces: Surfaces, geographic: tuple[int, int] | None) -> Network | None:

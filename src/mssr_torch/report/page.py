@@ -13,7 +13,7 @@ from jinja2 import Environment
 from PIL import Image
 
 from mssr_torch.files import atomic, write_text
-from mssr_torch.report.scores import BASELINES
+from mssr_torch.report.scores import BASELINES, FORECASTS
 from mssr_torch.text import describe_value
 
 if TYPE_CHECKING:
@@ -28,6 +28,9 @@ _MEANINGS = {
     "ari": "adjusted Rand index with the labels",
     "rmse_missing": "root mean squared error over the hidden values, in the data's units",
     **{key: f"the same for {name}" for key, name in BASELINES.items()},
+    "rmse_forecast": "root mean squared error of forecasts of the record's end, over all leads",
+    **{key: f"the same for {name}" for key, name in FORECASTS.items()},
+    "rmse_first_step": "the model's, one step ahead",
     "mae_missing": "mean absolute error over the hidden values",
     "mse": "mean squared error over all known values",
     "mad": "mean absolute error over all known values",

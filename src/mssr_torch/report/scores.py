@@ -11,9 +11,11 @@ from mssr_torch.selection.calibration import Z_90
 
 BASELINES = {
     "rmse_missing_linear_in_time": "linear interpolation in time",
+    "rmse_missing_seasonal": "each point's seasonal fit",
     "rmse_missing_eof": "iterated EOF",
     "rmse_missing_mean_fill": "each point's mean",
 }
+FORECASTS = {"rmse_forecast_persistence": "persistence", "rmse_forecast_seasonal": "the seasonal mean"}
 # Beyond this the baseline would cost a noticeable share of the run.
 MAX_EOF_CELLS = 4_000_000
 
@@ -36,10 +38,12 @@ def agreement(labels: np.ndarray, clusters: np.ndarray) -> dict[str, float]:
     }
 
 
-def _baselines(shown: Tensor, target: Tensor, days: Tensor | None) -> dict[str, Tensor]:
+def _baselines(shown: Tensor, target: Tensor, days: Tensor | None, cycle: float | None) -> dict[str, Tensor]:
     fills = {"rmse_missing_mean_fill": baselines.site_means(shown)}
     if days is not None:
         fills["rmse_missing_linear_in_time"] = baselines.linear_in_time(shown, days)
+        if cycle is not None:
+            fills["rmse_missing_seasonal"] = baselines.seasonal_fit(shown, days, cycle)
     if min(shown.shape) > 2 and shown.numel() <= MAX_EOF_CELLS:
         fills["rmse_missing_eof"] = baselines.iterated_eof(shown, target)
     return fills
@@ -57,10 +61,12 @@ def recovery(
     link: Link | None = None,
     days: Tensor | None = None,
     period: float | None = None,
+    cycle: float | None = None,
 ) -> dict[str, float]:
     """Errors of (n, u) filled values at (n,) rising times or none, and of the baselines, if any were hidden.
 
     With a ``period`` they are angles: the baselines fill their cosine and sine, and errors go the short way round.
+    ``cycle`` is the length of the seasons, if the record has any.
     """
     known = ~truth.isnan() & ~mean.isnan()
     hidden = known & shown.isnan()
@@ -69,10 +75,10 @@ def recovery(
     shown = shown.double()
     target = truth.double().where(hidden, torch.nan)
     if period is None:
-        fills = _baselines(shown, target, days)
+        fills = _baselines(shown, target, days, cycle)
     else:
         unit = period / (2 * np.pi)
-        cos, sin = (_baselines(wave(shown / unit), wave(target / unit), days) for wave in (torch.cos, torch.sin))
+        cos, sin = (_baselines(wave(shown / unit), wave(target / unit), days, cycle) for wave in (torch.cos, torch.sin))
         fills = {key: _nearest_turn(unit * torch.atan2(sin[key], cos[key]), target, period) for key in cos}
         mean = _nearest_turn(mean, truth, period)
     error = (mean - truth).double()
@@ -88,4 +94,19 @@ def recovery(
         "mse_missing": error[hidden].square().mean(),
         "mse_missing_mean_fill": squares["rmse_missing_mean_fill"],
     }
+    return {name: float(value) for name, value in scores.items()}
+
+
+def forecast_scores(
+    truth: Tensor, mean: Tensor, std: Tensor, link: Link, persistence: Tensor, seasonal: Tensor
+) -> dict[str, float]:
+    """Errors of (origins, leads, u) forecasts, where the truth is known."""
+    known = ~truth.isnan()
+    if not known.any():
+        return {}
+    estimates = dict(zip(("rmse_forecast", *FORECASTS), (mean, persistence, seasonal), strict=True))
+    scores = {name: (own - truth)[known].square().mean().sqrt() for name, own in estimates.items()}
+    lower, upper = link.interval(mean[known], std[known], Z_90)
+    scores["rmse_first_step"] = (mean - truth)[:, 0].square().nanmean().sqrt()
+    scores["coverage_90"] = ((lower <= truth[known]) & (truth[known] <= upper)).double().mean()
     return {name: float(value) for name, value in scores.items()}

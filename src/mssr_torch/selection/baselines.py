@@ -4,6 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mssr_torch.selection.seasons import fitted, regression
+from mssr_torch.surfaces.seasons import Seasons
+from mssr_torch.surfaces.times import typical_step
+
+SEASONAL_HARMONICS = 3
 EOF_RANKS = (1, 2, 4, 7, 12, 20, 32)
 EOF_ITERATIONS = 12
 
@@ -21,6 +26,25 @@ def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
         if (known := ~np.isnan(column)).any():
             filled[:, site] = np.interp(x, x[known], column[known])
     return torch.from_numpy(filled)
+
+
+def seasonal_fit(values: Tensor, days: Tensor, period: float | None, with_trend: bool = True) -> Tensor:
+    """Each site's regression on a few harmonics of the period, if there is one, and on a straight line."""
+    read = days[~values.isnan().all(1)]
+    trend = (float(read.mean()), float(read.std().nan_to_num()) or 1.0) if with_trend else None
+    seasons = Seasons(trend=trend) if period is None else Seasons((period,), (SEASONAL_HARMONICS,), trend)
+    waves = seasons.waves(days)
+    fit = fitted(regression(values, waves, torch.ones(len(days))), waves)
+    return fit.where(~values.isnan().all(0), site_means(values))
+
+
+def main_period(days: Tensor, year: float | None) -> float | None:
+    """The day, the year or the week: the first that (n,) dates show about twice, in steps that are fine enough."""
+    step = typical_step(days.numpy())
+    if year is None or step is None:
+        return None
+    span = float(days.max() - days.min())
+    return next((period for period in (1.0, year, 7.0) if span / 1.9 > period > 2 * SEASONAL_HARMONICS * step), None)
 
 
 def leading_maps(series: Tensor, rank: int) -> Tensor:

@@ -31,6 +31,7 @@ class Calibration(TypedDict, total=False):
     spread: Any  # the factor on standard deviations
     empty_spread: Any  # the same, on the dates of a series that have no reading
     new_spread: Any  # the same, at places that the model has no reading of
+    drift: Any  # the regression on covariates at such places
     screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor

@@ -1,7 +1,10 @@
 """Choosing between the values, their square roots and their logarithms."""
 
+from functools import partial
+
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from mssr_torch.models.link import Link, Scale
 from mssr_torch.models.spikes import MIN_HISTORY
@@ -16,22 +19,26 @@ MAX_ZEROS = 0.01
 SCALES: tuple[Scale, ...] = ("linear", "sqrt", "log")
 
 
-def choose_link(surfaces: Surfaces) -> Link:
-    """The scale on which each reading, held out in turn, is likeliest given its neighbours' mean."""
+def choose_link(surfaces: Surfaces, related: bool = False) -> Link:
+    """The scale on which each reading, held out in turn, is likeliest given its neighbours' mean.
+
+    Among ``related`` surfaces, which are in the order of their times, neighbours in time serve if they predict better.
+    """
     values = surfaces.values
     u = len(surfaces.sites)
     if values.min() < 0 or (values == 0).double().mean() > MAX_ZEROS or u <= NEIGHBOURS or len(values) < 100:
         return Link()
-    some = surfaces[:: 1 + len(surfaces) * u // (10 * MAX_READINGS)].dense().double()
+    step = 1 + len(surfaces) * u // (10 * MAX_READINGS)
+    some = (surfaces[: len(surfaces) // step + 1] if related else surfaces[::step]).dense().double()
     sites = surfaces.sites.numpy()
     chosen = slice(None, None, 1 + u // MAX_READINGS)
     near = torch.from_numpy(KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:])
+    misses = [partial(_from_neighbours, chosen, near), *[partial(_from_adjacent_dates, chosen)] * related]
+    miss = min(misses, key=lambda miss: float(miss(some).abs().nanmean().nan_to_num(torch.inf)))
     best = Link()
     highest = -torch.inf
     for link in (Link.of(name, values) for name in SCALES):
-        errors = link(some[:, chosen]) - link(some)[:, near].nanmean(2)
-        if len(some) >= MIN_HISTORY:  # a standing difference is the mean's to explain
-            errors -= errors.nanmean(0).where((~errors.isnan()).sum(0) >= MIN_HISTORY, 0)
+        errors = miss(link(some))
         known = ~errors.isnan()
         # Laplace's density, so that a few spikes do not decide.
         score = float(link.log_slope(some[:, chosen][known]).mean() - errors[known].abs().mean().log())
@@ -39,3 +46,15 @@ def choose_link(surfaces: Surfaces) -> Link:
             best = link
             highest = score
     return best
+
+
+def _from_neighbours(chosen: slice, near: Tensor, values: Tensor) -> Tensor:
+    errors = values[:, chosen] - values[:, near].nanmean(2)
+    if len(values) >= MIN_HISTORY:  # a standing difference is the mean's to explain
+        errors -= errors.nanmean(0).where((~errors.isnan()).sum(0) >= MIN_HISTORY, 0)
+    return errors
+
+
+def _from_adjacent_dates(chosen: slice, values: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(values[:, chosen], (0, 0, 1, 1), value=torch.nan)
+    return padded[1:-1] - (padded[:-2] + padded[2:]) / 2

@@ -32,6 +32,8 @@ class Surfaces:
     values: Tensor
     counts: Tensor
     grid: Grid | None
+    #: (p,) each reading's known standard error, if there are any.
+    errors: Tensor | None = None
 
     def __init__(self, points: Any, values: Any, index: Any = None, n_surfaces: int | None = None) -> None:
         points = as_floats(points).double()
@@ -109,7 +111,9 @@ class Surfaces:
         counts = torch.cat([p.counts for p in parts])
         first = parts[0]
         if all(torch.equal(p.sites, first.sites) for p in parts):
-            return cls.of_parts(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
+            joined = cls.of_parts(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
+            errors = [p.errors for p in parts if p.errors is not None]
+            return joined.with_errors(torch.cat(errors)) if len(errors) == len(parts) else joined
         return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
 
     @classmethod
@@ -170,12 +174,17 @@ class Surfaces:
         counts = self.counts[rows]
         shift = (self.counts.cumsum(0)[rows] - counts.cumsum(0)).repeat_interleave(counts)
         readings = shift + torch.arange(len(shift), device=shift.device)
-        return self.of_parts(self.sites, self.site[readings], self.values[readings], counts, self.grid)
+        return self._readings(readings, counts)
+
+    def _readings(self, which: Tensor, counts: Tensor) -> "Surfaces":
+        part = self.of_parts(self.sites, self.site[which], self.values[which], counts, self.grid)
+        part.errors = None if self.errors is None else self.errors[which]
+        return part
 
     def where(self, keep: Tensor) -> "Surfaces":
         """The same surfaces with only the readings where (p,) ``keep`` is True."""
         counts = torch.bincount(self.index[keep], minlength=len(self))
-        return self.of_parts(self.sites, self.site[keep], self.values[keep], counts, self.grid)
+        return self._readings(keep, counts)
 
     def with_values(self, values: Tensor) -> "Surfaces":
         """The same points with other (p,) values."""
@@ -184,7 +193,13 @@ class Surfaces:
     def to(self, device: torch.device | str) -> "Surfaces":
         """The batch on another device."""
         sites, site, values, counts = (t.to(device) for t in (self.sites, self.site, self.values, self.counts))
-        return self.of_parts(sites, site, values, counts, self.grid)
+        return self.of_parts(sites, site, values, counts, self.grid).with_errors(self.errors)
+
+    def with_errors(self, errors: Tensor | None) -> "Surfaces":
+        """The same readings with (p,) known standard errors, which a Gaussian process adds to its noise."""
+        other = self.with_values(self.values)
+        other.errors = None if errors is None else errors.to(self.values)
+        return other
 
     def dense(self) -> Tensor:
         """(n, u) values at ``sites``: NaN where missing, the mean where a site was read twice."""

@@ -15,6 +15,7 @@ from mssr_torch.surfaces.sources import Source
 from mssr_torch.surfaces.times import Times
 
 LONGITUDE = re.compile(r"(.*[_ .])?(lon|long|lng|longitude)([_ .(\[].*)?", re.IGNORECASE)
+STATIONS = re.compile(r"(station|site|sensor|gauge|meter|place|location|pixel|id)s?([_ .].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[_ .])?(lat|latitude)([_ .(\[].*)?", re.IGNORECASE)
 
 
@@ -32,6 +33,8 @@ class Description:
     channels: tuple["Description", ...] = ()  # each one's variable, units, bounds and grid; none for a single value
     grid: Grid | None = None  # of a channel
     covariates: tuple[Surfaces, ...] = ()  # fields that are constant in time, each as one surface
+    covariate_names: tuple[str, ...] = ()
+    lists_stations: bool = False  # whether the one axis of a surface only numbers or names its stations
 
     def dim(self, source: Source) -> int:
         """How many coordinates the source's points have, beside any channel."""

@@ -15,7 +15,7 @@ from mssr_torch.surfaces.arrays import as_floats
 from mssr_torch.surfaces.axes import Axes, role
 from mssr_torch.surfaces.coding import OF_STORAGE, PACKING, Coding
 from mssr_torch.surfaces.dates import parse_dates
-from mssr_torch.surfaces.description import Description, in_degrees
+from mssr_torch.surfaces.description import STATIONS, Description, in_degrees
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.stations import Stations
 from mssr_torch.surfaces.times import Times
@@ -199,6 +199,8 @@ def _grid(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Grid, D
     names = [axes.horizontal.get(axes.roles[dim] or "", dim) for dim in dims]
     coords = [_positions(variable, n, axes.roles[d] == "X") for n, d in zip(names, dims, strict=True)]
     has_coords = any(name in variable.coords for name in names)
+    if len(dims) == 1 and (STATIONS.fullmatch(str(dims[0])) or variable[dims[0]].dtype.kind in "OSUT"):
+        about = replace(about, lists_stations=True)
     lon_lat = axes.globe
     if lon_lat is not None and not set(lon_lat) <= set(names):
         spanned = [dim for dim in dims if axes.roles[dim] in ("X", "Y")]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import InputError
-from mssr_torch.surfaces.arrays import as_floats, float_type
+from mssr_torch.surfaces.arrays import as_floats, describe_point, float_type
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.stations import Stations
@@ -53,7 +53,7 @@ def checksum(source: Source) -> str:
     """Tells one source's readings from another's. Data on disk is told by a sample."""
     step = 1 + len(source) * len(source.sites) // 5_000_000
     data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
-    return digest(data.sites, data.site, data.values, data.counts)
+    return digest(data.sites, data.site, data.values, data.counts, *([] if data.errors is None else [data.errors]))
 
 
 class ArraySource:
@@ -190,3 +190,49 @@ class Selection:
                 places.append(here)
             rows = rows - len(part)
         return pieces[0] if len(pieces) == 1 else Surfaces.cat(pieces).take(torch.cat(places).argsort())
+
+
+class WithEmpty:
+    """A source, followed by some surfaces without readings."""
+
+    def __init__(self, source: Source, n_empty: int) -> None:
+        self.source = source
+        self.n_empty = n_empty
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source) + self.n_empty
+
+    def take(self, rows: Tensor) -> Surfaces:
+        is_given = rows < len(self.source)
+        surfaces = self.source.take(rows.where(is_given, 0))
+        return surfaces.where(is_given[surfaces.index])
+
+
+class WithErrors:
+    """A source whose readings have known standard errors: one number, or the readings of a second source."""
+
+    def __init__(self, source: Source, errors: Source | float) -> None:
+        if isinstance(errors, Source) and not (len(errors) == len(source) and torch.equal(errors.sites, source.sites)):
+            raise InputError("the errors must be one number, or have the same surfaces and points as the readings")
+        self.source = source
+        self.errors = errors
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        surfaces = self.source.take(rows)
+        if isinstance(self.errors, Source):
+            errors = self.errors.take(rows).dense()[surfaces.index, surfaces.site]
+        else:
+            errors = torch.full_like(surfaces.values, self.errors)
+        for k in (~(errors.isfinite() & (errors >= 0))).nonzero()[:1, 0]:
+            place = f"surface {rows[surfaces.index[k]]} at {describe_point(surfaces.points[k])}"
+            raise InputError(f"every reading needs a standard error of 0 or more, but that of {place} is {errors[k]:g}")
+        return surfaces.with_errors(errors)

@@ -84,6 +84,48 @@ class Times:
         """The days in a year, if these are dates."""
         return None if self.calendar is None else _YEAR_DAYS.get(self.calendar, 365.2425)
 
+    def steps_after(self, start: float, step: float, counts: np.ndarray) -> np.ndarray:
+        """The days that lie so many steps after one. Steps of whole months follow the calendar."""
+        months = step / (self.year / 12) if self.year else 0.0
+        if self.calendar and round(months) and abs(months - round(months)) < 0.04 * round(months) ** 0.5:
+            return add_months(start, counts * round(months), self.calendar)
+        return start + counts * step
+
+    def following(self, count: int) -> "Times":
+        """That many steps after the last."""
+        if (step := typical_step(self.days)) is None:
+            raise InputError("a forecast needs at least two different times, to know the step")
+        if self.calendar is not None:
+            step = round(step * 86400e3) / 86400e3  # the mean of rounded gaps would drift
+        return Times(self.steps_after(float(self.days.max()), step, np.arange(1, count + 1)), self.calendar)
+
+    def stamps(self, cftime: bool = False) -> np.ndarray:
+        """(n,) as numbers, as NumPy's dates, or as cftime's where asked or where the calendar needs them."""
+        if self.calendar is None:
+            return self.days
+        milliseconds = (self.days * 86400e3).round().astype(np.int64)
+        if cftime or self.calendar in _YEAR_DAYS or self.calendar == "julian":
+            from cftime import num2date
+
+            return np.asarray(num2date(milliseconds, EPOCH.replace("days", "milliseconds"), self.calendar))
+        return milliseconds.astype("datetime64[ms]").astype("datetime64[us]")
+
+    def in_calendar(self, calendar: str | None) -> "Times":
+        """The dates of the same names in another calendar."""
+        if calendar is None or Times(self.days, calendar).year == self.year:
+            return self
+        import cftime
+
+        try:
+            origin = cftime.datetime(1970, 1, 1, calendar=calendar)
+            parts = ("year", "month", "day", "hour", "minute", "second")
+            dates = [
+                origin.replace(**{name: getattr(date, name) for name in parts}) for date in self.stamps(cftime=True)
+            ]
+        except ValueError as error:
+            raise InputError(f"a wanted date is not in the {calendar} calendar ({error})") from error
+        return Times.of(dates)
+
     def labels(self) -> np.ndarray:
         """(n,) as text."""
         if self.calendar is None:

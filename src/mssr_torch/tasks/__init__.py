@@ -11,7 +11,7 @@ from mssr_torch.tasks import settings
 from mssr_torch.tasks.run import Run
 from mssr_torch.training.isolation import isolated
 
-TASKS = ("classify", "cluster", "compress", "impute", "inspect", "predict")
+TASKS = ("classify", "cluster", "compress", "forecast", "impute", "inspect", "predict")
 
 
 def run_task(config: DictConfig, folder: Path) -> None:

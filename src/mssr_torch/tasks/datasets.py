@@ -74,7 +74,10 @@ def masked(config: DictConfig, collection: Collection, part: str, share: float |
 
 def input_paths(config: DictConfig) -> list[Path]:
     """Every file or folder that a run reads."""
-    named = [config.data.get(key) for key in ("path", "test_path", "labels", "test_labels", "mask", "stations")]
+    named = [
+        config.data.get(key) for key in ("path", "test_path", "labels", "test_labels", "mask", "stations", "errors")
+    ]
+    named += [config.task.get(key) for key in ("points", "regions")]
     paths = map(_path, [*named, config.basis.get("path"), config.checkpoint])
     given = [path for path in paths if path is not None]
     return [

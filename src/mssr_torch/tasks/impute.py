@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mssr_torch.basis import Chart
 from mssr_torch.data import angles
 from mssr_torch.data.absent import absent_times, with_absent_dates
 from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.writers.sheets import TextTarget
-from mssr_torch.data.writers.tables import TableForm
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.limits import check_memory
 from mssr_torch.recipes.plan import fills_by_class
 from mssr_torch.report import gallery
 from mssr_torch.surfaces.sources import pieces
-from mssr_torch.surfaces.summary import longitude_span
 from mssr_torch.tasks import datasets, selfcheck, settings
+from mssr_torch.tasks.elsewhere import Requests
 from mssr_torch.tasks.run import Run
 
 
@@ -36,7 +34,7 @@ def run(run: Run) -> None:
     if too_large and config.task.per_class and whole.labels is not None:
         run.note("the labels are not used: channels of this size are filled by one model for all classes")
     whole = _in_memory(whole if config.task.per_class and not too_large else replace(whole, labels=None))
-    _grid_points(run, whole)  # a wrong task.grid should not wait for the fit
+    Requests.of(run, whole)  # a wrong one should not wait for the fit
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
@@ -122,26 +120,6 @@ def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled
         TextTarget().save(run.folder / "spikes", pd.concat(table for table in spikes if len(table)))
 
 
-def _grid_points(run: Run, collection: Collection) -> torch.Tensor | None:
-    """(q, dim) the points that ``task.grid`` asks for, over the extent of the table's own."""
-    sizes = settings.section(run.config, "task")["grid"]
-    sites = collection.source.sites
-    if sizes is None:
-        return None
-    if collection.periods:
-        raise SettingError("task.grid", sizes, "nothing with data.angle: add blank rows for the points that you want")
-    if not isinstance(collection.form, TableForm) or len(sizes) != sites.shape[1]:
-        raise SettingError("task.grid", sizes, "one number for each coordinate of a long table")
-    check_memory(200 * len(collection) * np.prod(sizes, dtype=float), "the grid", "lower task.grid")
-    if collection.about.geographic is not None:
-        axis = collection.about.geographic[0]
-        sites = Chart({axis: sum(longitude_span(sites[:, axis].numpy())) / 2 - 180}).wrap(sites)
-    axes = [
-        torch.linspace(axis.min(), axis.max(), n, dtype=sites.dtype) for axis, n in zip(sites.T, sizes, strict=True)
-    ]
-    return torch.cartesian_prod(*axes).view(-1, len(axes))
-
-
 def apply(
     run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None
 ) -> None:
@@ -150,10 +128,7 @@ def apply(
     filled = angles.as_angles(shown, waves)
     _remark(run, imputer, shown, filled)
     shown.form.write(run.folder, shown, filled)
-    if (points := _grid_points(run, shown)) is not None and isinstance(shown.form, TableForm):
-        points = points[imputer.model_.basis.contains(points)]
-        mean, std = imputer.predict_at(shown.described, points, _labels(imputer, shown), return_std=True)
-        shown.form.write_grid(run.folder, shown.names, points.numpy(), mean, std)
+    Requests.of(run, shown).answer(run, imputer, shown, _labels(imputer, shown))
     truth = selfcheck.of_stretch(whole)
     given = selfcheck.of_stretch(examples or shown)
     if examples is None or examples is shown:

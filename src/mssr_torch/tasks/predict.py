@@ -6,10 +6,10 @@ import numpy as np
 
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, SurfacePCA, load
 from mssr_torch.surfaces import ArraySource, Grid
-from mssr_torch.tasks import classify, cluster, compress, datasets, impute, settings
+from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, settings
 from mssr_torch.tasks.run import Run
 
 
@@ -31,6 +31,11 @@ def run(run: Run) -> None:
         whole = _align(run, model, whole)
     if isinstance(model, SurfaceClassifier) and config.model.get("priors") is not None:
         model.set_params(priors=settings.section(config, "model")["priors"])
+    if config.task.get("horizon") is not None:
+        if not isinstance(model, SurfaceImputer):
+            raise SettingError("task.horizon", config.task.horizon, "nothing, unless the model fills gaps")
+        forecast.apply(run, model, forecast.in_time_order(whole))
+        return
     whole = impute.prepared(run, whole) if isinstance(model, SurfaceImputer) else angles.as_waves(whole)
     shown = datasets.masked(config, whole, "test")
     if isinstance(model, SurfaceClassifier):

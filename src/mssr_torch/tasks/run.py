@@ -35,7 +35,7 @@ E = TypeVar("E", bound="SurfaceEstimator")
 LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
-_OUTPUTS |= {"imputed", "spikes", "absent_dates"}
+_OUTPUTS |= {"imputed", "spikes", "absent_dates", "forecast", "points", "times", "regions"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",

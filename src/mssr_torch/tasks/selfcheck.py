@@ -14,6 +14,7 @@ from mssr_torch.data.masking import WithheldSource
 from mssr_torch.models.link import Link
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.report.scores import BASELINES, recovery
+from mssr_torch.selection.baselines import main_period
 from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.tasks import datasets
@@ -83,7 +84,8 @@ def _score(
     times = whole.about.times
     truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
-    scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period)
+    cycle = None if times is None or days is None else main_period(days, times.year)
+    scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period, cycle)
     run.metrics = {(f"{channel}/" if channel else "") + key: value for key, value in scores.items()} | run.metrics
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):

@@ -7,6 +7,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data.masking import PATTERNS
+from mssr_torch.data.writers.estimates import FORMATS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
 from mssr_torch.recipes import recipe_for
 from mssr_torch.recipes.settings import FillSettings, Settings
@@ -65,6 +66,12 @@ def check(config: DictConfig) -> None:
     grid = section(config, "task").get("grid")
     if grid is not None and not (isinstance(grid, list) and all(isinstance(n, int) and n > 1 for n in grid)):
         raise SettingError("task.grid", grid, "the number of points along each coordinate, such as [40,30]")
+    task = section(config, "task")
+    if task.get("horizon") is not None or config.task.name == "forecast":
+        check_number("task.horizon", task["horizon"], whole=True, least=1)
+    check_choice("task.format", task.get("format", "auto"), FORMATS)
+    if not isinstance(task.get("times"), list | None):
+        raise SettingError("task.times", task["times"], "a list of dates or numbers, such as [2021-03-01,2021-03-02]")
     if (config.checkpoint is None) == (config.task.name == "predict"):
         raise SettingError(
             "checkpoint", config.checkpoint, "the path of a model.ckpt with task=predict, and null otherwise"

@@ -14,6 +14,7 @@ from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, visits, wide, wide_curves
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
 from mssr_torch.data.readers.channels import read_channels
+from mssr_torch.data.readers.companions import with_covariates, with_errors
 from mssr_torch.data.readers.headers import Body, coordinate_names
 from mssr_torch.data.readers.labels import find_label_file, has_label_columns, read_labels
 from mssr_torch.data.readers.listing import Listing, is_zarr
@@ -66,6 +67,10 @@ def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> C
     collection = read_channels(lambda own: _read_one(path, own), of_data, path)
     if options.angle not in (None, False):
         collection = with_angles(collection, options.angle)
+    if options.covariates is not None:
+        collection = with_covariates(read_file, path, options, collection)
+    if options.errors not in (None, "none"):
+        collection = with_errors(read_file, path, options, collection)
     labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
     if labels is not None:
         collection = replace(collection, labels=read_labels(labels, collection.names, options), label_name=labels.name)
@@ -149,6 +154,8 @@ def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, 
 
 
 def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Collection]:
+    if options.stations == "none":
+        return "wide", wide.read_unplaced(read_sheet(path, options, lambda sheet: True), options)
     stations = None if options.stations is None else StationList.read(options)
     shared = stations is not None and stations.path == path  # one workbook, with a sheet for each
     sheet = read_sheet(path, options, lambda sheet: not (shared and table.is_long(sheet, ReadOptions())))
@@ -169,8 +176,9 @@ def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Colle
             if wants_curves or (options.groups and options.samples == "auto" and stations is None):
                 return "wide", wide_curves.read_dated_rows(sheet, options)
             raise InputError(
-                f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, set "
-                "data.samples=places if each column is a curve, or data.image_shape if its rows are images"
+                f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, or say that "
+                "there are none with data.stations=none; set data.samples=places if each column is a curve, or "
+                "data.image_shape if its rows are images"
             )
     is_text = kind == "text" and options.image_shape is None
     start = visits.header_of_visits(sheet, options) if is_text else None

@@ -45,7 +45,9 @@ def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOption
     for name in constant:
         parts[name].about.check_same_axes(varying.about, name)
     notes = [*varying.notes, f"constant in time, so taken as a covariate and not filled: {', '.join(constant)}"]
-    return replace(varying, about=replace(varying.about, covariates=fields), notes=notes)
+    return replace(
+        varying, about=replace(varying.about, covariates=fields, covariate_names=tuple(constant)), notes=notes
+    )
 
 
 def _together(parts: dict[str, Collection], ids: np.ndarray | None = None) -> Collection:

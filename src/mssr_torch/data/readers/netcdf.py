@@ -33,7 +33,7 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         _part(store, variables.choose_variable(store, name), listing.name(store.path), options) for store in stores
     ]
     first = parts[0].field
-    notes = _unused_flags(stores[0], name, options)
+    notes = _unused_flags(stores[0], name, options) + _unused_errors(stores[0], name, options)
     about = first.description
     values = first
     order = np.arange(len(first))
@@ -153,6 +153,21 @@ def _unused_flags(store: Store, name: str, options: ReadOptions) -> list[str]:
         f"{other} is not used: data.quality={other} with {RULES} selects by it"
         + (f" ({', '.join(words)})" if words else "")
         for other, words in meanings.items()
+    ]
+
+
+def _unused_errors(store: Store, name: str, options: ReadOptions) -> list[str]:
+    """Of the variables that CF's modifier of the standard name marks as this one's standard error."""
+    main = store.variables[name]
+    ancillary = str(main.attrs.get("ancillary_variables", "")).split()
+    found = [
+        variables.bare(other)
+        for other, variable in variables.companions(store, name).items()
+        if (standard := str(variable.attrs.get("standard_name", "")).split())[1:] == ["standard_error"]
+        and (variables.bare(other) in ancillary or standard[0] == main.attrs.get("standard_name"))
+    ]
+    return [
+        f"{other} is not used: data.errors={other} weighs each reading by it" for other in found if not options.errors
     ]
 
 

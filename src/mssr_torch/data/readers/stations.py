@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.errors import InputError
+from mssr_torch.surfaces import Surfaces
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class StationList:
     path: Path
     coords: list[str]
     points: np.ndarray  # (k, dim)
-    keys: list[list[str]]  # the other columns, any of which may name the stations
+    keys: dict[str, list[str]]  # the other columns, any of which may name the stations
 
     @classmethod
     def read(cls, options: ReadOptions) -> "StationList":
@@ -36,14 +38,24 @@ class StationList:
         body = Body.of(sheet, start)
         coords = coordinate_names(body.frame.columns, options) or []
         body.take_units(coords)
-        keys = [body.frame[name].tolist() for name in body.frame.columns if name not in coords]
+        keys = {name: body.frame[name].tolist() for name in body.frame.columns if name not in coords}
         return cls(path, coords, body.numbers(coords, options), keys)
+
+    def column(self, name: str) -> Surfaces | None:
+        """A column of numbers as one surface, if there is one of that name."""
+        if name not in self.keys:
+            return None
+        values = pd.to_numeric(pd.Series(self.keys[name]).replace("", np.nan), errors="coerce").to_numpy(float)
+        for k in np.flatnonzero(np.isnan(values) & ~np.isin(self.keys[name], ("", "NA", "NaN", "nan")))[:1]:
+            raise InputError(f"the column {name} of {self.path} must hold numbers, not {self.keys[name][k]!r}")
+        is_placed = np.isfinite(self.points).all(1)
+        return Surfaces(self.points[is_placed], values[is_placed], n_surfaces=1)
 
     def rows(self, names: Iterable[object]) -> np.ndarray:
         """The row of each name, or -1, by the column that knows the most of them."""
         names = list(names)
         best = None
-        for keys in self.keys:
+        for keys in self.keys.values():
             for tidy in (str, _loosely):
                 row = {tidy(key): k for k, key in enumerate(keys) if key}
                 found = np.array([row.get(tidy(name), -1) for name in names], int)

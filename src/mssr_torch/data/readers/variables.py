@@ -49,6 +49,7 @@ def choose_variable(store: Store, wanted: str | None) -> str:
         name
         for name in numeric
         if not (bare(name) in helpers or ANY_MASK.fullmatch(bare(name)) or _is_coordinate(name, variables[name]))
+        and not str(variables[name].attrs.get("standard_name")).endswith(" standard_error")
         and not {"sample_dimension", "instance_dimension"} & set(variables[name].attrs)
     ]
     options = [name for name in options if not is_flag(variables[name])] or options

@@ -84,6 +84,19 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     return _collect(body, names, True, points, about, ids, id_name, len(header), options)
 
 
+def read_unplaced(sheet: Sheet, options: ReadOptions) -> Collection:
+    """A date a row, and a column for each station, of which nothing is known but its name."""
+    frame = Body.of(sheet, 0).frame
+    dated = [name for name in frame.columns if len(frame) and looks_like_date(frame[name].iloc[-1])]
+    when = _when(Body.of(sheet, 0), list(frame.columns), dated, options)
+    names = [name.partition(TWIN)[0] for name in frame.columns if when is None or name not in when.columns]
+    if len(set(names)) < max(2, len(names)):
+        raise InputError(f"{sheet.path} needs a column of times, and two or more stations with different names")
+    stations = StationList(sheet.path, ["station"], np.arange(1.0, len(names) + 1)[:, None], {"name": names})
+    collection = read_by_station(sheet, 0, stations, options)
+    return replace(collection, about=replace(collection.about, lists_stations=True), place_names=np.array(names))
+
+
 def _when(body: Body, others: list[str], dated: list[str], options: ReadOptions) -> Moments | None:
     """The columns, among those that are no stations, that tell the rows apart."""
     if isinstance(options.id, list):

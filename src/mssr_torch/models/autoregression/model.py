@@ -9,19 +9,15 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.errors import InputError
-from mssr_torch.kernels import Geometry, LowRank, Separable, Timeline, White
-from mssr_torch.kernels.base import square_root
+from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.models.autoregression import kalman, smoother
-from mssr_torch.models.base import EMModel
-from mssr_torch.models.design import Design, Prepared
-from mssr_torch.models.network import HasNetwork, Network
-from mssr_torch.models.posterior import Posterior, as_days
-from mssr_torch.models.series.model import MIN_NOISE, SeriesModel, Solver
-from mssr_torch.models.series.posterior import SeriesPosterior
+from mssr_torch.models.design import Prepared
+from mssr_torch.models.series.model import MIN_NOISE, Solver
+from mssr_torch.models.series.reporting import ReportingModel
 from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher
 from mssr_torch.numerics import linalg
 from mssr_torch.numerics.context import own_numerics
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.seasons import Seasons
 
 # For each node: how many steps the diagonal of A, and that of Q, are worth.
 TRANSITION_STRENGTH = 0.25
@@ -47,56 +43,41 @@ class Segments(Prepared):
         return Segments(self.values[rows])
 
 
-class Autoregression(HasNetwork, SeriesModel, EMModel):
+class Autoregression(ReportingModel):
     """x_t = A x_{t−1} + η_t at the k nodes that report, with η_t ~ N(0, w_t Q). The others are kriged from them.
 
     Attributes:
-        nodes: (k,) those that report.
         transition: A, (s, s). After its k nodes x holds patterns of the step before, whose rows are fixed.
         innovation: Q, (k, k).
         stationary: the covariance of x, (s, s).
-        loadings: (d, k) b's regression on the k nodes.
-        residual_root: (d, d) a root of the covariance that this leaves; zero at the k nodes.
     """
 
     kind = "autoregression"
-    nodes: Tensor
     transition: Tensor
     innovation: Tensor
     stationary: Tensor
-    loadings: Tensor
-    residual_root: Tensor
 
     def __init__(
-        self, basis: Basis, n_states: int, geometry: Geometry, step: float | None, periods: Sequence[float] = ()
+        self,
+        basis: Basis,
+        n_states: int,
+        geometry: Geometry,
+        step: float | None,
+        periods: Sequence[float] | Seasons = (),
     ) -> None:
-        super().__init__(basis, geometry, step, periods)
+        super().__init__(basis, n_states, geometry, step, periods)
         with_patterns = n_states + min(n_states, MOMENTUM_PATTERNS)
-        self.register_buffer("noise_variance", torch.full((1,), LEAST_START))
-        self.register_buffer("nodes", torch.arange(n_states))
+        self.noise_variance.fill_(LEAST_START)
         self.register_buffer("transition", torch.eye(with_patterns))
         self.register_buffer("innovation", torch.eye(n_states))
         self.register_buffer("stationary", torch.eye(with_patterns))
-        self.register_buffer("loadings", torch.zeros(basis.n_nodes, n_states))
-        self.register_buffer("residual_root", torch.zeros(basis.n_nodes, basis.n_nodes))
-
-    @property
-    def covariance_kind(self) -> str:
-        return self.kind
 
     def start_from(self, nodes: Tensor, within: Tensor, series: Tensor) -> None:
         """From the (d, d) covariance within a date, and an (n, k) series without gaps at (k,) nodes."""
-        within = within.double()
+        self.regress_on(nodes, within)
         series = series.double()
         k = len(nodes)
         identity = torch.eye(k, dtype=torch.float64)
-
-        # The other nodes' regression on these.
-        loadings = torch.cholesky_solve(within[nodes], linalg.cholesky(within[nodes][:, nodes])).T
-        loadings[nodes] = identity
-        self.nodes.copy_(nodes)
-        self.loadings.copy_(loadings)
-        self.residual_root.copy_(square_root(within - loadings @ within[nodes]).index_fill_(0, nodes, 0))
 
         # Every node starts with the same persistence, and no say in the others.
         persistence = float(((series[1:] * series[:-1]).sum() / series.square().sum().clamp(min=1e-12)).clamp(0, 0.98))
@@ -115,24 +96,14 @@ class Autoregression(HasNetwork, SeriesModel, EMModel):
 
     # Conditioning
 
-    @own_numerics()
-    def condition(
-        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
-    ) -> Posterior:
-        design = self.design(surfaces)
-        return self.with_new_places(SeriesPosterior(self, design, as_days(times, len(design))), self.noise)
-
     def within_a_date(self) -> list[Separable]:
         k = len(self.nodes)
-        root = torch.cat([self.loadings @ linalg.cholesky(self.stationary[:k, :k]), self.residual_root], 1)
-        terms = Separable(LowRank.of(root), White("time")), Separable(White(), White("time"), MIN_NOISE)
-        return [term.to(self.dtype).requires_grad_(False) for term in terms]
+        return self._terms(linalg.cholesky(self.stationary[:k, :k]))
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
         if not timeline.related:
             return super().solver(timeline, anomalies, slack)
-        regression = smoother.Regression(self.nodes, self.loadings, self.residual_root)
-        return smoother.Smoother(self.state_space(), regression, timeline, anomalies)
+        return smoother.Smoother(self.state_space(), self.regression, timeline, anomalies)
 
     # EM
 
@@ -201,14 +172,14 @@ class Autoregression(HasNetwork, SeriesModel, EMModel):
 
     # Saving
 
-    def outline(self) -> dict[str, Any]:
-        return super().outline() | {"n_states": len(self.nodes), "network": self.network and self.network.spec()}
-
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "Autoregression":
         geometry = Geometry.from_spec(outline["geometry"])
         model = cls(
-            basis_from_spec(outline["basis"]), outline["n_states"], geometry, outline["step"], outline["periods"]
+            basis_from_spec(outline["basis"]),
+            outline["n_states"],
+            geometry,
+            outline["step"],
+            Seasons.from_spec(outline),
         )
-        model.network = Network.from_spec(outline["network"])
         return model._as_outlined(outline)

@@ -1,13 +1,13 @@
 """Smoothing a long series in segments side by side, under a volatility that is estimated from its readings."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssr_torch.kernels import Timeline
 from mssr_torch.models.autoregression import kalman
+from mssr_torch.models.series.reporting import Regression
 from mssr_torch.numerics import linalg, threads
 
 # A step's volatility has a prior worth this many degrees of freedom, as in a Student t.
@@ -70,14 +70,6 @@ def _smooth_part(model: kalman.StateSpace, wanted: kalman.Wanted, part: tuple[Te
     return kalman.smooth(model, *part, wanted)
 
 
-class Regression(NamedTuple):
-    """b at all d nodes, given its values at the k that report."""
-
-    nodes: Tensor  # (k,)
-    loadings: Tensor  # (d, k)
-    residual_root: Tensor  # (d, d) of the covariance that this leaves; zero at the k nodes
-
-
 class Smoother:
     """The ``Solver`` of an autoregression. The volatility is estimated once, from the readings, and then held."""
 
@@ -123,9 +115,7 @@ class Smoother:
         if self._variance is None:
             self.mean(torch.zeros(self.observed.shape))
         assert self._variance is not None
-        # Exact at the nodes that report. Elsewhere their errors are taken to be independent.
-        kriged = self._variance.clamp(min=0) @ self.regression.loadings[nodes].square().T
-        return kriged + self.regression.residual_root[nodes].square().sum(1) + self.model.noise
+        return self.regression.variance(self._variance, nodes) + self.model.noise
 
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         model = self.model
@@ -137,6 +127,5 @@ class Smoother:
         states[0] = linalg.cholesky(model.start) @ normal(len(model.start))
         for t in range(1, len(states)):
             states[t].addmv_(model.transition, states[t - 1])
-        effects = states[self.step, :k] @ self.regression.loadings.T
-        effects += normal(self.observed.shape) @ self.regression.residual_root.T
+        effects = self.regression.draw(states[self.step, :k], generator)
         return effects, model.noise**0.5 * normal(self.observed.shape)

@@ -37,15 +37,16 @@ class Blocks(Prepared):
     values: Tensor  # (b, q, p), less the mean, with NaN in the gaps
     dates: Coordinates  # (q, b)
     places: Coordinates  # (p, b)
+    errors: Tensor  # (b, q, p) known variances
 
     def __post_init__(self) -> None:
         self.counts = (~self.values.isnan()).sum((1, 2))
 
     def __getitem__(self, rows: slice) -> "Blocks":
-        return Blocks(self.values[rows], self.dates[:, rows], self.places[:, rows])
+        return Blocks(self.values[rows], self.dates[:, rows], self.places[:, rows], self.errors[rows])
 
     def to(self, device: torch.device) -> "Blocks":
-        return Blocks(self.values.to(device), self.dates.to(device), self.places.to(device))
+        return Blocks(self.values.to(device), self.dates.to(device), self.places.to(device), self.errors.to(device))
 
     def in_folds(self, folds: Tensor) -> "Blocks":
         """With each block's places marked by the fold of its first date, from every date's (n,) ``folds``."""
@@ -61,6 +62,7 @@ class BlockSampler:
 
     Args:
         channel_weights: (c,) from 0 to 1. Channels are drawn by them, so that one of noise takes little room.
+        errors: (n, d) the readings' known variances.
     """
 
     def __init__(
@@ -70,17 +72,24 @@ class BlockSampler:
         timeline: Timeline,
         rng: np.random.Generator,
         channel_weights: np.ndarray | None = None,
+        errors: Tensor | None = None,
     ) -> None:
         from scipy.spatial import KDTree
 
         self.values = values
+        self.errors = torch.zeros(()).expand_as(values) if errors is None else errors
         self.geometry = geometry
         self.timeline = timeline
         self.rng = rng
         self.channel_weights = np.ones(geometry.channels) if channel_weights is None else channel_weights
         self.n_channels = int(np.clip(self.channel_weights.sum().round(), min(geometry.channels, 2), SETTINGS.channels))
         observed = (~values.isnan()).numpy()
-        self.readings = np.flatnonzero(observed)
+        # Stations are drawn in the order of their positions, so that the order of a table's columns does not matter.
+        order = np.arange(geometry.size)
+        if geometry.kind == "points" and geometry.channels == 1:
+            order = geometry.positions[:, 0].argsort(stable=True).numpy()
+        date, rank = observed[:, order].nonzero()
+        self.readings = date * geometry.size + order[rank]
         #: (n, places) whether any channel was read.
         self.observed: Any = observed.reshape(len(values), geometry.channels, -1).any(1)
         self.places_read = np.flatnonzero(self.observed.any(0))
@@ -105,7 +114,9 @@ class BlockSampler:
             is_new_node = is_new_node.repeat(1, self.n_channels)
         values = self.values[dates[:, :, None], nodes[:, None]]
         values = values.where(is_new_date[:, :, None] & is_new_node[:, None], torch.nan)
-        return Blocks(values, self.timeline.dates[dates.T.contiguous()], self.geometry.nodes[nodes.T.contiguous()])
+        errors = self.errors[dates[:, :, None], nodes[:, None]]
+        when = self.timeline.dates[dates.T.contiguous()]
+        return Blocks(values, when, self.geometry.nodes[nodes.T.contiguous()], errors)
 
     def _places_around(self, date: np.ndarray, place: np.ndarray, count: int) -> tuple[Tensor, Tensor]:
         positions = self.geometry.positions.numpy()
@@ -145,16 +156,19 @@ def log_likelihood(blocks: Blocks, terms: Any, noise: Tensor) -> Tensor:
 
     # Σ time ⊗ space over the terms, as one batched product.
     space = torch.stack([term.in_space(blocks.places[:, None], blocks.places[None]) for term in terms])
-    time = torch.stack([term.time(blocks.dates[:, None], blocks.dates[None]) for term in terms])
+    time = torch.stack([term.in_time(blocks.dates[:, None], blocks.dates[None]) for term in terms])
     products = time.flatten(1, 2).permute(2, 1, 0).contiguous() @ space.flatten(1, 2).permute(2, 0, 1).contiguous()
     covariance = products.view(b, q, q, p, p).transpose(2, 3).reshape(b, q * p, q * p)
 
     values = blocks.values.flatten(1).to(covariance.dtype)
-    return _GappyGaussian.apply(covariance, noise, values) - 0.5 * math.log(2 * math.pi) * blocks.counts
+    return (
+        _GappyGaussian.apply(covariance, noise + blocks.errors.flatten(1).to(values), values)
+        - 0.5 * math.log(2 * math.pi) * blocks.counts
+    )
 
 
 class _GappyGaussian(torch.autograd.Function):
-    """−(yᵀK⁻¹y + log |K|) / 2 over the entries of y that are not NaN, with K = covariance + noise · I.
+    """−(yᵀK⁻¹y + log |K|) / 2 over the entries of y that are not NaN, with K = covariance + diag(noise).
 
     The gradient in K is (ααᵀ − K⁻¹) / 2 with α = K⁻¹y, which is far cheaper than one through the factorisation.
     """
@@ -177,4 +191,4 @@ class _GappyGaussian(torch.autograd.Function):
         alpha = linalg.times(whitener.mT, white)
         gradient = torch.baddbmm(alpha[:, :, None] * alpha[:, None], whitener.mT, whitener, alpha=-1)
         gradient.mul_(pairs).mul_(outer[:, None, None] / 2)
-        return gradient, gradient.diagonal(dim1=1, dim2=2).sum(), -alpha * outer[:, None]
+        return gradient, gradient.diagonal(dim1=1, dim2=2), -alpha * outer[:, None]

@@ -21,8 +21,10 @@ from mssr_torch.models.gp.blocks import Blocks, BlockSampler
 from mssr_torch.models.gp.posterior import GPPosterior
 from mssr_torch.models.posterior import Posterior, as_days
 from mssr_torch.models.series.model import MIN_NOISE, SeriesModel
+from mssr_torch.models.series.wildness import excess_variance
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.surfaces.times import typical_step
 
 # The noise starts at this share of the data's variance, well below the kernel's, which must explain the data first.
@@ -51,6 +53,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     Attributes:
         log_noise: the logarithm of the noise variance above its floor.
         read: (d,) the nodes that it has learned from.
+        has_wild_dates: whether a date that stands far from the others gets a variance of its own.
 
     Example:
         >>> from mssr_torch import NodalBasisLayer
@@ -66,6 +69,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     read: Tensor
     #: (d,) nodes that count as new places, although they were read.
     withheld: Tensor | None = None
+    has_wild_dates = False
 
     def __init__(
         self,
@@ -93,6 +97,10 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         return "terms"
 
     @property
+    def uses_errors(self) -> bool:
+        return True
+
+    @property
     def noise_variance(self) -> Tensor:  # type: ignore[override]
         return (MIN_NOISE + self.log_noise.detach().exp()).to(self.means.dtype)[None]
 
@@ -109,16 +117,15 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     # Training
 
-    def _in_time_order(self, surfaces: Surfaces, times: Any) -> tuple[Tensor, Tensor | None]:
-        """(n, d) standardised values at the nodes, and their (n,) rising times if it can use them."""
-        values = self.values_at_nodes(surfaces)
-        if values.isnan().all():
+    def _in_time_order(self, surfaces: Surfaces, times: Any) -> tuple[Design, Tensor | None]:
+        """The surfaces, and their (n,) rising times if it can use them."""
+        if not len(surfaces.values):
             raise InputError("the surfaces have no observed value")
-        days = as_days(times, len(values))
+        days = as_days(times, len(surfaces))
         if days is None or self.step is None:
-            return values, None
+            return self.design(surfaces), None
         days, order = days.sort(stable=True)
-        return values[order], days
+        return self.design(surfaces.take(order), order), days
 
     @torch.no_grad()
     @own_numerics()
@@ -134,7 +141,8 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         self.standardise(surfaces)
         if self.step is None and (all_days := as_days(times, len(surfaces))) is not None:
             self.step = typical_step(all_days.numpy())
-        values, days = self._in_time_order(surfaces, times)
+        design, days = self._in_time_order(surfaces, times)
+        values = self.values_at_nodes(design)
         self.read.copy_(~values.isnan().all(0))
         self.means[0] = start.broad_mean(values, self.geometry)
         if days is not None and self.periods:
@@ -144,10 +152,11 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     def minibatch(self, surfaces: Surfaces, times: Any = None, seed: int | None = None) -> Blocks:
         if self.is_blank:
             raise InputError("the model has not seen any data: call start_from first, or train it with GPModule")
-        values, days = self._in_time_order(surfaces, times)
-        anomalies = values - self.prior_mean(days)
+        design, days = self._in_time_order(surfaces, times)
+        anomalies = self.values_at_nodes(design) - self.prior_mean(days)
         rng = np.random.default_rng(int(torch.randint(2**31, ())) if seed is None else seed)
-        return BlockSampler(anomalies, self.geometry, self.timeline(days, anomalies), rng).draw(1)[0]
+        timeline = self.timeline(days, anomalies)
+        return BlockSampler(anomalies, self.geometry, timeline, rng, errors=self.errors_at_nodes(design)).draw(1)[0]
 
     @own_numerics()
     def log_likelihood(self, minibatch: Blocks) -> Tensor:
@@ -190,8 +199,10 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     @torch.no_grad()
     def timeline(self, days: Tensor | None, anomalies: Tensor) -> Timeline:
         timeline = super().timeline(days, anomalies)
-        if not timeline.related or not self._empirical_kernels():
+        if not timeline.related:
             return timeline
+        if not self._empirical_kernels():  # those give each date a variance of its own already
+            return replace(timeline, excess=excess_variance(anomalies) if self.has_wild_dates else None)
         model = self.on_cpu()
         prior = model._pixel_correlation(timeline)
         tables: dict[int, Tensor] = {}
@@ -218,14 +229,18 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     # Saving
 
     def outline(self) -> dict[str, Any]:
-        return super().outline() | {"kernel": self.kernel.spec()}
+        return super().outline() | {"kernel": self.kernel.spec(), "has_wild_dates": self.has_wild_dates}
 
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "SpaceTimeGP":
         basis = basis_from_spec(outline["basis"])
         kernel = Kernel.from_spec(outline["kernel"])
         geometry = Geometry.from_spec(outline["geometry"])
-        return SpaceTimeGP(basis, kernel, outline["step"], outline["periods"], geometry=geometry)._as_outlined(outline)
+        model = SpaceTimeGP(basis, kernel, outline["step"], geometry=geometry)
+        seasons = Seasons.from_spec(outline)
+        model.set_seasons(seasons, torch.zeros(len(seasons), basis.n_nodes))
+        model.has_wild_dates = outline.get("has_wild_dates", False)
+        return model._as_outlined(outline)
 
 
 def _default_kernel(geometry: Geometry) -> Kernel:

@@ -38,6 +38,9 @@ class GPPosterior(SeriesPosterior):
             return ~found.inside
         return ~(found.on_node & self._known()[found.node])
 
+    def kriging(self, points: Tensor) -> tuple[Tensor, Rows]:
+        return self.model.basis.positions(), self._rows(points.cpu())
+
     def _locate(self, points: Tensor) -> Located:
         rows, inside = self.model.basis.locate(points)
         weight, slot = rows.weights.max(1)

@@ -15,7 +15,10 @@ from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.numerics import threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
-TOLERANCE = 6e-3
+TOLERANCE = 3e-3
+# Beyond this many readings, iterations are the main cost. So the preconditioner is thorough, and the tolerance looser.
+MANY_READINGS = 5000
+LOOSER = 2.0
 MAX_ITERATIONS = 200
 # Variances of this many cells are found at a time, which bounds the memory.
 VARIANCE_CELLS = 2**19
@@ -28,6 +31,7 @@ class ConjugateGradients:
 
     Args:
         slack: the factor on the tolerance, for a fill that only has to be scored.
+        errors: (n, d) known variances that add to the noise.
     """
 
     def __init__(
@@ -38,6 +42,7 @@ class ConjugateGradients:
         timeline: Timeline,
         observed: Tensor,
         slack: float = 1.0,
+        errors: Tensor | None = None,
     ) -> None:
         self.terms = terms
         self.noise = noise
@@ -45,6 +50,9 @@ class ConjugateGradients:
         self.timeline = timeline
         self.observed = observed
         self.slack = slack
+        self.errors = errors
+        #: The same at the readings alone.
+        self.reading_errors = None if errors is None else errors[observed]
         self.dates_read = observed.any(1)
         self.converged = True
 
@@ -56,8 +64,9 @@ class ConjugateGradients:
     def _preconditioner(self) -> Callable[[Tensor], Tensor]:
         from mssr_torch.models.series.preconditioner import Preconditioner  # SciPy is slow to import
 
-        cells = Cells(self.geometry, self.observed[self.dates_read])
-        return Preconditioner(self.terms, self.noise, cells, self.timeline.take(self.dates_read), self._in_space)
+        cells = Cells(self.geometry, self.observed[self.dates_read], errors=self.reading_errors)
+        timeline = self.timeline.take(self.dates_read)
+        return Preconditioner(self.terms, self.noise, cells, timeline, self._in_space, len(self._cells) > MANY_READINGS)
 
     @cached_property
     def _cells(self) -> Tensor:
@@ -81,7 +90,7 @@ class ConjugateGradients:
         readings = values[self.observed].to(self.terms[0].dtype)
         if not readings.any():
             return readings.new_zeros(values.shape)
-        to_all = [_without_denormals(term.time.matrix(self.timeline.dates))[:, self.dates_read] for term in self.terms]
+        to_all = [_without_denormals(term.time_matrix(self.timeline.dates))[:, self.dates_read] for term in self.terms]
         return self._multiply(self._solve(readings, [matrix[self.dates_read] for matrix in to_all]), to_all)
 
     def weights(self, values: Tensor) -> Tensor:
@@ -91,7 +100,7 @@ class ConjugateGradients:
         if readings.any():
             dates = self.timeline.take(self.dates_read).dates
             weights[self.observed] = self._solve(
-                readings, [_without_denormals(t.time.matrix(dates)) for t in self.terms]
+                readings, [_without_denormals(t.time_matrix(dates)) for t in self.terms]
             )
         return weights
 
@@ -100,11 +109,13 @@ class ConjugateGradients:
         solution = torch.zeros_like(residual)
         direction = self._preconditioner(residual)
         first_size = size = _dot(residual, direction)
-        tolerance = self.slack * TOLERANCE
+        tolerance = self.slack * TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
             image.add_(direction, alpha=self.noise)
+            if self.reading_errors is not None:
+                image.addcmul_(direction, self.reading_errors)
             step = size / _dot(direction, image)
             solution.add_(direction, alpha=step)
             residual.sub_(image, alpha=step)
@@ -125,12 +136,13 @@ class ConjugateGradients:
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""
-        return self._variance(Cells(self.geometry, self.observed), nodes)
+        return self._variance(Cells(self.geometry, self.observed, errors=self.reading_errors), nodes)
 
     def variance_at(self, places: Coordinates) -> Tensor:
         """(n, q) likewise, at q places that are no nodes."""
         return self._variance(
-            Cells(self.geometry, self.observed, places), self.geometry.size + torch.arange(len(places))
+            Cells(self.geometry, self.observed, places, self.reading_errors),
+            self.geometry.size + torch.arange(len(places)),
         )
 
     def _variance(self, cells: Cells, places: Tensor) -> Tensor:
@@ -145,7 +157,8 @@ class ConjugateGradients:
         """b and the noise, (n, d) each."""
         draws = (term.draw_series(self.geometry.nodes, self.timeline.dates, generator) for term in self.terms)
         effects = reduce(torch.add, draws)
-        return effects, self.noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
+        noise = self.noise if self.errors is None else self.noise + self.errors
+        return effects, noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
 
 
 def _separable_product(maps: Tensor, factors: tuple[Tensor, MatrixProduct]) -> Tensor:

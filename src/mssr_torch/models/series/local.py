@@ -84,6 +84,9 @@ class _LocalSystems:
         readings, present = self._readings(dates, nodes)
         lower = self._lower_triangles(dates.clamp(min=0), nodes.where(nodes >= 0, nodes[0]))
         diagonals = torch.where(present, lower.new_tensor(self.noise), ABSENT)
+        if self.cells.errors is not None and len(self.cells.errors):
+            known = slice(None) if self.with_weights else slice(-1)  # a variance is that of a new reading
+            diagonals[known] += self.cells.errors[readings[known]]
         variance, row = last_innovations(lower, diagonals, self.noise, self.with_weights)
         self.result.variance[part] = variance
         if self.with_weights:
@@ -131,7 +134,7 @@ class _Factors(NamedTuple):
 
 def _factors(terms: Sequence[Separable], places: Coordinates, timeline: Timeline, reads: int) -> list[_Factors]:
     """For neighbourhoods that read that many covariances between the places in all."""
-    in_time = [term.time.matrix(timeline.dates).contiguous() for term in terms]
+    in_time = [term.time_matrix(timeline.dates).contiguous() for term in terms]
     n_tables = len(terms) if timeline.related else 1
     if n_tables * len(places) ** 2 > MAX_TABLES or reads < MIN_READS * len(places) ** 2:
         return [

@@ -1,9 +1,9 @@
 """The base of the models of a series."""
 
 import copy
-import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Protocol, Self
 
@@ -23,11 +23,10 @@ from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.series.tiles import solver_for
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.seasons import Seasons
 
 # As a share of the data's variance. Below it, float32 could not tell the readings' covariance from a singular one.
 MIN_NOISE = 2e-4
-# Each cycle in the mean is a wave of its period and one of half that, so it may rise faster than it falls.
-HARMONICS = 2
 # Surfaces that have no times are solved this many at a time, which bounds the memory.
 UNRELATED_AT_A_TIME = 256
 
@@ -56,20 +55,30 @@ class SeriesModel(SurfaceModel):
         basis: has a node at every pixel or station.
         geometry: the true distances between those.
         step: the typical time between surfaces, in days; None if they are independent.
-        periods: of the cycles in the mean, in days.
+        periods: of the cycles in the mean, in days; or its ``Seasons``.
 
     Attributes:
-        cycles: (2 · HARMONICS · periods, d) the mean's coefficients on their cosines and sines.
+        cycles: (len(seasons), d) the mean's coefficients on their waves.
     """
 
     cycles: Tensor
 
-    def __init__(self, basis: Basis, geometry: Geometry, step: float | None, periods: Sequence[float]) -> None:
+    def __init__(
+        self, basis: Basis, geometry: Geometry, step: float | None, periods: Sequence[float] | Seasons
+    ) -> None:
         super().__init__(basis, 1)
         self.geometry = geometry
         self.step = step
-        self.periods = list(periods)
-        self.register_buffer("cycles", torch.zeros(2 * HARMONICS * len(periods), basis.n_nodes))
+        self.seasons = Seasons.of(periods)
+        self.register_buffer("cycles", torch.zeros(len(self.seasons), basis.n_nodes))
+
+    @property
+    def periods(self) -> list[float]:
+        return list(self.seasons.periods)
+
+    def set_seasons(self, seasons: Seasons, cycles: Tensor) -> None:
+        self.seasons = seasons
+        self.cycles = cycles.to(self.cycles).contiguous()
 
     @property
     def dtype(self) -> torch.dtype:
@@ -121,16 +130,21 @@ class SeriesModel(SurfaceModel):
         """(n, d) the standardised readings, with NaN in the gaps, as the solvers take them."""
         return self.design(surfaces).at_nodes().detach().to("cpu", self.dtype)
 
+    def errors_at_nodes(self, surfaces: Surfaces | Design) -> Tensor | None:
+        """(n, d) likewise, the variances of their known errors, with zero in the gaps."""
+        design = self.design(surfaces)
+        if design.error_variances is None:
+            return None
+        return self.values_at_nodes(replace(design, values=design.error_variances)).nan_to_num()
+
     def waves(self, days: Tensor) -> Tensor:
-        """(n, len(cycles)) the cosines and sines at (n,) times."""
-        frequencies = [k / period for period in self.periods for k in range(1, HARMONICS + 1)]
-        angles = 2 * math.pi * days[:, None] * days.new_tensor(frequencies)
-        return torch.cat([angles.cos(), angles.sin()], 1).to(self.dtype)
+        """(n, len(cycles)) at (n,) times."""
+        return self.seasons.waves(days).to(self.dtype)
 
     def prior_mean(self, days: Tensor | None) -> Tensor:
         """β and its cycles: (n, d), or (1, d) without times."""
         mean = self.means.to("cpu", self.dtype)
-        if days is None or not self.periods:
+        if days is None or not self.seasons:
             return mean
         return mean + self.waves(days) @ self.cycles.cpu()
 
@@ -144,9 +158,9 @@ class SeriesModel(SurfaceModel):
     def within_a_date(self) -> Sequence[Separable]:
         """Terms that give the model's covariance on a timeline of unrelated surfaces."""
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
         """For (n, d) values less the prior mean, with NaN in the gaps. ``slack`` multiplies any tolerance."""
-        return solver_for(self.within_a_date(), self.noise, self.geometry, timeline, ~anomalies.isnan(), slack)
+        return solver_for(self.within_a_date(), self.noise, self.geometry, timeline, ~anomalies.isnan(), slack, errors)
 
     # Each surface alone
 
@@ -211,7 +225,7 @@ class SeriesModel(SurfaceModel):
         return super().outline() | {
             "geometry": self.geometry.spec(),
             "step": self.step,
-            "periods": self.periods,
+            **self.seasons.spec(),
             "solver_dtype": str(self.dtype).removeprefix("torch."),
         }
 

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 # Readings of the same date, for the likelihood and the preconditioner; a variance makes do with fewer.
 SAME_DATE = 12
 FOR_VARIANCE = 8
-# How many of their nodes, beside the cell's own, a variance looks up on other dates too.
+# How many of their nodes, beside the cell's own, are looked up on other dates too.
 FOLLOWED = 3
-# The same for the preconditioner, on each of the three dates before. Detail that lasts cancels only at shared nodes.
-HISTORY = 8, 3, 0
+# The same on the date before, in a thorough search. Detail that lasts cancels only at the nodes that both dates have.
+THOROUGHLY_FOLLOWED = 8
 # Readings of the other channels, in all; but at least one of each.
 OTHER_CHANNELS = 10
 # Cells that are searched for at a time, which bounds the memory.
@@ -42,9 +42,13 @@ class Cells:
 
     Args:
         further: places without readings, which are numbered on from the nodes.
+        errors: each reading's known variance.
     """
 
-    def __init__(self, geometry: Geometry, observed: Tensor, further: Coordinates | None = None) -> None:
+    def __init__(
+        self, geometry: Geometry, observed: Tensor, further: Coordinates | None = None, errors: Tensor | None = None
+    ) -> None:
+        self.errors = errors
         self.geometry = geometry
         self.places = geometry.nodes
         self.observed = observed
@@ -90,14 +94,14 @@ class Cells:
         last = torch.cat([none, last[:-1]])
         return torch.cat([last if backward else (n - 1 - last).where(last >= 0, -1).flip(0), none])
 
-    def earlier(self, history: bool) -> Neighbourhoods:
+    def earlier(self, history: bool, is_thorough: bool = False) -> Neighbourhoods:
         """For each reading, some that come before it in an order by date, and from coarse to fine (Vecchia 1988)."""
         nodes = torch.cat([self.node[None], self._nodes_of(self._earlier_on_the_date().T)])
         dates = [self.date]
         slots = [(0, j) for j in range(1, len(nodes))]
         if history:  # the node's last three readings, and with the first two, those of its nearest neighbours
             last_reading = self._last_reading()
-            for followed in HISTORY:
+            for followed in (THOROUGHLY_FOLLOWED if is_thorough else FOLLOWED, FOLLOWED, 0):
                 slots += [(len(dates), j) for j in range(1 + followed)]
                 dates.append(last_reading[dates[-1], self.node])
         return Neighbourhoods(torch.stack(dates), nodes, [*slots, (0, 0)])

@@ -14,6 +14,16 @@ from mssr_torch.models.series.model import SeriesModel
 from mssr_torch.models.spikes import find_spikes
 from mssr_torch.models.windows import Window, windows
 
+# What is estimated from a date's readings as they are leaves out those with this many times the median error variance.
+UNTRUSTED = 4.0
+
+
+def trusted(values: Tensor, errors: Tensor | None) -> Tensor:
+    """(n, d) values without those whose known errors are far above the usual."""
+    if errors is None or values.isnan().all():
+        return values
+    return values.masked_fill(errors > UNTRUSTED * errors[~values.isnan()].median(), torch.nan)
+
 
 class NodePosterior:
     """Of one window at every node, given (n, d) values with NaN in the gaps, at (n,) rising times or none.
@@ -23,7 +33,13 @@ class NodePosterior:
     """
 
     def __init__(
-        self, model: SeriesModel, values: Tensor, days: Tensor | None, screen: bool = True, slack: float = 1.0
+        self,
+        model: SeriesModel,
+        values: Tensor,
+        days: Tensor | None,
+        screen: bool = True,
+        slack: float = 1.0,
+        errors: Tensor | None = None,
     ) -> None:
         geometry = model.geometry
         self.prior = model.prior_mean(days)
@@ -31,8 +47,8 @@ class NodePosterior:
         if screen:
             self.spikes = find_spikes(values, geometry.positions, days is not None, geometry.channel, self.prior)
         self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
-        self.timeline = model.timeline(days, self.anomalies)
-        self.solver = model.solver(self.timeline, self.anomalies, slack)
+        self.timeline = model.timeline(days, trusted(self.anomalies, errors))
+        self.solver = model.solver(self.timeline, self.anomalies, slack, errors)
 
     @cached_property
     def mean(self) -> Tensor:
@@ -52,6 +68,7 @@ class SeriesPosterior(Posterior):
         super().__init__(model.on_cpu(), design, days)
         self.model: SeriesModel = self.units  # type: ignore[assignment]
         self.values = model.values_at_nodes(design)
+        self.errors = model.errors_at_nodes(design)
         self.order = torch.arange(len(design))
         self.sorted_days = None
         if days is not None and model.relates_dates:
@@ -68,7 +85,9 @@ class SeriesPosterior(Posterior):
     # Windows
 
     def _solve(self, window: Window, values: Tensor) -> NodePosterior:
-        return NodePosterior(self.model, values, None if self.sorted_days is None else self.sorted_days[window.whole])
+        days = None if self.sorted_days is None else self.sorted_days[window.whole]
+        errors = None if self.errors is None else self.errors[self.order[window.whole]]
+        return NodePosterior(self.model, values, days, errors=errors)
 
     def _solved(self) -> Iterator[tuple[Window, NodePosterior]]:
         """Each window in turn. Only the latest is kept, since a solver is far larger than its readings."""

@@ -23,8 +23,8 @@ from mssr_torch.models.series.local import Kriged, krige
 from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
 from mssr_torch.numerics import linalg
 
-# The broad maps are this many eigenfunctions of the kernels, found from this many nodes.
-BROAD_MAPS = 8
+# The broad maps are this many eigenfunctions of the kernels, found from this many nodes. A thorough Q needs half.
+BROAD_MAPS = 16
 LANDMARKS = 200
 # Where detail lasts, a regression of each date alone breaks what Q expects from date to date, and iterations multiply.
 # So there is only one broad map if a reading's own previous one usually has more than this weight in its forecast.
@@ -43,6 +43,7 @@ class Preconditioner:
 
     Args:
         in_space: for each term, the product with its matrix between the nodes.
+        is_thorough: whether to look further into the other dates, and to allow for detail that lasts.
     """
 
     def __init__(
@@ -52,18 +53,21 @@ class Preconditioner:
         cells: Cells,
         timeline: Timeline,
         in_space: Sequence[MatrixProduct],
+        is_thorough: bool = False,
     ) -> None:
         self.cells = cells.observed.flatten().nonzero()[:, 0]
         loadings = [_loadings(term, cells) for term in terms]
 
         # 1. L, from the terms of full rank. If there is none, the low-rank ones must serve.
         local = [term for term, own in zip(terms, loadings, strict=True) if own is None] or terms
-        neighbourhoods = cells.earlier(timeline.has_history)
+        neighbourhoods = cells.earlier(timeline.has_history, is_thorough)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
         self.factor = _sparse(kriged.weights.numpy(), kriged.readings.numpy(), len(self.cells))
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
-        n_maps = 1 if _persistence(kriged, neighbourhoods) > LASTING else BROAD_MAPS
+        n_maps = BROAD_MAPS
+        if is_thorough:
+            n_maps = 1 if _persistence(kriged, neighbourhoods) > LASTING else BROAD_MAPS // 2
         self.maps, covariances = _broad_maps(terms, loadings, cells, in_space, n_maps)
         rank = self.maps.shape[1]
         at_readings = self.maps[cells.node]
@@ -78,7 +82,7 @@ class Preconditioner:
         self.inverse_root = inverse_root.to(self.maps.dtype)
 
         # 4. For each run of dates, a whitener of the covariance of c.
-        in_time = [term.time.matrix(timeline.dates).double() for term in terms]
+        in_time = [term.time_matrix(timeline.dates).double() for term in terms]
         self.runs = [
             (run, _whitener(root[run], covariances, [time[run, run] for time in in_time]).to(self.maps.dtype))
             for run in linalg.chunks(timeline.size, rank, COUPLED)

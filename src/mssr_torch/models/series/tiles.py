@@ -43,11 +43,17 @@ class Tile(NamedTuple):
 
 
 def solver_for(
-    terms: Sequence[Separable], noise: float, geometry: Geometry, timeline: Timeline, observed: Tensor, slack: float
+    terms: Sequence[Separable],
+    noise: float,
+    geometry: Geometry,
+    timeline: Timeline,
+    observed: Tensor,
+    slack: float,
+    errors: Tensor | None = None,
 ) -> ConjugateGradients:
     """One solve if it fits, and otherwise tiles. The arguments are those of ``ConjugateGradients``."""
     kind = TiledSolver if needs_tiles(geometry, timeline.size) else ConjugateGradients
-    return kind(terms, noise, geometry, timeline, observed, slack)
+    return kind(terms, noise, geometry, timeline, observed, slack, errors)
 
 
 def needs_tiles(geometry: Geometry, n_dates: int) -> bool:
@@ -78,7 +84,9 @@ class TiledSolver(ConjugateGradients):
         return places_a_tile(self.geometry, self.timeline.size)
 
     def _on(self, part: Geometry) -> ConjugateGradients:
-        return ConjugateGradients(self.terms, self.noise, part, self.timeline, self.observed[:, part.kept], self.slack)
+        observed = self.observed[:, part.kept]
+        errors = None if self.errors is None else self.errors[:, part.kept]
+        return ConjugateGradients(self.terms, self.noise, part, self.timeline, observed, self.slack, errors)
 
     def mean(self, values: Tensor) -> Tensor:
         broad = self._broad_fields(values)
@@ -109,7 +117,7 @@ class TiledSolver(ConjugateGradients):
         spacing = one_in ** (1 / geometry.dim)
         for term in self.terms:
             if (term.space.length or 0) > spacing:
-                _add_field(fields, term, geometry, thinned, term.time.matrix(self.timeline.dates) @ weights)
+                _add_field(fields, term, geometry, thinned, term.time_matrix(self.timeline.dates) @ weights)
         return fields
 
 

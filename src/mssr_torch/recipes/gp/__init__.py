@@ -11,6 +11,7 @@ from mssr_torch.kernels import Sum
 from mssr_torch.models.autoregression import Autoregression
 from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.posterior import shortlist
+from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.spikes import find_spikes
@@ -19,7 +20,8 @@ from mssr_torch.models.windows import windows
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.gp import channels, covariates
 from mssr_torch.recipes.gp.candidates import CandidateFitter
-from mssr_torch.recipes.gp.layout import cycles_in, lay_out
+from mssr_torch.recipes.gp.embedding import embedded
+from mssr_torch.recipes.gp.layout import lay_out
 from mssr_torch.recipes.gp.selection import Candidate, ModelSelection
 from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.learned import LearnedRecipe
@@ -32,6 +34,7 @@ from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.times import typical_step
 from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.progress import Progress
 
 
 class GPRecipe(BaseRecipe):
@@ -42,6 +45,7 @@ class GPRecipe(BaseRecipe):
     def __init__(self, engine: Engine, settings: Settings, problem: Problem, plan: Plan | None = None) -> None:
         super().__init__(engine, settings, replace(problem, class_names=[]))
         self.plan = plan or Plan("gp", "")
+        self.relates_dates = self.plan.uses_times
 
     def solve(self) -> Result | None:
         """The best candidate; None if that is the mixture, which is then for its own recipe to fit."""
@@ -51,19 +55,27 @@ class GPRecipe(BaseRecipe):
             raise InputError("the training surfaces have no observed value")
         basis, geometry = lay_out(self.problem.source.sites, surfaces, self.problem.about)
         step = None if times is None else typical_step(times.days)
-        model = SpaceTimeGP(basis, step=step, periods=cycles_in(times), geometry=geometry)
-        model = self.standardised(model.with_types(torch.float32, self.dtype), surfaces)
+        placed = surfaces
+        if self.plan.is_unordered:
+            geometry = embedded(surfaces.dense())
+            placed = Surfaces.of_parts(geometry.positions, surfaces.site, surfaces.values, surfaces.counts, None)
+        model = SpaceTimeGP(basis, step=step, geometry=geometry)
+        model = self.standardised(model.with_types(torch.float32, self.dtype), placed)
+        model.has_wild_dates = times is not None
 
-        values = model.values_at_nodes(surfaces)
+        design = model.design(surfaces)
+        values = model.values_at_nodes(design)
         values[find_spikes(values, geometry.positions, days is not None, geometry.channel)] = torch.nan
         self._start(model, values)
-        selection = ModelSelection(self.engine, self.budget, self.plan, values, days, geometry)
+        selection = ModelSelection(
+            self.engine, self.budget, self.plan, values, days, geometry, model.errors_at_nodes(design)
+        )
         with self.engine.agenda.part("fitting the series", 0.8, 6):
-            best = selection.run(model)
+            best = selection.run(model, None if times is None else times.year)
         if "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
             return None
         self.calibration |= selection.calibrate(best)
-        return self._result(best, surfaces)
+        return self._result(selection.finished(best), surfaces)
 
     def _start(self, model: SpaceTimeGP, values: Tensor) -> None:
         """Give the model its first kernel and noise, in place."""
@@ -102,6 +114,10 @@ class GPRecipe(BaseRecipe):
         self.calibration["range"] = self.value_range(sample)
         self.calibration["outliers"] = outliers.calibrate_misfits(torch.cat([distance, some.counts[:, None]], 1))
         choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
+        if cycles := [*model.periods, *([model.folding.period] if isinstance(model, Profiles) else [])]:
+            choices["cycles"] = sorted(cycles)
+        if model.seasons.trend is not None:
+            choices["trend"] = True
         return Result(model.requires_grad_(False), best.progress, log_likelihood, None, self.calibration, choices, {})
 
     def update(self, model: Any, n_seen: int) -> Fit:
@@ -118,8 +134,14 @@ class GPRecipe(BaseRecipe):
             NodePosterior(model, values[whole], None if days is None else days[whole]).mean[core]
             for whole, core in windows(len(values), model.window_size())
         ]
-        fitter = CandidateFitter(self.engine, self.budget, values, days, model.geometry)
         fraction = len(values) / (len(values) + n_seen)
+        if isinstance(model, Profiles) and days is not None:
+            model = model.clone()
+            model.move_toward(torch.cat(filled) - model.prior_mean(days), days, fraction)
+            return Fit(model, Progress(log_likelihoods=[float(model.log_prob(surfaces).sum())]))
+        fitter = CandidateFitter(
+            self.engine, self.budget, values, days, model.geometry, model.errors_at_nodes(surfaces)
+        )
         model = fitter.with_mean(model, torch.cat(filled), fraction)
         if isinstance(model, Autoregression):
             return fitter.continue_autoregression(model, 1, fraction)

@@ -18,11 +18,17 @@ from mssr_torch.models.autoregression.smoother import by_step, step_numbers
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.gp.blocks import Blocks, BlockSampler
 from mssr_torch.models.gp.start import FINE, MEAN_STRENGTH, in_time, smooth_term
+from mssr_torch.models.profiles import Profiles
+from mssr_torch.models.profiles.folding import Folding
 from mssr_torch.models.series import SeriesModel
+from mssr_torch.models.series.posterior import trusted
 from mssr_torch.recipes.gp.channels import channel_weights
 from mssr_torch.recipes.gp.settings import SETTINGS
+from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.seasons import date_weights, find_seasons, profiles
+from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
@@ -50,6 +56,7 @@ class CandidateFitter:
     values: Tensor
     days: Tensor | None
     geometry: Geometry
+    errors: Tensor | None = None  # (n, d) known variances
     _timeline: Timeline | None = None  # an empirical kernel's tables are slow to estimate, so they are kept
 
     def anomalies(self, model: SeriesModel) -> Tensor:
@@ -71,9 +78,10 @@ class CandidateFitter:
             wanted = int((~anomalies.isnan()).sum()) // SETTINGS.readings_a_batch
             count = self.budget.repeats(min(max(wanted, SETTINGS.fewest_batches), SETTINGS.most_batches))
         rng = np.random.default_rng(self.engine.seed() if seed is None else seed)
-        timeline = self._timeline if self._timeline and self._timeline.tables else model.timeline(self.days, anomalies)
-        self._timeline = timeline
-        return BlockSampler(anomalies, self.geometry, timeline, rng, self._channel_weights.numpy()).draw(count)
+        if self._timeline is None or not self._timeline.tables:
+            self._timeline = model.timeline(self.days, trusted(anomalies, self.errors))
+        weights = self._channel_weights.numpy()
+        return BlockSampler(anomalies, self.geometry, self._timeline, rng, weights, self.errors).draw(count)
 
     def train(self, model: SpaceTimeGP, name: str, blocks: list[Blocks] | None = None, rate_factor: float = 1.0) -> Fit:
         """A copy of the model after Adam, at that factor on the usual learning rate."""
@@ -112,6 +120,18 @@ class CandidateFitter:
 
     # The mean
 
+    def fit_seasons(self, model: SpaceTimeGP, year: float | None) -> dict[float, float]:
+        """Give the mean the cycles and the trend that the record supports, in place. Returns each cycle's strength."""
+        if self.days is None or model.step is None or len(self.values) < RULES.few_dates:
+            return {}
+        anomalies = trusted(self.anomalies(model), self.errors)
+        seasons, strengths = find_seasons(anomalies, self.days, model.step, year)
+        if seasons:
+            waves = seasons.waves(self.days)
+            cycles = [profiles(channel, waves) for channel in anomalies.chunk(self.geometry.channels, 1)]
+            model.set_seasons(seasons, torch.cat(cycles, 1))
+        return dict(zip(seasons.periods, strengths, strict=True))
+
     def with_mean(self, model: M, filled: Tensor, fraction: float = 1.0) -> M:
         """A copy with β and its cycles moved, node by node, that far toward those of an (n, d) series without gaps."""
         model = model.clone()
@@ -123,10 +143,12 @@ class CandidateFitter:
         if self.days is not None:
             design = torch.cat([design, model.waves(self.days)], 1)
         design = design[dates_read].double()
+        anomalies = (filled - model.prior_mean(self.days))[dates_read]
+        weighted = design.T if self.days is None else design.T * date_weights(anomalies)
         ridge = 1e-2 * len(design) * torch.eye(design.shape[1], dtype=torch.float64)
         ridge[0, 0] = 0
-        projection = torch.linalg.solve(design.T @ design + ridge, design.T).to(filled)
-        change = projection @ (filled - model.prior_mean(self.days))[dates_read]
+        projection = torch.linalg.solve(weighted @ design + ridge, weighted).to(filled)
+        change = projection @ anomalies
 
         # A node moves as far as its readings warrant. One without any was kriged from the rest.
         counts = observed.sum(0).to(filled)
@@ -207,7 +229,7 @@ class CandidateFitter:
     def fit_autoregression(self, kernels: SpaceTimeGP) -> Fit:
         """At the nodes that report. The kernels stay only to krige the others from them."""
         nodes = (~self.values.isnan()).any(0).nonzero()[:, 0]
-        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.periods)
+        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.seasons)
         model.take_mean_of(kernels)
         timeline = model.timeline(self.days, self.values)
         series = by_step(linear_in_time(self.anomalies(model)[:, nodes], timeline.steps), step_numbers(timeline))
@@ -224,4 +246,37 @@ class CandidateFitter:
         model, progress = self.engine.run(model, Prebuilt.for_em([segments], self.engine.processes), stage)
         gains = np.diff(progress.objectives[-2:]) / int(segments.counts.sum())
         progress.converged = bool(len(gains) and gains[0] <= SETTINGS.em_tol)
+        return Fit(model.cpu(), progress)
+
+    # Profiles
+
+    def folding(self, strengths: dict[float, float], step: float) -> Folding | None:
+        """Along the shortest cycle that is strong and has whole steps, if its array is of a fit size."""
+        assert self.days is not None
+        for period, strength in sorted(strengths.items()):
+            if strength > SETTINGS.strong_cycle and abs(period / step - round(period / step)) < SETTINGS.whole_steps:
+                found = Folding.of(self.days[~self.values.isnan().all(1)], period, step)
+                sides = len(found.repeats), len(found.phases)
+                return found if SETTINGS.min_folded <= min(sides) and max(sides) <= SETTINGS.max_folded else None
+        return None
+
+    def fit_profiles(self, kernels: SpaceTimeGP, folding: Folding) -> Fit:
+        """At the nodes that report. Of the kernels' mean, only the trend stays."""
+        assert self.days is not None
+        levels = self.values.nanmean(0)
+        nodes = levels.argsort(stable=True)[: int((~levels.isnan()).sum())]  # an order that no table's columns change
+        plain = kernels.clone()
+        trend = Seasons(trend=kernels.seasons.trend)
+        plain.set_seasons(trend, kernels.cycles[len(kernels.cycles) - len(trend) :])
+        model = Profiles(kernels.basis, len(nodes), self.geometry, kernels.step, trend, folding)
+        model.take_mean_of(plain)
+        model.regress_on(nodes, kernels.covariance_matrix())
+        # Busy days scale a profile up from the lowest values, so it is those that the products start from.
+        anomalies = self.anomalies(model)[:, nodes] + model.means[0, nodes].float()
+        lowest = anomalies.nan_to_num(torch.inf).min()
+        model.means += (model.loadings @ (lowest - model.means[0, nodes].float())).to(model.means)
+        folded = model.start_from(self.anomalies(model), self.days)
+        stage = Stage("profiles", self._passes(SETTINGS.profile_iterations), scored=False, final=True)
+        model, progress = self.engine.run(model, Prebuilt.for_em([folded], self.engine.processes), stage)
+        progress.converged = progress.n_iter >= SETTINGS.profile_iterations
         return Fit(model.cpu(), progress)

@@ -1,4 +1,4 @@
-"""A node at every pixel or station, and the cycles that a record can show."""
+"""A node at every pixel or station."""
 
 from dataclasses import replace
 
@@ -10,12 +10,10 @@ from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.nodal import ClosedNodalBasis
 from mssr_torch.kernels import Geometry
 from mssr_torch.kernels.layout import geometry_of
-from mssr_torch.models.series.model import HARMONICS
 from mssr_torch.recipes import domain
 from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.surfaces import Description, Surfaces, Times
-from mssr_torch.surfaces.times import typical_step
+from mssr_torch.surfaces import Description, Surfaces
 
 
 def lay_out(sites: Tensor, sample: Surfaces, about: Description) -> tuple[Basis, Geometry]:
@@ -45,10 +43,3 @@ def _knots(geometry: Geometry, sample: Surfaces) -> tuple[int, ...]:
     if count < 2 ** len(sides) or sample.counts.count_nonzero() < SETTINGS.min_knot_dates:
         return ()
     return tuple(int(k) for k in np.maximum(2, np.round(sides * (count / sides.prod()) ** (1 / len(sides)))))
-
-
-def cycles_in(times: Times | None) -> list[float]:
-    """The day and the year, if the record is about twice as long and its steps are fine enough."""
-    if times is None or times.year is None or (step := typical_step(times.days)) is None:
-        return []
-    return [period for period in (1.0, times.year) if np.ptp(times.days) / 1.9 > period > (2 * HARMONICS + 1) * step]

@@ -1,6 +1,7 @@
 """Choosing among the models of a series on held-out values, and calibrating the winner there."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -39,9 +40,17 @@ class ModelSelection:
     """
 
     def __init__(
-        self, engine: Engine, budget: Budget, plan: Plan, values: Tensor, days: Tensor | None, geometry: Geometry
+        self,
+        engine: Engine,
+        budget: Budget,
+        plan: Plan,
+        values: Tensor,
+        days: Tensor | None,
+        geometry: Geometry,
+        errors: Tensor | None = None,
     ) -> None:
         self.plan = plan
+        self.errors = errors
         self.values = values
         self.days = days
         generator = torch.Generator().manual_seed(engine.seed())
@@ -55,7 +64,7 @@ class ModelSelection:
         if not (observed & ~self.hidden).any():
             self.hidden.zero_()
         self.train = values.masked_fill(self.hidden, torch.nan)
-        self.fitter = CandidateFitter(engine, budget, self.train, days, geometry)
+        self.fitter = CandidateFitter(engine, budget, self.train, days, geometry, errors)
 
     def error(self, filled: Tensor) -> float:
         """The root mean square at the held-out readings."""
@@ -73,7 +82,8 @@ class ModelSelection:
         solved = []
         for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
             days = None if self.days is None else self.days[window.whole]
-            posterior = NodePosterior(fit.model, train[window.whole], days, screen=False, slack=SETTINGS.slack)
+            errors = None if self.errors is None else self.errors[window.whole]
+            posterior = NodePosterior(fit.model, train[window.whole], days, False, SETTINGS.slack, errors)
             filled[window.whole][window.core] = posterior.mean[window.core]
             solved.append((window, posterior))
         return Candidate(
@@ -87,15 +97,31 @@ class ModelSelection:
             second.filled.where(both, torch.nan)
         )
 
-    def run(self, blank: SpaceTimeGP) -> Candidate:
-        """Kernels, against a covariance learned along the axis that the other repeats most often."""
+    def run(self, blank: SpaceTimeGP, year: float | None) -> Candidate:
+        """The best candidate. ``year`` is its length in days, if the times are dates."""
         blank.means[0] = start.broad_mean(self.train, blank.geometry)
-        kernels = self.fitter.fit_kernels(blank)
+        strengths = self.fitter.fit_seasons(blank, year)
+        self.kernels = self.fitter.fit_kernels(blank)
+        best = self._unfolded(self.kernels)
+        if "profiles" in self.plan.candidates and (folding := self.fitter.folding(strengths, blank.step or 1.0)):
+            profiles = self._scored("profiles", self.fitter.fit_profiles(self.kernels.model, folding))
+            return best if self._beats(best, profiles) else profiles
+        return best
+
+    def finished(self, best: Candidate) -> Candidate:
+        """Profiles know each single repeat, so they must see the readings that were held out too."""
+        if best.name != "profiles":
+            return best
+        fit = replace(self.fitter, values=self.values).fit_profiles(self.kernels.model, best.model.folding)
+        return best._replace(model=fit.model, progress=fit.progress)
+
+    def _unfolded(self, kernels: Fit) -> Candidate:
+        """Kernels, against a covariance learned along the axis that the other repeats most often."""
         if "autoregression" in self.plan.candidates:
             return self._kernels_or_autoregression(kernels)
         if "dates" in self.plan.candidates and (with_dates := self._with_dates(kernels.model)) is not None:
             # Such terms hold each pixel's mean already, so the fill serves only to calibrate.
-            return self._scored("dates", with_dates, nodes=richest_core(blank.geometry, self.hidden))
+            return self._scored("dates", with_dates, nodes=richest_core(self.fitter.geometry, self.hidden))
         best = self._scored("kernels", kernels)
         if len(self.train) > 1:
             best = best._replace(model=self.fitter.with_mean(best.model, best.filled))
@@ -142,7 +168,8 @@ class ModelSelection:
         nodes = nodes[:: 1 + len(nodes) * len(self.values) // SETTINGS.calibration_cells]
         errors = (best.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
         for window, posterior in best.solved:
-            errors[window.whole][window.core] /= posterior.solver.variance(nodes)[window.core].sqrt()
+            known = 0 if self.errors is None else self.errors[window.whole, nodes]
+            errors[window.whole][window.core] /= (posterior.solver.variance(nodes) + known)[window.core].sqrt()
         is_empty = self.train.isnan().all(1)
         basis = best.model.basis
         channel = nodes // basis.plane.n_nodes

@@ -33,6 +33,16 @@ class GPSettings:
     patterns_promise: float = 1.15
     few_cells: int = 400_000
 
+    # Profiles
+    #: They are tried for a cycle that explains this share of the variance, and is this near to a whole number of steps.
+    strong_cycle: float = 0.2
+    whole_steps: float = 0.05
+    #: The fewest and the most repeats, and phases. Eigenvectors need a few, and cost the cube of many.
+    min_folded: int = 6
+    max_folded: int = 400
+    #: After this many iterations of EM, the eigenvectors begin to learn the draws' own noise.
+    profile_iterations: int = 3
+
     # Channels
     #: One whose structure is below this starts partly as noise. The smooth terms keep at least this share of it.
     structured: float = 0.2

@@ -30,7 +30,8 @@ NOISE_FACTORS = tuple(2 ** (k / 6) for k in range(-18, 19))
 COMPONENT_COUNTS = (3, 9, 27)
 # A class with fewer surfaces for each node than this shares the pooled covariance, and so its factorisation.
 MIN_SURFACES_A_NODE = 0.04
-# All classes share the kernel. Each that takes part in its fit costs a factorisation, and this many are enough.
+# All classes share the kernel. Each that takes part in its fit costs a factorisation, and this many are enough to
+# classify. Fills depend on it more.
 KERNEL_CLASSES = 5
 # Fewer members than this cannot shape a covariance.
 MIN_MEMBERS = 12
@@ -60,7 +61,8 @@ def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, l
     structure = STRUCTURES[blank.covariance.kind]
     moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
     size = recipe.budget.kernel_surfaces(seconds_each(blank, surfaces) * structure.kernel_cost)
-    has_turn = labels % math.ceil((int(labels.max()) + 1) / KERNEL_CLASSES) == 0
+    one_in = math.ceil((int(labels.max()) + 1) / KERNEL_CLASSES) if recipe.problem.goal == "classify" else 1
+    has_turn = labels % one_in == 0
     few = has_turn.clone()
     few[has_turn] = draw_rows(labels[has_turn], size, engine.generator)
     length = None if is_auto(settings.kernel_range) else float(settings.kernel_range)

@@ -1,0 +1,119 @@
+"""New places, forecasts, cycles and wild dates on public series, with default settings."""
+
+import time
+
+import numpy as np
+import torch
+import xarray as xr
+from common import Bench, data_folder, table
+from real_gaps import Z_90
+
+from mssr_torch import SurfaceImputer
+from mssr_torch.selection import baselines
+
+LEADS = 7
+
+
+def _stations(name: str) -> xr.DataArray:
+    data = np.load(data_folder() / f"stations/{name}.npz")
+    where = {key: ("station", data[key].astype(float)) for key in ("lon", "lat", "altitude") if key in data}
+    return xr.DataArray(data["values"], {"time": data["time"].astype("datetime64[ns]")} | where, ("time", "station"))
+
+
+def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean((estimate - truth) ** 2)))
+
+
+def _covered(imputer: SurfaceImputer, mean: np.ndarray, std: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """1 where the 90% interval holds the truth, and NaN where there is none."""
+    lower, upper = (end.numpy() for end in imputer.model_.link.interval(torch.tensor(mean), torch.tensor(std), Z_90))
+    return np.where(np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))
+
+
+def pm10(way: str, seed: int) -> dict[str, float]:
+    """Every tenth station, in three folds: blank at the fit, or named afterwards, perhaps with its altitude."""
+    whole = _stations("german_pm10")
+    found = []
+    for fold in range(3):
+        is_new = xr.DataArray(np.arange(whole.shape[1]) % 10 == fold, dims="station")
+        given = whole.where(~is_new) if way == "blank" else whole[:, ~is_new]
+        given = (
+            given.reset_coords("altitude", drop=True)
+            if way != "altitude"
+            else given.rename("pm10").reset_coords("altitude")
+        )
+        imputer = SurfaceImputer(random_state=seed).fit(given)
+        if way == "blank":
+            mean, std = (part[:, is_new].values for part in imputer.transform(given, return_std=True))
+        else:
+            mean, std = imputer.predict_at(given, whole.station[is_new].to_dataframe(name="_"), return_std=True)
+        truth = whole[:, is_new].values
+        found.append([mean, truth, _covered(imputer, mean, std, truth)])
+    mean, truth, covered = np.concatenate(found, 2)
+    return {"rmse": _rmse(mean, truth), "coverage": np.nanmean(covered)}
+
+
+def wind(seed: int) -> dict[str, float]:
+    """Fit on 5000 days, and forecast from every twentieth of the later ones."""
+    whole = _stations("irish_wind")
+    imputer = SurfaceImputer(random_state=seed).fit(whole[:5000])
+    origins = np.arange(5100, 6481, 20)
+    mean, std = np.stack([imputer.forecast(whole[:origin], LEADS, return_std=True) for origin in origins], 1)
+    rows = origins[:, None] + np.arange(LEADS)
+    truth = whole.values[rows]
+    days = torch.arange(len(whole), dtype=torch.float64)
+    seasonal = baselines.seasonal_fit(torch.tensor(whole.values).where(days[:, None] < 5000, torch.nan), days, 365.2425)
+    estimates = {
+        "rmse": mean,
+        "persistence": whole.values[origins - 1, None].repeat(LEADS, 1),
+        "seasonal": seasonal.numpy()[rows],
+    }
+    scores = {f"{name} {k + 1}": _rmse(own[:, k], truth[:, k]) for name, own in estimates.items() for k in range(LEADS)}
+    return scores | {f"coverage {k + 1}": x for k, x in enumerate(_covered(imputer, mean, std, truth).mean((0, 2)))}
+
+
+def _filled(given: xr.DataArray, hidden: np.ndarray, seed: int) -> tuple[np.ndarray, dict[str, float]]:
+    start = time.perf_counter()
+    shown = given.where(~hidden)
+    imputer = SurfaceImputer(random_state=seed).fit(shown)
+    mean, std = (part.values for part in imputer.transform(shown, return_std=True))
+    truth = given.where(hidden).values
+    coverage = np.nanmean(_covered(imputer, mean, std, truth))
+    print(imputer.choices_, imputer.calibration_, flush=True)
+    return mean, {"rmse": _rmse(mean, truth), "coverage": coverage, "seconds": time.perf_counter() - start}
+
+
+def metro(mask: str, seed: int) -> dict[str, float]:
+    hidden = np.load(data_folder() / "stations/hangzhou_metro.npz")[f"hide_{mask}"]
+    return _filled(_stations("hangzhou_metro"), hidden, seed)[1]
+
+
+def landsat(seed: int) -> dict[str, float]:
+    data = np.load(data_folder() / "fields/landsat.npz")
+    given = xr.DataArray(data["values"], {"time": data["time"].astype("datetime64[ns]")}, ("time", "y", "x"))
+    mean, scores = _filled(given, data["hide"], seed)
+    truth = given.where(data["hide"]).values
+    whole = given.where(~data["hide"]).isnull().all(("y", "x")).values
+    return scores | {"whole dates": _rmse(mean[whole], truth[whole]), "others": _rmse(mean[~whole], truth[~whole])}
+
+
+def main() -> None:
+    bench = Bench(__doc__, ["pm10", "wind", "metro", "landsat"])
+    if "pm10" in bench.parts:
+        rows = [[way, *bench.mean(pm10, way).values()] for way in ("blank", "named", "altitude")]
+        table("German PM10 at withheld stations", ["Stations", "RMSE", "Coverage"], rows)
+    if "wind" in bench.parts:
+        found = bench.mean(wind)
+        names = "rmse", "persistence", "seasonal", "coverage"
+        rows = [[lead, *(found[f"{name} {lead}"] for name in names)] for lead in range(1, LEADS + 1)]
+        table("Irish wind", ["Days ahead", "RMSE", "Persistence", "Seasonal fit", "Coverage"], rows)
+    if "metro" in bench.parts:
+        rows = [[mask, *bench.mean(metro, mask).values()] for mask in ("random", "days", "blackouts")]
+        table("Hangzhou metro", ["Hidden", "RMSE", "Coverage", "Seconds"], rows)
+    if "landsat" in bench.parts:
+        found = bench.mean(landsat)
+        table("Landsat", ["RMSE", "Coverage", "Seconds", "RMSE, whole dates", "RMSE, others"], [list(found.values())])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""Estimates at places or times that the input does not have, in a file of the input's own kind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.data.rasters import Raster, opened
+from mssr_torch.data.writers.sheets import TextTarget
+from mssr_torch.errors import InputError
+from mssr_torch.files import atomic
+from mssr_torch.surfaces import Description, Grid, Times
+from mssr_torch.surfaces.times import EPOCH
+
+FORMATS = ("auto", "csv", "netcdf", "geotiff", "npz")
+
+
+def form_of(collection: Collection) -> Any:
+    """The form of the input file itself, beneath any channels or added dates."""
+    form: Any = collection.form
+    while inner := getattr(form, "given", None) or next(iter(getattr(form, "parts", ())), None):
+        if not isinstance(inner, Collection):
+            break
+        form = inner.form
+    return form
+
+
+def own_format(collection: Collection) -> str:
+    kind = type(form_of(collection)).__name__
+    return {"NetCDFForm": "netcdf", "GeoTiffForm": "geotiff", "TableForm": "csv", "WideForm": "csv"}.get(kind, "npz")
+
+
+def axis_names(about: Description, dim: int) -> tuple[str, ...]:
+    return about.axis_names or ("x", "y", "z")[:dim]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """k surfaces at q places.
+
+    Attributes:
+        ids: (k,) their names.
+        places: what to write of each place: its coordinates, and whatever else the user gave.
+        grid: if the places are its ``sites``.
+        mean, std: (k, q, channels).
+    """
+
+    collection: Collection
+    ids: np.ndarray
+    times: Times | None
+    places: pd.DataFrame
+    grid: Grid | None
+    mean: np.ndarray
+    std: np.ndarray
+
+    def _fields(self) -> dict[str, tuple[np.ndarray, str | None]]:
+        """Each (k, q) field by its name, with its units."""
+        about = self.collection.about
+        fields: dict[str, tuple[np.ndarray, str | None]] = {}
+        for c, own in enumerate(about.channels or [about]):
+            name = (own.variable or "value").replace("/", "_")
+            fields |= {name: (self.mean[..., c], own.units), f"{name}_std": (self.std[..., c], own.units)}
+        return fields
+
+    def write(self, stem: Path, kind: str = "auto") -> None:
+        kind = own_format(self.collection) if kind == "auto" else kind
+        if kind == "geotiff" and self.grid is None:
+            kind = "csv"
+        {"csv": self._table, "netcdf": self._netcdf, "geotiff": self._geotiff, "npz": self._arrays}[kind](stem)
+
+    def _table(self, stem: Path) -> None:
+        rows = self.places.iloc[np.tile(np.arange(len(self.places)), len(self.ids))].reset_index(drop=True)
+        ids = pd.DataFrame({self.collection.id_name: self.ids.repeat(len(self.places))})
+        fields = pd.DataFrame({name: field.ravel() for name, (field, _) in self._fields().items()})
+        table = pd.concat([ids, rows.drop(columns=[*ids, *fields], errors="ignore"), fields], axis=1)
+        TextTarget().save(stem, table)
+
+    def _arranged(self, field: np.ndarray) -> np.ndarray:
+        return field if self.grid is None else arranged(self.grid, field)
+
+    def _arrays(self, stem: Path) -> None:
+        arrays: Any = {name: self._arranged(field) for name, (field, _) in self._fields().items()}
+        with atomic(stem.with_suffix(".npz")) as path, path.open("wb") as file:
+            np.savez(file, ids=self.ids.astype(str), **arrays)
+
+    def _netcdf(self, stem: Path) -> None:
+        import xarray as xr
+
+        dims, coords = netcdf_axes(self.collection.about, self.grid, self.places)
+        if self.times is None:
+            coords["surface"] = ("surface", self.ids.astype(str))
+        else:
+            units = {"units": EPOCH, "calendar": self.times.calendar} if self.times.calendar else {}
+            coords["time"] = ("time", self.times.days, units)
+        dims = ("surface" if self.times is None else "time", *dims)
+        variables = {
+            name: (dims, self._arranged(field), {"units": units} if units else {})
+            for name, (field, units) in self._fields().items()
+        }
+        with atomic(stem.with_suffix(".nc")) as path:
+            xr.Dataset(variables, coords).to_netcdf(path)
+
+    def _geotiff(self, stem: Path) -> None:
+        """A file for each field, with a band for each surface."""
+        assert self.grid is not None
+        profile = geotiff_profile(self.collection, self.grid) | {"dtype": "float32", "nodata": np.nan}
+        for name, (field, units) in self._fields().items():
+            target = stem / f"{name}.tif"
+            with atomic(target, sidecar=".aux.xml") as path, opened(path, "w", count=len(field), **profile) as file:
+                file.write(self._arranged(field).astype(np.float32))
+                file.descriptions = tuple(self.ids.astype(str))
+                file.units = (units or "",) * len(field)
+
+
+def arranged(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """(..., u) values at a grid's sites as arrays without its axes of length one, with NaN outside its domain."""
+    flat = np.full((*values.shape[:-1], len(grid.points)), np.nan, np.result_type(values, np.float32))
+    flat[..., grid.entries.numpy()] = values
+    return flat.reshape(*values.shape[:-1], *(size for size in grid.shape if size > 1))
+
+
+def netcdf_axes(about: Description, grid: Grid | None, places: pd.DataFrame) -> tuple[Sequence[str], dict[str, Any]]:
+    """The dimensions of one surface, and their coordinates."""
+    names = axis_names(about, 3 if grid is None else grid.sites.shape[1])
+    degrees = ("degrees_east", "degrees_north")
+    units = {names[k]: {"units": own} for k, own in zip(about.geographic or (), degrees, strict=False)}
+    if grid is None:
+        return ["station"], {str(k): ("station", own.to_numpy(), units.get(str(k), {})) for k, own in places.items()}
+    axes = zip(names[::-1], (axis for axis in grid.axes if len(axis) > 1), strict=True)
+    coords = {name: (name, axis, units.get(name, {})) for name, axis in axes}
+    if about.places is not None and about.places.shape[:-1] == grid.shape:
+        pairs = zip(("lon", "lat"), np.moveaxis(about.places, -1, 0), degrees, strict=True)
+        coords |= {name: (names[::-1], own, {"units": unit}) for name, own, unit in pairs}  # type: ignore[misc]
+    return names[::-1], coords
+
+
+def geotiff_profile(collection: Collection, grid: Grid) -> dict[str, Any]:
+    """Where a grid lies: as the input's own raster does, or else by its even coordinates."""
+    from rasterio.transform import Affine
+
+    if len(grid.shape) != 2:
+        raise InputError("a GeoTIFF holds maps of two coordinates: choose netcdf")
+    height, width = grid.shape
+    profile = {"height": height, "width": width, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
+    raster: Raster | None = next(iter(getattr(form_of(collection), "rasters", ())), None)
+    own = (collection.about.channels[0].grid if collection.about.channels else collection.source.grid) or grid
+    if raster is not None and grid.shape == own.shape:
+        return profile | {"crs": raster.crs, "transform": raster.transform}
+    y, x = grid.axes
+    if not all(np.allclose(np.diff(axis), axis[1] - axis[0], rtol=1e-3, atol=0) for axis in grid.axes):
+        raise InputError("a GeoTIFF needs evenly spaced coordinates: choose netcdf")
+    dx, dy = x[1] - x[0], y[1] - y[0]
+    crs = raster.crs if raster is not None else "EPSG:4326" if collection.about.geographic == (0, 1) else None
+    return profile | {"crs": crs, "transform": Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2)}

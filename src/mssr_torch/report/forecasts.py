@@ -1,0 +1,53 @@
+"""Fans: the recent readings at a few places, and the forecast's intervals after them."""
+
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.data.writers.estimates import Estimates, axis_names
+from mssr_torch.models.link import Link
+from mssr_torch.report.canvas import spread_rows
+from mssr_torch.report.charts import plain, time_axis
+from mssr_torch.report.page import Report
+
+PLACES = 4
+LEVELS = 0.9, 0.7, 0.5
+# The readings go back this many horizons, and at least this many dates.
+PAST_HORIZONS = 4
+MIN_PAST = 30
+
+
+def add_fans(report: Report, link: Link, whole: Collection, forecast: Estimates) -> None:
+    """Of the first channel, from a collection in time order."""
+    rows = torch.arange(len(whole))[-max(MIN_PAST, PAST_HORIZONS * len(forecast.ids)) :]
+    past = whole.source.take(rows).dense()
+    sites = whole.source.sites
+    dim = whole.about.dim(whole.source)
+    counts = (~past.isnan()).sum(0) * (sites[:, -1] == 0 if whole.about.channels else 1)
+    busiest = (counts >= counts.max() / 2).nonzero()[:, 0]
+    chosen = busiest[spread_rows(len(busiest), PLACES)]
+    places = torch.tensor(forecast.places[list(axis_names(whole.about, dim))].to_numpy(float))
+    before = time_axis(whole.about.times, len(whole))[rows.numpy()]
+    after = time_axis(forecast.times, len(forecast.ids))
+
+    figure = Figure((9.6, 0.7 + 1.5 * len(chosen)), layout="constrained")
+    panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
+    for axes, site in zip(panels, chosen, strict=True):
+        place = int((places - sites[site, :dim]).norm(dim=1).argmin())
+        mean, std = (torch.from_numpy(layer[:, place, 0]) for layer in (forecast.mean, forecast.std))
+        for k, level in enumerate(LEVELS):
+            ends = [
+                end.numpy() for end in link.of_channel(0).interval(mean, std, NormalDist().inv_cdf((1 + level) / 2))
+            ]
+            style = {"color": str(0.85 - 0.13 * k), "linewidth": 0 if len(after) > 1 else 6, "label": f"{level:.0%}"}
+            axes.fill_between(after, *ends, **style)
+        axes.plot(before, past[:, site], ".-", color="black", markersize=3, linewidth=0.5, label="observed")
+        axes.plot(after, mean, ".-", color="tab:blue", markersize=3, label="forecast")
+        title = ", ".join(f"{x:.5g}" for x in np.asarray(sites[site, :dim]))
+        axes.set_title(plain(f"at {title}", 60), fontsize=8, loc="left", pad=2)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=5, fontsize=8, frameon=False)
+    panels[-1].tick_params("x", labelrotation=30)
+    report.add("forecast", "The latest readings at some places, and the forecast with its intervals", figure)

@@ -1,0 +1,159 @@
+"""Finding the cycles and the trend that a record supports, and each place's own share in them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mssr_torch.numerics import linalg
+from mssr_torch.surfaces.seasons import Seasons
+
+
+@dataclass(frozen=True)
+class SeasonSettings:
+    #: A cycle must be there about twice, and have more than this many steps.
+    min_repeats: float = 1.9
+    min_steps: float = 3.0
+    #: The numbers of harmonics that are tried, until two in a row gain nothing. A rush hour needs the highest.
+    ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
+    #: More harmonics must lower the held-out squared error by this share.
+    min_gain: float = 0.005
+    #: A trend must gain this much on the last third of the record and on the first. Wandering seldom does both.
+    min_trend_gain: float = 0.05
+    min_trend_dates: int = 12
+    #: Dates are held out in runs, since neighbours are alike: this many runs, dealt into this many folds.
+    runs: int = 20
+    folds: int = 5
+    #: This many places settle the choice.
+    places: int = 24
+    #: The ridge on each wave is worth this many readings.
+    ridge: float = 1.0
+    #: A date whose squared misfit is above this many times the median counts for less, in proportion.
+    ordinary: float = 3.0
+
+
+SETTINGS = SeasonSettings()
+
+
+class Found(NamedTuple):
+    seasons: Seasons
+    strengths: list[float]  # for each cycle, the share of the held-out squared error that it removes
+
+
+def date_weights(misfits: Tensor) -> Tensor:
+    """(n,) from (n, d) misfits with NaN in the gaps: 1 for an ordinary date, and less for a wild one."""
+    squares = misfits.square().nanmean(1)
+    return (SETTINGS.ordinary * squares.nanmedian() / squares).nan_to_num(1.0).clamp(max=1)
+
+
+def _with_constant(waves: Tensor) -> Tensor:
+    return torch.nn.functional.pad(waves.double(), (1, 0), value=1)
+
+
+def _normal_equations(values: Tensor, design: Tensor, weights: Tensor) -> Tensor:
+    """(d, k, k + 1) each place's Gram matrix, with the right-hand side as a last column."""
+    weighted = (~values.isnan() * weights[:, None]).T.double()[:, None] * design.T
+    right = weighted @ values.T.double().nan_to_num()[..., None]
+    return torch.cat([weighted @ design, right], 2)
+
+
+def _solved(equations: Tensor) -> Tensor:
+    """(k, d) coefficients. The first, the constant's, has next to no ridge."""
+    ridge = SETTINGS.ridge * torch.eye(equations.shape[1], dtype=equations.dtype)
+    ridge[0, 0] = 1e-6
+    return torch.linalg.solve(equations[..., :-1] + ridge, equations[..., -1]).T
+
+
+def regression(values: Tensor, waves: Tensor, weights: Tensor) -> Tensor:
+    """(1 + k, d) of each place's (n, d) values, with NaN in the gaps, on a constant and (n, k) waves."""
+    design = _with_constant(waves)
+    parts = linalg.chunks(values.shape[1], design.numel())
+    return torch.cat([_solved(_normal_equations(values[:, part], design, weights)) for part in parts], 1).to(values)
+
+
+def fitted(coefficients: Tensor, waves: Tensor) -> Tensor:
+    """(n, d) from ``regression``'s result."""
+    return coefficients[0] + waves.to(coefficients) @ coefficients[1:]
+
+
+def profiles(values: Tensor, waves: Tensor) -> Tensor:
+    """(k, d) each place's coefficients on (n, k) waves.
+
+    Places are read on different dates, so the weather that a date shares is taken out first, and fitted once for all.
+    """
+    own = values.nanmean(0)
+    weights = date_weights(values - own)
+    for _ in range(3):
+        levels = (values - own).nanmean(1, keepdim=True)
+        shared = regression(levels, waves, weights)
+        coefficients = regression(values - levels, waves, weights)
+        own = fitted(coefficients, waves)
+        weights = date_weights(values - own - fitted(shared, waves))
+    return (coefficients + shared)[1:]
+
+
+class _Judge:
+    """Scores seasons by each of a few places' own regression, on dates that it has not seen."""
+
+    def __init__(self, values: Tensor, days: Tensor) -> None:
+        counts = (~values.isnan()).sum(0)
+        places = (counts >= counts.max() / 2).nonzero()[:, 0]
+        places = places[values[:, places].nanmean(0).argsort()]  # so that the order of the places does not matter
+        values = values[:, places[:: 1 + len(places) // SETTINGS.places]]
+        is_read = ~values.isnan().all(1)
+        self.values = values[is_read]
+        self.days = days[is_read]
+        self.weights = date_weights(self.values - self.values.nanmedian(0).values)
+        self.position = torch.arange(len(self.days)) / len(self.days)
+
+    def errors(self, seasons: Seasons, fold: Tensor) -> Tensor:
+        """(folds,) the weighted squared error of each fold's dates, under a fit to the others."""
+        design = _with_constant(seasons.waves(self.days))
+        folds = [fold == k for k in fold.unique()]
+        parts = [_normal_equations(self.values[own], design[own], self.weights[own]) for own in folds]
+        total = torch.stack(parts).sum(0)
+        misfits = [
+            self.values[own] - design[own] @ _solved(total - part) for own, part in zip(folds, parts, strict=True)
+        ]
+        return torch.stack(
+            [self.weights[own].double() @ x.square().nansum(1) for own, x in zip(folds, misfits, strict=True)]
+        )
+
+    def error(self, seasons: Seasons) -> float:
+        return float(self.errors(seasons, (self.position * SETTINGS.runs).long() % SETTINGS.folds).sum())
+
+    def with_trend(self, seasons: Seasons) -> Seasons:
+        """With a trend, if that is supported."""
+        half = float(self.days[-1] - self.days[0]) / 2
+        if len(self.days) < SETTINGS.min_trend_dates or not half:
+            return seasons
+        sloping = replace(seasons, trend=(float(self.days[0]) + half, half / 2))
+        thirds = (3 * self.position).long()
+        ratios = self.errors(sloping, thirds) / self.errors(seasons, thirds)
+        return sloping if ratios[[0, 2]].max() < 1 - SETTINGS.min_trend_gain else seasons
+
+
+def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
+    """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
+    judge = _Judge(values, days)
+    best = judge.with_trend(Seasons())
+    span = float(days[-1] - days[0])
+    strengths = []
+    for period in () if year is None else (1.0, 7.0, year):
+        if not span / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
+            continue
+        before = best
+        first = lowest = judge.error(before)
+        failures = 0
+        for harmonics in (count for count in SETTINGS.ladder if 2 * count * step <= 1.01 * period):
+            error = judge.error(trial := before.with_cycle(period, harmonics))
+            failures = 0 if error < (1 - SETTINGS.min_gain) * lowest else failures + 1
+            if not failures:
+                best = trial
+                lowest = error
+            elif failures == 2:
+                break
+        if best is not before:
+            strengths.append(1 - lowest / first)
+    return Found(judge.with_trend(replace(best, trend=None)), strengths)

@@ -1,0 +1,109 @@
+"""``task=forecast``: the steps after the last, with a check on the end of the record beside two simple forecasts."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mssr_torch.data.collection import Collection
+from mssr_torch.errors import InputError, SettingError
+from mssr_torch.estimators import SurfaceImputer
+from mssr_torch.report import forecasts
+from mssr_torch.report.scores import FORECASTS, forecast_scores
+from mssr_torch.selection import baselines
+from mssr_torch.surfaces import Times
+from mssr_torch.tasks import datasets, selfcheck, settings
+from mssr_torch.tasks.elsewhere import Requests
+from mssr_torch.tasks.run import Run
+
+# The check forecasts from up to this many origins, and from fewer where they would take more than this many cells.
+MAX_ORIGINS = 8
+CHECKED_CELLS = 200_000
+# Readings that the baselines and the figure look back on.
+PAST_CELLS = 3_000_000
+
+
+def run(run: Run) -> None:
+    config = run.config
+    whole = in_time_order(run.main)
+    requests = _requests(run, whole)
+    n_checked = int(config.task.holdout * len(whole))
+    train = datasets.masked(config, whole, "train").subset(np.arange(len(whole) - n_checked))
+    parameters = settings.parameters(config, imputer=True)
+    if parameters["time"] == "auto" and parameters["method"] != "mixture":
+        parameters["time"] = True
+    imputer = run.fit(SurfaceImputer(**parameters), train)
+    if run.writes:
+        _check(run, imputer, whole, len(train))
+        apply(run, imputer, whole, requests)
+
+
+def in_time_order(collection: Collection) -> Collection:
+    datasets.check_dates(collection)
+    if collection.about.times is None:
+        raise InputError("a forecast needs the surfaces' times, and none were found: task=inspect shows what was read")
+    if collection.periods:
+        raise SettingError("data.angle", "a name", "nothing with task=forecast: add blank rows, and use task=impute")
+    return replace(collection, labels=None).subset(collection.about.times.order())
+
+
+def _requests(run: Run, whole: Collection) -> Requests:
+    assert whole.about.times is not None
+    return replace(Requests.of(run, whole), times=whole.about.times.following(run.config.task.horizon))
+
+
+def apply(run: Run, imputer: SurfaceImputer, whole: Collection, requests: Requests | None = None) -> None:
+    """Write the forecast from the end of a collection in time order."""
+    requests = requests or _requests(run, whole)
+    with run.noting_warnings():
+        found = requests.at_own_places(imputer, whole)
+    found.write(run.folder / "forecast", requests.kind)
+    requests = replace(requests, regions=None)
+    if requests.points is not None or requests.grid is not None:
+        requests.answer(run, imputer, whole, None)
+    run.report.choices |= imputer.choices_
+    run.draw(forecasts.add_fans, imputer.model_.link, whole, found)
+
+
+def _at_sites(imputer: SurfaceImputer, past: Collection, times: Times, sites: Tensor) -> list[Tensor]:
+    """The mean and the standard deviation, (k, q) each, at sites that may have a channel."""
+    dim = past.about.dim(past.source)
+    layers = imputer.predict_at(past.described, sites[:, :dim], return_std=True, at_times=times)
+    channel = sites[:, dim:].long().numpy().ravel() if past.about.channels else 0
+    return [torch.from_numpy(x.reshape(len(times), len(sites), -1)[:, np.arange(len(sites)), channel]) for x in layers]
+
+
+def _check(run: Run, imputer: SurfaceImputer, whole: Collection, n_train: int) -> None:
+    """Forecast the dates that the fit has not seen, from a few origins among them."""
+    times = whole.about.times
+    assert times is not None
+    source = whole.source
+    horizon = min(run.config.task.horizon, len(whole) - n_train)
+    if not horizon:
+        return
+    count = max(1, min(MAX_ORIGINS, CHECKED_CELLS // (horizon * len(source.sites))))
+    inside = imputer.model_.basis.contains(source.sites)
+    sites = source.sites[inside]
+    parts = []
+    for origin in np.unique(np.linspace(len(whole) - horizon, n_train, count).astype(int)):
+        rows = torch.arange(max(0, origin - max(2, PAST_CELLS // len(source.sites))), origin + horizon)
+        values = source.take(rows).dense()[:, inside].double()
+        days = torch.from_numpy(times.days)[rows]
+        past = values.index_fill(0, torch.arange(len(rows) - horizon, len(rows)), torch.nan)
+        if past.isnan().all():
+            continue
+        period = baselines.main_period(days[:-horizon], times.year)
+        simple = baselines.linear_in_time(past, days), baselines.seasonal_fit(past, days, period, with_trend=False)
+        ours = _at_sites(imputer, whole.subset(np.arange(origin)), times[origin : origin + horizon], sites)
+        parts.append(torch.stack([layer[-horizon:].double() for layer in (values, *ours, *simple)]))
+    for c, about in enumerate((whole.about.channels or [whole.about]) if parts else []):
+        own = sites[:, -1] == c if whole.about.channels else slice(None)
+        truth, mean, std, persistence, seasonal = torch.stack(parts, 1)[..., own]
+        scores = forecast_scores(truth, mean, std, imputer.model_.link.of_channel(c), persistence, seasonal)
+        prefix = f"{about.variable}/" if whole.about.channels else ""
+        run.metrics = {prefix + key: value for key, value in scores.items()} | run.metrics
+        for key, name in FORECASTS.items():
+            if scores.get(key, np.inf) < selfcheck.CLEARLY_BETTER * scores.get("rmse_forecast", 0):
+                errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_forecast']:.3g}"
+                run.note(f"{name} forecasts the end of the record better, with {errors}")
