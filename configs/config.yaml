@@ -38,6 +38,7 @@ model:
   features: auto
   slopes: auto # another name for features
   priors: null # classify: uniform, or a share for each class
+  smoothing: null # classify, cluster: auto lets neighbouring dates inform each other, as places do by default
   max_iter: 200
   tol: auto
   time: auto

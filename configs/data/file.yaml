@@ -35,3 +35,5 @@ samples: auto
 origin: auto
 errors: null
 covariates: null
+scale: null
+classes: null

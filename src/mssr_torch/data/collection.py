@@ -109,6 +109,7 @@ class Collection:
     label_name: str | None = None  # the column or file that the labels came from
     errors: Source | float | None = None  # the readings' known standard errors
     place_names: np.ndarray | None = None  # (u,) of stations that have nothing else
+    is_stack: bool = False  # whether its places are the samples, and not its surfaces
 
     @property
     def has_curves(self) -> bool:
@@ -217,6 +218,8 @@ class ReadOptions:
     origin: str = "auto"
     errors: Any = None
     covariates: Any = None
+    scale: Any = None
+    classes: Any = None
     groups: bool = False  # no key: whether the surfaces are to be classified or clustered
     curves: bool | None = None  # no key: whether the training surfaces were curves
     season: list[float] | None = None  # no key: that of the training curves

@@ -12,6 +12,9 @@ from mssr_torch.selection.calibration import Calibration, at_points
 from mssr_torch.selection.drift import shift
 from mssr_torch.surfaces import Description, Source
 
+# Draws are scaled within these limits. Beyond them the variances differ in fine detail, which a mean averages away.
+RESCALING = 0.8, 1.3
+
 
 class Fill(NamedTuple):
     """The layers of ``fill_by_row``'s result, in their order. Each is (k, q)."""
@@ -95,10 +98,13 @@ class Answers:
         return self._in_units(mean + self._spread(posterior, rows) * errors).transpose(0, 1)
 
     def surfaces(self, n_draws: int, generator: torch.Generator, posterior: Posterior, rows: Tensor) -> Tensor:
-        """``draws`` without the noise. A factor below 1 corrects only the local variances, so it is not applied."""
-        mean = posterior.moments(self.points, with_variance=False).mean
+        """``draws`` without the noise. It is the variances that were calibrated, so the draws are scaled to those."""
+        mean, std = self._mean_and_std(posterior, rows)
         errors = posterior.draws(self.points, n_draws, generator, noise=False) - mean
-        return self._in_units(mean + self._spread(posterior, rows).clamp(min=1) * errors).transpose(0, 1)
+        wanted = (std.square() - self.model.weights @ self.model.noise_variance).clamp(min=0)
+        is_gap = std > std.median()  # at the readings the variance is mostly the noise's, and says little
+        scale = (wanted[is_gap].sum() / errors.square().mean(0)[is_gap].sum()).sqrt().nan_to_num(1.0).clamp(*RESCALING)
+        return self._in_units(mean + scale * errors).transpose(0, 1)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitt
 from mssr_torch.estimators.labels import encode
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.models.markov import Links
 from mssr_torch.recipes.problem import Goal, Problem
 from mssr_torch.recipes.settings import ModelSettings, Settings
 from mssr_torch.selection import outliers
@@ -114,6 +115,10 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     def _n_clusters(self, n: int) -> int | Auto | None:
         return None
 
+    def _chain(self, given: inputs.Input) -> Links | None:
+        """The links between successive surfaces, if those are to inform each other's groups."""
+        return None
+
     def _labels(self, given: inputs.Input, y: Any) -> Tensor:
         """(n,) class numbers of new surfaces."""
         if y is None:
@@ -134,6 +139,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         labels = torch.full((n,), UNLABELLED) if classes is None else encode(given.labels(y), n, classes)
         names = [] if classes is None else [str(name) for name in classes]
         problem = Problem(given.source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
+        problem = replace(problem, chain=self._chain(given))
 
         with isolated():
             profile, plan = recipes.make_plan(problem, settings)
@@ -143,7 +149,14 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         warn_unused(*plan.notes)
         settings = recipes.placed(settings, plan.method)
         times = problem.about.times
-        others = seed, self._goal, problem.n_clusters, times and times.days, *map(checksum, problem.about.covariates)
+        others = (
+            seed,
+            self._goal,
+            problem.n_clusters,
+            problem.chain is None,
+            times and times.days,
+            *map(checksum, problem.about.covariates),
+        )
         mark = fitting.fingerprint(settings, given.source, labels, *others)
         solve = partial(recipes.solve, settings=settings, problem=problem, profile=profile, chosen=plan)
         result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose)

@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError, check_choice
-from mssr_torch.estimators.base import SurfaceEstimator
+from mssr_torch.estimators.grouping import GroupingEstimator
 from mssr_torch.estimators.labels import find_classes
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.recipes.settings import Settings
 
 
 @dataclass(eq=False, repr=False)
-class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
+class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
     """Classifies surfaces with a mixture for each class (section 4 of the paper).
 
     See ``SurfaceEstimator`` for the parameters; ``n_components`` counts those of one class. Surfaces
@@ -27,6 +28,10 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
     Args:
         priors: how common each class is taken to be: ``"uniform"``, a number for each of ``classes_``, or a dict by
             label. By default, as common as in training. Changing it needs no new fit.
+        samples: ``"places"`` makes each pixel or station of a series a curve over time, and gives results as maps.
+            Otherwise each date is a sample.
+        smoothing: lets neighbours inform each other's classes: adjacent places, or successive dates. ``"auto"`` learns
+            how much, and a number from 0 to 1 says so. By default places are smoothed, and dates are not.
 
     Attributes:
         classes_: the labels, in the order of ``predict_proba``'s columns.
@@ -84,19 +89,27 @@ class SurfaceClassifier(ClassifierMixin, SurfaceEstimator):
         """The calibrated classifier as a torch module over ``model_``."""
         return self._rule()
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any) -> Any:
         """(n, classes) log probabilities (eq. 37)."""
-        return self._log_probabilities(self._read(X)).numpy()
+        check_is_fitted(self, "model_")
+        return self._probabilities(X, self.classes_, as_logs=True)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, classes) probabilities."""
-        return np.exp(self.predict_log_proba(X))
+    def predict_proba(self, X: Any) -> Any:
+        """(n, classes) probabilities. For places, a map with the classes as its last axis."""
+        check_is_fitted(self, "model_")
+        return self._probabilities(X, self.classes_)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """(n,) the most probable label (eq. 38)."""
-        best = self.predict_log_proba(X).argmax(1)
-        return self.classes_[best]
+    def predict(self, X: Any) -> Any:
+        """(n,) the most probable label (eq. 38). For places, a map with -1 or None where there is no reading."""
+        check_is_fitted(self, "model_")
+        return self._likeliest(X, self.classes_)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The share of surfaces classified correctly."""
-        return float(accuracy_score(self._read(X).labels(y), self.predict(X), sample_weight=sample_weight))
+        """The share of surfaces, or of the places that have a label, classified correctly."""
+        if self.samples != "places":
+            return float(accuracy_score(self._read(X).labels(y), self.predict(X), sample_weight=sample_weight))
+        stack = self._stack(X)
+        rows, labels = self._training_places(stack, y)
+        weights = None if sample_weight is None else stack.labels(sample_weight)[rows.numpy()]
+        guesses = self.classes_[self._of_places(stack.places)[rows].argmax(1).numpy()]
+        return float(accuracy_score(labels, guesses, sample_weight=weights))

@@ -20,7 +20,7 @@ from mssr_torch.estimators.answers import AtSites, Fill
 from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.estimators.labels import find_classes, is_quantity
 from mssr_torch.estimators.other_times import own_times
-from mssr_torch.estimators.places import read_points
+from mssr_torch.estimators.points import read_points
 from mssr_torch.estimators.regions import RegionalMeans, areas, region_numbers, site_regions
 from mssr_torch.limits import check_memory
 from mssr_torch.recipes.settings import FillSettings

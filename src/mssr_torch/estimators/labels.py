@@ -41,7 +41,7 @@ def aligned(y: Any, ids: pd.Index) -> Any:
     )
 
 
-def _unlabelled(y: np.ndarray) -> np.ndarray:
+def is_unlabelled(y: np.ndarray) -> np.ndarray:
     return np.asarray(pd.isna(y)) | (pd.Series(y) == -1).to_numpy(bool, na_value=False)
 
 
@@ -50,7 +50,7 @@ def find_classes(y: Any, n: int) -> np.ndarray:
     labels = _checked(y, n)
     if labels.dtype.kind == "f" and not np.isfinite(labels).all():
         raise InputError("Input y contains NaN or infinity; mark unlabelled surfaces with -1")
-    known = labels[~_unlabelled(labels)]
+    known = labels[~is_unlabelled(labels)]
     if len(set(known.tolist())) == 1 and labels.dtype.kind in "if":
         known = labels
     if not len(known):
@@ -78,6 +78,6 @@ def encode(y: Any, n: int, classes: np.ndarray) -> Tensor:
     """(n,) each label's position among ``classes``, or -1 for an unlabelled surface."""
     labels = _checked(y, n)
     codes = pd.Index(classes).get_indexer(labels)
-    for j in np.flatnonzero((codes < 0) & ~_unlabelled(labels))[:1]:
+    for j in np.flatnonzero((codes < 0) & ~is_unlabelled(labels))[:1]:
         raise InputError(f"surface {j} has the label {labels.tolist()[j]!r}, but the classes are {classes.tolist()}")
     return torch.from_numpy(codes).long()

@@ -10,18 +10,19 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mssr_torch.errors import Auto, InputError, is_auto
-from mssr_torch.estimators.base import SurfaceEstimator
+from mssr_torch.estimators.grouping import GroupingEstimator
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces.channels import in_channels
 
 
 @dataclass(eq=False, repr=False)
-class SurfaceMixture(ClusterMixin, SurfaceEstimator):
+class SurfaceMixture(ClusterMixin, GroupingEstimator):
     """Clusters surfaces (section 3.2 of the paper). See ``SurfaceEstimator`` for the shared parameters.
 
     Args:
         n_clusters: groups the components into this many clusters. ``"auto"`` finds the number of groups that stand
             apart. Left out, each component is a cluster.
+        samples, smoothing: as for ``SurfaceClassifier``. Smoothed dates give regimes, with their ``transitions_``.
 
     Attributes:
         labels_: (n,) the cluster of each training surface.
@@ -46,13 +47,22 @@ class SurfaceMixture(ClusterMixin, SurfaceEstimator):
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
         return self._partial_fit(X, None)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, clusters) the probability of each cluster."""
-        return self._log_probabilities(self._read(X)).exp().numpy()
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the clusters of X. ``y`` is not used."""
+        super().fit(X, y)
+        if self._is_mapping or self._smooths:
+            self.labels_ = self.predict(X)
+        return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """(n,) the most probable cluster (eq. 33)."""
-        return self.predict_proba(X).argmax(1)
+    def predict_proba(self, X: Any) -> Any:
+        """(n, clusters) the probability of each cluster. For places, a map with the clusters as its last axis."""
+        check_is_fitted(self, "model_")
+        return self._probabilities(X, np.arange(self.model_.n_groups))
+
+    def predict(self, X: Any) -> Any:
+        """(n,) the most probable cluster (eq. 33). For places, a map with -1 where there is no reading."""
+        check_is_fitted(self, "model_")
+        return self._likeliest(X, np.arange(self.model_.n_groups))
 
     def bic(self, X: Any) -> float:
         """The Bayesian information criterion. It overcounts a learned covariance's shrunk parameters."""

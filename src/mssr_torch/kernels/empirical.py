@@ -13,6 +13,8 @@ from mssr_torch.numerics import linalg, threads
 #: The layers of a map: its detail, whose sharp edges stay put; and all that varies within it.
 DETAIL = 0
 WHOLE = 1
+# The share of a date that no other foretells, where an empty one is regressed on those.
+NUGGET = 0.1
 
 
 class Empirical(Kernel):
@@ -86,6 +88,15 @@ def date_covariance(
         scatter = len(pixels) * covariance + covariance @ curvature @ covariance + strength * prior
         covariance = (scatter + scatter.T) / (2 * (len(pixels) + strength))
     return covariance
+
+
+def extended_to_empty_dates(table: Tensor, correlation: Tensor, is_empty: Tensor) -> Tensor:
+    """An (n, n) table whose empty dates are regressed on the others under a prior ``correlation``."""
+    prior = correlation.double() + NUGGET * torch.eye(len(table))
+    is_read = ~is_empty
+    weights = torch.linalg.solve(prior[is_read][:, is_read], prior[is_read]).T
+    unexplained = (prior - weights @ prior[is_read]) * table.diagonal()[is_read].mean()
+    return (weights @ table.double()[is_read][:, is_read] @ weights.T + unexplained).to(table.dtype)
 
 
 def _curvature(

@@ -34,6 +34,8 @@ CLUSTERING_EFFORT = 0.3
 VIEWED_SURFACES = 2000
 # A classifier holds out a quarter of each cluster.
 MIN_MEMBERS = 4
+# Where nothing speaks for another number of regimes.
+USUAL_REGIMES = 4
 _SHAPES = ("gradients", "convolutions", "lines", "differences")
 
 
@@ -66,7 +68,7 @@ class GroupingRecipe(BaseRecipe):
 
         with engine.agenda.part("finding the clusters", 0.3, 8):
             recovery = Recovery(self.learned, blank, sample)
-            extractor = extractor_for(blank.basis, recovery.model.basis, sample)
+            extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.problem.about.n_mapped > 0)
             has_images = isinstance(extractor, ImageFeatures)
             size = len(sample) if has_images else VIEWED_SURFACES
             viewed = draw_rows(torch.zeros(len(sample), dtype=torch.long), size, engine.generator)
@@ -96,6 +98,9 @@ class GroupingRecipe(BaseRecipe):
             given = self.settings.n_components
             count = count_groups(views, self.settings.max_components if given in ("auto", 1) else int(given), seed)
             k = count.best
+            if k == 1 and self.problem.chain is not None:  # regimes shade into each other, and stand apart by lasting
+                count = count._replace(best=count.runner_up or USUAL_REGIMES, runner_up=1)
+                k = count.best
             self.choices["n_clusters"] = k
             if count.runner_up is not None:
                 self.choices["runner_up"] = count.runner_up
@@ -105,7 +110,11 @@ class GroupingRecipe(BaseRecipe):
         if self.with_features and k > 1 and has_images:
             found = self._cut_images(blocks, k, seed)
         elif self.with_features and k > 1:
-            forced = {"features": views["features"]} if self.settings.wants_features is True else views
+            forced = (
+                {"features": views["features"]}
+                if self.settings.wants_features is True and "features" in views
+                else views
+            )
             best = best_cut(forced, k, seed)
             found = best.groups if best.support else None
             self.choices["cut_by"] = "features" if found is not None and best.view == "features" else "values"

@@ -288,7 +288,11 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
 def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
     if settings.method == "gp":
         raise SettingError("method", "gp", f"only auto or mixture here: a Gaussian process does not {task}")
-    notes = [f"the times are not used: to {task}, surfaces are taken as independent"] if data.has_times else []
+    notes = (
+        [f"the times are not used: to {task}, surfaces are taken as independent"]
+        if data.has_times and not data.is_chain
+        else []
+    )
     if data.n_covariates:
         notes.append(f"the covariates are not used: they serve to fill, and not to {task}")
     reason = "each class gets a mixture" if task == "classify" else "clusters are made of a mixture's components"
@@ -306,6 +310,8 @@ def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
 
 
 def _features_of(data: Profile) -> str:
+    if data.n_mapped:
+        return "places have the values and summaries of their curves, in which the time of year matters"
     if data.dim == 1:
         return "curves have random convolutions and summaries"
     is_image = RULES.is_image(data.image_nodes, data.n_channels)
@@ -315,6 +321,8 @@ def _features_of(data: Profile) -> str:
 def _lacking_for_features(data: Profile, task: Goal, settings: Settings) -> str:
     if task == "classify":
         return "" if len(data.class_sizes) > 1 else "two classes"
+    if data.is_chain:
+        return "independent dates"
     if data.dim > 1 and not RULES.is_image(data.image_nodes, data.n_channels):
         return f"curves, or images on a grid or B-splines with {RULES.min_side} nodes along each axis"
     if data.n_clusters in (None, 1) or settings.given("n_components", "init"):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mssr_torch.errors import Auto
 from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.calibration import Calibration
 from mssr_torch.surfaces import Description, Source
@@ -47,6 +48,7 @@ class Choices(TypedDict, total=False):
     terms: str
     cycles: list[float]  # their periods, in days
     trend: bool
+    smoothing: float  # the strength of the Markov prior
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Problem:
     n_clusters: int | Auto | None = None
     about: Description = field(default_factory=Description)
     template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
+    chain: Links | None = None  # between successive dates, if clusters are to last
 
     @property
     def given_clusters(self) -> int | None:

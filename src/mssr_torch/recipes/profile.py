@@ -66,6 +66,8 @@ class Profile:
     # For classifying and clustering
     class_sizes: tuple[int, ...] = ()  # among the sampled surfaces
     n_clusters: int | Auto | None = None
+    is_chain: bool = False  # whether successive dates inform each other's clusters
+    n_mapped: int = 0  # for the curves of places, how many the map has
     image_nodes: tuple[int, ...] = ()  # of the basis, if that is a grid or B-splines
 
 
@@ -86,6 +88,8 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
         has_times=about.times is not None and bool(np.ptp(about.times.days) > 0),
         class_sizes=tuple((sizes * n_sampled / len(source)).ceil().long().tolist()),
         n_clusters=problem.n_clusters,
+        is_chain=problem.chain is not None,
+        n_mapped=about.n_mapped,
     )
     if sample is None:
         return replace(profile, image_nodes=_image_nodes(problem, settings))

@@ -127,11 +127,24 @@ def describe(
         report.add("principal_components", caption, _components(frame, drawn))
 
 
+def describe_places(report: Report, estimator: SurfaceEstimator, curves: Collection, groups: np.ndarray) -> None:
+    """Add the seasonal curve of each of the (n,) ``groups`` of some places, with its band."""
+    frame = Frame(curves, estimator)
+    model = estimator.model_
+    members = curves.source.take(torch.arange(len(curves)))
+    posterior = model.condition(members, responsibilities=shortlist(model.joint_log_prob(members, exact=False)))
+    drawn = posterior.sample(frame.points, 1, generator=torch.Generator().manual_seed(0), noise=False)[0]
+    figure = _groups(frame, members, posterior.mean(frame.points), drawn, groups.astype(str), {})
+    report.add("component_means", "Each class's mean curve, the band that holds 80% of it, and some members", figure)
+
+
 def _groups(
     frame: Frame, members: Surfaces, means: Tensor, drawn: Tensor, names: np.ndarray, sizes: dict[str, int]
 ) -> Figure:
-    shown = sorted(sorted(set(names), key=lambda name: -sizes[name])[:MAX_GROUPS], key=lambda name: (len(name), name))
-    figure, panels = frame.panels([f"{name}: {sizes[name]:,} subjects" for name in shown])
+    shown = sorted(
+        sorted(set(names), key=lambda name: -np.sum(names == name))[:MAX_GROUPS], key=lambda name: (len(name), name)
+    )
+    figure, panels = frame.panels([f"{name}: {sizes[name]:,} subjects" if sizes else name for name in shown])
     x = frame.along(frame.x)
     for (k, c), axes in np.ndenumerate(panels):
         own = torch.from_numpy(names == shown[k]).nonzero()[:, 0]

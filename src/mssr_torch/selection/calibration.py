@@ -32,6 +32,7 @@ class Calibration(TypedDict, total=False):
     empty_spread: Any  # the same, on the dates of a series that have no reading
     new_spread: Any  # the same, at places that the model has no reading of
     drift: Any  # the regression on covariates at such places
+    transitions: Any  # (groups, groups) of the chain over dates
     screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor

@@ -17,7 +17,7 @@ class SeasonSettings:
     min_steps: float = 3.0
     #: The numbers of harmonics that are tried, until two in a row gain nothing. A rush hour needs the highest.
     ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
-    #: More harmonics must lower the held-out squared error by this share.
+    #: More harmonics must lower the held-out squared error by this share, and in all the folds but one.
     min_gain: float = 0.005
     #: A trend must gain this much on the last third of the record and on the first. Wandering seldom does both.
     min_trend_gain: float = 0.05
@@ -120,8 +120,8 @@ class _Judge:
             [self.weights[own].double() @ x.square().nansum(1) for own, x in zip(folds, misfits, strict=True)]
         )
 
-    def error(self, seasons: Seasons) -> float:
-        return float(self.errors(seasons, (self.position * SETTINGS.runs).long() % SETTINGS.folds).sum())
+    def error(self, seasons: Seasons) -> Tensor:
+        return self.errors(seasons, (self.position * SETTINGS.runs).long() % SETTINGS.folds)
 
     def with_trend(self, seasons: Seasons) -> Seasons:
         """With a trend, if that is supported."""
@@ -148,12 +148,13 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
         failures = 0
         for harmonics in (count for count in SETTINGS.ladder if 2 * count * step <= 1.01 * period):
             error = judge.error(trial := before.with_cycle(period, harmonics))
-            failures = 0 if error < (1 - SETTINGS.min_gain) * lowest else failures + 1
+            is_better = error.sum() < (1 - SETTINGS.min_gain) * lowest.sum() and (error >= lowest).sum() <= 1
+            failures = 0 if is_better else failures + 1
             if not failures:
                 best = trial
                 lowest = error
             elif failures == 2:
                 break
         if best is not before:
-            strengths.append(1 - lowest / first)
+            strengths.append(float(1 - lowest.sum() / first.sum()))
     return Found(judge.with_trend(replace(best, trend=None)), strengths)

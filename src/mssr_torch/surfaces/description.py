@@ -34,6 +34,7 @@ class Description:
     grid: Grid | None = None  # of a channel
     covariates: tuple[Surfaces, ...] = ()  # fields that are constant in time, each as one surface
     covariate_names: tuple[str, ...] = ()
+    n_mapped: int = 0  # for the curves of some places, how many the whole map has
     lists_stations: bool = False  # whether the one axis of a surface only numbers or names its stations
 
     def dim(self, source: Source) -> int:

@@ -236,3 +236,21 @@ class WithErrors:
             place = f"surface {rows[surfaces.index[k]]} at {describe_point(surfaces.points[k])}"
             raise InputError(f"every reading needs a standard error of 0 or more, but that of {place} is {errors[k]:g}")
         return surfaces.with_errors(errors)
+
+
+class Scaled:
+    """A source whose readings are multiplied by a factor."""
+
+    def __init__(self, source: Source, factor: float) -> None:
+        self.source = source
+        self.factor = factor
+        self.grid = source.grid
+        self.sites = source.sites
+        self.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def take(self, rows: Tensor) -> Surfaces:
+        surfaces = self.source.take(rows)
+        return surfaces.with_values(surfaces.values * self.factor)

@@ -180,3 +180,10 @@ def _written_out(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
         length = {"day": 1, "month": date.daysinmonth, "year": _YEAR_DAYS.get(calendar, 365)}[unit]
         days.append(float(cftime.date2num(date, EPOCH, calendar)) + number % 1 * length)
     return np.array(days)
+
+
+def whole_years(days: np.ndarray, centre: float) -> np.ndarray:
+    """(n,) the days in the calendar years between each day and the ``centre``, so that a day of the year stays one."""
+    count = np.round((days - centre) / 365.2425).astype(int)
+    year = np.datetime64(int(centre), "D").astype("datetime64[Y]")
+    return ((year + count).astype("datetime64[D]") - year.astype("datetime64[D]")).astype(float)

@@ -23,7 +23,9 @@ def run_task(config: DictConfig, folder: Path) -> None:
             if config.task.name != "predict":  # which reads as its model remembers
                 with isolated():
                     run.load()
-            task = import_module(f"{__name__}.{config.task.name}")  # only now, so that a refusal need not wait for it
+            maps_places = config.task.name in ("classify", "cluster") and run.main.is_stack
+            # Only now, so that a refusal need not wait for it.
+            task = import_module(f"{__name__}.{'places' if maps_places else config.task.name}")
             with isolated():
                 task.run(run)
                 if run.writes:

@@ -21,8 +21,7 @@ RARE = 0.5
 
 def run(run: Run) -> None:
     train, test = datasets.train_and_test(run.config, *run.data_for_model())
-    priors = settings.section(run.config, "model").get("priors")
-    classifier = SurfaceClassifier(priors=priors, **settings.parameters(run.config))
+    classifier = SurfaceClassifier(**settings.of_groups(run.config, classifier=True), **settings.parameters(run.config))
     run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
     if run.writes:
         apply(run, classifier, test, datasets.masked(run.config, test, "test"))
@@ -37,24 +36,27 @@ def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Col
     columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
     TextTarget().save(run.folder / "predictions", shown.keyed(pd.DataFrame(columns)))
     if shown.labels is not None and (known := shown.labelled()).any():
-        truth, guess = (
-            np.array([class_name(label) for label in labels[known]]) for labels in (shown.labels, predicted)
-        )
-        if unknown := sorted(set(truth.tolist()) - set(map(class_name, classifier.classes_))):
-            run.note(f"the model has no class {', '.join(unknown[:5])}; those surfaces count as errors")
-        recalls = {name: float((guess[truth == name] == name).mean()) for name in np.unique(truth).tolist()}
-        scores = {"test_error": float((truth != guess).mean()), "balanced_accuracy": statistics.fmean(recalls.values())}
-        worst = sorted(recalls, key=recalls.__getitem__)[:MAX_RECALLS]
-        scores |= {f"recall/{name}": recall for name, recall in recalls.items() if name in worst}
-        is_rare = (truth == worst[0]).mean() < RARE / len(recalls) and worst[0] not in unknown
-        if is_rare and recalls[worst[0]] < 0.5 and classifier.priors is None:
-            run.note(f"most of the rare class {worst[0]} is missed; model.priors=uniform would find more of it")
-        run.metrics = (
-            scores | {"calibration_error": calibration_error(probabilities[known].max(1), truth == guess)} | run.metrics
-        )
-        run.draw(gallery.add_confusion, "Confusion matrix of the test surfaces", truth, guess)
+        score(run, classifier.classes_, probabilities[known], shown.labels[known], classifier.priors is None)
     run.report.choices |= classifier.choices_
     run.draw(gallery.describe_model, classifier, whole, shown, predicted)
+
+
+def score(
+    run: Run, classes: np.ndarray, probabilities: np.ndarray, labels: np.ndarray, has_no_priors: bool = True
+) -> None:
+    """Put the errors of (n, classes) probabilities first among the metrics."""
+    truth, guess = (np.array(list(map(class_name, own))) for own in (labels, classes[probabilities.argmax(1)]))
+    if unknown := sorted(set(truth.tolist()) - set(map(class_name, classes))):
+        run.note(f"the model has no class {', '.join(unknown[:5])}; those surfaces count as errors")
+    recalls = {name: float((guess[truth == name] == name).mean()) for name in np.unique(truth).tolist()}
+    scores = {"test_error": float((truth != guess).mean()), "balanced_accuracy": statistics.fmean(recalls.values())}
+    worst = sorted(recalls, key=recalls.__getitem__)[:MAX_RECALLS]
+    scores |= {f"recall/{name}": recall for name, recall in recalls.items() if name in worst}
+    is_rare = (truth == worst[0]).mean() < RARE / len(recalls) and worst[0] not in unknown
+    if is_rare and recalls[worst[0]] < 0.5 and has_no_priors:
+        run.note(f"most of the rare class {worst[0]} is missed; model.priors=uniform would find more of it")
+    run.metrics = scores | {"calibration_error": calibration_error(probabilities.max(1), truth == guess)} | run.metrics
+    run.draw(gallery.add_confusion, "Confusion matrix of the test surfaces", truth, guess)
 
 
 def class_name(label: object) -> str:

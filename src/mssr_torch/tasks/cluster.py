@@ -6,21 +6,25 @@ import pandas as pd
 from mssr_torch.data.collection import Collection
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.estimators import SurfaceMixture
-from mssr_torch.report import gallery
+from mssr_torch.report import gallery, maps
 from mssr_torch.report.scores import agreement
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
+
+
+def unfitted(run: Run) -> SurfaceMixture:
+    parameters = settings.parameters(run.config) | settings.of_groups(run.config, classifier=False)
+    n_clusters = run.config.task.n_clusters
+    if n_clusters == "auto" and (parameters["covariance"] == "isotropic" or parameters["n_components"] != "auto"):
+        n_clusters = None  # as in the paper, each component is a cluster
+    return SurfaceMixture(n_clusters, **parameters)
 
 
 def run(run: Run) -> None:
     main, test = run.data_for_model()
     whole = main if test is None else main.followed_by(test)
     shown = datasets.masked(run.config, whole, "train")
-    parameters = settings.parameters(run.config)
-    n_clusters = run.config.task.n_clusters
-    if n_clusters == "auto" and (parameters["covariance"] == "isotropic" or parameters["n_components"] != "auto"):
-        n_clusters = None  # as in the paper, each component is a cluster
-    mixture = run.fit(SurfaceMixture(n_clusters, **parameters), shown)
+    mixture = run.fit(unfitted(run), shown)
     if run.writes:
         apply(run, mixture, whole, shown)
 
@@ -39,5 +43,8 @@ def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collectio
         truth = shown.labels[known].astype(str)
         run.metrics = agreement(truth, clusters[known]) | run.metrics
         run.draw(gallery.add_confusion, "Labels against clusters", truth, clusters[known], "cluster")
+    if hasattr(mixture, "transitions_"):
+        run.metrics |= {f"persistence/{k}": float(steps) for k, steps in enumerate(mixture.persistence_)}
+        run.draw(maps.add_regimes, clusters, shown.about.times, mixture.transitions_)
     run.report.choices |= mixture.choices_
     run.draw(gallery.describe_model, mixture, whole, shown, np.char.add("cluster ", clusters.astype(str)))

@@ -12,7 +12,7 @@ from mssr_torch.data import builtin
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.masking import MaskedSource
 from mssr_torch.data.readers import read_file
-from mssr_torch.errors import InputError, check_choice
+from mssr_torch.errors import InputError, SettingError, check_choice
 from mssr_torch.tasks.settings import section
 
 
@@ -27,14 +27,19 @@ def read_options(config: DictConfig) -> dict[str, Any]:
     return {f.name: given[f.name] for f in fields(ReadOptions) if given.get(f.name, f.default) != f.default}
 
 
-def load(config: DictConfig, remembered: dict[str, Any] | None = None) -> tuple[Collection, Collection | None]:
+def load(
+    config: DictConfig, remembered: dict[str, Any] | None = None, groups: bool = False
+) -> tuple[Collection, Collection | None]:
     """The main set, and the test set if the data comes with one. ``remembered`` options fill in for unset ones."""
     data = config.data
     root = Path(str(config.data.root)).expanduser()
     check_choice("data.name", data.name, (*builtin.NAMES, "file"))
     if data.name != "file":
         return builtin.load(data.name, root, data.download)
-    groups = config.task.name in ("classify", "cluster")
+    groups = groups or config.task.name in ("classify", "cluster")
+    if data.get("scale") is not None and not groups and config.task.name != "inspect":
+        raise SettingError("data.scale", data.scale, "nothing here: it serves to classify and to cluster")
+    groups = groups or (config.task.name == "inspect" and data.get("samples") == "places")
     options = ReadOptions(**(remembered or {}) | read_options(config), groups=groups)
     main = read_file(Path(str(data.path)).expanduser(), options, _path(data.labels))
     test = _path(data.test_path)

@@ -10,11 +10,11 @@ import torch
 from mssr_torch.basis import Chart
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import read_file
-from mssr_torch.data.readers.companions import field_named, read_places
+from mssr_torch.data.readers.companions import at_places, field_named, read_places
 from mssr_torch.data.writers.estimates import Estimates, axis_names, form_of, geotiff_profile, own_format
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.data.writers.tables import TableForm
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.errors import SettingError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.limits import check_memory
 from mssr_torch.surfaces import Grid, Surfaces, Times
@@ -140,17 +140,9 @@ def _grid(sizes: list[int], collection: Collection) -> Grid:
 
 def _at_sites(field: Surfaces, collection: Collection) -> Surfaces:
     """A field's one surface at the collection's own sites, with no reading where it has none."""
-    from scipy.spatial import KDTree
-
     sites = collection.source.sites
-    dim = collection.about.dim(collection.source)
-    if field.sites.shape[1] != dim or not len(field.values):
-        raise InputError("task.regions must give a number for places with the data's own coordinates")
-    distance, nearest = KDTree(field.sites.numpy()).query(sites[:, :dim].numpy())
-    is_same = distance <= 1e-5 * float((sites.amax(0) - sites.amin(0))[:dim].norm())
-    if not is_same.any():
-        raise InputError("task.regions lies on other places than the data: put it on the same grid or stations")
-    return Surfaces.at_sites(field.dense()[:, nearest].where(torch.from_numpy(is_same), torch.nan), sites)
+    values = at_places(field, sites[:, : collection.about.dim(collection.source)], "the regions")
+    return Surfaces.at_sites(torch.from_numpy(values)[None], sites)
 
 
 def _write_regions(

@@ -1,15 +1,17 @@
 """``task=predict``: apply a saved model to new data, as its own task would have."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
+from mssr_torch.data.readers import holds_maps
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, SurfacePCA, load
 from mssr_torch.surfaces import ArraySource, Grid
-from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, settings
+from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, places, settings
 from mssr_torch.tasks.run import Run
 
 
@@ -20,7 +22,30 @@ def run(run: Run) -> None:
         raise InputError(f"{config.checkpoint} holds principal components: open it with mssr_torch.load")
     if not run.writes:
         return
-    run.load(model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None)
+    remembered = model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None
+    is_grouping = isinstance(model, SurfaceClassifier | SurfaceMixture)
+    wants_places = config.data.get("samples") == "places"
+    if isinstance(model, SurfaceClassifier | SurfaceMixture):
+        given = {
+            key: value
+            for key, value in settings.of_groups(config, hasattr(model, "priors")).items()
+            if value is not None
+        }
+        model.set_params(**given)
+        is_stack = config.data.name == "file" and holds_maps(Path(str(config.data.path)).expanduser())
+        if model.samples == "places" or (
+            is_stack and _has_dated_curves(model) and config.data.get("samples") == "auto"
+        ):
+            wants_places = True
+        if wants_places and is_stack and model.samples != "places":  # what it remembers is of a table
+            remembered = {}
+        remembered = (remembered or {}) | ({"samples": "places"} if wants_places else {})
+    run.load(remembered, groups=is_grouping and (wants_places or config.data.get("scale") is not None))
+    if run.main.is_stack:
+        places.predict(run, model)
+        return
+    if isinstance(model, SurfaceClassifier | SurfaceMixture):
+        model.set_params(samples="auto")  # a table has turned its places into curves already
     whole = run.main
     test = run.test
     if isinstance(model, SurfaceClassifier) and config.data.name == "digits":
@@ -29,8 +54,6 @@ def run(run: Run) -> None:
     if isinstance(model, SurfaceEstimator):
         model.set_params(batch_size=config.trainer.batch_size, memory_budget=config.trainer.memory_budget)
         whole = _align(run, model, whole)
-    if isinstance(model, SurfaceClassifier) and config.model.get("priors") is not None:
-        model.set_params(priors=settings.section(config, "model")["priors"])
     if config.task.get("horizon") is not None:
         if not isinstance(model, SurfaceImputer):
             raise SettingError("task.horizon", config.task.horizon, "nothing, unless the model fills gaps")
@@ -46,6 +69,10 @@ def run(run: Run) -> None:
         impute.apply(run, model, whole, shown)
     else:
         compress.apply(run, model, whole, shown)
+
+
+def _has_dated_curves(model: SurfaceEstimator) -> bool:
+    return model.layout_.about.axis_has_dates
 
 
 def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collection:

@@ -36,6 +36,7 @@ LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
 _OUTPUTS |= {"imputed", "spikes", "absent_dates", "forecast", "points", "times", "regions"}
+_OUTPUTS |= {"map", "probability", "uncertainty", "areas"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",
@@ -106,9 +107,9 @@ class Run:
         """Call ``describe(report, *arguments)`` once the result is printed, so that nobody waits for figures."""
         self._drawings.append(partial(describe, self.report, *arguments))
 
-    def load(self, remembered: dict[str, Any] | None = None) -> None:
+    def load(self, remembered: dict[str, Any] | None = None, groups: bool = False) -> None:
         """Read ``main``, and ``test`` if the data comes with one."""
-        main, test = datasets.load(self.config, remembered)
+        main, test = datasets.load(self.config, remembered, groups)
         self.note(*main.notes, *(test.notes if test else ()))
         self.coverage = self._introduce("Data", main)
         if test is not None:
@@ -160,17 +161,17 @@ class Run:
         if category in kinds:
             self.note(re.sub(r"\b(max_iter|(?:method|time|slopes|features)(?==))", r"model.\1", str(message)))
 
-    def fit(self, estimator: E, train: Collection, labels: Any = None) -> E:
-        """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``."""
+    def fit(self, estimator: E, train: Collection, labels: Any = None, is_trial: bool = False) -> E:
+        """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt`` unless it is a trial."""
         from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves  # Lightning is slow to import
 
         bar = ProgressBar()
         progress = self.folder / "progress"
-        if progress.is_dir():
+        if progress.is_dir() and not is_trial:
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        ours = [bar, TensorBoardCurves(lambda: self.board)] if self.writes else []
+        ours = [bar, TensorBoardCurves(lambda: self.board)][: 1 if is_trial else 2] if self.writes else []
         callbacks = [*ours, *instantiated(self.config, "callbacks")]
-        estimator.set_params(checkpoint_dir=progress, callbacks=callbacks, logger=self.loggers)
+        estimator.set_params(checkpoint_dir=None if is_trial else progress, callbacks=callbacks, logger=self.loggers)
         try:
             with self.noting_warnings():
                 estimator.fit(train.described, labels)
@@ -183,7 +184,7 @@ class Run:
         }
         self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
         self.metrics |= {"n_components": estimator.n_components_}
-        if self.writes:
+        if self.writes and not is_trial:
             estimator.save(self.folder / "model.ckpt")
         return estimator
 

@@ -26,11 +26,18 @@ def section(config: DictConfig, name: str) -> dict[str, Any]:
 def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
     """The keyword arguments of an estimator."""
     given = section(config, "model") | section(config, "trainer")
-    given.pop("priors", None)  # the classifier's alone
+    for name in ("priors", "smoothing"):
+        given.pop(name, None)
     for name in given.keys() - {*_SETTINGS, *_ESTIMATORS_OWN}:
         raise SettingError(config_key(config, name), given[name], "nothing: there is no such setting")
     basis = {"basis": config.basis.get("path") or config.basis.name, "degree": config.basis.degree}
     return {k: v for k, v in given.items() if imputer or k not in _IMPUTER_ONLY} | basis | {"random_state": config.seed}
+
+
+def of_groups(config: DictConfig, classifier: bool) -> dict[str, Any]:
+    """The further keyword arguments of a classifier, or of a mixture."""
+    model = section(config, "model")
+    return {name: model.get(name) for name in ("smoothing", "priors")[: 1 + classifier]}
 
 
 def checked(config: DictConfig) -> Settings:
@@ -69,6 +76,8 @@ def check(config: DictConfig) -> None:
     task = section(config, "task")
     if task.get("horizon") is not None or config.task.name == "forecast":
         check_number("task.horizon", task["horizon"], whole=True, least=1)
+    if config.model.get("smoothing") is not None and config.task.name not in ("classify", "cluster", "predict"):
+        raise SettingError("model.smoothing", config.model.smoothing, "nothing here: it serves to classify and cluster")
     check_choice("task.format", task.get("format", "auto"), FORMATS)
     if not isinstance(task.get("times"), list | None):
         raise SettingError("task.times", task["times"], "a list of dates or numbers, such as [2021-03-01,2021-03-02]")

@@ -14,7 +14,7 @@ from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, visits, wide, wide_curves
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
 from mssr_torch.data.readers.channels import read_channels
-from mssr_torch.data.readers.companions import with_covariates, with_errors
+from mssr_torch.data.readers.companions import scaled, with_covariates, with_errors
 from mssr_torch.data.readers.headers import Body, coordinate_names
 from mssr_torch.data.readers.labels import find_label_file, has_label_columns, read_labels
 from mssr_torch.data.readers.listing import Listing, is_zarr
@@ -64,7 +64,12 @@ def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> C
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
     # Where the label file has columns to choose from, data.label names one of those.
     of_data = replace(options, label=None) if labels is not None and has_label_columns(labels, options) else options
-    collection = read_channels(lambda own: _read_one(path, own), of_data, path)
+    if options.samples == "places" and options.groups:
+        collection = _read_stack(path, options, of_data)
+    else:
+        collection = read_channels(lambda own: _read_one(path, own), of_data, path)
+    if options.scale is not None:
+        collection = scaled(collection, options.scale)
     if options.angle not in (None, False):
         collection = with_angles(collection, options.angle)
     if options.covariates is not None:
@@ -72,9 +77,21 @@ def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> C
     if options.errors not in (None, "none"):
         collection = with_errors(read_file, path, options, collection)
     labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
-    if labels is not None:
+    if options.classes is not None and not collection.is_stack:
+        raise InputError("data.classes applies only to the labels of a stack, with data.samples=places")
+    if labels is not None and not collection.is_stack:
         collection = replace(collection, labels=read_labels(labels, collection.names, options), label_name=labels.name)
     return collection
+
+
+def _read_stack(path: Path, options: ReadOptions, of_data: ReadOptions) -> Collection:
+    """A table turns its own places into curves. Any other series stays as it is, and its labels are read apart."""
+    listing = Listing.of(path)
+    kind = _detect(listing) if options.format == "auto" else options.format
+    if kind in ("text", "table", "wide", "parquet") and options.stations is None:
+        return read_channels(lambda own: _read_one(path, own), of_data, path)
+    as_dates = replace(options, samples="dates", label=None, curves=None, season=None)
+    return replace(read_channels(lambda own: _read_one(path, own), as_dates, path), is_stack=True, labels=None)
 
 
 def _read_one(path: Path, options: ReadOptions) -> Collection:
@@ -94,7 +111,9 @@ def _read_one(path: Path, options: ReadOptions) -> Collection:
         if getattr(options, key) is not None and kind not in owners:
             raise InputError(f"data.{key} does not apply to {path}, which is read as {kind}")
     if options.samples == "places" and not collection.has_curves:
-        raise InputError(f"data.samples=places is for tables without data.stations, but {path} is read as {kind} maps")
+        raise InputError(
+            f"data.samples=places fills only tables without data.stations; {path} is filled as {kind} maps"
+        )
     if options.origin != "auto" and not (collection.has_curves and kind in ("parquet", "table", "wide")):
         raise InputError(f"data.origin does not apply to {path}, which is not read as a table of curves")
     if not len(collection):
@@ -111,6 +130,11 @@ def _read_one(path: Path, options: ReadOptions) -> Collection:
         are_pictures = kind in ("images", "idx", "nifti", "rows", "npy", "npz") or options.band is not None
         collection = replace(collection, notes=collection.notes + check_for_sentinels(values, path, are_pictures))
     return collection
+
+
+def holds_maps(path: Path) -> bool:
+    """Whether the file or folder is of a format for maps, and no table or plain array."""
+    return _detect(Listing.of(path)) in ("images", "geotiff", "netcdf", "zarr")
 
 
 def _kind_of(path: Path) -> str | None:

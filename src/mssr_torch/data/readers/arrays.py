@@ -15,9 +15,10 @@ from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.values import Blanked, sentinels
 from mssr_torch.data.writers.arrays import ArrayForm
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import ArraySource, Grid
+from mssr_torch.surfaces import ArraySource, Description, Grid, Times
 
 IDX_TYPES = {b"\x08": "u1", b"\x09": "i1", b"\x0b": ">i2", b"\x0c": ">i4", b"\x0d": ">f4", b"\x0e": ">f8"}
+_TIMES = ("time", "times", "date", "dates")
 _UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
@@ -126,6 +127,9 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
         if extra[role].size != len(array):
             raise InputError(f"{path} has {len(array)} surfaces but {role} of shape {extra[role].shape}")
         extra[role] = extra[role].ravel().astype(str) if extra[role].dtype.kind == "S" else extra[role].ravel()
+    dated = [others[key] for key in _TIMES if key in others and others[key].dtype.kind == "M"]
+    if dated and dated[0].shape == array.shape[:1] and array.ndim > 2 and options.dates != "none":
+        extra["about"] = Description(times=Times.of(dated[0]))
     return stack(array, path, options, ArrayForm("npz", array, name, others), **extra)
 
 

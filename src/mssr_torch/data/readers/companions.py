@@ -4,33 +4,50 @@ from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers.headers import Body, coordinate_names
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.stations import StationList
-from mssr_torch.data.writers.estimates import form_of, own_format
+from mssr_torch.data.writers.estimates import form_of
 from mssr_torch.data.writers.tables import TableForm
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import ArraySource, Description, Source, Surfaces
 from mssr_torch.surfaces.description import geographic_axes
-from mssr_torch.surfaces.sources import WithErrors, pieces
+from mssr_torch.surfaces.sources import Scaled, WithErrors, pieces
+
+# Places are the same if they differ by less than this share of the data's extent, as rounding makes them.
+SAME_PLACE = 1e-5
 
 Read = Callable[[Path, ReadOptions], Collection]
-_PLAIN = {"quality": "none", "quality_keep": None, "quality_drop": None, "quality_min": None, "quality_max": None}
+_OF_THE_READINGS = (
+    "errors",
+    "covariates",
+    "label",
+    "angle",
+    "limit",
+    "samples",
+    "scale",
+    "colour",
+    "channel",
+    "quality",
+)
+_OF_THE_READINGS += tuple(f"quality_{rule}" for rule in ("keep", "drop", "min", "max"))  # type: ignore[assignment]
 
 
-def other_quantity(read: Read, path: Path, options: ReadOptions, main: Collection, name: object) -> Collection:
+def other_quantity(
+    read: Read, path: Path, options: ReadOptions, main: Collection, name: object, variable: object = None
+) -> Collection:
     """Another column, variable or layer of the same file; or another file of the same form."""
-    plain = replace(options, errors=None, covariates=None, label=None, angle=None, limit=None, samples="auto")
-    if options.quality is not None or own_format(main) == "netcdf":
-        plain = replace(plain, **_PLAIN | {"quality": None})  # type: ignore[arg-type]
+    plain = replace(options, **{key: getattr(ReadOptions, key) for key in _OF_THE_READINGS})
     if isinstance(name, str) and Path(name).expanduser().exists():
-        return read(Path(name).expanduser(), replace(plain, variable=None, value=None, mask="none"))
+        return read(Path(name).expanduser(), replace(plain, variable=variable, value=None, format="auto", mask="none"))
     if isinstance(form := form_of(main), TableForm):
         return read(path, replace(plain, value=name, id=form.id_option, coords=form.table.columns["coords"]))
     return read(path, replace(plain, variable=name, mask="none" if main.source.grid else plain.mask))
@@ -40,11 +57,11 @@ def at_sites(other: Collection, main: Collection) -> Collection:
     """The other collection within the main one's domain."""
     source = other.source
     grid = main.source.grid
-    if grid is None or not hasattr(source, "array") or source.grid is None or source.grid.shape != grid.shape:
+    if grid is None or not isinstance(source, ArraySource) or source.grid is None or source.grid.shape != grid.shape:
         return other
     if other.about.axis_names and main.about.axis_names and not torch.allclose(source.grid.points, grid.points):
         return other
-    return replace(other, source=type(source)(source.array, grid))  # type: ignore[call-arg]
+    return replace(other, source=ArraySource(source.array, grid))
 
 
 def with_errors(read: Read, path: Path, options: ReadOptions, main: Collection) -> Collection:
@@ -58,24 +75,58 @@ def with_errors(read: Read, path: Path, options: ReadOptions, main: Collection) 
     return replace(main, errors=found)
 
 
-def constant_field(collection: Collection) -> Surfaces:
+def constant_field(source: Source, name: str) -> Surfaces:
     """One surface, with the last reading of each site."""
-    source = collection.source
     values = torch.full((1, len(source.sites)), torch.nan, dtype=torch.float64)
     for rows in pieces(len(source), len(source.sites)):
         surfaces = source.take(rows)
         before = values[0, surfaces.site]
         values[0, surfaces.site] = surfaces.values.double()
         if (values[0, surfaces.site] != surfaces.values).any() or (before - surfaces.values).nan_to_num().any():
-            raise InputError(f"{collection.about.variable or 'it'} must be the same at a place on every date")
+            raise InputError(f"{name} must be the same at a place on every date")
     return Surfaces.at_sites(values, source.sites, source.grid)
 
 
-def field_named(read: Read, path: Path, options: ReadOptions, main: Collection, name: str) -> Surfaces:
+def _netcdf_field(path: Path, wanted: Any) -> Surfaces:
+    """Here the flags of a variable are its values, and no codes for gaps."""
+    from mssr_torch.data.readers import variables  # xarray is slow to import
+    from mssr_torch.data.readers.stores import open_netcdf
+    from mssr_torch.surfaces.axes import Axes
+    from mssr_torch.surfaces.fields import Field
+
+    store = open_netcdf(path)
+    variable = variables.assemble(store, variables.choose_variable(store, wanted))
+    variable.attrs = {key: value for key, value in variable.attrs.items() if not key.startswith("flag_")}
+    field = Field.of(variable, [dim for dim in variable.dims if Axes(variable).roles[dim] == "T"])
+    return constant_field(ArraySource(field, field.frame), str(variable.name))
+
+
+def field_named(
+    read: Read, path: Path, options: ReadOptions, main: Collection, name: str, variable: object = None
+) -> Surfaces:
     """A value for each place: a column of the stations' file, or any ``other_quantity`` that is constant in time."""
     if options.stations not in (None, "none") and (column := StationList.read(options).column(name)) is not None:
         return column
-    return constant_field(at_sites(other_quantity(read, path, options, main, name), main))
+    file = Path(name).expanduser()
+    is_own = not file.exists()
+    if (path if is_own else file).suffix in (".nc", ".nc4") and (path if is_own else file).is_file():
+        return _netcdf_field(path if is_own else file, name if is_own else variable)
+    return constant_field(at_sites(other_quantity(read, path, options, main, name, variable), main).source, name)
+
+
+def at_places(field: Surfaces, points: Tensor, name: str) -> np.ndarray:
+    """(u,) a field's values at (u, dim) points, with NaN where it has none."""
+    from scipy.spatial import KDTree
+
+    values = field.dense()[0].numpy()
+    if torch.equal(field.sites, points):
+        return values
+    if field.sites.shape[1] == points.shape[1]:
+        distance, nearest = KDTree(field.sites.numpy(), balanced_tree=False).query(points.numpy())
+        is_same = distance <= SAME_PLACE * float((points.amax(0) - points.amin(0)).norm())
+        if is_same.mean() > 0.5:
+            return np.where(is_same, values[nearest], np.nan)
+    raise InputError(f"{name} lie on other places than the data: put them on the same grid or stations")
 
 
 def with_covariates(read: Read, path: Path, options: ReadOptions, main: Collection) -> Collection:
@@ -102,3 +153,13 @@ def read_places(path: Path, names: tuple[str, ...], numeric: tuple[str, ...]) ->
     if not len(table) or table[coords].isna().any(axis=None):
         raise InputError(f"{path} must have a row for each point, with all its coordinates")
     return table.rename(columns=dict(zip(coords, names, strict=True))).reset_index(drop=True)
+
+
+def scaled(collection: Collection, factor: object) -> Collection:
+    """With every reading multiplied by ``data.scale``."""
+    if isinstance(factor, bool) or not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
+        raise SettingError("data.scale", factor, "a number above 0")
+    unbounded: Any = {"bounds": Description.bounds, "units": None}
+    channels = tuple(replace(own, **unbounded) for own in collection.about.channels)
+    about = replace(collection.about, channels=channels, **unbounded)
+    return replace(collection, source=Scaled(collection.source, float(factor)), about=about)

@@ -10,6 +10,7 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.writers.dates import spelled_like
 from mssr_torch.errors import InputError, check_choice
 from mssr_torch.surfaces import Description, Times
+from mssr_torch.surfaces.times import whole_years
 
 ORIGINS = ("auto", "calendar", "first", "season")
 YEAR = 365.2425
@@ -101,9 +102,5 @@ def _season(first: np.ndarray, last: np.ndarray, is_seasonal: bool) -> list[floa
 
 
 def _whole_cycles(middles: np.ndarray, centre: float, cycle: float) -> np.ndarray:
-    """(n,) days. Years are those of the calendar, so that a day of the year stays what it is."""
-    count = np.round((middles - centre) / cycle).astype(int)
-    if cycle != YEAR:
-        return count * cycle
-    year = np.datetime64(int(centre), "D").astype("datetime64[Y]")
-    return ((year + count).astype("datetime64[D]") - year.astype("datetime64[D]")).astype(float)
+    """(n,) days."""
+    return whole_years(middles, centre) if cycle == YEAR else np.round((middles - centre) / cycle) * cycle

@@ -24,6 +24,8 @@ TRANSITION_STRENGTH = 0.25
 INNOVATION_STRENGTH = 0.05
 # The state also remembers the leading patterns of the step before, which gives them momentum across a gap.
 MOMENTUM_PATTERNS = 6
+# A recipe allows one for every so many nodes: more would only repeat the nodes' own second lags, with their noise.
+NODES_A_PATTERN = 6
 # EM cannot raise a variance that starts near zero, so each starts at least this high.
 LEAST_START = 10 * MIN_NOISE
 
@@ -64,9 +66,10 @@ class Autoregression(ReportingModel):
         geometry: Geometry,
         step: float | None,
         periods: Sequence[float] | Seasons = (),
+        n_patterns: int = MOMENTUM_PATTERNS,
     ) -> None:
         super().__init__(basis, n_states, geometry, step, periods)
-        with_patterns = n_states + min(n_states, MOMENTUM_PATTERNS)
+        with_patterns = n_states + min(n_states, n_patterns)
         self.noise_variance.fill_(LEAST_START)
         self.register_buffer("transition", torch.eye(with_patterns))
         self.register_buffer("innovation", torch.eye(n_states))
@@ -81,7 +84,7 @@ class Autoregression(ReportingModel):
 
         # Every node starts with the same persistence, and no say in the others.
         persistence = float(((series[1:] * series[:-1]).sum() / series.square().sum().clamp(min=1e-12)).clamp(0, 0.98))
-        patterns = torch.linalg.eigh(series.T @ series)[1].flip(1)[:, :MOMENTUM_PATTERNS].T
+        patterns = torch.linalg.eigh(series.T @ series)[1].flip(1)[:, : len(self.transition) - k].T
         self.transition.zero_()[:, :k] = torch.cat([persistence * identity, patterns])
         innovations = series[1:] - persistence * series[:-1]
         states = torch.cat([series[1:], series[:-1] @ patterns.T], 1)
@@ -172,6 +175,9 @@ class Autoregression(ReportingModel):
 
     # Saving
 
+    def outline(self) -> dict[str, Any]:
+        return super().outline() | {"n_patterns": len(self.transition) - len(self.nodes)}
+
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "Autoregression":
         geometry = Geometry.from_spec(outline["geometry"])
@@ -181,5 +187,6 @@ class Autoregression(ReportingModel):
             geometry,
             outline["step"],
             Seasons.from_spec(outline),
+            outline.get("n_patterns", MOMENTUM_PATTERNS),
         )
         return model._as_outlined(outline)

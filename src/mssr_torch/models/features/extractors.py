@@ -157,9 +157,9 @@ class CurveFeatures(Extractor):
         found = {"intensities": WILD * torch.tanh(versions["convolutions"].flatten(1) / WILD)}
         if "summaries" in blocks:
             found["summaries"] = self.ranks(summarise(versions["readings"]))
-        if "convolutions" in blocks or "timings" in blocks:
+        if self.SHARES and ("convolutions" in blocks or "timings" in blocks):
             found["convolutions"], found["timings"] = self.convolutions["convolutions"](versions["convolutions"])
-        for name in {"differences", "lines"} & set(blocks):
+        for name in {"differences", "lines"} & set(blocks) & set(self.SHARES):
             found[name] = self.convolutions[name](versions[name])[0].contiguous()
         return found
 
@@ -170,6 +170,17 @@ class CurveFeatures(Extractor):
     def _restore(self, spec: dict[str, Any]) -> None:
         self.convolutions.update({name: RandomConvolutions(**state) for name, state in spec["convolutions"].items()})
         self.ranks = Ranks(spec["quantiles"])
+
+
+class SeasonFeatures(CurveFeatures):
+    """For the curves of places. A crop is told by when it grows, which convolutions forget."""
+
+    kind = "season"
+    SHARES: ClassVar[dict[str, float]] = {}
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__(basis)
+        self.offers = tuple(offer for offer in self.offers if offer.block in ("intensities", "summaries"))
 
 
 def _joined(values: Tensor) -> Tensor:

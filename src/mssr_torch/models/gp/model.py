@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.errors import InputError, SettingError, check_number
 from mssr_torch.kernels import Coregionalisation, Geometry, Kernel, Separable, Sum, Timeline
+from mssr_torch.kernels.empirical import extended_to_empty_dates
 from mssr_torch.kernels.layout import geometry_of
 from mssr_torch.models.base import GradientModel
 from mssr_torch.models.design import Design
@@ -54,6 +55,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         log_noise: the logarithm of the noise variance above its floor.
         read: (d,) the nodes that it has learned from.
         has_wild_dates: whether a date that stands far from the others gets a variance of its own.
+        seasonal_share: under an empirical kernel, how far each pixel follows its own seasons on an empty date.
 
     Example:
         >>> from mssr_torch import NodalBasisLayer
@@ -70,6 +72,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     #: (d,) nodes that count as new places, although they were read.
     withheld: Tensor | None = None
     has_wild_dates = False
+    seasonal_share = 0.0
 
     def __init__(
         self,
@@ -208,6 +211,11 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         tables: dict[int, Tensor] = {}
         for kernel in model._empirical_kernels():
             kernel.estimate(anomalies, self.geometry.shape, prior, tables)
+        is_empty = anomalies.isnan().all(1)
+        if self.seasonal_share and days is not None and is_empty.any() and not is_empty.all():
+            waves = nn.functional.normalize(nn.functional.pad(model.waves(days), (1, 0), value=1))
+            seasonal = prior.lerp(waves @ waves.T, self.seasonal_share)
+            tables = {layer: extended_to_empty_dates(table, seasonal, is_empty) for layer, table in tables.items()}
         return replace(timeline, tables=tables)
 
     def _pixel_correlation(self, timeline: Timeline) -> Tensor:
@@ -229,7 +237,8 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     # Saving
 
     def outline(self) -> dict[str, Any]:
-        return super().outline() | {"kernel": self.kernel.spec(), "has_wild_dates": self.has_wild_dates}
+        options = {"has_wild_dates": self.has_wild_dates, "seasonal_share": self.seasonal_share}
+        return super().outline() | {"kernel": self.kernel.spec()} | options
 
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "SpaceTimeGP":
@@ -240,6 +249,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         seasons = Seasons.from_spec(outline)
         model.set_seasons(seasons, torch.zeros(len(seasons), basis.n_nodes))
         model.has_wild_dates = outline.get("has_wild_dates", False)
+        model.seasonal_share = outline.get("seasonal_share", 0.0)
         return model._as_outlined(outline)
 
 

@@ -62,7 +62,7 @@ class FeatureRecipe(BaseRecipe):
         """Fit the features' models, then the mixture, and weigh them. (n,) ``held`` surfaces choose the settings."""
         engine = self.engine
         labels = self.problem.labels[rows]
-        extractor = extractor_for(blank.basis, recovery.model.basis, sample)
+        extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.problem.about.n_mapped > 0)
         has_images = isinstance(extractor, ImageFeatures)
         folds = deal_folds(labels, FOLDS, engine.generator)
         densities = None

@@ -10,7 +10,14 @@ from torch import Tensor
 from mssr_torch.basis import Basis, NodalBasisLayer
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.basis.channels import with_channels
-from mssr_torch.models.features.extractors import CurveFeatures, Extractor, ImageFeatures, Intensities, Recovered
+from mssr_torch.models.features.extractors import (
+    CurveFeatures,
+    Extractor,
+    ImageFeatures,
+    Intensities,
+    Recovered,
+    SeasonFeatures,
+)
 from mssr_torch.models.features.ridge import FeatureRidge, RidgeSystem, Solution, View, products
 from mssr_torch.numerics import linalg
 from mssr_torch.recipes.features.recovery import Recovery
@@ -52,7 +59,7 @@ class RidgeSettings:
 RIDGE = RidgeSettings()
 
 
-def extractor_for(basis: Basis, recovered_in: Basis, sample: Surfaces) -> Extractor:
+def extractor_for(basis: Basis, recovered_in: Basis, sample: Surfaces, of_places: bool = False) -> Extractor:
     """For surfaces that a mixture would model in ``basis``."""
     plane = basis.plane
     if not isinstance(plane, BoxBasis):
@@ -61,7 +68,7 @@ def extractor_for(basis: Basis, recovered_in: Basis, sample: Surfaces) -> Extrac
         length = plane.n_nodes if plane.n_nodes >= len(sample.sites[:, 0].unique()) else RIDGE.min_length
         fine = NodalBasisLayer([max(length, plane.n_nodes)], plane.bounds)
         fine.chart = plane.chart
-        return CurveFeatures(with_channels(fine, basis.n_channels))
+        return (SeasonFeatures if of_places else CurveFeatures)(with_channels(fine, basis.n_channels))
     return ImageFeatures(recovered_in) if RULES.is_image(plane.nodes, basis.n_channels) else Intensities(basis)
 
 

@@ -14,6 +14,7 @@ from mssr_torch.errors import is_auto
 from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
 from mssr_torch.models.autoregression import Autoregression
+from mssr_torch.models.autoregression.model import MOMENTUM_PATTERNS, NODES_A_PATTERN
 from mssr_torch.models.autoregression.smoother import by_step, step_numbers
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.gp.blocks import Blocks, BlockSampler
@@ -27,7 +28,7 @@ from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.selection.budget import Budget
-from mssr_torch.selection.seasons import date_weights, find_seasons, profiles
+from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles
 from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
@@ -120,17 +121,21 @@ class CandidateFitter:
 
     # The mean
 
-    def fit_seasons(self, model: SpaceTimeGP, year: float | None) -> dict[float, float]:
-        """Give the mean the cycles and the trend that the record supports, in place. Returns each cycle's strength."""
+    def find_seasons(self, model: SpaceTimeGP, year: float | None) -> Found:
         if self.days is None or model.step is None or len(self.values) < RULES.few_dates:
-            return {}
-        anomalies = trusted(self.anomalies(model), self.errors)
-        seasons, strengths = find_seasons(anomalies, self.days, model.step, year)
-        if seasons:
-            waves = seasons.waves(self.days)
-            cycles = [profiles(channel, waves) for channel in anomalies.chunk(self.geometry.channels, 1)]
-            model.set_seasons(seasons, torch.cat(cycles, 1))
-        return dict(zip(seasons.periods, strengths, strict=True))
+            return Found(Seasons(), [])
+        return find_seasons(trusted(self.anomalies(model), self.errors), self.days, model.step, year)
+
+    def fit_seasons(self, model: SpaceTimeGP, seasons: Seasons, are_shared: bool = False) -> None:
+        """Give the mean these seasons, in place: each node its own, or one for all the nodes of a channel."""
+        if not seasons or self.days is None:
+            return
+        waves = seasons.waves(self.days)
+        channels = trusted(self.values - model.prior_mean(None), self.errors).chunk(self.geometry.channels, 1)
+        cycles = [profiles(channel, waves) for channel in channels]
+        model.set_seasons(
+            seasons, torch.cat([x.mean(1, keepdim=True).expand_as(x) if are_shared else x for x in cycles], 1)
+        )
 
     def with_mean(self, model: M, filled: Tensor, fraction: float = 1.0) -> M:
         """A copy with β and its cycles moved, node by node, that far toward those of an (n, d) series without gaps."""
@@ -229,7 +234,8 @@ class CandidateFitter:
     def fit_autoregression(self, kernels: SpaceTimeGP) -> Fit:
         """At the nodes that report. The kernels stay only to krige the others from them."""
         nodes = (~self.values.isnan()).any(0).nonzero()[:, 0]
-        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.seasons)
+        n_patterns = min(MOMENTUM_PATTERNS, max(1, len(nodes) // NODES_A_PATTERN))
+        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.seasons, n_patterns)
         model.take_mean_of(kernels)
         timeline = model.timeline(self.days, self.values)
         series = by_step(linear_in_time(self.anomalies(model)[:, nodes], timeline.steps), step_numbers(timeline))

@@ -79,11 +79,12 @@ class ModelSelection:
         related = self.days is not None
         filled = torch.full_like(self.train, torch.nan)
         every = windows(len(filled), fit.model.window_size(related), related)
+        slack = 1.0 if name == "dates" else SETTINGS.slack  # there, large clouds are the last to settle
         solved = []
         for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
             days = None if self.days is None else self.days[window.whole]
             errors = None if self.errors is None else self.errors[window.whole]
-            posterior = NodePosterior(fit.model, train[window.whole], days, False, SETTINGS.slack, errors)
+            posterior = NodePosterior(fit.model, train[window.whole], days, False, slack, errors)
             filled[window.whole][window.core] = posterior.mean[window.core]
             solved.append((window, posterior))
         return Candidate(
@@ -100,7 +101,11 @@ class ModelSelection:
     def run(self, blank: SpaceTimeGP, year: float | None) -> Candidate:
         """The best candidate. ``year`` is its length in days, if the times are dates."""
         blank.means[0] = start.broad_mean(self.train, blank.geometry)
-        strengths = self.fitter.fit_seasons(blank, year)
+        seasons, shares = self.fitter.find_seasons(blank, year)
+        strengths = dict(zip(seasons.periods, shares, strict=True))
+        # An empirical kernel learns the pixels' own seasons, and does so better than a regression of each alone.
+        self.fitter.fit_seasons(blank, seasons, are_shared="dates" in self.plan.candidates)
+        blank.seasonal_share = min(SETTINGS.max_seasonal_share, sum(shares))
         self.kernels = self.fitter.fit_kernels(blank)
         best = self._unfolded(self.kernels)
         if "profiles" in self.plan.candidates and (folding := self.fitter.folding(strengths, blank.step or 1.0)):
@@ -109,10 +114,13 @@ class ModelSelection:
         return best
 
     def finished(self, best: Candidate) -> Candidate:
-        """Profiles know each single repeat, so they must see the readings that were held out too."""
+        """With what the held-out readings can still teach it: its mean, or each single repeat of its profiles."""
+        fitter = replace(self.fitter, values=self.values)
+        if best.name in ("kernels", "patterns") and len(self.values) > 1 and best.filled.isfinite().all():
+            return best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
         if best.name != "profiles":
             return best
-        fit = replace(self.fitter, values=self.values).fit_profiles(self.kernels.model, best.model.folding)
+        fit = fitter.fit_profiles(self.kernels.model, best.model.folding)
         return best._replace(model=fit.model, progress=fit.progress)
 
     def _unfolded(self, kernels: Fit) -> Candidate:

@@ -33,6 +33,9 @@ class GPSettings:
     patterns_promise: float = 1.15
     few_cells: int = 400_000
 
+    #: At most this share of an empirical kernel's prior is seasonal, which leaves room for what passes.
+    max_seasonal_share: float = 0.5
+
     # Profiles
     #: They are tried for a cycle that explains this share of the variance, and is this near to a whole number of steps.
     strong_cycle: float = 0.2

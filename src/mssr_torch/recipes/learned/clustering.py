@@ -7,6 +7,7 @@ import torch
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.clusters import fit_clusters, fit_components
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
+from mssr_torch.recipes.learned.regimes import regimes
 from mssr_torch.recipes.learned.scorers import NEGATIVE_LOG_LIKELIHOOD, negative_log_likelihood
 from mssr_torch.recipes.learned.tuning import covariance_size
 from mssr_torch.recipes.mixture import MixtureRecipe
@@ -28,6 +29,11 @@ def cluster(recipe: MixtureRecipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fi
     settings = recipe.settings
     n_clusters = recipe.problem.given_clusters
     data = hierarchy.data.without_classes()
+    chain = recipe.problem.chain
+    if chain is not None and data.n_surfaces == len(recipe.problem.source) and settings.n_components == "auto":
+        k = n_clusters or _held_out_count(recipe, hierarchy, base)
+        if k > 1:
+            return regimes(recipe, hierarchy, base, k, chain)
     if settings.n_components != "auto":
         g = max(settings.n_components, n_clusters or 1)
     elif n_clusters is None:

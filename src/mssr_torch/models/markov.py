@@ -1,0 +1,113 @@
+"""A Markov prior on the classes of samples that are neighbours: pixels in a field, or dates in a chain.
+
+Along a link of strength s, two samples are drawn with probability s from a joint table of classes, and otherwise
+independently. Belief propagation gives each one's posterior: exactly on a chain, and closely on a field.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class MarkovSettings:
+    #: The strengths that are tried for a field.
+    strengths: tuple[float, ...] = (0.0, 0.2, 0.4, 0.6, 0.8)
+    #: Messages travel one link a round. On a field, further ones would come back round and count twice.
+    field_rounds: int = 4
+    chain_rounds: int = 60
+    #: No class is less likely than this on a sample's own evidence, since no model is that sure by right.
+    floor: float = 1e-4
+    #: EM's iterations for a chain's transitions, and the count that each of those starts with.
+    chain_iterations: int = 15
+    prior_count: float = 0.5
+
+
+SETTINGS = MarkovSettings()
+
+
+@dataclass(frozen=True)
+class Links:
+    pairs: Tensor  # (2, e) samples; in a chain, the earlier first
+    weights: Tensor  # (e,) from 0 to 1: each link's share of the full strength
+
+
+@dataclass(frozen=True)
+class MarkovPrior:
+    """Of k classes.
+
+    Attributes:
+        strength: from 0, for independent samples, to 1.
+        transitions: (k, k) from a date's class to the next one's. A field has none, and its neighbours share a class.
+    """
+
+    strength: float
+    transitions: Tensor | None = None
+
+    def _messages(self, evidence: Tensor, shares: Tensor, links: Links) -> tuple[Tensor, Tensor, Tensor]:
+        """(k, n) the product of what each sample is told; and (k, e) the belief at each end, without its link."""
+        first, second = links.pairs
+        strengths = self.strength * links.weights.to(evidence)
+        forward, backward = torch.ones(2, len(evidence), len(first), dtype=evidence.dtype)
+        told = torch.ones_like(evidence)
+        for _ in range(SETTINGS.field_rounds if self.transitions is None else SETTINGS.chain_rounds):
+            beliefs = evidence * told
+            at_first = _normalised(beliefs[:, first].div_(backward))
+            at_second = _normalised(beliefs[:, second].div_(forward))
+            if self.transitions is None:
+                forward = at_first / shares
+                backward = at_second / shares
+            else:
+                ratios = self.transitions.to(evidence) / shares.T
+                forward = ratios.T @ at_first
+                backward = ratios @ at_second
+            for message in forward, backward:
+                message.sub_(1).mul_(strengths).add_(1).clamp_(min=1e-6)
+            logs = torch.zeros_like(told).index_add_(1, second, forward.log()).index_add_(1, first, backward.log())
+            told = logs.sub_(logs.amax(0)).exp_().clamp_(min=1e-20)
+        return told, at_first, at_second
+
+    def posterior(self, probabilities: Tensor, links: Links) -> Tensor:
+        """(n, k) from each sample's (n, k) probabilities alone."""
+        if not self.strength or not links.pairs.shape[1]:
+            return probabilities
+        evidence = _evidence(probabilities)
+        shares = evidence.mean(1, keepdim=True)
+        if self.transitions is None:  # neighbours' errors go together, and would blow every rare class up
+            shares = torch.full_like(shares, 1 / len(shares))
+        return _normalised(evidence * self._messages(evidence, shares, links)[0]).T.to(probabilities)
+
+    def fit_of(self, probabilities: Tensor, links: Links) -> float:
+        """The pseudo-likelihood: how well each sample's neighbours foretell its own readings, in nats over none."""
+        evidence = _evidence(probabilities)
+        shares = evidence.mean(1, keepdim=True)
+        foretold = _normalised(shares * self._messages(evidence, shares, links)[0])
+        return float((foretold * evidence / shares).sum(0).log().mean())
+
+    @classmethod
+    def for_a_field(cls, probabilities: Tensor, links: Links) -> "MarkovPrior":
+        return max(map(cls, SETTINGS.strengths), key=lambda prior: prior.fit_of(probabilities, links))
+
+    @classmethod
+    def for_a_chain(cls, probabilities: Tensor, links: Links) -> "MarkovPrior":
+        """With the transitions of Baum and Welch's EM."""
+        evidence = _evidence(probabilities).double()
+        shares = evidence.mean(1)
+        prior = cls(1.0, (torch.eye(len(shares)) + shares) / 2)
+        is_step = links.weights == 1
+        for _ in range(SETTINGS.chain_iterations):
+            assert prior.transitions is not None
+            _, at_first, at_second = prior._messages(evidence, shares[:, None], links)
+            joint = at_first[:, None, is_step] * (prior.transitions / shares)[..., None] * at_second[:, is_step]
+            counts = (joint / joint.sum((0, 1))).sum(2) + SETTINGS.prior_count
+            prior = replace(prior, transitions=counts / counts.sum(1, keepdim=True))
+        return prior
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights.div_(weights.sum(0))
+
+
+def _evidence(probabilities: Tensor) -> Tensor:
+    return _normalised(probabilities.T.float().clamp(min=SETTINGS.floor).contiguous())
