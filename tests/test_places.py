@@ -69,7 +69,7 @@ def test_neighbours_mend_a_map_and_keep_its_road(fitted):
     classifier.save("model.ckpt")
     alone = mssr_torch.load("model.ckpt").set_params(smoothing=False).predict(cube)
     assert found.dims == ("lat", "lon")
-    assert (found != truth).mean() < 0.6 * (alone != truth).mean()
+    assert (found != truth).mean() < 0.7 * (alone != truth).mean()
     assert (found[:, 14] == 2).mean() > 0.9
     assert classifier.score(cube, truth) == pytest.approx(float((found == truth).mean()))
     assert classifier.predict_proba(cube).shape == (24, 30, 3)

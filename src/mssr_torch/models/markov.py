@@ -12,10 +12,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class MarkovSettings:
-    #: The strengths that are tried for a field.
-    strengths: tuple[float, ...] = (0.0, 0.2, 0.4, 0.6, 0.8)
+    #: The strengths that are tried for a field. Beyond these, small fields are swallowed.
+    strengths: tuple[float, ...] = (0.0, 0.15, 0.3, 0.45, 0.6)
     #: Messages travel one link a round. On a field, further ones would come back round and count twice.
-    field_rounds: int = 4
+    field_rounds: int = 2
     chain_rounds: int = 60
     #: No class is less likely than this on a sample's own evidence, since no model is that sure by right.
     floor: float = 1e-4

@@ -41,6 +41,8 @@ class RidgeSettings:
     min_length: int = 32
     #: A Gaussian kernel is exact up to this many surfaces, and beyond that has this many landmarks (Nyström).
     landmarks: int = 1500
+    #: Every pixel of a map is compared with every landmark, so the curves of places get fewer.
+    landmarks_of_places: int = 500
     #: The views are weighed within sets of this many surfaces, and in at most this many sets; few views need fewer.
     set_size: int = 400
     max_sets: int = 8
@@ -98,12 +100,13 @@ class Regression:
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
         targets = torch.nn.functional.one_hot(labels).float()
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
+        n_landmarks = RIDGE.landmarks_of_places if isinstance(extractor, SeasonFeatures) else RIDGE.landmarks
         views = [
-            View.of(offer, blocks[offer.block], order[: RIDGE.landmarks].sort().values) for offer in extractor.offers
+            View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers
         ]
         views, penalty = _weighed(views, blocks, targets, order)
 
-        is_exact = len(labels) <= RIDGE.landmarks and any(len(view.landmarks) for view in views)
+        is_exact = len(labels) <= n_landmarks and any(len(view.landmarks) for view in views)
         transforms = [_transform(view, is_exact) for view in views]
         sizes = [len(view.landmarks) or len(view.centre) for view in views]
         parts = _regressors(views, transforms, blocks).split(sizes, 1)
