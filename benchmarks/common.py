@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import resource
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -56,6 +57,7 @@ class Bench:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run only these parts")
         parser.add_argument("--seeds", type=int, nargs="+", default=list(range(seeds)))
         parser.add_argument("--resume", action="store_true", help="keep the measurements already in results/")
+        parser.add_argument("--write", action="store_true", help="put the tables into the docs that mark them")
         options = parser.parse_args()
         self.parts, self.seeds, self.resume = options.only, options.seeds, options.resume
 
@@ -80,11 +82,16 @@ def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]
     def line(cells: Sequence[object]) -> str:
         return "| " + " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
 
-    print(
-        f"\n{title}\n",
-        line([str(cell) for cell in header]),
-        "|" + "---|" * len(header),
-        *map(line, rows),
-        sep="\n",
-        flush=True,
-    )
+    text = "\n".join([line([str(cell) for cell in header]), "|" + "---|" * len(header), *map(line, rows)]) + "\n"
+    print(f"\n{title}\n\n{text}", flush=True)
+    if "--write" in sys.argv:
+        _into_the_docs(title, text)
+
+
+def _into_the_docs(title: str, text: str) -> None:
+    """Replace the table that follows a comment with its title."""
+    mark = f"<!-- table: {title} -->\n\n"
+    for page in (Path(__file__).parents[1] / "docs").glob("*.md"):
+        before, found, after = page.read_text(encoding="utf-8").partition(mark)
+        if found:
+            write_text(page, before + mark + text + re.sub(r"\A(\|.*\n)*", "", after))

@@ -1,12 +1,12 @@
-"""Larger images: MNIST's test digits and photographs beside a CNN and boosting, the cost at 60,000, and the efforts."""
+"""Larger images: MNIST's test digits and photographs beside a CNN and boosting, and the efforts."""
 
 import time
 
 import numpy as np
 import peers
-from common import Bench, data_folder, peak_gb, table
+from common import Bench, data_folder, table
 
-from mssr_torch import SurfaceClassifier, SurfaceImputer
+from mssr_torch import SurfaceClassifier
 from mssr_torch.data.masking import hide
 from mssr_torch.data.readers.arrays import load_idx
 
@@ -49,25 +49,8 @@ def classify(images: np.ndarray, labels: np.ndarray, method: str, level: float, 
     return {"error": np.mean(predicted != truth), "seconds": seconds} | more
 
 
-def sixty_thousand(task: str, level: float) -> dict[str, float]:
-    """Six shifted copies of each digit. They are too alike to measure an error on."""
-    images, labels = digits()
-    shifts = (0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1)
-    images = np.concatenate([hide(np.roll(images, by, (1, 2)), level, seed=k) for k, by in enumerate(shifts)])
-    start = time.perf_counter()
-    if task == "classify":
-        estimator = SurfaceClassifier().fit(images, np.tile(labels, len(shifts)))
-        fitted = time.perf_counter()
-        estimator.predict(images)
-    else:
-        estimator, fitted = SurfaceImputer().fit(images), time.perf_counter()
-        estimator.transform(images)
-    print(task, level, estimator.choices_, flush=True)
-    return {"fit": fitted - start, "seconds": time.perf_counter() - start, "GB": peak_gb()}
-
-
 def main() -> None:
-    bench = Bench(__doc__, ["errors", "photographs", "effort", "scale"], seeds=3)
+    bench = Bench(__doc__, ["errors", "photographs", "effort"], seeds=3)
     if "errors" in bench.parts:
         found = {"mean of the seeds": [bench.mean(mnist, "default", level, alone=True) for level in LEVELS]}
         for name in ("default", *PEERS):  # the peers are slow, and get the first seed alone
@@ -80,13 +63,6 @@ def main() -> None:
     if "effort" in bench.parts:
         runs = {effort: bench.measure(mnist, effort, 0.9, bench.seeds[0], alone=True) for effort in EFFORTS}
         table("90% missing", ["Effort", *runs["quick"]], [[effort, *run.values()] for effort, run in runs.items()])
-    if "scale" in bench.parts:
-        rows = [
-            [task, str(level), *bench.measure(sixty_thousand, task, level, alone=True).values()]
-            for task in ("classify", "fill")
-            for level in LEVELS
-        ]
-        table("60,000 images, fitted and then all predicted or filled", ["", "Missing", "fit", "seconds", "GB"], rows)
 
 
 if __name__ == "__main__":

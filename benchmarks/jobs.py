@@ -53,7 +53,7 @@ def zip_digits(level: float, seed: int) -> Figures:
     start = time.perf_counter()
     classifier = SurfaceClassifier(random_state=seed).fit(images, zip_data()[1])
     seconds = time.perf_counter() - start
-    return {"seconds": seconds} | {k: v for k, v in classification_scores(classifier, seed).items() if "error" in k}
+    return {"seconds": seconds} | classification_scores(classifier, seed)
 
 
 def command(name: str, seed: int) -> Figures:
@@ -81,7 +81,9 @@ def command(name: str, seed: int) -> Figures:
 
 def gaps(name: str, seed: int) -> Figures:
     found = real_gaps.ours(name, seed)
-    return {"seconds": found["seconds"], "error": found["mae" if "beijing" in name else "rmse"]}
+    return {key: found[key] for key in ("seconds", "coverage", "crps", "GB")} | {
+        "error": found["mae" if "beijing" in name else "rmse"]
+    }
 
 
 def seasonal_cube(n_dates: int, side: int, seed: int) -> tuple[xr.DataArray, np.ndarray]:

@@ -46,7 +46,8 @@ def timed(version: str, *job: Any) -> dict[str, float]:
 
 
 def _others(figures: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.4g}" for name, value in figures.items() if name != "seconds")
+    errors = " ".join(f"{value:.4g}" for name, value in figures.items() if name.startswith("error"))
+    return errors + (f" ({figures['GB']:.1f} GB)" if "GB" in figures else "") or f"{figures['files']:.0f} files"
 
 
 def main() -> None:
@@ -57,7 +58,7 @@ def main() -> None:
         times = f"{old['seconds']:.1f}", f"{new['seconds']:.1f}", new["seconds"] / old["seconds"]
         rows.append([" ".join(map(str, job)), *times, _others(old), _others(new)])
     if rows:
-        table(f"Beside {RELEASE}", ["Job", "Seconds then", "Seconds now", "Ratio", "Then", "Now"], rows)
+        table(f"Beside {RELEASE}", ["Job", "Seconds then", "Seconds now", "Ratio", "Errors then", "Errors now"], rows)
     if "growth" in bench.parts:
         seconds = {name: [bench.mean(timed, "now", *job)["seconds"] for job in jobs] for name, jobs in GROWTH.items()}
         rows = [[name, small, large, large / small] for name, (small, large) in seconds.items()]

@@ -101,9 +101,7 @@ class Regression:
         targets = torch.nn.functional.one_hot(labels).float()
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
         n_landmarks = RIDGE.landmarks_of_places if isinstance(extractor, SeasonFeatures) else RIDGE.landmarks
-        views = [
-            View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers
-        ]
+        views = [View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers]
         views, penalty = _weighed(views, blocks, targets, order)
 
         is_exact = len(labels) <= n_landmarks and any(len(view.landmarks) for view in views)
