@@ -170,7 +170,7 @@ def test_an_input_is_never_overwritten(mssr):
 def test_help_works_and_no_broken_python_is_claimed(mssr):
     status, printed = mssr("--help")
     assert status == 0
-    assert "task: classify, cluster, compress, impute, inspect, predict" in printed.out
+    assert "task: classify, cluster, compress, forecast, impute, inspect, predict" in printed.out
     assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["requires-python"].endswith("<3.14")
 
 

@@ -1,24 +1,28 @@
 """The docs' code runs, and the reference names everything."""
 
+import doctest
 import os
 import re
+import runpy
 import shlex
+from operator import attrgetter
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from omegaconf import OmegaConf
 
 import mssr_torch
+import mssr_torch.kernels
 
 ROOT = Path(__file__).parents[1]
-BLOCKS = re.findall(r"```(bash|python)\n(.*?)```", (ROOT / "docs/examples.md").read_text(encoding="utf-8"), re.DOTALL)
+FENCED = r"```(bash|python)\n(.*?)```"
+BLOCKS = re.findall(FENCED, (ROOT / "docs/examples.md").read_text(encoding="utf-8"), re.DOTALL)
 BLOCKS += re.findall(r"```(python)\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.parametrize(("language", "code"), BLOCKS, ids=range(len(BLOCKS)))
-def test_example(language, code, mssr, request):
-    if "MSSR_DATA" in code:
-        request.getfixturevalue("public_data")
+def test_example(language, code, mssr):
     if language == "python":
         exec(code, {})  # the examples assert their own results
         return
@@ -26,6 +30,47 @@ def test_example(language, code, mssr, request):
         status, printed = mssr(*map(os.path.expandvars, shlex.split(line)[1:]))
         assert (status, printed.err) == (0, "")
         assert "Output in" in printed.out
+
+
+def test_the_tutorial(mssr):
+    names = {}
+    for language, code in re.findall(FENCED, (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            assert mssr(*shlex.split(code)[1:])[0] == 0
+    assert Path("run/filled.nc").exists()
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "docs/gallery").glob("*.py")), ids=lambda path: path.stem)
+def test_gallery(script):
+    plt.switch_backend("agg")
+    runpy.run_path(script)  # the scripts assert their own results
+    plt.close("all")
+    assert Path(f"{script.stem}.png").exists()
+
+
+@pytest.mark.parametrize("name", [*mssr_torch.__all__, "kernels.Kernel", "kernels.Matern", "kernels.White"])
+def test_a_public_name_has_an_example_that_runs(name):
+    owner = attrgetter(name)(mssr_torch)
+    tests = [test for test in doctest.DocTestFinder().find(owner, name) if test.examples]
+    runner = doctest.DocTestRunner()
+    assert tests
+    assert not sum(runner.run(test).failed for test in tests)
+
+
+def test_help_explains_every_parameter():
+    for kind in (
+        mssr_torch.SurfaceImputer,
+        mssr_torch.SurfaceClassifier,
+        mssr_torch.SurfaceMixture,
+        mssr_torch.SurfacePCA,
+    ):
+        assert not [name for name in kind().get_params() if not re.search(rf"(\n +|, ){name}[:,]", kind.__doc__)]
+
+
+def test_the_table_of_models_is_the_plans():
+    assert runpy.run_path(ROOT / "docs/write_models.py")["page"]() == (ROOT / "docs/models.md").read_text("utf-8")
 
 
 def test_reference_names_every_key_parameter_and_class():

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from reading import everything, read, write_filled
 from simulate import families
@@ -58,3 +59,12 @@ def test_no_readings_and_nothing_to_fill_are_said_plainly(mssr):
     np.save("full.npy", families(12)[1])
     assert "has no readings" in mssr("task=impute", "data=file", "data.path=empty.npy")[1].err
     assert "nothing to fill" in mssr("task=impute", "model=paper", "data=file", "data.path=full.npy")[1].out
+
+
+def test_a_model_of_stations_gives_a_grid_and_applies_again(public_data, succeed):
+    reading = "data=file", f"data.path={public_data / 'stations/ozone2_long.csv'}"
+    metrics = succeed("out", "task=impute", "task.grid=[8,6]", *reading)
+    assert metrics["rmse_missing"] < metrics["rmse_missing_linear_in_time"]
+    succeed("again", "task=predict", "checkpoint=out/model.ckpt", *reading)
+    assert len(pd.read_csv("again/filled.csv")) == 89 * 153
+    assert pd.read_csv("out/grid.csv").date.nunique() == 89

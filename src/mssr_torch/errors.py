@@ -15,7 +15,14 @@ Auto = Literal["auto"]
 
 
 class InputError(ValueError):
-    """Data or a setting that cannot be used. The message names the cause."""
+    """Data or a setting that cannot be used. The message names the cause.
+
+    Example:
+        >>> from mssr_torch import Surfaces
+        >>> Surfaces([[0.5]], [1.0], index=[-1])
+        Traceback (most recent call last):
+        mssr_torch.errors.InputError: index must hold whole numbers from 0
+    """
 
 
 class SettingError(InputError):

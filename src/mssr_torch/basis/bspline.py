@@ -18,6 +18,10 @@ class BSplineBasis(BoxBasis):
         nodes: how many splines along each coordinate, x first; each at least ``degree + 1``.
         bounds: (low, high) for each coordinate; the unit box if left out.
         degree: 1 to 5.
+
+    Example:
+        >>> BSplineBasis(nodes=(6, 5))([[0.3, 0.8]]).shape
+        torch.Size([1, 30])
     """
 
     kind = "bspline"

@@ -16,6 +16,10 @@ class NodalBasisLayer(BoxBasis):
     Args:
         nodes: how many nodes along each coordinate, x first: (columns, rows) for images.
         bounds: (low, high) for each coordinate; the unit box if left out.
+
+    Example:
+        >>> NodalBasisLayer(nodes=(3,))([[0.25]]).tolist()
+        [[0.5, 0.5, 0.0]]
     """
 
     kind = "grid"

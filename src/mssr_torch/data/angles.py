@@ -14,6 +14,7 @@ from mssr_torch.data.collection import ByRow, Collection, Filled
 from mssr_torch.errors import SettingError
 from mssr_torch.surfaces import Description, Source, Surfaces
 from mssr_torch.surfaces.channels import Stacked
+from mssr_torch.surfaces.sources import Wrapper
 from mssr_torch.surfaces.summary import Coverage
 
 _TURNS = {"degrees": 360.0, "radians": 2 * math.pi}
@@ -74,19 +75,13 @@ def _spans(low: float, high: float, turn: float) -> bool:
     return any(0 <= low - start + 1e-6 < room and 0 <= start + turn - high + 1e-6 < room for start in (0, -turn / 2))
 
 
-class _Wave:
+class _Wave(Wrapper):
     """The cosine or the sine of a source's angles."""
 
     def __init__(self, source: Source, wave: Callable[[Tensor], Tensor], period: float) -> None:
-        self.source = source
+        super().__init__(source)
         self.wave = wave
         self.period = period
-        self.grid = source.grid
-        self.sites = source.sites
-        self.dtype = source.dtype
-
-    def __len__(self) -> int:
-        return len(self.source)
 
     def take(self, rows: Tensor) -> Surfaces:
         surfaces = self.source.take(rows)

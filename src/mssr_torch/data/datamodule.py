@@ -22,6 +22,12 @@ class SurfaceDataModule(LightningDataModule):
         pattern: ``random``, ``blocks`` or ``clouds``.
         val_share: of each class's training images, set aside for validation.
         test_share: the same for testing, where the data has no test set.
+
+    Example:
+        >>> data = SurfaceDataModule("digits", missing_train=0.5, batch_size=32)
+        >>> data.setup("fit")
+        >>> next(iter(data.train_dataloader()))[0].shape
+        torch.Size([32, 1, 8, 8])
     """
 
     def __init__(

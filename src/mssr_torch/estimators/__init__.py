@@ -17,5 +17,18 @@ def load(path: str | Path) -> Any:
     """The fitted estimator in a checkpoint, whose torch module is ``model_``. Loading runs no stored code.
 
     The checkpoint of ``task=compress`` gives a ``SplineRegression``.
+
+    Args:
+        path: a file that ``save`` or the command wrote, in this release or an earlier one.
+
+    Returns:
+        The estimator, ready to predict.
+
+    Example:
+        >>> import tempfile, torch
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     SurfaceMixture(2).fit(torch.randn(30, 4, 4)).save(f"{folder}/model.ckpt")
+        ...     load(f"{folder}/model.ckpt").n_clusters
+        2
     """
     return checkpoint.read(path, (SurfaceClassifier, SurfaceImputer, SurfaceMixture, SurfacePCA))

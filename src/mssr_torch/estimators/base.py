@@ -23,6 +23,7 @@ from mssr_torch import recipes
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto, warn_unused
 from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitting, inputs
 from mssr_torch.estimators.labels import encode
+from mssr_torch.estimators.parameters import SHARED
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.markov import Links
@@ -71,6 +72,11 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     _goal: ClassVar[Goal]
     #: Further fitted arrays that a checkpoint holds.
     _stored: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__doc__:
+            cls.__doc__ = cls.__doc__.rstrip() + "\n" + SHARED
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

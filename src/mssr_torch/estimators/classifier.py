@@ -22,8 +22,7 @@ from mssr_torch.recipes.settings import Settings
 class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
     """Classifies surfaces with a mixture for each class (section 4 of the paper).
 
-    See ``SurfaceEstimator`` for the parameters; ``n_components`` counts those of one class. Surfaces
-    labelled -1 take part without a class.
+    ``n_components`` counts those of one class. Surfaces labelled -1 take part without a class.
 
     Args:
         priors: how common each class is taken to be: ``"uniform"``, a number for each of ``classes_``, or a dict by
@@ -35,6 +34,12 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
 
     Attributes:
         classes_: the labels, in the order of ``predict_proba``'s columns.
+
+    Example:
+        >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
+        >>> curves[::3, 4:8] = np.nan
+        >>> SurfaceClassifier().fit(curves, ["low", "high"] * 20).predict(curves[:2]).tolist()
+        ['low', 'high']
     """
 
     priors: str | Sequence[float] | Mapping[Any, float] | None = field(default=None, kw_only=True)

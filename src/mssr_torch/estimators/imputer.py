@@ -31,7 +31,7 @@ from mssr_torch.surfaces.dates import read_times
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
-    """Fills the gaps in surfaces. See ``SurfaceEstimator`` for the shared parameters.
+    """Fills the gaps in surfaces.
 
     ``fit(X, y)`` fits a mixture for each class. Methods that are then given ``y`` use each surface's own
     class, and otherwise average over the classes.
@@ -45,6 +45,12 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         clip: keep filled values within the bounds that the data declares or shows.
         time: whether to use times; ``"auto"`` does if held-out data agrees.
         scale: on which the values are modelled. Fills are means on the linear scale, and medians on the others.
+
+    Example:
+        >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
+        >>> curves[::3, 4:8] = np.nan
+        >>> bool(np.isfinite(SurfaceImputer().fit_transform(curves)).all())
+        True
     """
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from mssr_torch.surfaces.channels import in_channels
 
 @dataclass(eq=False, repr=False)
 class SurfaceMixture(ClusterMixin, GroupingEstimator):
-    """Clusters surfaces (section 3.2 of the paper). See ``SurfaceEstimator`` for the shared parameters.
+    """Clusters surfaces (section 3.2 of the paper).
 
     Args:
         n_clusters: groups the components into this many clusters. ``"auto"`` finds the number of groups that stand
@@ -26,6 +26,12 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
 
     Attributes:
         labels_: (n,) the cluster of each training surface.
+
+    Example:
+        >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
+        >>> curves[::3, 4:8] = np.nan
+        >>> np.bincount(SurfaceMixture(n_clusters=2).fit_predict(curves)).tolist()
+        [20, 20]
     """
 
     n_clusters: int | Auto | None = None

@@ -28,6 +28,17 @@ class DiscriminantSSR(nn.Module):
         temperatures: divide the class scores of surfaces with 1, 2, 4, … points.
         slopes: a ``FeatureClassifier``, whose scores join the mixture's, and whose weights replace the temperatures.
         prior_shifts: (classes,) the log of how much commoner each class is taken to be than it was in training.
+
+    Args:
+        mixture: whose ``groups`` are the classes.
+        slopes: a classifier of features, if there is one.
+
+    Example:
+        >>> from mssr_torch import NodalBasisLayer
+        >>> classes = [MixtureSSR(NodalBasisLayer((4, 4))) for _ in range(2)]
+        >>> rule = DiscriminantSSR.from_classes(classes, priors=[0.2, 0.8])
+        >>> rule.predict(Surfaces([[0.5, 0.5]], [1.0])).tolist()
+        [1]
     """
 
     degrees_of_freedom: Tensor

@@ -16,6 +16,15 @@ class SplineRegression(nn.Module):
 
     Where the points are too few to fix every coefficient, it takes the best fit nearest to the flat
     surface at the mean of the readings.
+
+    Args:
+        basis: whose coefficients are fitted. Calling the module gives them, (n, d), and each surface's noise variance.
+
+    Example:
+        >>> from mssr_torch import NodalBasisLayer
+        >>> line = Surfaces([0.0, 0.5, 1.0], [1.0, 2.0, 3.0])
+        >>> SplineRegression(NodalBasisLayer((2,)))(line)[0].round().tolist()
+        [[1.0, 3.0]]
     """
 
     def __init__(self, basis: Basis) -> None:

@@ -11,9 +11,9 @@ from mssr_torch.selection.calibration import Z_90
 
 BASELINES = {
     "rmse_missing_linear_in_time": "linear interpolation in time",
-    "rmse_missing_seasonal": "each point's seasonal fit",
     "rmse_missing_eof": "iterated EOF",
     "rmse_missing_mean_fill": "each point's mean",
+    "rmse_missing_seasonal": "each point's seasonal fit",
 }
 FORECASTS = {"rmse_forecast_persistence": "persistence", "rmse_forecast_seasonal": "the seasonal mean"}
 # Beyond this the baseline would cost a noticeable share of the run.

@@ -17,13 +17,15 @@ class SeasonSettings:
     min_steps: float = 3.0
     #: The numbers of harmonics that are tried, until two in a row gain nothing. A rush hour needs the highest.
     ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
+    #: All are tried after a shorter cycle that explains this much: a weekend's weaker rush lies in high harmonics.
+    strong: float = 0.3
     #: More harmonics must lower the held-out squared error by this share, and in all the folds but one.
     min_gain: float = 0.005
     #: A trend must gain this much on the last third of the record and on the first. Wandering seldom does both.
     min_trend_gain: float = 0.05
     min_trend_dates: int = 12
     #: Dates are held out in runs, since neighbours are alike: this many runs, dealt into this many folds.
-    runs: int = 20
+    runs: int = 30
     folds: int = 5
     #: This many places settle the choice.
     places: int = 24
@@ -121,7 +123,9 @@ class _Judge:
         )
 
     def error(self, seasons: Seasons) -> Tensor:
-        return self.errors(seasons, (self.position * SETTINGS.runs).long() % SETTINGS.folds)
+        # Dealt in turn, the runs could fall in with a cycle, and one fold would hold every Sunday.
+        folds = torch.randperm(SETTINGS.runs, generator=torch.Generator().manual_seed(0)) % SETTINGS.folds
+        return self.errors(seasons, folds[(self.position * SETTINGS.runs).long()])
 
     def with_trend(self, seasons: Seasons) -> Seasons:
         """With a trend, if that is supported."""
@@ -139,7 +143,7 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
     judge = _Judge(values, days)
     best = judge.with_trend(Seasons())
     span = float(days[-1] - days[0])
-    strengths = []
+    strengths: list[float] = []
     for period in () if year is None else (1.0, 7.0, year):
         if not span / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
             continue
@@ -153,7 +157,7 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
             if not failures:
                 best = trial
                 lowest = error
-            elif failures == 2:
+            elif failures >= 2 and max(strengths, default=0) < SETTINGS.strong:
                 break
         if best is not before:
             strengths.append(float(1 - lowest.sum() / first.sum()))

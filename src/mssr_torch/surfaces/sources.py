@@ -192,15 +192,25 @@ class Selection:
         return pieces[0] if len(pieces) == 1 else Surfaces.cat(pieces).take(torch.cat(places).argsort())
 
 
-class WithEmpty:
-    """A source, followed by some surfaces without readings."""
+class Wrapper:
+    """The base of the sources that change another's readings, and keep its sites."""
 
-    def __init__(self, source: Source, n_empty: int) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
-        self.n_empty = n_empty
         self.grid = source.grid
         self.sites = source.sites
         self.dtype = source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+
+class WithEmpty(Wrapper):
+    """A source, followed by some surfaces without readings."""
+
+    def __init__(self, source: Source, n_empty: int) -> None:
+        super().__init__(source)
+        self.n_empty = n_empty
 
     def __len__(self) -> int:
         return len(self.source) + self.n_empty
@@ -211,20 +221,14 @@ class WithEmpty:
         return surfaces.where(is_given[surfaces.index])
 
 
-class WithErrors:
+class WithErrors(Wrapper):
     """A source whose readings have known standard errors: one number, or the readings of a second source."""
 
     def __init__(self, source: Source, errors: Source | float) -> None:
         if isinstance(errors, Source) and not (len(errors) == len(source) and torch.equal(errors.sites, source.sites)):
             raise InputError("the errors must be one number, or have the same surfaces and points as the readings")
-        self.source = source
+        super().__init__(source)
         self.errors = errors
-        self.grid = source.grid
-        self.sites = source.sites
-        self.dtype = source.dtype
-
-    def __len__(self) -> int:
-        return len(self.source)
 
     def take(self, rows: Tensor) -> Surfaces:
         surfaces = self.source.take(rows)
@@ -238,18 +242,12 @@ class WithErrors:
         return surfaces.with_errors(errors)
 
 
-class Scaled:
+class Scaled(Wrapper):
     """A source whose readings are multiplied by a factor."""
 
     def __init__(self, source: Source, factor: float) -> None:
-        self.source = source
+        super().__init__(source)
         self.factor = factor
-        self.grid = source.grid
-        self.sites = source.sites
-        self.dtype = source.dtype
-
-    def __len__(self) -> int:
-        return len(self.source)
 
     def take(self, rows: Tensor) -> Surfaces:
         surfaces = self.source.take(rows)

@@ -37,6 +37,15 @@ class EMModule(SurfaceModule):
 
     Attributes:
         classes: with ``per_class``, the labels in the order of the predicted probabilities.
+
+    Example:
+        >>> from lightning import Trainer
+        >>> from mssr_torch import MixtureSSR, NodalBasisLayer
+        >>> model = MixtureSSR(NodalBasisLayer((3, 3), bounds=((1, 6), (1, 6))), 2, "isotropic")
+        >>> loader = torch.utils.data.DataLoader(torch.randn(40, 6, 6), batch_size=20)
+        >>> Trainer(max_epochs=2, barebones=True).fit(EMModule(model), loader)
+        >>> model.is_blank
+        False
     """
 
     algorithm = "em"

@@ -133,7 +133,16 @@ class MixtureSSR(MixtureParameters):
 
 
 class MixedSSR(MixtureSSR):
-    """The linear mixed model of one family of surfaces (eq. 12): a mixture of one component."""
+    """The linear mixed model of one family of surfaces (eq. 12): a mixture of one component.
+
+    Args:
+        basis, covariance: as for ``MixtureSSR``.
+
+    Example:
+        >>> from mssr_torch import NodalBasisLayer, Surfaces
+        >>> MixedSSR(NodalBasisLayer((4, 4))).random_effects(Surfaces([[0.2, 0.3]], [1.0])).shape
+        torch.Size([1, 1, 16])
+    """
 
     def __init__(self, basis: Basis, covariance: str | Covariance = "learned") -> None:
         super().__init__(basis, 1, covariance)
