@@ -78,7 +78,8 @@ class LikelihoodRecipe(LearnedRecipe):
         if self.features_lead:
             self.budget = self.budget.scaled(min(LED_EFFORT, FULL_EFFORT_SECONDS / seconds_each(blank, sample)))
         passes = 0 if self.features_lead and self.settings.effort != "thorough" else SEARCH_PASSES
-        self.budget = replace(self.budget, search_passes=passes * EFFORTS[self.settings.effort])
+        if self.features_lead or blank.basis.plane.dim > 1:  # sparse curves are cheap, and rest on the mixture
+            self.budget = replace(self.budget, search_passes=passes * EFFORTS[self.settings.effort])
         return super().solve_from(blank, sample, rows)
 
     def _affordable(self, blank: MixtureSSR, sample: Surfaces) -> MixtureSSR:

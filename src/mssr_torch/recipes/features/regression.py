@@ -52,6 +52,8 @@ class RidgeSettings:
     min_weight: float = 0.02
     #: The nats by which a linear regression on the intensities must beat all the views together, to replace them.
     plain_margin: float = 2.0
+    #: With fewer surfaces than this, it would win by luck.
+    min_plain_surfaces: int = 60
     #: That trial ends at once if it starts from this many times their loss.
     hopeless: float = 4.0
     #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
@@ -173,7 +175,7 @@ def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, orde
     alone = kernel_weights(
         torch.stack(kernels)[:, plain : plain + 1], targets[sets], [1.0], RIDGE.hopeless * found.loss
     )
-    if alone.loss < found.loss - RIDGE.plain_margin:
+    if alone.loss < found.loss - RIDGE.plain_margin and len(order) >= RIDGE.min_plain_surfaces:
         views = [views[plain]]
         found = alone
     for view, weight in zip(views, found.weights, strict=True):
