@@ -1,17 +1,21 @@
 """New places, forecasts, cycles and wild dates on public series, with default settings."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 import xarray as xr
-from common import Bench, data_folder, table
-from real_gaps import Z_90
+from bench import Bench
+from common import Z_90, data_folder
+from tables import Table, figure, percent
 
 from mssr_torch import SurfaceImputer
 from mssr_torch.selection import baselines
 
 LEADS = 7
+WITHHELD = {"blank": "Blank at the fit", "named": "Named afterwards", "altitude": "Named, with their altitude"}
+MASKS = {"random": "40% at random", "days": "40% of the station-days", "blackouts": "30% in blackouts"}
 
 
 def _stations(name: str) -> xr.DataArray:
@@ -79,7 +83,6 @@ def _filled(given: xr.DataArray, hidden: np.ndarray, seed: int) -> tuple[np.ndar
     mean, std = (part.values for part in imputer.transform(shown, return_std=True))
     truth = given.where(hidden).values
     coverage = np.nanmean(_covered(imputer, mean, std, truth))
-    print(imputer.choices_, imputer.calibration_, flush=True)
     return mean, {"rmse": _rmse(mean, truth), "coverage": coverage, "seconds": time.perf_counter() - start}
 
 
@@ -97,23 +100,27 @@ def landsat(seed: int) -> dict[str, float]:
     return scores | {"whole dates": _rmse(mean[whole], truth[whole]), "others": _rmse(mean[~whole], truth[~whole])}
 
 
-def main() -> None:
-    bench = Bench(__doc__, ["pm10", "wind", "metro", "landsat"])
-    if "pm10" in bench.parts:
-        rows = [[way, *bench.mean(pm10, way).values()] for way in ("blank", "named", "altitude")]
-        table("German PM10 at withheld stations", ["Stations", "RMSE", "Coverage"], rows)
-    if "wind" in bench.parts:
-        found = bench.mean(wind)
-        names = "rmse", "persistence", "seasonal", "coverage"
-        rows = [[lead, *(found[f"{name} {lead}"] for name in names)] for lead in range(1, LEADS + 1)]
-        table("Irish wind", ["Days ahead", "RMSE", "Persistence", "Seasonal fit", "Coverage"], rows)
-    if "metro" in bench.parts:
-        rows = [[mask, *bench.mean(metro, mask).values()] for mask in ("random", "days", "blackouts")]
-        table("Hangzhou metro", ["Hidden", "RMSE", "Coverage", "Seconds"], rows)
-    if "landsat" in bench.parts:
-        found = bench.mean(landsat)
-        table("Landsat", ["RMSE", "Coverage", "Seconds", "RMSE, whole dates", "RMSE, others"], [list(found.values())])
+def tables(bench: Bench) -> Iterator[Table]:
+    covers = "90% intervals cover"
+    rows = []
+    for way, title in WITHHELD.items():
+        found = bench.ours(pm10, way)
+        rows.append([title, figure(found["rmse"]), percent(found["coverage"])])
+    yield Table("German PM10", ["Withheld stations", "RMSE", covers], rows)
 
+    found = bench.ours(wind)
+    rows = []
+    for lead in range(1, LEADS + 1):
+        errors = (figure(found[f"{name} {lead}"]) for name in ("rmse", "persistence", "seasonal"))
+        rows.append([lead, *errors, percent(found[f"coverage {lead}"])])
+    yield Table("Irish wind", ["Days ahead", "RMSE", "RMSE of persistence", "RMSE of a seasonal fit", covers], rows)
 
-if __name__ == "__main__":
-    main()
+    rows = []
+    for mask, title in MASKS.items():
+        found = bench.ours(metro, mask)
+        rows.append([title, figure(found["rmse"]), percent(found["coverage"]), f"{found['seconds']:.0f}"])
+    yield Table("Hangzhou metro", ["Hidden", "RMSE", covers, "Seconds"], rows)
+
+    found = bench.ours(landsat)
+    row = figure(found["whole dates"]), figure(found["others"]), percent(found["coverage"]), f"{found['seconds']:.0f}"
+    yield Table("Landsat", ["RMSE on whole dates", "RMSE on partly hidden dates", covers, "Seconds"], [row])

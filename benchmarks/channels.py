@@ -1,24 +1,31 @@
 """Channels filled together, each beside the same imputer on one channel at a time."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
-from common import Bench, data_folder, peak_gb, table
+from bench import Bench
+from common import Z_90, data_folder
 from scipy.ndimage import gaussian_filter
+from tables import Table, figure, percent
 
 from mssr_torch import SurfaceImputer
 
-CASES = ("colour", "pixels", "dew", "wind")
-Z_90 = 1.6449
+#: Each case's title, and the channels that are scored.
+CASES = {
+    "colour": ("Photographs, 75% of each colour hidden", ("R", "G", "B")),
+    "dew": ("Dew point beside rain and temperatures, 30% hidden in ten-day runs", ("TDP",)),
+    "wind": ("Wind u, v and pressure, half of each under clouds", ("u", "v", "p")),
+}
 
 
 def case(name: str, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
     """What is given, and the truth."""
     rng, folder = np.random.default_rng(seed), data_folder()
-    if name in ("colour", "pixels"):
+    if name == "colour":
         images = np.load(folder / "images/cifar10_small.npz")["images"] / np.float32(255)
-        hidden = np.broadcast_to(rng.random((*images.shape[:3], 3 if name == "colour" else 1)) < 0.75, images.shape)
+        hidden = rng.random(images.shape) < 0.75
         truth = xr.Dataset({key: (("image", "y", "x"), images[..., c]) for c, key in enumerate("RGB")})
         return xr.Dataset({key: truth[key].where(~hidden[..., c]) for c, key in enumerate("RGB")}), truth
     if name == "dew":
@@ -34,8 +41,7 @@ def fill(given: xr.Dataset, truth: xr.Dataset, seed: int) -> dict[str, float]:
     start, scores = time.perf_counter(), {}
     imputer = SurfaceImputer(random_state=seed).fit(given)
     layers = imputer.transform(given, return_std=True)
-    cost = {"seconds": time.perf_counter() - start, "GB": peak_gb()}
-    print(list(given), imputer.choices_, imputer.calibration_.get("spread"), flush=True)
+    cost = {"seconds": time.perf_counter() - start}
     mean, std = (layer if isinstance(layer, xr.Dataset) else layer.to_dataset() for layer in layers)
     for key in set(given) & set(truth):
         if (hidden := (given[key].isnull() & truth[key].notnull()).values).any():
@@ -56,37 +62,11 @@ def alone(name: str, seed: int) -> dict[str, float]:
     return scores
 
 
-def with_noise(name: str, seed: int) -> dict[str, float]:
-    given, truth = case(name, seed)
-    like = next(iter(given.values()))
-    return fill(
-        given.assign(noise=like.copy(data=np.random.default_rng(seed + 1).normal(size=like.shape))), truth, seed
-    )
-
-
-def biharmonic(name: str, seed: int) -> dict[str, float]:
-    from skimage.restoration import inpaint_biharmonic
-
-    given, truth = (data.to_dataarray().transpose(..., "variable").values for data in case(name, seed))
-    hidden = np.isnan(given[..., 0])
-    filled = np.stack(
-        [inpaint_biharmonic(np.nan_to_num(x), gaps, channel_axis=-1) for x, gaps in zip(given, hidden, strict=True)]
-    )
-    return {f"rmse {key}": np.sqrt(np.mean((filled - truth)[hidden][:, c] ** 2)) for c, key in enumerate("RGB")}
-
-
-def main() -> None:
-    bench = Bench(__doc__, CASES, seeds=3)
-    for name in bench.parts:
-        methods = [together, alone, *{"pixels": [biharmonic], "wind": [with_noise]}.get(name, [])]
-        found = {method.__name__: bench.mean(method, name, alone=True) for method in methods}
-        keys = sorted(found["together"])
-        table(
-            name,
-            ["", *keys],
-            [[method, *(f"{row[k]:.4g}" if k in row else "" for k in keys)] for method, row in found.items()],
-        )
-
-
-if __name__ == "__main__":
-    main()
+def tables(bench: Bench) -> Iterator[Table]:
+    rows = []
+    for name, (title, keys) in CASES.items():
+        joint = bench.ours(together, name)
+        errors = [", ".join(figure(own[f"rmse {key}"]) for key in keys) for own in (joint, bench.ours(alone, name))]
+        coverage = ", ".join(percent(joint[f"coverage {key}"]) for key in keys)
+        rows.append([title, *errors, coverage, f"{joint['seconds']:.0f}"])
+    yield Table("Channels", ["Data", "RMSE together", "RMSE one at a time", "90% intervals cover", "Seconds"], rows)

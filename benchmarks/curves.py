@@ -1,12 +1,15 @@
 """Curves: classifying beside MiniROCKET, a random forest and boosting; clustering; and a few visits a subject."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from common import Bench, data_folder, table
+from bench import Bench
+from common import OURS, Z_90, data_folder
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
+from tables import Table, percent
 
 from mssr_torch import SurfaceClassifier, SurfaceImputer, SurfaceMixture
 
@@ -15,7 +18,15 @@ ARCHIVE = (
     *("ECGFiveDays", "MoteStrain", "FaceFour", "PowerCons", "BasicMotions", "JapaneseVowels"),
 )
 CLUSTERED = ("growth", "tecator", "phoneme", "CBF", "Trace", "SyntheticControl", "ECGFiveDays", "Plane", "modis_ndvi")
-METHODS = ("mssr-torch", "MiniROCKET", "random forest", "boosting")
+PEERS = "MiniROCKET", "Random forest", "Boosting"
+#: The columns of the table of errors: a name, and the share of each curve that is hidden.
+CASES = {
+    "Archive": ("archive", 0.0),
+    "Archive, 80% missing": ("archive", 0.8),
+    "Pen strokes, 70% missing": ("CharacterTrajectories", 0.7),
+    "Phoneme": ("phoneme", 0.0),
+    "PhysioNet (AUC)": ("physionet", 0.0),
+}
 
 
 def curves(name: str) -> list[np.ndarray]:
@@ -52,7 +63,7 @@ def with_summaries(X: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 def class_scores(method: str, X: np.ndarray, y: np.ndarray, new: np.ndarray, seed: int) -> np.ndarray:
     means = np.nanmean(X, (0, 1))
-    if method == "mssr-torch":
+    if method == OURS:
         if X.shape[2] == 1:
             return SurfaceClassifier(random_state=seed).fit(X[..., 0], y).predict_proba(new[..., 0])
         return SurfaceClassifier(channel_axis=-1, random_state=seed).fit(X, y).predict_proba(new)
@@ -63,11 +74,15 @@ def class_scores(method: str, X: np.ndarray, y: np.ndarray, new: np.ndarray, see
         scores = MiniRocketClassifier(random_state=seed).fit(first, y).pipeline_.decision_function(second)
         return scores if scores.ndim == 2 else np.stack([-scores, scores], 1)
     forest = RandomForestClassifier(300, random_state=seed)
-    trees = forest if method == "random forest" else HistGradientBoostingClassifier(random_state=seed)
+    trees = forest if method == "Random forest" else HistGradientBoostingClassifier(random_state=seed)
     return trees.fit(with_summaries(X, means), y).predict_proba(with_summaries(new, means))
 
 
 def classify(method: str, name: str, share: float, seed: int) -> dict[str, float]:
+    """Of the archive, the mean error and the sum of the times."""
+    if name == "archive":
+        found = pd.DataFrame([classify(method, own, share, seed) for own in ARCHIVE])
+        return {"seconds": found.seconds.sum(), "error": found.error.mean()}
     X, y, new, truth = curves(name)
     rng = np.random.default_rng(seed)
     X = thinned(X, share, rng)
@@ -99,42 +114,28 @@ def last_visits(seed: int) -> dict[str, float]:
     mean, std = imputer.predict_at(shown, hidden.age.to_numpy(), return_std=True)
     own = pd.Index(shown.idnum.unique()).get_indexer(hidden.idnum), np.arange(len(hidden))
     errors = mean[own] - hidden.spnbmd.to_numpy()
-    return {"rmse": np.sqrt(np.mean(errors**2)), "coverage": np.mean(np.abs(errors) < 1.645 * std[own])}
+    return {"rmse": np.sqrt(np.mean(errors**2)), "coverage": np.mean(np.abs(errors) < Z_90 * std[own])}
 
 
-def classifiers(bench: Bench, methods: list[str]) -> None:
+def _score(found: dict[str, float]) -> str:
+    return f"{found.get('area', found['error']):.4f}"
+
+
+def tables(bench: Bench) -> Iterator[Table]:
+    ours = [bench.ours(classify, OURS, *case) for case in CASES.values()]
+    rows = [[OURS, *map(_score, ours)]]
+    rows += [[method, *(_score(bench.peer(classify, method, *case)) for case in CASES.values())] for method in PEERS]
+    seconds = ["Our seconds to fit and predict", *(f"{own['seconds']:.0f}" for own in ours)]
+    yield Table("Classifying curves", ["Method", *CASES], [*rows, seconds])
+
     rows = []
-    for method in methods:
-        row = [method]
-        for share in 0, 0.8:
-            results = [bench.mean(classify, method, name, share) for name in ARCHIVE]
-            row.append(
-                f"{np.mean([own['error'] for own in results]):.4f} ({sum(own['seconds'] for own in results):.0f} s)"
-            )
-        for name, share in ("CharacterTrajectories", 0.7), ("phoneme", 0), ("physionet", 0):
-            result = bench.mean(classify, method, name, share)
-            row.append(f"{result.get('area', result['error']):.4f} ({result['seconds']:.0f} s)")
-        rows.append(row)
-    header = ["", "Archive", "Archive, 80% missing", "Pen strokes, 70% missing", "Phoneme", "PhysioNet"]
-    table("Test error; for PhysioNet, the area under the ROC curve", header, rows)
+    for name in CLUSTERED:
+        told = bench.ours(cluster, name, True)
+        alone = bench.ours(cluster, name, False)
+        rows.append([name, told["ari"], alone["ari"], f"{alone['clusters']:.0f}", f"{alone['classes']:.0f}"])
+    rows.append(["Mean", *np.mean([row[1:3] for row in rows], 0), "", ""])
+    header = ["Data", "Index, given the number", 'Index with `"auto"`', "Clusters found", "Classes"]
+    yield Table("Clustering curves", header, rows)
 
-
-def main() -> None:
-    bench = Bench(__doc__, ["classify", "peers", "cluster", "visits"], seeds=3)
-    methods = [name for name in METHODS if ("classify" if name == METHODS[0] else "peers") in bench.parts]
-    if methods:
-        classifiers(bench, methods)
-    if "cluster" in bench.parts:
-        rows = []
-        for title, is_told in ("Number given", True), ('n_clusters="auto"', False):
-            results = [bench.mean(cluster, name, is_told) for name in CLUSTERED]
-            rows.append([title, *(own["ari"] for own in results), float(np.mean([own["ari"] for own in results]))])
-        rows.append(["Found; true", *(f"{own['clusters']:.2g}; {own['classes']:.0f}" for own in results), ""])
-        table("Adjusted Rand index", ["", *CLUSTERED, "Mean"], rows)
-    if "visits" in bench.parts:
-        result = bench.mean(last_visits)
-        table("Bone density at the last visit", ["RMSE", "90% intervals cover"], [[result["rmse"], result["coverage"]]])
-
-
-if __name__ == "__main__":
-    main()
+    found = bench.ours(last_visits)
+    yield Table("Bone density", ["RMSE", "90% intervals cover"], [[found["rmse"], percent(found["coverage"])]])

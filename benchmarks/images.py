@@ -1,69 +1,73 @@
-"""Larger images: MNIST's test digits and photographs beside a CNN and boosting, and the efforts."""
+"""Other images, from a few hundred to many thousands, beside a CNN and boosting."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import peers
-from common import Bench, data_folder, table
+from bench import Bench
+from common import OURS, Figures, data_folder
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+from tables import Table, percent
 
 from mssr_torch import SurfaceClassifier
 from mssr_torch.data.masking import hide
 from mssr_torch.data.readers.arrays import load_idx
 
-LEVELS = (0.0, 0.5, 0.9)
-EFFORTS = ("quick", "default", "thorough")
-TRAINING = 0.75
-PEERS = ("CNN", "HistGradientBoosting")
+PEERS = "CNN", "HistGradientBoosting"
+#: The first MNIST digits train, and the others are scored.
+MNIST_TRAINING = 7500
+TITLES = {
+    "digits": "1,347 digits of 8×8",
+    "faces": "200 faces of 64×64",
+    "photographs": "1,125 grey photographs of 32×32",
+}
 
 
-def digits() -> tuple[np.ndarray, np.ndarray]:
+def mnist() -> tuple[np.ndarray, np.ndarray]:
     images, labels = (load_idx(path) for path in sorted((data_folder() / "mnist").glob("t10k-*")))
     return images / np.float32(255), labels.astype(int)
 
 
-def mnist(method: str, level: float, seed: int) -> dict[str, float]:
-    return classify(*digits(), method, level, seed)
-
-
-def photographs(method: str, level: float, seed: int) -> dict[str, float]:
-    """CIFAR in grey."""
-    data = np.load(data_folder() / "images/cifar10_small.npz")
-    images, labels = data["images"].mean(3, np.float32) / 255, np.unique(data["labels"], return_inverse=True)[1]
-    order = np.random.default_rng(seed).permutation(len(labels))
-    return classify(images[order], labels[order], method, level, seed)
-
-
-def classify(images: np.ndarray, labels: np.ndarray, method: str, level: float, seed: int) -> dict[str, float]:
-    """The first images train and the last test. ``method`` is a peer's name, or an effort."""
-    first = [round(TRAINING * len(images))]
-    (train, test), (labels, truth) = np.split(hide(images, level, seed=seed), first), np.split(labels, first)
-    start, more = time.perf_counter(), {}
-    if method in EFFORTS:
-        classifier = SurfaceClassifier(effort=method, random_state=seed).fit(train, labels)
-        predicted, seconds = classifier.predict(test), time.perf_counter() - start
-        print(method, level, classifier.choices_, flush=True)
-        times = [(classifier.predict(image[None]), time.perf_counter())[1] for image in test[:21]]
-        more = {"one image": np.median(np.diff(times))}
+def split(name: str, level: float, seed: int) -> list[np.ndarray]:
+    """Training and test images with that share missing, and then their labels."""
+    if name == "MNIST":
+        images, labels = mnist()
+        return [*np.split(hide(images, level, seed=seed), [MNIST_TRAINING]), *np.split(labels, [MNIST_TRAINING])]
+    if name == "digits":
+        images = load_digits().images.astype(np.float32) / 16
+        labels = load_digits().target
+    elif name == "faces":
+        data = np.load(data_folder() / "images/olivetti.npz")
+        images = data["X"]
+        labels = data["y"]
     else:
-        predicted, seconds = peers.CLASSIFIERS[method](train, labels, test, seed), time.perf_counter() - start
-    return {"error": np.mean(predicted != truth), "seconds": seconds} | more
+        data = np.load(data_folder() / "images/cifar10_small.npz")
+        images = data["images"].mean(3, np.float32) / 255
+        labels = np.unique(data["labels"], return_inverse=True)[1]
+    share = 0.5 if name == "faces" else 0.25
+    return train_test_split(hide(images, level, seed=seed), labels, test_size=share, stratify=labels, random_state=seed)
 
 
-def main() -> None:
-    bench = Bench(__doc__, ["errors", "photographs", "effort"], seeds=3)
-    if "errors" in bench.parts:
-        found = {"mean of the seeds": [bench.mean(mnist, "default", level, alone=True) for level in LEVELS]}
-        for name in ("default", *PEERS):  # the peers are slow, and get the first seed alone
-            found[name] = [bench.measure(mnist, name, level, bench.seeds[0], alone=True) for level in LEVELS]
-        rows = [[name, *(f"{r['error']:.4f} ({r['seconds']:.0f} s)" for r in runs)] for name, runs in found.items()]
-        table("Test error, and the time to fit and predict", ["Missing", *LEVELS], rows)
-    if "photographs" in bench.parts:
-        runs = {name: bench.measure(photographs, name, 0.5, bench.seeds[0]) for name in ("default", *PEERS)}
-        table("Photographs, half missing", ["", "Test error"], [[name, run["error"]] for name, run in runs.items()])
-    if "effort" in bench.parts:
-        runs = {effort: bench.measure(mnist, effort, 0.9, bench.seeds[0], alone=True) for effort in EFFORTS}
-        table("90% missing", ["Effort", *runs["quick"]], [[effort, *run.values()] for effort, run in runs.items()])
+def classify(name: str, level: float, effort: str, seed: int) -> Figures:
+    """The time is the fit's."""
+    train, test, labels, truth = split(name, level, seed)
+    start = time.perf_counter()
+    classifier = SurfaceClassifier(effort=effort, random_state=seed).fit(train, labels)
+    return {"seconds": time.perf_counter() - start, "error": np.mean(classifier.predict(test) != truth)}
 
 
-if __name__ == "__main__":
-    main()
+def peer_classify(method: str, name: str, level: float, seed: int) -> Figures:
+    train, test, labels, truth = split(name, level, seed)
+    return {"error": np.mean(peers.CLASSIFIERS[method](train, labels, test, seed) != truth)}
+
+
+def tables(bench: Bench) -> Iterator[Table]:
+    rows = []
+    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), *(("MNIST", x) for x in (0.0, 0.5, 0.9)):
+        found = bench.ours(classify, name, level, "default")
+        theirs = [bench.peer(peer_classify, method, name, level)["error"] for method in PEERS]
+        title = TITLES.get(name, "7,500 MNIST digits of 28×28")
+        rows.append([title, percent(level), found["error"], *theirs, f"{found['seconds']:.1f}"])
+    yield Table("Other images", ["Training images", "Pixels missing", OURS, *PEERS, "Seconds of our fit"], rows)

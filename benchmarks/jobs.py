@@ -1,59 +1,21 @@
-"""The jobs that ``release.py`` times. They use only what every release offers, and each prints its figures as JSON."""
+"""Whole commands and large simulated jobs. They use only what every release offers."""
 
-import json
 import subprocess
 import sys
 import tempfile
 import time
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import real_gaps
 import xarray as xr
-from common import data_folder, peak_gb, zip_data
-from protocol import classification_scores, training_images
+from common import Figures, peak_gb
+from gaps import error
+from images import MNIST_TRAINING, mnist
 from scipy.ndimage import gaussian_filter
-from sklearn.datasets import load_digits
-from sklearn.model_selection import train_test_split
 
 from mssr_torch import SurfaceClassifier, SurfaceImputer
 from mssr_torch.data.masking import hide
-from mssr_torch.data.readers.arrays import load_idx
-
-# A fit's time leaves imports out. The whole commands count them.
-import_module("lightning.pytorch")
-
-Figures = dict[str, float]
-
-
-def _classified(images: np.ndarray, labels: np.ndarray, test_share: float, seed: int) -> Figures:
-    train, test, known, truth = train_test_split(
-        images, labels, test_size=test_share, stratify=labels, random_state=seed
-    )
-    start = time.perf_counter()
-    classifier = SurfaceClassifier(random_state=seed).fit(train, known)
-    return {"seconds": time.perf_counter() - start, "error": np.mean(classifier.predict(test) != truth)}
-
-
-def digits(seed: int) -> Figures:
-    data = load_digits()
-    return _classified(data.images.astype(np.float32) / 16, data.target, 0.25, seed)
-
-
-def faces(seed: int) -> Figures:
-    data = np.load(data_folder() / "images/olivetti.npz")
-    return _classified(data["X"], data["y"], 0.5, seed)
-
-
-def zip_digits(level: float, seed: int) -> Figures:
-    """A row of the table of errors. The time is the fit's."""
-    images = training_images(level, seed)
-    start = time.perf_counter()
-    classifier = SurfaceClassifier(random_state=seed).fit(images, zip_data()[1])
-    seconds = time.perf_counter() - start
-    return {"seconds": seconds} | classification_scores(classifier, seed)
 
 
 def command(name: str, seed: int) -> Figures:
@@ -77,13 +39,6 @@ def command(name: str, seed: int) -> Figures:
         seconds = time.perf_counter() - start
         assert ended.returncode == (name in ("mistyped", "broken")), ended.stderr
         return {"seconds": seconds, "files": sum(path.is_file() for path in Path(folder, "out").rglob("*"))}
-
-
-def gaps(name: str, seed: int) -> Figures:
-    found = real_gaps.ours(name, seed)
-    return {key: found[key] for key in ("seconds", "coverage", "crps", "GB")} | {
-        "error": found["mae" if "beijing" in name else "rmse"]
-    }
 
 
 def seasonal_cube(n_dates: int, side: int, seed: int) -> tuple[xr.DataArray, np.ndarray]:
@@ -112,7 +67,7 @@ def cube(n_dates: int, side: int, kept: int, seed: int) -> Figures:
     """Fill the first ``kept`` rows and columns, and score the first 80."""
     given, truth = seasonal_cube(n_dates, side, seed)
     mean, cost = _filled(given[:, :kept, :kept], seed)
-    return cost | {"error": real_gaps.errors(mean[:, :80, :80], truth[:, :80, :80])["rmse"]}
+    return cost | {"error": error(mean[:, :80, :80], truth[:, :80, :80])}
 
 
 def stations(n_stations: int, seed: int) -> Figures:
@@ -126,26 +81,24 @@ def stations(n_stations: int, seed: int) -> Figures:
     is_missing = rng.random(truth.shape) < 0.3
     where = {"time": np.arange(30), "x": ("station", places[:, 0]), "y": ("station", places[:, 1])}
     mean, cost = _filled(xr.DataArray(np.where(is_missing, np.nan, truth), where, ("time", "station")), seed)
-    return cost | {"error": real_gaps.errors(mean, np.where(is_missing, truth, np.nan))["rmse"]}
+    return cost | {"error": error(mean, np.where(is_missing, truth, np.nan))}
 
 
 def many_images(task: str, seed: int) -> Figures:
     """Eight shifted copies of 7500 MNIST digits, half missing, are fitted, and then all classified or filled."""
-    images, labels = (load_idx(next(data_folder().glob(f"mnist/t10k-{part}*"))) for part in ("images", "labels"))
-    images = images / np.float32(255)
+    images, labels = mnist()
     shifts = (0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1), (1, -1)
-    whole = np.concatenate([np.roll(images[:7500], by, (1, 2)) for by in shifts])
+    whole = np.concatenate([np.roll(images[:MNIST_TRAINING], by, (1, 2)) for by in shifts])
     given = hide(whole, 0.5, seed=seed)
     start = time.perf_counter()
     if task == "fill":
         filled = SurfaceImputer(random_state=seed).fit(given).transform(given)
         return {"seconds": time.perf_counter() - start, "GB": peak_gb(), "error": np.mean((filled - whole) ** 2)}
-    classifier = SurfaceClassifier(random_state=seed).fit(given, np.tile(labels[:7500], len(shifts)))
+    classifier = SurfaceClassifier(random_state=seed).fit(given, np.tile(labels[:MNIST_TRAINING], len(shifts)))
     classifier.predict(given)
     cost = {"seconds": time.perf_counter() - start, "GB": peak_gb()}
-    return cost | {"error": np.mean(classifier.predict(hide(images[7500:], 0.5, seed=seed, stream=1)) != labels[7500:])}
-
-
-if __name__ == "__main__":
-    name, *arguments = json.loads(sys.argv[1])
-    print(json.dumps({key: float(value) for key, value in globals()[name](*arguments).items()}))
+    return cost | {
+        "error": np.mean(
+            classifier.predict(hide(images[MNIST_TRAINING:], 0.5, seed=seed, stream=1)) != labels[MNIST_TRAINING:]
+        )
+    }

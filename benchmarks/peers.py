@@ -99,8 +99,10 @@ def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epoc
         return both.contiguous(memory_format=torch.channels_last)
 
     layers = [*block(2, 32), *block(32, 32), nn.MaxPool2d(2), *block(32, 64), nn.MaxPool2d(2)]
-    network = nn.Sequential(*layers, nn.Flatten(), nn.Dropout(0.4), nn.Linear(4 * train[0].size, 10))
-    images, targets = torch.tensor(train).float(), torch.tensor(labels).repeat(1 + MAX_COPIES)
+    scores = nn.Linear(4 * train[0].size, int(labels.max()) + 1)
+    network = nn.Sequential(*layers, nn.Flatten(), nn.Dropout(0.4), scores)
+    images = torch.tensor(train).float()
+    targets = torch.tensor(labels).long().repeat(1 + MAX_COPIES)
     images = torch.cat([images, *(warped(images) for _ in range(MAX_COPIES))])
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * -(-len(images) // 64))

@@ -1,27 +1,30 @@
 """Maps of classes from cloudy stacks beside a random forest, and regimes from gappy maps."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from common import Bench, data_folder, peak_gb, table
+from bench import Bench
+from common import OURS, data_folder, peak_gb
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import balanced_accuracy_score, confusion_matrix
+from tables import Table, percent
 
 from mssr_torch import SurfaceClassifier, SurfaceMixture
 from mssr_torch.selection.baselines import linear_in_time
 
-METHODS = "mssr-torch", "forest"
+FOREST = "Random forest"
 # The width of the blur on the forest's probabilities, in pixels.
 BLUR = 0.7
 
 
 def _mapped(method: str, cube: xr.DataArray, labels: np.ndarray, seed: int) -> np.ndarray:
-    if method == "mssr-torch":
+    if method == OURS:
         return SurfaceClassifier(samples="places", random_state=seed).fit(cube, labels).predict(cube).values
     days = torch.tensor((cube.time - cube.time[0]).values / np.timedelta64(1, "D"))
     curves = linear_in_time(torch.tensor(cube.values).flatten(1), days).T.numpy()
@@ -76,18 +79,19 @@ def regimes(smoothing: str | bool, seed: int) -> dict[str, float]:
     return {"error": 1 - counts[linear_sum_assignment(-counts)].sum() / len(truth)}
 
 
-def main() -> None:
-    bench = Bench(__doc__, ["slovenia", "large", "regimes"])
-    if "slovenia" in bench.parts:
-        rows = [[m, f"{share:.0%}", *bench.mean(slovenia, m, share).values()] for share in (0.0, 0.5) for m in METHODS]
-        table("Slovenia", ["Method", "Further clouds", "Error", "Balanced accuracy", "Seconds"], rows)
-    if "large" in bench.parts:
-        rows = [[method, *bench.mean(large, method, 1000, alone=True).values()] for method in METHODS]
-        table("A simulated 23 × 1000 × 1000 stack", ["Method", "Error", "Seconds", "GB"], rows)
-    if "regimes" in bench.parts:
-        rows = [[name, bench.mean(regimes, own)["error"]] for name, own in (("independent", False), ("chain", "auto"))]
-        table("Simulated regimes", ["Dates", "Error"], rows)
+def tables(bench: Bench) -> Iterator[Table]:
+    rows = []
+    for share in 0.0, 0.5:
+        for method, measure in (OURS, bench.ours), (FOREST, bench.peer):
+            found = measure(slovenia, method, share)
+            rows.append([method, percent(share), found["error"], found["balanced"]])
+    yield Table("Slovenia", ["Method", "Under further clouds", "Error", "Balanced accuracy"], rows)
 
+    rows = []
+    for method in OURS, FOREST:
+        found = bench.ours(large, method, 1000, alone=True)  # times compare only within one run
+        rows.append([method, found["error"], f"{found['seconds']:.0f}", f"{found['GB']:.1f}"])
+    yield Table("A large stack", ["Method", "Error", "Seconds", "Peak GB"], rows)
 
-if __name__ == "__main__":
-    main()
+    errors = [bench.ours(regimes, smoothing)["error"] for smoothing in (False, "auto")]
+    yield Table("Simulated regimes", ["Error with independent dates", "Error with the chain"], [errors])

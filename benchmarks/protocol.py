@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from common import LEVELS, table, zip_data
+from common import LEVELS, zip_data
 
 from mssr_torch import SurfaceClassifier
 from mssr_torch.data.masking import hide
@@ -37,13 +37,9 @@ def recovery_scores(filled: np.ndarray) -> dict[str, float]:
     return {"mse": np.mean(error**2), "mad": np.mean(np.abs(error))}
 
 
-def print_beside(
-    title: str, header: Sequence[object], names: Sequence[object], ours: Sequence, theirs: Sequence
-) -> None:
-    """A table of our figures with the paper's in brackets, and the largest excess over them."""
-    rows = [
-        [str(name), *(f"{a:.3f} ({b:.3f})" for a, b in zip(*pair, strict=True))]
+def beside(names: Sequence[str], ours: Sequence[Sequence[float]], theirs: Sequence[Sequence[float]]) -> list[list[str]]:
+    """Named rows of our figures, with the paper's in brackets."""
+    return [
+        [name, *(f"{own:.3f} ({printed:.3f})" for own, printed in zip(*pair, strict=True))]
         for name, *pair in zip(names, ours, theirs, strict=True)
     ]
-    table(title, header, rows)
-    print(f"\nLargest excess over the paper: {np.subtract(ours, theirs).max():+.4f}")

@@ -3,9 +3,9 @@
 # Table 1: (MSE, MAD).
 COMPRESSION = {"SSR": (0.106, 0.228), "Averaging": (0.149, 0.220), "Naive": (0.557, 0.631)}
 
-# Table 2, at missing shares 0.5, 0.75, 0.9 and 0.95: MSSR, and the best method in each column.
+# Table 2, at missing shares 0.5, 0.75, 0.9 and 0.95: MSSR, and the lowest MSE in each column.
 RECOVERY = {"mse": (0.095, 0.168, 0.247, 0.298), "mad": (0.150, 0.244, 0.323, 0.363)}
-BEST_RECOVERY = {"mse": (0.076, 0.168, 0.247, 0.298), "mad": (0.108, 0.216, 0.323, 0.363)}
+BEST_RECOVERY = (0.076, 0.168, 0.247, 0.298)
 
 # Table 3, training share by test share, each 0, 0.5, 0.75, 0.9 and 0.95: MSSRDA, and the best method in each row.
 ERROR = (

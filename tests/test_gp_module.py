@@ -24,6 +24,9 @@ from mssr_torch import (
     SurfaceImputer,
     Surfaces,
 )
+from mssr_torch.kernels import Geometry, Matern, Separable, Timeline
+from mssr_torch.models.gp import densities
+from mssr_torch.models.gp.blocks import BlockSampler
 
 IMAGES, TIMES = torch.tensor(GIVEN.values).float(), torch.arange(len(GIVEN))
 BASIS = NodalBasisLayer((14, 12), ((1, 14), (1, 12)))
@@ -151,3 +154,27 @@ def test_misuse_names_its_cause():
         GPModule(MixtureSSR(BASIS))
     with pytest.raises(InputError, match="a MixtureSSR"):
         EMModule(SpaceTimeGP(BASIS))
+
+
+@pytest.mark.parametrize("compiled", ["0", "1"])
+@pytest.mark.parametrize("n_terms", [1, 6, 11])
+def test_the_density_of_blocks_and_its_gradient_are_the_dense_ones(n_terms, compiled, monkeypatch):
+    monkeypatch.setenv("MSSR_NATIVE", compiled)
+    torch.manual_seed(0)
+    geometry = Geometry("plane", (7, 8), torch.ones(2), knots=(2, 2))
+    terms = [Separable(Matern(2, 1.0 + k), Matern(1, 2.0 + k, "time"), 0.3, 4).double() for k in range(n_terms)]
+    values = torch.randn(9, 56).double().masked_fill(torch.rand(9, 56) < 0.4, torch.nan)
+    timeline = Timeline(torch.arange(9.0).double(), excess=torch.rand(9))
+    blocks = BlockSampler(values, geometry, timeline, np.random.default_rng(0)).draw(1)[0][:3]
+    noise = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+
+    expected = []
+    for k, readings in enumerate(blocks.values.flatten(1)):
+        parts = [torch.kron(term.time_matrix(blocks.dates[:, k]), term.space_matrix(blocks.places[:, k])) for term in terms]
+        read = ~readings.isnan()
+        covariance = (sum(parts) + noise * torch.eye(len(readings)))[read][:, read]
+        expected.append(torch.distributions.MultivariateNormal(0 * readings[read], covariance).log_prob(readings[read]))
+    both = densities.log_likelihood(blocks, terms, noise), torch.stack(expected)
+    learned = [noise, *(parameter for term in terms for parameter in term.parameters())]
+    torch.testing.assert_close(*both, atol=1e-5, rtol=1e-6)
+    torch.testing.assert_close(*(torch.autograd.grad(own @ torch.arange(1.0, 4).double(), learned) for own in both))

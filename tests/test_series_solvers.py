@@ -139,6 +139,19 @@ def dense_states(model, scales):
     return (spread.view(n * s, -1) @ shocks @ spread.view(n * s, -1).T).view(n, s, n, s)
 
 
+@pytest.mark.parametrize("wanted", ["volatility", "states", "sums"])
+@pytest.mark.parametrize(("k", "s"), [(1, 2), (3, 5), (16, 16), (21, 27)])
+def test_the_compiled_smoother_is_that_of_torch(k, s, wanted, monkeypatch):
+    model, values, scales = state_space(k=k, s=s)
+    model = model._replace(transition=model.transition * 2 / s**0.5)
+    segments = torch.stack([values, values.flip(0)], 1), torch.stack([scales, scales.flip(0)], 1)
+    found = []
+    for compiled in "01":
+        monkeypatch.setenv("MSSR_NATIVE", compiled)
+        found.append(kalman.smooth(model, *segments, wanted))
+    torch.testing.assert_close(*found)
+
+
 def test_the_smoother_agrees_with_statsmodels():
     model, values, scales = state_space()
     k, s = values.shape[1], len(model.start)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import groupby
 from typing import Any, ClassVar
 
 import torch
@@ -58,6 +59,11 @@ class Kernel(nn.Module):
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
         """The covariance of each point of ``first`` with the same entry of ``second``. Their shapes broadcast."""
         raise NotImplementedError
+
+    @classmethod
+    def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
+        """(k, ...) ``forward`` of k kernels of this class along one axis. Training is quicker if that takes one pass."""
+        return torch.stack([kernel(first, second) for kernel in kernels])
 
     def matrix(self, points: Coordinates, others: Coordinates | None = None) -> Tensor:
         """(m, n) covariances between two lists of points; by default between ``points`` and themselves."""
@@ -149,6 +155,11 @@ class Kernel(nn.Module):
             return spec
         check_choice("kernel", spec["kind"], Kernel.kinds)
         return Kernel.kinds[spec["kind"]](**{key: value for key, value in spec.items() if key != "kind"})
+
+
+def stacked(kernels: Sequence[Kernel], first: Coordinates, second: Coordinates) -> Tensor:
+    """(k, ...) the covariances under each of k kernels along one axis."""
+    return torch.cat([kind.together(list(run), first, second) for kind, run in groupby(kernels, type)])
 
 
 def square_root(covariance: Tensor) -> Tensor:
@@ -256,11 +267,14 @@ class Separable(Kernel):
         return self.in_space(first, second) * self.in_time(first, second)
 
     def in_time(self, first: Coordinates, second: Coordinates) -> Tensor:
-        """The kernel in time, with a wild date's own field."""
-        covariance = self.time(first, second)
+        return self.with_wild_dates(self.time(first, second), first, second)
+
+    @staticmethod
+    def with_wild_dates(covariance: Tensor, first: Coordinates, second: Coordinates) -> Tensor:
+        """Covariances in time, plus those of the wild dates' own fields."""
         if first.excess is None or first.date is None or second.date is None:
             return covariance
-        return covariance * (1 + first.excess.to(self.dtype).where(first.date == second.date, 0))
+        return covariance * (1 + first.excess.to(covariance.dtype).where(first.date == second.date, 0))
 
     def time_matrix(self, dates: Coordinates) -> Tensor:
         return self.in_time(dates[:, None], dates[None])

@@ -1,5 +1,6 @@
 """Kernels that tie several channels together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.errors import InputError
-from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup
+from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup, stacked
 from mssr_torch.kernels.coordinates import Coordinates
 from mssr_torch.kernels.matern import FAR, Metric
 
@@ -63,10 +64,14 @@ class Coregionalisation(Kernel):
         return root @ root.T
 
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
-        root = self.mixing()
-        among = torch.einsum("...c,...c->...", _by_channel(root, first), _by_channel(root, second))
-        within = self.space(replace(first, channel=None), replace(second, channel=None))
-        return within * among.contiguous()
+        return self.together([self], first, second)[0]
+
+    @classmethod
+    def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
+        roots = [kernel.mixing() for kernel in kernels]
+        among = [torch.einsum("...c,...c->...", _by_channel(root, first), _by_channel(root, second)) for root in roots]
+        spaces = [kernel.space for kernel in kernels]
+        return stacked(spaces, replace(first, channel=None), replace(second, channel=None)) * torch.stack(among)
 
     @property
     def length(self) -> float | None:

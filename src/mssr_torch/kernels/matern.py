@@ -1,6 +1,7 @@
 """The kernel of smooth fields."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -36,22 +37,35 @@ class Metric(nn.Module):
 
     def forward(self) -> Tensor:
         """(D, D)."""
-        if self.stretch is None:
-            return (-self.log_length).exp().view(1, 1)
-        logs = self.stretch.diagonal()
-        shear = torch.eye(self.dim, dtype=logs.dtype, device=logs.device)
-        if self.is_round:
-            logs = logs[[0, 0, 2]]
-        else:
-            shear = shear + self.stretch.triu(1)
-        return shear * (logs.mean() - logs - self.log_length).exp()
+        return _matrices([self])[0]
 
     def in_ranges(self, *positions: Tensor) -> list[Tensor]:
-        """Each (..., D) float64 array as (D, ...), mapped. Near a common origin, float32 is exact enough."""
-        matrix = self().T
-        origin = positions[-1].reshape(-1, self.dim)[:1]
-        mapped = [matrix @ (own.reshape(-1, self.dim) - origin).to(matrix.dtype).T for own in positions]
-        return [flat.view(self.dim, *own.shape[:-1]) for flat, own in zip(mapped, positions, strict=True)]
+        """Each (..., D) float64 array as (D, ...), mapped."""
+        return [own[:, 0] for own in _in_ranges([self], *positions)]
+
+
+def _matrices(metrics: Sequence[Metric]) -> Tensor:
+    """(k, D, D) of k metrics that differ only in their parameters."""
+    log_lengths = torch.stack([metric.log_length for metric in metrics])[:, None]
+    if metrics[0].dim == 1:
+        return (-log_lengths).exp()[:, None]
+    stretches = torch.stack([metric.get_parameter("stretch") for metric in metrics])
+    logs = stretches.diagonal(dim1=1, dim2=2)
+    shear = torch.eye(metrics[0].dim, dtype=logs.dtype, device=logs.device)
+    if metrics[0].is_round:
+        logs = logs[:, [0, 0, 2]]
+    else:
+        shear = shear + stretches.triu(1)
+    return shear * (logs.mean(1, keepdim=True) - logs - log_lengths).exp()[:, None]
+
+
+def _in_ranges(metrics: Sequence[Metric], *positions: Tensor) -> list[Tensor]:
+    """Each (..., D) float64 array as (D, k, ...) under k metrics. Near a common origin, float32 is exact enough."""
+    dim = metrics[0].dim
+    matrix = _matrices(metrics).permute(2, 0, 1).flatten(0, 1)
+    origin = positions[-1].reshape(-1, dim)[:1]
+    mapped = [matrix @ (own.reshape(-1, dim) - origin).to(matrix.dtype).T for own in positions]
+    return [flat.view(dim, len(metrics), *own.shape[:-1]) for flat, own in zip(mapped, positions, strict=True)]
 
 
 class Matern(Kernel):
@@ -85,22 +99,16 @@ class Matern(Kernel):
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
         return self.between(first.along(self.axis), second.along(self.axis))
 
+    @classmethod
+    def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
+        axis = kernels[0].axis
+        if cls.forward is not Matern.forward or len({(own.metric.dim, own.metric.is_round) for own in kernels}) > 1:
+            return super().together(kernels, first, second)
+        return _correlations(kernels, first.along(axis), second.along(axis))
+
     def between(self, first: Tensor, second: Tensor) -> Tensor:
         """Correlations between (..., D) float64 positions."""
-        if first.shape[-1] != self.metric.dim:
-            raise InputError(f"this kernel has dim={self.metric.dim}, but {self.axis} has {first.shape[-1]} here")
-        if self.metric.dim == 1:  # a long record's times would not fit float32, but their differences do
-            squares = ((first - second)[..., 0].to(self.dtype) * self.metric()[0, 0]).square()
-        else:
-            ours, theirs = self.metric.in_ranges(first, second)
-            offsets = [a - b for a, b in zip(ours.unbind(), theirs.unbind(), strict=True)]
-            squares = offsets[0].square()
-            for offset in offsets[1:]:
-                squares = torch.addcmul(squares, offset, offset)
-        r = squares.clamp(1e-12, (2 * FAR) ** 2).sqrt()
-        linear, quadratic = self.smoothness.sigmoid()
-        decay = (-r).exp()
-        return torch.addcmul(decay, r * (r * (linear * quadratic / 3) + linear), decay)
+        return _correlations([self], first, second)[0]
 
     @property
     def length(self) -> float:
@@ -133,6 +141,25 @@ class Matern(Kernel):
 
     def arguments(self) -> dict[str, Any]:
         return {"dim": self.metric.dim, "axis": self.axis, "is_round": self.metric.is_round}
+
+
+def _correlations(kernels: Sequence[Matern], first: Tensor, second: Tensor) -> Tensor:
+    """(k, ...) between (..., D) float64 positions, under k kernels that differ only in their parameters."""
+    metrics = [kernel.metric for kernel in kernels]
+    if first.shape[-1] != metrics[0].dim:
+        raise InputError(f"this kernel has dim={metrics[0].dim}, but {kernels[0].axis} has {first.shape[-1]} here")
+    n_axes = max(first.ndim, second.ndim) - 1
+    each = -1, *[1] * n_axes
+    if metrics[0].dim == 1:  # a long record's times would not fit float32, but their differences do
+        squares = ((first - second)[..., 0].to(kernels[0].dtype) * _matrices(metrics).view(each)).square()
+    else:
+        ours, theirs = _in_ranges(metrics, *(own[(None,) * (n_axes + 1 - own.ndim)] for own in (first, second)))
+        squares = (ours - theirs).square().sum(0)
+    weights = torch.stack([kernel.smoothness for kernel in kernels], 1).sigmoid()
+    linear, quadratic = weights.view(2, *each)
+    r = squares.clamp(1e-12, (2 * FAR) ** 2).sqrt()
+    decay = (-r).exp()
+    return torch.addcmul(decay, r * (r * (linear * quadratic / 3) + linear), decay)
 
 
 def _pairs(mapped: Tensor, linear: float, quadratic: float, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:

@@ -1,11 +1,11 @@
 """Kalman's filter and smoother for x_t = A x_{t−1} + η_t, whose first k entries are read with noise e_t."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
-from mssr_torch.numerics import linalg
+from mssr_torch.numerics import linalg, native
 
 #: How much of ``Smoothed`` to compute: what gives the volatility; the states; or those and the sums for EM.
 Wanted = Literal["volatility", "states", "sums"]
@@ -43,6 +43,45 @@ class _Filtered(NamedTuple):
     precision: Tensor  # (b, k, k) F⁻¹, of the forecast's error v
     score: Tensor  # (b, k) F⁻¹v
     gain: Tensor  # (b, s, k)
+
+
+class _Passed(NamedTuple):
+    """What the two passes give: the first fields of ``Smoothed``, and its three sums without their factors Q."""
+
+    mean: Tensor
+    variance: Tensor
+    distance: Tensor
+    log_det: Tensor
+    squared_innovation: Tensor
+    degrees_of_freedom: Tensor
+    sums: Tensor  # (3, s, s)
+
+    @classmethod
+    def zeros(cls, values: Tensor, s: int) -> "_Passed":
+        n, b, k = values.shape
+        by_segment = torch.zeros(2, b, dtype=torch.float64)
+        sums = torch.zeros(3, s, s, dtype=torch.float64)
+        return cls._make([*values.new_zeros(2, n, b, k), *by_segment, *values.new_zeros(2, n, b), sums])
+
+
+def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted = "sums") -> Smoothed:
+    """From (n, b, k) values with NaN in the gaps, and (n, b) w_t."""
+    found = _passes_in_c(model, values, volatility, wanted) or _passes(model, values, volatility, wanted)
+    n, b, _ = values.shape
+    states, cross, innovations = found.sums
+    q = model.innovation.double()
+    errors = ((values - found.mean).square() + found.variance).nansum(dtype=torch.float64)
+    return Smoothed._make([*found[:-1], states, q @ cross, (n - 1) * b * q + q @ innovations @ q, errors])
+
+
+def _passes_in_c(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted) -> _Passed | None:
+    if not native.available(values, volatility, *model[:3]):
+        return None
+    s = len(model.transition)
+    found = _Passed.zeros(values, s)
+    given = [own.to(values).contiguous() for own in (*model[:3], values.new_tensor(model.noise), values, volatility)]
+    extent = get_args(Wanted).index(wanted)
+    return found if native.call("smooth", values.dtype, *values.shape, s, extent, *given, *found) else None
 
 
 def _congruent(symmetric: Tensor, matrix: Tensor) -> Tensor:
@@ -87,19 +126,14 @@ def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list
     return steps, distance, log_det
 
 
-def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted = "sums") -> Smoothed:
-    """From (n, b, k) values with NaN in the gaps, and (n, b) w_t.
-
-    The backward pass is de Jong's, in r and N, which factors nothing (Durbin and Koopman 2012, section 4.4).
-    """
+def _passes(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted) -> _Passed:
+    """The backward pass is de Jong's, in r and N, which factors nothing (Durbin and Koopman 2012, section 4.4)."""
     steps, distance, log_det = _filter(model, values, volatility)
     n, b, k = values.shape
     transition = model.transition
     s = len(transition)
-    means = torch.zeros_like(values)
-    variances = torch.zeros_like(values)
-    squared_innovation, degrees_of_freedom = values.new_zeros(2, n, b)
-    states, cross, innovations = torch.zeros(3, s, s, dtype=torch.float64)
+    found = _Passed.zeros(values, s)._replace(distance=distance, log_det=log_det)
+    states, cross, innovations = found.sums
 
     # r and N say what the later readings tell of the state at t + 1.
     r = values.new_zeros(b, s)
@@ -114,14 +148,14 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted
             lagged = half_back @ step.covariance
             mean = step.mean + linalg.times(step.covariance, r_back)
             covariance = torch.baddbmm(step.covariance, step.covariance @ transition.T, lagged, alpha=-1)
-            means[t] = mean[:, :k]
-            variances[t] = covariance.diagonal(dim1=1, dim2=2)[:, :k]
+            found.mean[t] = mean[:, :k]
+            found.variance[t] = covariance.diagonal(dim1=1, dim2=2)[:, :k]
 
         # The innovation into the next step, η̂ = w Q r. In the sums, Q is multiplied in at the end.
         if wanted == "volatility" and t + 1 < n:
             w = volatility[t + 1]
-            squared_innovation[t + 1] = w**2 * (r @ model.innovation * r).sum(1)
-            degrees_of_freedom[t + 1] = w * (information * model.innovation).sum((1, 2))
+            found.squared_innovation[t + 1] = w**2 * (r @ model.innovation * r).sum(1)
+            found.degrees_of_freedom[t + 1] = w * (information * model.innovation).sum((1, 2))
         if wanted == "sums" and t + 1 < n:
             w = volatility[t + 1]
             states += (mean.T / w) @ mean + (covariance / w[:, None, None]).sum(0)
@@ -135,17 +169,4 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted
         information[:, :, :k] -= information @ step.gain
         information[:, :k] -= step.gain.mT @ information
         information[:, :k, :k] += step.precision
-
-    q = model.innovation.double()
-    return Smoothed(
-        mean=means,
-        variance=variances,
-        distance=distance,
-        log_det=log_det,
-        squared_innovation=squared_innovation,
-        degrees_of_freedom=degrees_of_freedom,
-        states=states,
-        cross=q @ cross,
-        innovations=(n - 1) * b * q + q @ innovations @ q,
-        errors=((values - means).square() + variances).nansum(dtype=torch.float64),
-    )
+    return found

@@ -60,7 +60,7 @@ def smooth_segments(
     """``kalman.smooth`` of (n, b, k) values, in as many parts as the memory and the threads ask for."""
     n, b, _ = values.shape
     s = len(model.transition)
-    for_a_thread = -(-b // threads.count()) if s > 48 else b  # a smaller state is mostly Python, which cannot share
+    for_a_thread = -(-b // threads.count())
     size = max(1, min(MAX_KEPT // (2 * n * s * s), for_a_thread))
     parts = zip(values.split(size, 1), volatility.split(size, 1), strict=True)
     return threads.each(partial(_smooth_part, model, wanted), parts, values)

@@ -1,6 +1,5 @@
 """The composite likelihood: small random blocks of a series, which are scored as if they were independent."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from mssr_torch.kernels import Coordinates, Geometry, Timeline
 from mssr_torch.models.design import Prepared
-from mssr_torch.numerics import linalg
 
 
 @dataclass(frozen=True)
@@ -148,47 +146,3 @@ def _distinct(drawn: np.ndarray, was_read: np.ndarray, k: int) -> tuple[Tensor, 
     best = np.lexsort((~was_read, repeated), axis=1)[:, :k]
     chosen = np.take_along_axis(drawn, best, 1)
     return torch.from_numpy(chosen), torch.from_numpy(~np.take_along_axis(repeated, best, 1))
-
-
-def log_likelihood(blocks: Blocks, terms: Any, noise: Tensor) -> Tensor:
-    """(b,) the log density of each block under a sum of separable kernels, plus noise of that variance."""
-    b, q, p = blocks.values.shape
-
-    # Σ time ⊗ space over the terms, as one batched product.
-    space = torch.stack([term.in_space(blocks.places[:, None], blocks.places[None]) for term in terms])
-    time = torch.stack([term.in_time(blocks.dates[:, None], blocks.dates[None]) for term in terms])
-    products = time.flatten(1, 2).permute(2, 1, 0).contiguous() @ space.flatten(1, 2).permute(2, 0, 1).contiguous()
-    covariance = products.view(b, q, q, p, p).transpose(2, 3).reshape(b, q * p, q * p)
-
-    values = blocks.values.flatten(1).to(covariance.dtype)
-    return (
-        _GappyGaussian.apply(covariance, noise + blocks.errors.flatten(1).to(values), values)
-        - 0.5 * math.log(2 * math.pi) * blocks.counts
-    )
-
-
-class _GappyGaussian(torch.autograd.Function):
-    """−(yᵀK⁻¹y + log |K|) / 2 over the entries of y that are not NaN, with K = covariance + diag(noise).
-
-    The gradient in K is (ααᵀ − K⁻¹) / 2 with α = K⁻¹y, which is far cheaper than one through the factorisation.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor, values: Tensor) -> Tensor:
-        present = (~values.isnan()).to(values.dtype)
-        pairs = present[:, :, None] * present[:, None]
-        matrix = covariance * pairs
-        matrix.diagonal(dim1=1, dim2=2).add_(torch.where(values.isnan(), 1, noise))
-        whitener = linalg.whitener(matrix)
-        white = linalg.times(whitener, values.nan_to_num())
-        ctx.save_for_backward(whitener, white, pairs)
-        return 0.5 * (linalg.log_determinant(whitener).to(white.dtype) - white.square().sum(1))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        whitener, white, pairs = ctx.saved_tensors
-        alpha = linalg.times(whitener.mT, white)
-        gradient = torch.baddbmm(alpha[:, :, None] * alpha[:, None], whitener.mT, whitener, alpha=-1)
-        gradient.mul_(pairs).mul_(outer[:, None, None] / 2)
-        return gradient, gradient.diagonal(dim1=1, dim2=2), -alpha * outer[:, None]

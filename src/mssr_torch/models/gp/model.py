@@ -17,7 +17,7 @@ from mssr_torch.kernels.empirical import extended_to_empty_dates
 from mssr_torch.kernels.layout import geometry_of
 from mssr_torch.models.base import GradientModel
 from mssr_torch.models.design import Design
-from mssr_torch.models.gp import blocks, start
+from mssr_torch.models.gp import densities, start
 from mssr_torch.models.gp.blocks import Blocks, BlockSampler
 from mssr_torch.models.gp.posterior import GPPosterior
 from mssr_torch.models.posterior import Posterior, as_days
@@ -164,7 +164,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     @own_numerics()
     def log_likelihood(self, minibatch: Blocks) -> Tensor:
         noise = MIN_NOISE + self.log_noise.exp()
-        return blocks.log_likelihood(minibatch.to(noise.device), self.kernel.terms(), noise)
+        return densities.log_likelihood(minibatch.to(noise.device), self.kernel.terms(), noise)
 
     def loss(self, surfaces: Surfaces | Blocks, times: Any = None, seed: int | None = None) -> Tensor:
         """The negative composite log-likelihood a standardised reading, differentiable in all the parameters.

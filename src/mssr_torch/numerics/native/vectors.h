@@ -36,6 +36,10 @@ INLINE real total(vector v) {
     return sum;
 }
 
+INLINE void add_multiple(real *to, const real *from, real factor, count first, count end) {
+    for (count j = first; j < end; j += LANES) AT(to + j) += factor * AT(from + j);
+}
+
 // Left to itself, gcc loads a vector again for each product, and the loads then outnumber the arithmetic.
 INLINE vector in_register(vector v) {
 #if defined(__AVX__)

@@ -1,15 +1,21 @@
 """The paper's three tables with its own model. One fit a training level and seed serves Tables 2 and 3."""
 
+from collections.abc import Iterator
+
 import published
 import torch
-from common import LEVELS, Bench, zip_data
-from protocol import classification_scores, print_beside, recovery_scores, training_images
+from bench import Bench
+from common import LEVELS, zip_data
+from protocol import beside, classification_scores, recovery_scores, training_images
+from tables import Table, percent
 
 from mssr_torch import NodalBasisLayer, SplineRegression, SurfaceClassifier, Surfaces
 from mssr_torch.tasks.compress import reconstruct
 
+SEEDS = range(3)
 
-def compression() -> dict[str, float]:
+
+def compression(seed: int) -> dict[str, float]:
     surfaces = Surfaces.from_images(zip_data()[0])
     regression = SplineRegression(NodalBasisLayer((8, 8), ((1, 16), (1, 16))))
     names = {"": "SSR", "_averaging": "Averaging", "_naive": "Naive"}
@@ -39,20 +45,20 @@ def paper_model(level: float, seed: int) -> dict[str, float]:
     )
 
 
-def main() -> None:
-    bench = Bench(__doc__, ["compression", "mixtures"], seeds=5)
-    if "compression" in bench.parts:
-        found, names = bench.measure(compression), list(published.COMPRESSION)
-        ours = [[found[f"{name} {measure}"] for measure in ("mse", "mad")] for name in names]
-        print_beside("Table 1", ["", "MSE", "MAD"], names, ours, list(published.COMPRESSION.values()))
-    if "mixtures" in bench.parts:
-        fits = [bench.mean(paper_model, level) for level in LEVELS]
-        recovery = [[fit[measure] for fit in fits[1:]] for measure in published.RECOVERY]
-        print_beside("Table 2", ["Missing", *LEVELS[1:]], ["MSE", "MAD"], recovery, list(published.RECOVERY.values()))
-        errors = [[fit[f"error {level}"] for level in LEVELS] for fit in fits]
-        print_beside("Table 3", ["Training \\ test", *LEVELS], LEVELS, errors, published.ERROR)
-        print("Components a class:", ", ".join(f"{fit['components']:.1f}" for fit in fits))
+def tables(bench: Bench) -> Iterator[Table]:
+    found = bench.ours(compression)
+    methods = list(published.COMPRESSION)
+    ours = [[found[f"{method} {measure}"] for measure in ("mse", "mad")] for method in methods]
+    yield Table("Table 1", ["Method", "MSE", "MAD"], beside(methods, ours, list(published.COMPRESSION.values())))
 
+    shares = list(map(percent, LEVELS))
+    fits = [bench.ours(paper_model, level, seeds=SEEDS) for level in LEVELS[1:]]
+    recovery = [[fit[measure] for fit in fits] for measure in published.RECOVERY]
+    yield Table(
+        "Table 2", ["Missing", *shares[1:]], beside(["MSE", "MAD"], recovery, list(published.RECOVERY.values()))
+    )
 
-if __name__ == "__main__":
-    main()
+    fits = [bench.ours(paper_model, level, seeds=SEEDS) for level in LEVELS]
+    rows = beside(shares, [[fit[f"error {level}"] for level in LEVELS] for fit in fits], published.ERROR)
+    header = ["Missing in training", *(f"{share} in test" for share in shares), "Components a digit"]
+    yield Table("Table 3", header, [[*row, f"{fit['components']:.1f}"] for row, fit in zip(rows, fits, strict=True)])

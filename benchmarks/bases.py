@@ -1,18 +1,25 @@
 """A mesh against a grid on a horseshoe, and classification of brain volumes with voxels hidden."""
 
+from collections.abc import Iterator
+
 import numpy as np
-import torch
-from common import RESULTS, Bench, data_folder, table
+from bench import Bench
+from common import ROOT, data_folder
 from matplotlib.figure import Figure
 from peers import site_means
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.svm import LinearSVC
+from tables import Table, percent
 
 from mssr_torch import MeshBasis, SurfaceClassifier, SurfaceImputer, SurfaceMixture, Surfaces
 from mssr_torch.data.masking import hide
 
-N_SURFACES, N_POINTS, NOISE = 300, 30, 0.2
+N_SURFACES = 300
+N_POINTS = 30
+NOISE = 0.2
+HIDDEN_VOXELS = 0.0, 0.5, 0.8
+METHODS = "mssr-torch", "Shrinkage LDA", "Linear SVM"
 # Each family's level at the end of the lower and the upper arm.
 ARM_ENDS = np.array([[-2.0, 2.0], [2.0, -2.0], [1.5, 1.5]])
 
@@ -72,8 +79,7 @@ def draw(
         )
     figure.colorbar(level, ax=top, label="value")
     figure.colorbar(error, ax=bottom, label="RMSE")
-    RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / "horseshoe.png", dpi=80)
+    figure.savefig(ROOT / "docs/images/horseshoe.png", dpi=80)
 
 
 def haxby(level: float, seed: int) -> dict[str, float]:
@@ -90,7 +96,7 @@ def haxby(level: float, seed: int) -> dict[str, float]:
         data["labels"][shown],
         runs[shown],
     )
-    hits = dict.fromkeys(("mssr-torch", "shrinkage LDA", "linear SVM"), 0)
+    hits = dict.fromkeys(METHODS, 0)
     for run in np.unique(runs):
         train, test = runs != run, runs == run
         flat = np.where(np.isnan(volumes[:, mask]), site_means(volumes[train][:, mask]), volumes[:, mask])
@@ -104,24 +110,14 @@ def haxby(level: float, seed: int) -> dict[str, float]:
     return {name: count / len(labels) for name, count in hits.items()}
 
 
-def main() -> None:
-    bench = Bench(__doc__, ["horseshoe", "haxby"], seeds=3)
-    torch.set_grad_enabled(False)
-    if "horseshoe" in bench.parts:
-        found = bench.mean(horseshoe)
-        rows = [
-            [name, round(found[f"{name} nodes"]), found[f"{name} ari"], found[f"{name} rmse"]]
-            for name in ("mesh", "grid")
-        ]
-        table("Horseshoe", ["Basis", "Nodes", "ARI", "RMSE"], rows)
-    if "haxby" in bench.parts:
-        levels = {level: bench.mean(haxby, level) for level in (0.0, 0.5, 0.8)}
-        table(
-            "Haxby, accuracy",
-            ["Voxels hidden", *levels],
-            [[name, *(v[name] for v in levels.values())] for name in levels[0.0]],
-        )
+def tables(bench: Bench) -> Iterator[Table]:
+    found = bench.ours(horseshoe)
+    rows = [
+        [name, f"{found[f'{name} nodes']:.0f}", found[f"{name} ari"], found[f"{name} rmse"]]
+        for name in ("mesh", "grid")
+    ]
+    yield Table("Horseshoe", ["Basis", "Nodes", "Adjusted Rand index", "RMSE"], rows)
 
-
-if __name__ == "__main__":
-    main()
+    runs = [bench.ours(haxby, level) for level in HIDDEN_VOXELS]
+    rows = [[method, *(run[method] for run in runs)] for method in METHODS]
+    yield Table("Brain volumes", ["Voxels hidden", *map(percent, HIDDEN_VOXELS)], rows)

@@ -1,0 +1,47 @@
+"""Measure some suites, save their figures in results.json, and write their tables into the docs."""
+
+import argparse
+from importlib import import_module
+
+from bench import Bench
+from tables import PAGES, write_into
+
+#: These together take under half an hour on two cores.
+DEFAULT = ("digits", "images", "gaps", "anywhere", "places", "curves")
+SUITES = ("release", *DEFAULT, "channels", "bases", "paper", "speed")
+MEASURED = {"ours": {"ours", "release"}, "peers": {"peers"}, "all": {"ours", "release", "peers"}, "nothing": set()}
+
+
+def tables_of(suite: str, bench: Bench) -> dict[str, str]:
+    """The text of each table of a suite, by name. One that lacks a figure is left out."""
+    texts = {}
+    for table in import_module(suite).tables(bench):
+        machines = "; ".join(sorted(bench.machines - {""}))
+        bench.machines.clear()
+        if table.is_complete:
+            texts[table.name] = f"{table}\n\n*Measured by `python benchmarks/run.py {suite}` on {machines}.*"
+        else:
+            print(f"{table.name}: some figures have not been measured, so the docs keep their table\n\n{table}\n")
+    return texts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=DEFAULT, help=f"any of {', '.join(SUITES)}")
+    parser.add_argument("--measure", choices=MEASURED, default="ours", help="the other figures are taken as saved")
+    parser.add_argument("--resume", action="store_true", help="measure only what has no saved figures")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite {', '.join(sorted(unknown))}; choose among {', '.join(SUITES)}")
+
+    bench = Bench(MEASURED[options.measure], options.resume)
+    for suite in sorted(set(options.suites), key=SUITES.index):
+        texts = tables_of(suite, bench)
+        for name, text in texts.items():
+            print(f"{name}\n\n{text}\n", flush=True)
+        for page in PAGES:
+            write_into(page, texts)
+
+
+if __name__ == "__main__":
+    main()
