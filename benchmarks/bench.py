@@ -1,5 +1,7 @@
 """Taking measurements, and keeping them in ``results.json``."""
 
+import compileall
+import gc
 import io
 import json
 import math
@@ -76,6 +78,7 @@ def _unknown() -> float:
 
 def _run(module: str, job: str, *arguments: Any) -> Figures:
     import_module("lightning.pytorch")  # the time of a fit leaves imports out
+    gc.collect()  # and the search among their objects for garbage
     figures = getattr(import_module(module), job)(*arguments)
     return {name: float(f"{value:.5g}") for name, value in figures.items()}
 
@@ -89,6 +92,7 @@ def _in_a_process(call: tuple[Any, ...], is_released: bool) -> Figures:
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
             environment["PYTHONPATH"] = str(Path(folder, "src"))
+        compileall.compile_dir(Path(folder if is_released else ROOT, "src"), quiet=1)  # as an install would
         printed = subprocess.check_output([sys.executable, __file__, json.dumps(call)], env=environment, text=True)
     return json.loads(printed.splitlines()[-1])
 

@@ -61,7 +61,7 @@ def million(seed: int) -> Figures:
 
 
 def tables(bench: Bench) -> Iterator[Table]:
-    rows = [[title, f"{bench.ours(jobs.command, name)['seconds']:.1f}"] for name, title in COMMANDS.items()]
+    rows = [[title, f"{bench.ours(jobs.command, name, alone=True)['seconds']:.1f}"] for name, title in COMMANDS.items()]
     yield Table("Commands", ["Command", "Seconds"], rows)
 
     large = {

@@ -170,7 +170,9 @@ def test_the_density_of_blocks_and_its_gradient_are_the_dense_ones(n_terms, comp
 
     expected = []
     for k, readings in enumerate(blocks.values.flatten(1)):
-        parts = [torch.kron(term.time_matrix(blocks.dates[:, k]), term.space_matrix(blocks.places[:, k])) for term in terms]
+        parts = [
+            torch.kron(term.time_matrix(blocks.dates[:, k]), term.space_matrix(blocks.places[:, k])) for term in terms
+        ]
         read = ~readings.isnan()
         covariance = (sum(parts) + noise * torch.eye(len(readings)))[read][:, read]
         expected.append(torch.distributions.MultivariateNormal(0 * readings[read], covariance).log_prob(readings[read]))

@@ -9,10 +9,10 @@ from torch.testing import assert_close
 import mssr_torch
 from mssr_torch import InputError, NodalBasisLayer, SurfaceClassifier, SurfaceMixture, Surfaces
 from mssr_torch.basis import Rows
+from mssr_torch.basis.systems import Systems
 from mssr_torch.models.features import GradientFeatures
 from mssr_torch.models.features.kernel_ridge import KernelRidge
 from mssr_torch.models.mixture.covariance.sweeps import sweep
-from mssr_torch.models.mixture.systems import Systems
 from mssr_torch.models.spectrum import Spectrum
 from mssr_torch.numerics import native
 from mssr_torch.training.callbacks import ProgressBar

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from mssr_torch.errors import check_choice
@@ -69,7 +69,9 @@ class MaskedSource:
             return rng.random(len(cells))
         if self.pattern == "clouds":
             width = max(1.0, min((size for size in self.shape if size > 1), default=1) / 10)
-            return gaussian_filter(rng.normal(size=self.shape), width).ravel()[cells] + 1e-9 * rng.random(len(cells))
+            return scipy.ndimage.gaussian_filter(rng.normal(size=self.shape), width).ravel()[cells] + 1e-9 * rng.random(
+                len(cells)
+            )
         # Later blocks lie on top, and a block that is hidden in part loses whole rows.
         sides = np.maximum(1, np.array(self.shape) // 3)
         layer = np.zeros(self.shape)

@@ -62,7 +62,7 @@ class Kernel(nn.Module):
 
     @classmethod
     def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
-        """(k, ...) ``forward`` of k kernels of this class along one axis. Training is quicker if that takes one pass."""
+        """(k, ...) ``forward`` of k kernels of this class along one axis. One pass for all makes training quicker."""
         return torch.stack([kernel(first, second) for kernel in kernels])
 
     def matrix(self, points: Coordinates, others: Coordinates | None = None) -> Tensor:
@@ -159,7 +159,8 @@ class Kernel(nn.Module):
 
 def stacked(kernels: Sequence[Kernel], first: Coordinates, second: Coordinates) -> Tensor:
     """(k, ...) the covariances under each of k kernels along one axis."""
-    return torch.cat([kind.together(list(run), first, second) for kind, run in groupby(kernels, type)])
+    runs = [list(run) for _, run in groupby(kernels, type)]
+    return torch.cat([run[0].together(run, first, second) for run in runs])
 
 
 def square_root(covariance: Tensor) -> Tensor:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from mssr_torch.kernels.coordinates import Geometry
+from mssr_torch.numerics import native
 from mssr_torch.numerics.linalg import CHUNK
 
 # Draws need a periodic grid on which the kernel is a covariance. It grows until so little of the spectrum is
 # negative, or it has so many entries.
 MAX_NEGATIVE_SHARE = 1e-4
 MAX_DRAWING_ENTRIES = 2**24
+# The compiled transform takes many maps side by side, and pays from this many.
+MIN_SIDE_BY_SIDE = 6
 
 
 class Circulant:
@@ -87,8 +90,18 @@ class Circulant:
     def _at_a_time(self) -> int:
         return max(1, CHUNK // 4 // (self.m * math.prod(self.sizes)))
 
+    def _suits_c(self, maps: Tensor) -> bool:
+        has_small_factors = all(30 ** size.bit_length() % size == 0 for size in self.sizes)
+        is_flat = self.m == 1 and len(self.shape) == 2 and has_small_factors
+        is_plain = maps.is_contiguous() and maps.dtype == self.spectrum.dtype and native.available(maps, self.spectrum)
+        return is_flat and is_plain and len(maps) >= MIN_SIDE_BY_SIDE
+
     def multiply(self, maps: Tensor) -> Tensor:
         """(n, d) maps times the matrix, in place."""
+        if self._suits_c(maps) and native.call(
+            "filter_maps", maps.dtype, len(maps), *self.shape, *self.sizes, self.spectrum, maps
+        ):
+            return maps
         for part in maps.split(self._at_a_time()):
             part.copy_(self._filtered(part.view(-1, self.m, *self.shape)))
         return maps

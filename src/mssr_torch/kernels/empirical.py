@@ -6,15 +6,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from mssr_torch.basis.systems import Systems
 from mssr_torch.kernels.base import Kernel
 from mssr_torch.kernels.coordinates import Coordinates
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import threads
 
 #: The layers of a map: its detail, whose sharp edges stay put; and all that varies within it.
 DETAIL = 0
 WHOLE = 1
 # The share of a date that no other foretells, where an empty one is regressed on those.
 NUGGET = 0.1
+# Enough work for a thread.
+PIXELS_AT_A_TIME = 250
 
 
 class Empirical(Kernel):
@@ -78,13 +81,14 @@ def date_covariance(
 
     # Pack each pixel's readings to the front, so that its system is no larger than it must be.
     dates = (1 - present).argsort(dim=1, stable=True)[:, : int(present.sum(1).max())]
-    present = present.gather(1, dates)
+    sizes = present.sum(1).long()
     pixels = pixels.nan_to_num().gather(1, dates)
+    parts = torch.arange(len(pixels)).split(PIXELS_AT_A_TIME)
 
     covariance = prior
     for _ in range(iterations):
-        of_part = partial(_curvature, covariance, dates, present, pixels, 1e-3 * level)
-        curvature = torch.stack(threads.each(of_part, linalg.chunks(len(pixels), dates.shape[1] ** 2), values)).sum(0)
+        systems = Systems(covariance[None], covariance.new_tensor([1e-3 * level]), dates, sizes, pixels)
+        curvature = torch.stack(threads.each(partial(_curvature, systems), parts, values)).sum(0)
         scatter = len(pixels) * covariance + covariance @ curvature @ covariance + strength * prior
         covariance = (scatter + scatter.T) / (2 * (len(pixels) + strength))
     return covariance
@@ -99,15 +103,7 @@ def extended_to_empty_dates(table: Tensor, correlation: Tensor, is_empty: Tensor
     return (weights @ table.double()[is_read][:, is_read] @ weights.T + unexplained).to(table.dtype)
 
 
-def _curvature(
-    covariance: Tensor, dates: Tensor, present: Tensor, pixels: Tensor, jitter: float, part: slice
-) -> Tensor:
-    """(n, n) the sum over a part of the pixels of ααᵀ − K⁻¹, where α = K⁻¹y on the dates that each was read."""
-    matrix, flat = linalg.submatrices(covariance, dates[part])
-    pairs = present[part, :, None] * present[part, None]
-    matrix.mul_(pairs).diagonal(dim1=1, dim2=2).add_(1 - present[part] + jitter)
-    whitener = linalg.whitener(matrix)
-    precision = (whitener.mT @ whitener).mul_(pairs)
-    score = linalg.times(precision, pixels[part])
-    terms = score[:, :, None] * score[:, None] - precision
-    return terms.new_zeros(covariance.numel()).scatter_add_(0, flat.flatten(), terms.flatten()).view_as(covariance)
+def _curvature(systems: Systems, pixels: Tensor) -> Tensor:
+    """(n, n) the sum over (k,) pixels of ααᵀ − K⁻¹, where α = K⁻¹y on the dates that each was read."""
+    solved = systems.solve(pixels, solution=True, weights=torch.ones(len(pixels)))
+    return solved.solution.T @ solved.solution - solved.inverse

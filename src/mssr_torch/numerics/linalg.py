@@ -31,6 +31,13 @@ def project(rows: Tensor, matrix: Tensor) -> Tensor:
     return conv2d(image, matrix[:, :, None, None], dilation=2).permute(0, 2, 3, 1).reshape(len(rows), -1)
 
 
+def mixed(matrix: Tensor, rows: Tensor) -> Tensor:
+    """``matrix @ rows``, where the rows are long. It reaches oneDNN as ``project`` does."""
+    if rows.dtype != torch.float32 or not rows.is_cpu or len(matrix) * rows.numel() < 2**23:
+        return matrix @ rows
+    return conv2d(rows[None, :, None], matrix[:, :, None, None], dilation=2)[0, :, 0]
+
+
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """``outer @ inner @ outer`` for symmetric matrices."""
     return project(project(outer, inner), outer)

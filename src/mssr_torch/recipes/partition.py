@@ -3,11 +3,8 @@
 import warnings
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import eigsh
-from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
 from mssr_torch.numerics import linalg
@@ -93,13 +90,13 @@ def _follow_neighbours(points: np.ndarray, k: int, seed: int) -> np.ndarray:
         points = PCA(GRAPH_AXES, random_state=seed).fit_transform(points)
     nearest = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(points).kneighbors_graph()
     graph = (nearest.multiply(nearest.T) + 0.05 * (nearest + nearest.T)).tocsr()  # mutual neighbours count most
-    scale = diags_array(np.asarray(graph.sum(1)).ravel() ** -0.5)
+    scale = scipy.sparse.diags_array(np.asarray(graph.sum(1)).ravel() ** -0.5)
     start = np.random.default_rng(seed).normal(size=len(points))
-    embedding = eigsh(scale @ graph @ scale, 3 * k, which="LA", v0=start, tol=1e-8)[1]
+    embedding = scipy.sparse.linalg.eigsh(scale @ graph @ scale, 3 * k, which="LA", v0=start, tol=1e-8)[1]
     embedding /= np.linalg.norm(embedding, axis=1, keepdims=True) + 1e-300
     piece = KMeans(4 * k, n_init=2, random_state=seed).fit_predict(embedding)
-    piece = np.unique(piece + 4 * k * connected_components(graph)[1], return_inverse=True)[1]
-    members = csr_array((np.ones(len(piece)), (piece, np.arange(len(piece)))))
+    piece = np.unique(piece + 4 * k * scipy.sparse.csgraph.connected_components(graph)[1], return_inverse=True)[1]
+    members = scipy.sparse.csr_array((np.ones(len(piece)), (piece, np.arange(len(piece)))))
     return _merge((members @ graph @ members.T).toarray(), members @ points, members.sum(1), k)[piece]
 
 
@@ -111,7 +108,9 @@ def _merge(links: np.ndarray, sums: np.ndarray, sizes: np.ndarray, k: int) -> np
         size = sizes[alive]
         closeness = np.triu(links[np.ix_(alive, alive)] / np.outer(volume, volume), 1)
         if not closeness.any():
-            cost = squareform(pdist(sums[alive] / size[:, None], "sqeuclidean")) / np.add.outer(1 / size, 1 / size)
+            cost = scipy.spatial.distance.squareform(
+                scipy.spatial.distance.pdist(sums[alive] / size[:, None], "sqeuclidean")
+            ) / np.add.outer(1 / size, 1 / size)
             closeness = np.triu(1 / (cost + 1e-300), 1)
         keep, drop = alive[list(np.unravel_index(closeness.argmax(), closeness.shape))]
         for array in (links, links.T, sums, sizes):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis
@@ -92,8 +93,8 @@ class Canvas:
 
     @staticmethod
     def _frame(axes: Axes) -> None:
-        axes.set(xticks=[], yticks=[], facecolor=GAP_COLOUR)
-        axes.spines[:].set_visible(False)
+        axes.set_axis_off()
+        axes.add_artist(Rectangle((0, 0), 1, 1, transform=axes.transAxes, color=GAP_COLOUR, linewidth=0, zorder=0))
 
 
 def colour_scale(values: Tensor, cmap: str = "viridis") -> dict[str, Any]:

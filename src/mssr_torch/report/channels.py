@@ -36,7 +36,8 @@ def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor
     if _is_colour(collection):
         return _in_colour(parts[0], {name: layer.unflatten(1, (3, -1)) for name, layer in layers.items()}, titles)
     canvases = [Canvas(part.source, basis.plane) for part in parts]
-    figure, panels = pictures.grid_of_panels(canvases[0], len(layers), len(titles) * len(parts), 2.0)
+    figure, panels = pictures.grid_of_panels(canvases[0], len(layers), len(titles) * len(parts), 2.0, 2)
+    figure.set_layout_engine("constrained")  # which makes room for a colour bar under each panel
     for c, (part, canvas) in enumerate(zip(parts, canvases, strict=True)):
         own = {name: layer[:, channel == c] for name, layer in layers.items()}
         scale = colour_scale(torch.cat([layer for name, layer in own.items() if name != pictures.UNCERTAINTY]))
@@ -48,9 +49,10 @@ def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor
                     figure.colorbar(
                         drawn, cax=axes.inset_axes((0.1, -0.08, 0.8, 0.05)), location="bottom", ticks=MaxNLocator(3)
                     ).ax.tick_params(labelsize=6)
-            row[0].set_ylabel(name, fontsize=9)
         for axes, title in zip(panels[0][c :: len(parts)], titles, strict=True):
             axes.set_title(f"{plain(str(title))}\n{plain(str(part.about.variable))}", fontsize=8)
+    for row, name in zip(panels, layers, strict=True):
+        pictures.name_row(row[0], name)
     return figure
 
 

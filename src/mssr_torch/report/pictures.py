@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -15,17 +16,49 @@ from mssr_torch.report.charts import plain
 from mssr_torch.surfaces import Surfaces
 
 UNCERTAINTY = "std"
+# In inches. The layout is fixed, since fitting it to dozens of panels takes longer than a small fit does.
+GAP = 0.07
+LINE = 0.14  # of a title
+LEFT = 0.3  # for the rows' names
+RIGHT = 0.8  # for colour bars
 
 
-def grid_of_panels(canvas: Canvas, rows: int, columns: int, height: float) -> tuple[Figure, Any]:
+def grid_of_panels(
+    canvas: Canvas, rows: int, columns: int, height: float, title_lines: int, has_inner_titles: bool = False
+) -> tuple[Figure, Any]:
     height = min(height, 10 / (columns * canvas.aspect))
-    figure = Figure((columns * height * canvas.aspect + 1.1, rows * height + 0.4), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    width = height * canvas.aspect
+    top = GAP + LINE * title_lines
+    between = top if has_inner_titles else GAP
+    across = LEFT + columns * (width + GAP) - GAP + RIGHT
+    down = top + rows * (height + between) - between + GAP
+    figure = Figure((across, down))
+    margins = {"left": LEFT / across, "right": 1 - RIGHT / across, "top": 1 - top / down, "bottom": GAP / down}
+    spacing = {"wspace": GAP / width, "hspace": between / height}
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing)
+
+
+def name_row(first: Axes, name: str) -> None:
+    first.text(-0.04, 0.5, name, transform=first.transAxes, rotation=90, ha="right", va="center", fontsize=9)
+
+
+def _add_colour_bar(figure: Figure, drawn: Any, first: Axes, last: Axes) -> None:
+    """To the right of the panels, beside the rows from that of ``first`` to that of ``last``."""
+    across = figure.get_figwidth()
+    low = last.get_position().y0
+    height = first.get_position().y1 - low
+    bar = figure.add_axes((1 - (RIGHT - GAP) / across, low + 0.08 * height, 0.08 / across, 0.8 * height))
+    figure.colorbar(drawn, cax=bar)
+    bar.tick_params(labelsize=7)
+    bar.yaxis.get_offset_text().set(fontsize=7, horizontalalignment="left")
 
 
 def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: Sequence[object]) -> Figure:
     """A row for each layer, of readings or of (k, q) fields, and a column for each of k surfaces."""
-    figure, panels = grid_of_panels(canvas, len(layers), len(titles), 1.25 if len(canvas.points) < 1000 else 2.2)
+    n_lines = max(len(str(title).split("\n")) for title in titles)
+    figure, panels = grid_of_panels(
+        canvas, len(layers), len(titles), 1.2 if len(canvas.points) < 1000 else 2.2, n_lines
+    )
     values = {name: (x.values if isinstance(x, Surfaces) else x.flatten()).double() for name, x in layers.items()}
     scale = colour_scale(torch.cat([v for name, v in values.items() if name != UNCERTAINTY]))
     for row, (name, layer) in zip(panels, layers.items(), strict=True):
@@ -36,28 +69,27 @@ def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: 
                 if isinstance(layer, Surfaces)
                 else canvas.field(axes, layer[j], **style)
             )
-        row[0].set_ylabel(name, fontsize=9)
+        name_row(row[0], name)
         if drawn is not None:
-            figure.colorbar(drawn, cax=row[-1].inset_axes((1.05, 0.05, 0.06 / canvas.aspect, 0.9))).ax.tick_params(
-                labelsize=7
-            )
+            _add_colour_bar(figure, drawn, row[0], row[0])
     for axes, title in zip(panels[0], titles, strict=True):
-        axes.set_title("\n".join(map(plain, str(title).split("\n"))), fontsize=8)
+        axes.set_title("\n".join(map(plain, str(title).split("\n"))), fontsize=8, y=1, pad=3)
     return figure
 
 
 def tiles(canvas: Canvas, fields: Tensor, titles: Sequence[str]) -> Figure:
     """(k, q) fields on one colour scale."""
     columns = min(len(fields), max(2, round(10 / canvas.aspect**1.5)))
-    figure, panels = grid_of_panels(canvas, math.ceil(len(fields) / columns), columns, 1.1 if len(fields) > 6 else 2.2)
+    rows = math.ceil(len(fields) / columns)
+    figure, panels = grid_of_panels(canvas, rows, columns, 1.0 if len(fields) > 6 else 2.2, 1, has_inner_titles=True)
     scale = colour_scale(fields)
     for axes, field, title in zip(panels.flat, fields, titles, strict=False):
         drawn = canvas.field(axes, field, **scale)
-        axes.set_title(plain(title), fontsize=7, pad=2)
+        axes.set_title(plain(title), fontsize=7, y=1, pad=2)
     for axes in panels.flat[len(fields) :]:
         axes.set_visible(False)
     if drawn is not None:
-        figure.colorbar(drawn, ax=panels, shrink=0.8, pad=0.01).ax.tick_params(labelsize=7)
+        _add_colour_bar(figure, drawn, panels[0, 0], panels[-1, 0])
     return figure
 
 
@@ -92,13 +124,14 @@ def families(basis: Basis, means: Tensor) -> Figure:
     """Figure 5: (k, d) mean coefficients as surfaces, above the same as heat maps."""
     low, high = basis.positions().aminmax(dim=0)
     x, y, surfaces = _raster(basis, low, high, means)
-    figure = Figure((2.2 * len(means), 4.2), layout="constrained")
+    figure = Figure((2.2 * len(means), 4.2))
+    figure.subplots_adjust(0.01, 0.02, 0.99, 1, wspace=0.04, hspace=0.04)
     scale = colour_scale(torch.from_numpy(surfaces))
     for k, z in enumerate(surfaces):
         relief: Any = figure.add_subplot(2, len(means), 1 + k, projection="3d")
         relief.plot_surface(x, y, z, **scale)
         relief.view_init(55, -75)
-        relief.set(xticks=[], yticks=[], zticks=[])
+        relief.set_axis_off()
         flat = figure.add_subplot(2, len(means), len(means) + 1 + k, xticks=[], yticks=[])
         flat.pcolormesh(x, y, z, shading="nearest", **scale)
     return figure

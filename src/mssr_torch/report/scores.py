@@ -1,8 +1,8 @@
 """How good a result is."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from mssr_torch.models.link import Link
@@ -32,7 +32,7 @@ def agreement(labels: np.ndarray, clusters: np.ndarray) -> dict[str, float]:
 
     table = contingency_matrix(labels, clusters)
     return {
-        "accuracy": float(table[linear_sum_assignment(-table)].sum() / len(labels)),
+        "accuracy": float(table[scipy.optimize.linear_sum_assignment(-table)].sum() / len(labels)),
         "nmi": float(normalized_mutual_info_score(labels, clusters)),
         "ari": float(adjusted_rand_score(labels, clusters)),
     }

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, TypedDict
 
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.models import Posterior, SurfaceModel
@@ -25,7 +25,9 @@ class Drift(TypedDict):
 def _at(drift: Drift, points: Tensor) -> Tensor:
     """(q, covariates) at the nearest places that have them."""
     known = zip(drift["points"], drift["values"], strict=True)
-    return torch.stack([z[KDTree(at.numpy()).query(points[:, : at.shape[1]].numpy())[1]] for at, z in known], 1)
+    return torch.stack(
+        [z[scipy.spatial.KDTree(at.numpy()).query(points[:, : at.shape[1]].numpy())[1]] for at, z in known], 1
+    )
 
 
 def _missed(drift: Drift, posterior: Posterior, points: Tensor, covariates: Tensor) -> Tensor:

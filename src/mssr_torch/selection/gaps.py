@@ -1,8 +1,8 @@
 """Hiding values of a series as its real gaps fall: in clouds, in long runs and on whole dates."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 # Below this share of missing cells, the real gaps are too few to copy.
@@ -67,7 +67,7 @@ def _from_other_dates(
 def _from_other_places(
     hidden: np.ndarray, seen: np.ndarray, points: np.ndarray, wanted: float, rng: np.random.Generator
 ) -> None:
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     gaps = np.argwhere(~seen)
     for _ in range(4 * PATCHES):
         date, gap = gaps[rng.integers(len(gaps))]

@@ -1,7 +1,7 @@
 """Setting training data aside: whole surfaces, or points that look like the real gaps."""
 
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.surfaces import Surfaces
@@ -90,7 +90,7 @@ def _gaps_are_contiguous(surfaces: Surfaces) -> bool:
         return False
     sites = surfaces.sites[used].numpy()
     seen = ~surfaces[:500].dense()[:, used].isnan()
-    neighbour = torch.from_numpy(KDTree(sites).query(sites, 2)[1][:, 1])
+    neighbour = torch.from_numpy(scipy.spatial.KDTree(sites).query(sites, 2)[1][:, 1])
     missing = 1 - seen.double().mean(1)
     expected = (seen.sum(1) * missing).sum()
     return bool(missing.mean() > 0.02 and (seen & ~seen[:, neighbour]).sum() < 0.6 * expected)

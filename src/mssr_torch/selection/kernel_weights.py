@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 # The penalty beside kernels whose weights sum to one: its prior median, and its least value.
@@ -77,6 +77,6 @@ def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float], hop
         return Weighing(list(np.exp(start[:-2])), USUAL_PENALTY, first)
     bounds = [(log - 7, log + 7) for log in start]
     options = {"maxiter": MAX_STEPS, "ftol": 1e-4}
-    best = minimize(loss, start, jac=True, bounds=bounds, options=options)
+    best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options)
     *weights, penalty = (np.exp(best.x[:-1]) / np.exp(best.x[:-2]).sum()).tolist()
     return Weighing(weights, penalty + MIN_PENALTY, float(best.fun))

@@ -6,8 +6,8 @@ distribution has both, and the score is −log₁₀ of its upper tail.
 """
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
 from torch import Tensor
 
 from mssr_torch.models import SurfaceModel
@@ -39,18 +39,18 @@ def calibrate_misfits(misfits: Tensor) -> list[float]:
     distance, m = misfits[misfits[:, 1] > 0].numpy().T
     if len(m) < 20 or not (distance > 1e-9).all():
         return [1.0, MAX_DEGREES_OF_FREEDOM]
-    logs = np.log(distance / 2) - special.digamma(m / 2)
-    excess = logs.var() - special.polygamma(1, m / 2).mean()
+    logs = np.log(distance / 2) - scipy.special.digamma(m / 2)
+    excess = logs.var() - scipy.special.polygamma(1, m / 2).mean()
     half = MAX_DEGREES_OF_FREEDOM / 2
-    if excess > special.polygamma(1, half):
-        half = optimize.brentq(lambda h: special.polygamma(1, h) - excess, 1e-3, half)
-    return [float(np.exp(logs.mean() + special.digamma(half)) / half), float(2 * half)]
+    if excess > scipy.special.polygamma(1, half):
+        half = scipy.optimize.brentq(lambda h: scipy.special.polygamma(1, h) - excess, 1e-3, half)
+    return [float(np.exp(logs.mean() + scipy.special.digamma(half)) / half), float(2 * half)]
 
 
 def score(misfits: Tensor, scale: float, degrees_of_freedom: float) -> np.ndarray:
     """(n,) −log₁₀ of the chance that an ordinary surface fits as badly. No points scores 0."""
     distance, m = misfits.numpy().T
     ratio = distance / np.maximum(m, 1) / scale
-    tail = special.fdtrc(np.maximum(m, 1), degrees_of_freedom, ratio)
+    tail = scipy.special.fdtrc(np.maximum(m, 1), degrees_of_freedom, ratio)
     # Past the smallest float, the ratio itself keeps the order.
     return np.abs(np.log10(np.maximum(tail, 1e-300))) + np.where(tail < 1e-300, np.log1p(ratio), 0)

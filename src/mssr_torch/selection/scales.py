@@ -2,8 +2,8 @@
 
 from functools import partial
 
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.models.link import Link, Scale
@@ -32,7 +32,9 @@ def choose_link(surfaces: Surfaces, related: bool = False) -> Link:
     some = (surfaces[: len(surfaces) // step + 1] if related else surfaces[::step]).dense().double()
     sites = surfaces.sites.numpy()
     chosen = slice(None, None, 1 + u // MAX_READINGS)
-    near = torch.from_numpy(KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:])
+    near = torch.from_numpy(
+        scipy.spatial.KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:]
+    )
     misses = [partial(_from_neighbours, chosen, near), *[partial(_from_adjacent_dates, chosen)] * related]
     miss = min(misses, key=lambda miss: float(miss(some).abs().nanmean().nan_to_num(torch.inf)))
     best = Link()

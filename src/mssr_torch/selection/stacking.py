@@ -1,8 +1,8 @@
 """How much each of two sets of class scores should count, by the log loss of held-out labels."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from mssr_torch.selection.search import clearly_lower
@@ -56,7 +56,9 @@ def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tupl
         return loss.mean() + penalty @ weights**2 / 2, slope + penalty * weights
 
     start = np.array([0.05] * n_plain + [0.0] * n_signed)
-    weights = minimize(mean, start, jac=True, bounds=[(0, MAX_WEIGHT)] * n_plain + [(-3, 3)] * n_signed).x
+    weights = scipy.optimize.minimize(
+        mean, start, jac=True, bounds=[(0, MAX_WEIGHT)] * n_plain + [(-3, 3)] * n_signed
+    ).x
     return torch.from_numpy(weights), torch.from_numpy(losses(weights)[0])
 
 

@@ -12,7 +12,7 @@ from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
 from mssr_torch.kernels.base import MatrixProduct
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.numerics import threads
+from mssr_torch.numerics import linalg, threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
 TOLERANCE = 3e-3
@@ -163,7 +163,7 @@ class ConjugateGradients:
 
 def _separable_product(maps: Tensor, factors: tuple[Tensor, MatrixProduct]) -> Tensor:
     in_time, in_space = factors
-    return in_time @ in_space(maps)
+    return linalg.mixed(in_time, in_space(maps))
 
 
 def _dot(first: Tensor, second: Tensor) -> float:

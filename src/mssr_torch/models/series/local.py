@@ -64,13 +64,15 @@ class _LocalSystems:
         self.with_weights = with_weights
         self.date_slot, self.node_slot = torch.tensor(neighbourhoods.slots).T
         width = len(self.date_slot)
-        q, n = neighbourhoods.dates.shape
+        n = neighbourhoods.dates.shape[1]
 
-        # Each pair of nodes once; and for each entry of a lower triangle, its pairs of nodes and dates, and its nodes.
+        # Each pair of nodes or dates once; and for each entry of a lower triangle, its two pairs and its nodes.
         i, j = torch.tril_indices(width, width)
         both_nodes = torch.stack([self.node_slot[i], self.node_slot[j]]).sort(0).values
         self.pairs, node_pair = both_nodes.unique(dim=1, return_inverse=True)
-        self.rows = torch.stack([node_pair, self.date_slot[i] * q + self.date_slot[j], *both_nodes])
+        both_dates = torch.stack([self.date_slot[i], self.date_slot[j]]).sort(0).values
+        self.lags, date_pair = both_dates.unique(dim=1, return_inverse=True)
+        self.rows = torch.stack([node_pair, date_pair, *both_nodes])
 
         self.factors = _factors(terms, cells.places, timeline, reads=n * self.pairs.shape[1])
         variance = torch.empty(n, dtype=terms[0].dtype)
@@ -97,7 +99,8 @@ class _LocalSystems:
         """(w, b) the number of the reading in each slot, and whether the slot counts."""
         numbers = self.cells.number
         n_rows, n_columns = numbers.shape
-        flat = (dates % n_rows * n_columns)[self.date_slot] + (nodes % n_columns)[self.node_slot]
+        rows = dates.where(dates >= 0, n_rows - 1) * n_columns
+        flat = rows[self.date_slot] + nodes.where(nodes >= 0, n_columns - 1)[self.node_slot]
         readings = numbers.view(-1).index_select(0, flat.flatten()).view(flat.shape)
         present = readings >= 0
         if len(dates) > 1 and not self.with_weights:  # a reading in two slots would count twice
@@ -109,12 +112,12 @@ class _LocalSystems:
 
     def _lower_triangles(self, dates: Tensor, nodes: Tensor) -> Tensor:
         """(w (w + 1) / 2, b) the sum over the terms of space × time."""
-        q, b = dates.shape
-        lags = (dates[:, None] * self.n_dates + dates).flatten()
+        b = dates.shape[1]
+        lags = (dates[self.lags[0]] * self.n_dates + dates[self.lags[1]]).flatten()
         lower = self.result.variance.new_zeros(self.rows.shape[1], b)
         for lookup, amplitude, in_time in self.factors:
             space = lookup(nodes, *self.pairs).contiguous()
-            time = in_time.flatten().index_select(0, lags).view(q * q, b)
+            time = in_time.flatten().index_select(0, lags).view(-1, b)
             amplitudes = amplitude.index_select(0, nodes.flatten()).view(nodes.shape)
             if native.available(lower):
                 native.call("add_products", lower.dtype, *lower.shape, self.rows, space, time, amplitudes, lower)

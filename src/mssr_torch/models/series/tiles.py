@@ -91,10 +91,11 @@ class TiledSolver(ConjugateGradients):
     def mean(self, values: Tensor) -> Tensor:
         broad = self._broad_fields(values)
         tiles = list(tiles_of(self.geometry, self._places_a_tile))
-        solved = threads.each(partial(self._solve_tile, values - broad), tiles, values)
         total = torch.zeros(self.geometry.size, dtype=broad.dtype)
         for tile in tiles:
             total.index_add_(0, tile.geometry.kept, tile.weights.to(total))
+        tiles = [tile for tile in tiles if self.observed[:, tile.geometry.kept].any()]
+        solved = threads.each(partial(self._solve_tile, values - broad), tiles, values)
         for (part, weights), mean in zip(tiles, solved, strict=True):
             broad.index_add_(1, part.kept, mean * (weights.to(total) / total[part.kept]))
         return broad

@@ -1,5 +1,5 @@
 // Many small systems K x = v, each gathered from a shared matrix and factored while it is in the cache.
-// `models/mixture/systems.py` describes the arguments, and holds the same algebra in torch.
+// `basis/systems.py` describes the arguments, and holds the same algebra in torch.
 #include "factor.h"
 
 // A system's rows of S: each touches `k` of the `side` nodes. With one, its weight is 1.

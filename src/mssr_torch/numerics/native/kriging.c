@@ -52,7 +52,7 @@ INLINE real decay(real r) {
     if (sizeof(real) > sizeof(float)) return exp(-r);
     int32_t k = (int32_t)(r * 1.44269504f + 0.5f);
     float x = (k * 0.693359375f - r) - k * 2.12194440e-4f;  // log 2 in two parts, so that nothing cancels
-    float series = 1 + x * (1 + x * (1 / 2.f + x * (1 / 6.f + x * (1 / 24.f + x * (1 / 120.f + x / 720.f)))));
+    float series = 1 + x * (1 + x * (1 / 2.f + x * (1 / 6.f + x * (1 / 24.f + x * (1 / 120.f + x * (1 / 720.f))))));
     union { int32_t bits; float value; } power = {(127 - k) << 23};
     return series * power.value;
 }

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.kernels import Coregionalisation, Derivative, Geometry, Separable, White
@@ -27,7 +27,7 @@ class ChannelCorrelations(NamedTuple):
         maps = values.view(len(values), geometry.channels, -1).transpose(0, 1)
         maps = maps - maps.nanmean((1, 2), keepdim=True)
         points = geometry.plane.positions.numpy()
-        nearest = torch.from_numpy(KDTree(points, balanced_tree=False).query(points, 2)[1][:, 1])
+        nearest = torch.from_numpy(scipy.spatial.KDTree(points, balanced_tree=False).query(points, 2)[1][:, 1])
 
         between, beyond_chance = _correlations(maps, maps)
         with_others = beyond_chance.fill_diagonal_(0).amax(1).nan_to_num()

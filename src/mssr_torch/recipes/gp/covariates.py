@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from mssr_torch.basis import Basis
@@ -36,7 +36,9 @@ def regressors(fields: Sequence[Surfaces], basis: Basis) -> list[Tensor]:
         levels, level = field.values.unique(return_inverse=True)
         if len(levels) < 2:
             continue
-        nearest = KDTree(plane.chart(field.points).numpy()).query(plane.chart(plane.positions()).numpy())[1]
+        nearest = scipy.spatial.KDTree(plane.chart(field.points).numpy()).query(plane.chart(plane.positions()).numpy())[
+            1
+        ]
         are_classes = not (levels % 1).any() and len(levels) <= min(MAX_CLASSES, len(level) / POINTS_A_CLASS)
         maps = (torch.nn.functional.one_hot(level) if are_classes else field.values[:, None]).double()[nearest]
         maps = maps - maps.mean(0)

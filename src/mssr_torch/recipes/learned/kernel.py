@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array, diags_array, eye_array
 from torch import Tensor
 
 from mssr_torch.models.mixture import MixtureSSR
@@ -37,8 +37,10 @@ def local_moments(model: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> tupl
     rows = rows._replace(weights=rows.weights.abs() / rows.weights.abs().sum(1, keepdim=True))
     values = model.standardised(surfaces)
     cell = labels.clamp(min=0)[surfaces.index] * len(surfaces.sites) + surfaces.site
-    neighbours = csr_array(abs(basis.laplacian()[1]) > 1e-9, dtype=float)
-    smoother = 0.4 * eye_array(basis.n_nodes) + 0.6 * diags_array(1 / neighbours.sum(1)) @ neighbours
+    neighbours = scipy.sparse.csr_array(abs(basis.laplacian()[1]) > 1e-9, dtype=float)
+    smoother = (
+        0.4 * scipy.sparse.eye_array(basis.n_nodes) + 0.6 * scipy.sparse.diags_array(1 / neighbours.sum(1)) @ neighbours
+    )
 
     def at_nodes(amounts: Tensor) -> np.ndarray:
         per_site = torch.bincount(cell, amounts, n_classes * len(surfaces.sites)).view(n_classes, -1)

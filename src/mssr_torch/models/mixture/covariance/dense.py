@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
+from mssr_torch.basis.systems import invert, system_cost
 from mssr_torch.limits import check_memory
 from mssr_torch.models.design import Design
 from mssr_torch.models.mixture.covariance.base import Components, standard_normal
@@ -18,7 +19,6 @@ from mssr_torch.models.mixture.covariance.solvers import (
     at_readings,
     solver_for,
 )
-from mssr_torch.models.mixture.systems import invert, system_cost
 from mssr_torch.models.statistics import Statistics, student_misfit
 from mssr_torch.numerics import linalg, threads
 

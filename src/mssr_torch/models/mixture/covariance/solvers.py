@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Rows
+from mssr_torch.basis.systems import Solved, Systems, invert, system_cost
 from mssr_torch.models.design import Design
-from mssr_torch.models.mixture.systems import Solved, Systems, invert, system_cost
 from mssr_torch.models.spectrum import banded_grams, spectrum
 from mssr_torch.numerics import linalg, threads
 from mssr_torch.numerics.memo import reusing_the_last

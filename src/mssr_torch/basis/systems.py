@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Rows
+from mssr_torch.basis.base import Rows
 from mssr_torch.numerics import linalg, native
 
 
