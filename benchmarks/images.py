@@ -65,7 +65,7 @@ def peer_classify(method: str, name: str, level: float, seed: int) -> Figures:
 
 def tables(bench: Bench) -> Iterator[Table]:
     rows = []
-    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), *(("MNIST", x) for x in (0.0, 0.5, 0.9)):
+    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), ("MNIST", 0.5), ("MNIST", 0.9):
         found = bench.ours(classify, name, level, "default")
         theirs = [bench.peer(peer_classify, method, name, level)["error"] for method in PEERS]
         title = TITLES.get(name, "7,500 MNIST digits of 28×28")

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 
-from mssr_torch import Surfaces, limits
+from mssr_torch import SurfaceImputer, Surfaces, limits
 from mssr_torch.kernels import Coregionalisation, Geometry, Matern, Separable, Timeline
 from mssr_torch.models.series import conjugate, local, tiles
+from mssr_torch.models.series.search import Search
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.surfaces import Times
 
@@ -72,3 +74,44 @@ def test_a_sample_of_large_maps_sees_every_season():
     days = Sample.of(Surfaces.from_images(torch.zeros(240, 25, 25)), Times(months.astype(float), None)).days
     assert len(days) < 60
     assert len(set((days % 12).tolist())) == 12
+
+
+@pytest.mark.parametrize("n_maps", [6, 16, 37])
+@pytest.mark.parametrize("shape", [(2, 3), (9, 14), (25, 8)])
+def test_the_compiled_transform_multiplies_by_the_kernels_matrix(shape, n_maps):
+    nodes = Geometry("plane", shape, torch.ones(2)).nodes
+    kernel = Matern(2, 2.0)
+    kernel.metric.stretch.normal_(std=0.4)
+    maps = torch.randn(n_maps, len(nodes))
+    torch.testing.assert_close(maps @ kernel.matrix(nodes), kernel.matrix_product(nodes)(maps), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("compiled", "only_earlier"), [("0", False), ("1", False), ("1", True)])
+def test_the_search_finds_the_nearest_readings_of_a_layer(compiled, only_earlier, monkeypatch):
+    monkeypatch.setenv("MSSR_NATIVE", compiled)
+    observed = torch.rand(4, 1500) < torch.tensor([0.6, 0.0, 0.002, 0.1])[:, None]
+    layers, places = observed.nonzero().T.contiguous()
+    ranks = torch.randperm(1500)
+    search = Search(POINTS.double(), ranks, layers, places, 4)
+    asked_layers, asked = torch.randint(4, (300,)), torch.randint(1500, (300,))
+    allowed = (layers == asked_layers[:, None]) & ((ranks[places] < ranks[asked, None]) | (not only_earlier))
+    distances, expected = torch.cdist(search.positions[asked], search.positions[places]).where(allowed, 1e9).sort()
+    expected = expected.where(distances < 1e9, -1)[:, :7].int()
+    assert torch.equal(search.nearest(asked_layers, asked, 7, only_earlier), expected)
+
+
+def test_processes_share_the_tiles_of_one_window(monkeypatch):
+    monkeypatch.undo()  # the helper would not see smaller tiles
+    places = 40 * np.random.default_rng(0).random((1500, 2))
+    truth = np.sin(places[:, 0] / 3 + np.arange(3)[:, None]) * np.cos(places[:, 1] / 4)
+    where = {"time": np.arange(3), "x": ("station", places[:, 0]), "y": ("station", places[:, 1])}
+    given = xr.DataArray(truth, where, ("time", "station")).where(torch.rand(3, 1500).numpy() < 0.7)
+    imputer = SurfaceImputer(effort="quick", random_state=0).fit(given)
+    alone = imputer.transform(given, return_std=True)
+
+    solved = []
+    solve = tiles.TiledSolver._solve_tile
+    monkeypatch.setattr(tiles.TiledSolver, "_solve_tile", lambda *arguments: solved.append(1) or solve(*arguments))
+    shared = imputer.set_params(devices=2).transform(given, return_std=True)
+    assert len(solved) == 2  # of three
+    np.testing.assert_allclose(shared, alone, atol=1e-3)

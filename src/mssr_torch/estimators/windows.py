@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from mssr_torch.files import write_tensors
 from mssr_torch.models import Posterior, SurfaceModel
 from mssr_torch.models.windows import Window, windows
+from mssr_torch.numerics import sharing
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Source, Times
 from mssr_torch.surfaces.sources import digest
@@ -35,6 +36,7 @@ class Series:
         self.order = torch.arange(len(source)) if times is None else torch.from_numpy(times.order())
         self.days = None if times is None else torch.from_numpy(times.days)
         self.windows = list(windows(len(source), size, related=times is not None))
+        self.has_tiles = model.has_tiles(min(size, len(source)))
 
     def answer(self, question: Question, window: Window) -> Tensor:
         """For the surfaces in the window's core."""
@@ -85,8 +87,8 @@ def fill(
 
     ``asked`` describes what else they depend on than the model and the data.
     """
-    count = len(series.windows)
-    if folder is None and (devices == 1 or count == 1):
+    devices = devices if series.has_tiles else min(devices, len(series.windows))
+    if folder is None and devices == 1:
         with torch.no_grad(), own_numerics():
             parts = [series.answer(question, window) for window in _shown(series.windows, verbose)]
         return torch.cat(parts)[series.order.argsort()]
@@ -94,20 +96,29 @@ def fill(
     store = Store(series, Path(scratch.name) if scratch else folder or Path(), scratch)
     asked += digest(*series.model.state_dict().values())
     work = partial(_fill_share, series, question, store.folder, verbose, asked)
-    launch(work, work, min(devices, count), 1)
+    launch(work, work, devices, 1)
     return store
 
 
 def _fill_share(
     series: Series, question: Question, folder: Path, verbose: bool, asked: str, processes: Processes
 ) -> None:
-    """Write those of one process's windows that are not there yet."""
-    with isolated():
-        for k in _shown(range(processes.rank, len(series.windows), processes.size), verbose and processes.rank == 0):
+    """Write the windows that are not there yet. The processes take turns, or else share each window's tiles."""
+    team = processes if series.has_tiles else Processes()
+    own = range(len(series.windows))[slice(None) if series.has_tiles else slice(processes.rank, None, processes.size)]
+    with isolated(), sharing.among(team):
+        for k in _shown(own, verbose and processes.rank == 0):
             path = _path(folder, k)
             key = f"{asked} {series.fingerprint(series.windows[k])}"
-            if not path.exists() or torch.load(path, weights_only=True, mmap=True)["key"] != key:
-                write_tensors(path, {"key": key, "result": series.answer(question, series.windows[k]).clone()})
+            if team.once(partial(_is_saved, path, key)):
+                continue
+            result = series.answer(question, series.windows[k])
+            if team.rank == 0:
+                write_tensors(path, {"key": key, "result": result.clone()})
+
+
+def _is_saved(path: Path, key: str) -> bool:
+    return path.exists() and torch.load(path, weights_only=True, mmap=True)["key"] == key
 
 
 def _shown(steps: Sequence[T], verbose: bool) -> Iterable[T]:

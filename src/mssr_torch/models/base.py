@@ -101,6 +101,10 @@ class SurfaceModel(Units, ABC):
         """Whether it heeds the readings' known errors."""
         return False
 
+    def has_tiles(self, n_surfaces: int) -> bool:
+        """Whether a window of that many surfaces is solved in pieces that processes can share."""
+        return False
+
     def window_size(self, with_times: bool = True) -> int | None:
         """How many surfaces it conditions on together; None if it solves each one alone."""
         return None

@@ -87,7 +87,7 @@ class EMRun:
         self._totals = None
         assert totals is not None
         # Only one process adds the prior, so all get the very same objective and stop together.
-        with_prior = self.processes.rank == 0 and (stage.scored or stage.accelerate)
+        with_prior = self.processes.rank == 0 and (stage.scored or (stage.accelerate and stage.extrapolate))
         prior = totals["count"].new_tensor(model.log_prior() if with_prior else 0.0)
         self.processes.add_up([prior, *totals.sums.values()])
         points = totals.total("points")

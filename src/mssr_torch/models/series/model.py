@@ -20,7 +20,7 @@ from mssr_torch.models.design import Design
 from mssr_torch.models.link import link_from_spec
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.models.series.tiles import solver_for
+from mssr_torch.models.series.tiles import needs_tiles, solver_for
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.seasons import Seasons
@@ -125,6 +125,9 @@ class SeriesModel(SurfaceModel):
         if with_times and self.relates_dates:
             return max(5, limits.window_dates(self.geometry.size))
         return min(max(1, limits.WINDOW_CELLS // self.geometry.size), UNRELATED_AT_A_TIME)
+
+    def has_tiles(self, n_surfaces: int) -> bool:
+        return needs_tiles(self.geometry, n_surfaces)
 
     def values_at_nodes(self, surfaces: Surfaces | Design) -> Tensor:
         """(n, d) the standardised readings, with NaN in the gaps, as the solvers take them."""

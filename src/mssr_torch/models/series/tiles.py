@@ -18,7 +18,7 @@ from torch import Tensor
 from mssr_torch import limits
 from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.models.series.conjugate import ConjugateGradients
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import linalg, sharing, threads
 
 
 @dataclass(frozen=True)
@@ -94,11 +94,23 @@ class TiledSolver(ConjugateGradients):
         total = torch.zeros(self.geometry.size, dtype=broad.dtype)
         for tile in tiles:
             total.index_add_(0, tile.geometry.kept, tile.weights.to(total))
-        tiles = [tile for tile in tiles if self.observed[:, tile.geometry.kept].any()]
+        team = sharing.team()
+        tiles = [tile for tile in tiles if self.observed[:, tile.geometry.kept].any()][team.rank :: team.size]
         solved = threads.each(partial(self._solve_tile, values - broad), tiles, values)
+        fields = broad if team.rank == 0 else broad.zero_()
         for (part, weights), mean in zip(tiles, solved, strict=True):
-            broad.index_add_(1, part.kept, mean * (weights.to(total) / total[part.kept]))
-        return broad
+            fields.index_add_(1, part.kept, mean * (weights.to(total) / total[part.kept]))
+        team.add_up([fields])
+        return fields
+
+    def variance(self, nodes: Tensor) -> Tensor:
+        team = sharing.team()
+        if team.size == 1 or len(nodes) < team.size:
+            return super().variance(nodes)
+        variance = torch.zeros(self.timeline.size, len(nodes), dtype=self.terms[0].dtype)
+        variance[:, team.rank :: team.size] = super().variance(nodes[team.rank :: team.size])
+        team.add_up([variance])
+        return variance
 
     def _solve_tile(self, values: Tensor, tile: Tile) -> Tensor:
         solver = self._on(tile.geometry)

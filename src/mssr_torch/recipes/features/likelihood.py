@@ -148,7 +148,8 @@ class LikelihoodRecipe(LearnedRecipe):
         log_priors = (torch.bincount(self.labels[self.labels >= 0]) / len(labels)).log()
         rows = list[Tensor]()
         for width in widths:
-            is_settled = self.features_lead and len(labels) >= MANY_SCORED and rows and not rows[-1][1]
+            needed = 1 if len(labels) >= MANY_SCORED else 2  # widths running at which the likelihood added nothing
+            is_settled = self.features_lead and len(rows) >= needed and not any(row[1] for row in rows[-needed:])
             # A few surfaces are thinned several times, or one lucky draw would set the weights.
             n_draws = 1 if width == widths[-1] else min(MAX_DRAWS, math.ceil(ENOUGH_THINNED / len(labels)))
             seconds = len(labels) * self.trials[0].n_components * seconds_each(self.trials[0], scored, width)

@@ -14,7 +14,7 @@ class GPSettings:
 
     # Training
     #: Adam's passes, over this many minibatches of blocks; fewer where the readings would be seen many times over.
-    passes: int = 2
+    passes: int = 3
     most_batches: int = 48
     fewest_batches: int = 25
     readings_a_batch: int = 400

@@ -21,6 +21,8 @@ from mssr_torch.training.batches import Batches
 from mssr_torch.training.run import Stage
 
 TOL = 1e-3
+# Where components follow from the moments, the classes only have to recover the surfaces, and settle sooner.
+MOMENTS_TOL = 1e-2
 CLASS_ITERATIONS = 20
 # From a neighbouring setting's model, this many show which way a setting leads.
 TRIAL_ITERATIONS = 2
@@ -102,12 +104,14 @@ class Hierarchy:
         return self.budget.allows_reassignment(self.points_each, extra)
 
     def tolerance(self, model: MixtureSSR, components_each: float = 1.0) -> float:
-        return TOL * self.budget.loosening(self.pass_seconds(model, components_each))
+        loosened = TOL * self.budget.loosening(self.pass_seconds(model, components_each))
+        return max(loosened, MOMENTS_TOL) if self.moments_suffice else loosened
 
     def _converge(self, model: MixtureSSR, name: str, data: Batches, is_warm: bool) -> MixtureSSR:
         is_brief = is_warm and self.budget.search_passes < math.inf
-        iterations = TRIAL_ITERATIONS if is_brief else CLASS_ITERATIONS
-        stage = Stage(name, iterations, self.tolerance(model), accelerate=True, scored=not is_brief)
+        stage = Stage(name, CLASS_ITERATIONS, self.tolerance(model), accelerate=True)
+        if is_brief:
+            stage = Stage(name, TRIAL_ITERATIONS, accelerate=True, scored=False, extrapolate=False)
         fit = self.engine.run(model, data, stage)
         self.spent += len(fit.progress.objectives) * self.pass_seconds(model)
         return fit.model

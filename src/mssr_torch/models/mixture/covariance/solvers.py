@@ -174,7 +174,7 @@ class NodeSolver(Solver):
 
     def __init__(self, design: Design, mean: Tensor, covariance: Tensor, noise: Tensor) -> None:
         super().__init__(design, mean, covariance, noise)
-        self.precision, self.log_det = invert(self.covariance.double())
+        self.precision, self.log_det = _inverse(self.covariance)
         self.sums, self.squares, self.grams, self.entries = design.memo("normal", lambda: _normal_equations(design))
 
     def _systems(self, which: Tensor, **asked: Any) -> tuple[Tensor, Tensor, Solved]:
@@ -248,6 +248,11 @@ class SharedSolver(Solver):
     def variance(self, which: Tensor, at: Rows) -> Tensor:
         cross, prior = self._cross(at)
         return (prior - (self.white_directions @ cross).square().sum(0)).expand(len(which), -1)
+
+
+@reusing_the_last
+def _inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    return invert(covariance.double())
 
 
 @reusing_the_last
