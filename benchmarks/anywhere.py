@@ -4,10 +4,12 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from bench import Bench
 from common import Z_90, data_folder
+from scipy.ndimage import gaussian_filter
 from tables import Table, figure, percent
 
 from mssr_torch import SurfaceImputer
@@ -100,6 +102,42 @@ def landsat(seed: int) -> dict[str, float]:
     return scores | {"whole dates": _rmse(mean[whole], truth[whole]), "others": _rmse(mean[~whole], truth[~whole])}
 
 
+def _simulated(seed: int) -> tuple[xr.DataArray, xr.DataArray]:
+    """Sixty daily maps at two scales with noise of 0.1, under clouds; and the field without either."""
+    rng = np.random.default_rng(seed)
+
+    def smooth(in_time: float, in_space: float) -> np.ndarray:
+        field = gaussian_filter(rng.normal(size=(60, 24, 30)), (in_time, in_space, in_space))
+        return field / field.std()
+
+    where = {"time": pd.date_range("2021", periods=60), "lat": np.linspace(40, 56, 24), "lon": np.linspace(0, 30, 30)}
+    truth = xr.DataArray(smooth(2, 5) + 0.4 * smooth(1, 1.5), where, tuple(where))
+    return (truth + 0.1 * rng.normal(size=truth.shape)).where(smooth(0, 3) < 0.1), truth
+
+
+def regional_means(seed: int) -> dict[str, float]:
+    """Of six regions."""
+    given, truth = _simulated(seed)
+    regions = 3 * (truth.lat > 48) + (truth.lon // 10.1).astype(int)
+    mean, std = SurfaceImputer(random_state=seed).fit(given).average(given, regions, return_std=True)
+    area = np.cos(np.radians(truth.lat))
+    expected = np.stack([truth.weighted(area * (regions == k)).mean(("lat", "lon")) for k in range(6)], 1)
+    return {"coverage": np.mean(np.abs(np.asarray(mean) - expected) < Z_90 * np.asarray(std))}
+
+
+def known_errors(seed: int) -> dict[str, float]:
+    """The RMSE in the gaps, as a tenth of the readings get ten times the noise, and as the model is told which."""
+    clean, truth = _simulated(seed)
+    rng = np.random.default_rng(seed + 100)
+    errors = np.where(rng.random(clean.shape) < 0.1, 1.0, 0.1)
+    noisy = clean + np.sqrt(errors**2 - 0.01) * rng.normal(size=clean.shape)
+    found = {}
+    for name, given, known in ("clean", clean, None), ("noisy", noisy, None), ("told", noisy, errors):
+        filled = SurfaceImputer(random_state=seed).fit_transform(given, errors=known)
+        found[name] = _rmse(filled.where(clean.isnull()).values, truth.values)
+    return found
+
+
 def tables(bench: Bench) -> Iterator[Table]:
     covers = "90% intervals cover"
     rows = []
@@ -124,3 +162,10 @@ def tables(bench: Bench) -> Iterator[Table]:
     found = bench.ours(landsat)
     row = figure(found["whole dates"]), figure(found["others"]), percent(found["coverage"]), f"{found['seconds']:.0f}"
     yield Table("Landsat", ["RMSE on whole dates", "RMSE on partly hidden dates", covers, "Seconds"], [row])
+
+    coverages = [percent(bench.ours(regional_means, seeds=[seed])["coverage"]) for seed in range(4)]
+    yield Table("Regional means", ["Simulation", 1, 2, 3, 4], [[covers, *coverages]])
+
+    found = bench.ours(known_errors, seeds=range(2))
+    header = ["RMSE with even noise", "With the noisy tenth", "With the noisy tenth and `errors=`"]
+    yield Table("Known errors", header, [[found[name] for name in ("clean", "noisy", "told")]])

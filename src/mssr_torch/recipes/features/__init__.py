@@ -122,7 +122,7 @@ class FeatureRecipe(BaseRecipe):
 
         def fit() -> Regression:
             ready = adapted(extractor, surfaces, self.budget, seed)
-            return Regression.fitted(ready, surfaces, labels[labels >= 0], scored, seed)
+            return Regression.fitted(ready, surfaces, labels[labels >= 0], scored, seed, self.problem.about.n_mapped)
 
         return fit
 

@@ -41,8 +41,10 @@ class RidgeSettings:
     min_length: int = 32
     #: A Gaussian kernel is exact up to this many surfaces, and beyond that has this many landmarks (Nyström).
     landmarks: int = 1500
-    #: Every pixel of a map is compared with every landmark, so the curves of places get fewer.
-    landmarks_of_places: int = 500
+    #: Every place of a map is compared with every landmark. A large one gets as many as make about this many
+    #: comparisons, down to the second number.
+    map_comparisons: float = 5e8
+    fewest_landmarks: int = 500
     #: The views are weighed within sets of this many surfaces, and in at most this many sets; few views need fewer.
     set_size: int = 400
     max_sets: int = 8
@@ -96,13 +98,16 @@ class Regression:
 
     @classmethod
     def fitted(
-        cls, extractor: Extractor, surfaces: Recovered, labels: Tensor, scored: Tensor, seed: int
+        cls, extractor: Extractor, surfaces: Recovered, labels: Tensor, scored: Tensor, seed: int, n_mapped: int = 0
     ) -> "Regression":
-        """To n surfaces with (n,) classes. The rows ``scored`` can be left out afterwards."""
+        """To n surfaces with (n,) classes. The rows ``scored`` can be left out afterwards.
+
+        ``n_mapped`` is the number of places in the map that the surfaces come from, if they do.
+        """
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
         targets = torch.nn.functional.one_hot(labels).float()
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
-        n_landmarks = RIDGE.landmarks_of_places if isinstance(extractor, SeasonFeatures) else RIDGE.landmarks
+        n_landmarks = int(min(RIDGE.landmarks, max(RIDGE.fewest_landmarks, RIDGE.map_comparisons / max(1, n_mapped))))
         views = [View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers]
         views, penalty = _weighed(views, blocks, targets, order)
 

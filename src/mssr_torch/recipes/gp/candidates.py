@@ -48,6 +48,12 @@ class CrossFitted(LowRank):
         return super().loadings(points)
 
 
+def _score(model: SpaceTimeGP, batches: list[Blocks]) -> float:
+    """The log-likelihood a reading."""
+    total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
+    return total / sum(int(blocks.counts.sum()) for blocks in batches)
+
+
 @dataclass
 class CandidateFitter:
     """Fits candidates to (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
@@ -108,9 +114,7 @@ class CandidateFitter:
 
     def block_score(self, model: SpaceTimeGP, seed: int) -> float:
         """The log-likelihood a reading of blocks that no fit has seen."""
-        batches = self._blocks(model, seed, SETTINGS.fewest_batches // 2)
-        total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
-        return total / sum(int(blocks.counts.sum()) for blocks in batches)
+        return _score(model, self._blocks(model, seed, SETTINGS.fewest_batches // 2))
 
     @staticmethod
     def _extended(model: SpaceTimeGP, more: list[Separable]) -> SpaceTimeGP:
@@ -162,6 +166,20 @@ class CandidateFitter:
         model.means += change[0].to(model.means)
         model.cycles[: len(change) - 1] += change[1:]
         return model
+
+    def with_contrast(self, model: SpaceTimeGP) -> SpaceTimeGP:
+        """With a term that lets each date show the mean map more or less strongly, if blocks are likelier so."""
+        channels = model.means[0].float().chunk(self.geometry.channels)
+        maps = torch.block_diag(*((own - own.mean())[:, None] for own in channels))
+        batches = self._blocks(model, count=SETTINGS.fewest_batches // 2)
+        best = model
+        highest = _score(model, batches) + SETTINGS.min_contrast_gain
+        for variance in SETTINGS.contrasts:
+            trial = model.with_terms([*model.kernel.terms(), Separable(LowRank.of(maps), White("time"), variance)])
+            if (score := _score(trial, batches)) > highest:
+                best = trial
+                highest = score
+        return best
 
     def rough_fill(self, model: SpaceTimeGP) -> Tensor:
         """(n, d) linear in time at the nodes that report, and kriged from those at the others."""

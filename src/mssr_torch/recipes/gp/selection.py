@@ -114,10 +114,12 @@ class ModelSelection:
         return best
 
     def finished(self, best: Candidate) -> Candidate:
-        """With what the held-out readings can still teach it: its mean, or each single repeat of its profiles."""
+        """With what the held-out readings can still teach it: its mean and contrast, or each repeat of its profiles."""
         fitter = replace(self.fitter, values=self.values)
         if best.name in ("kernels", "patterns") and len(self.values) > 1 and best.filled.isfinite().all():
-            return best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
+            model = fitter.with_mean(best.model, self.values.where(self.hidden, best.filled))
+            has_contrast = best.name == "kernels" and self.days is not None and len(self.values) >= RULES.few_dates
+            return best._replace(model=fitter.with_contrast(model) if has_contrast else model)
         if best.name != "profiles":
             return best
         fit = fitter.fit_profiles(self.kernels.model, best.model.folding)

@@ -24,6 +24,11 @@ class GPSettings:
     em_iterations: int = 4
     em_tol: float = 0.02
 
+    # Contrast
+    #: The variances that are tried for a date's factor on the mean map, and what one must gain in nats a reading.
+    contrasts: tuple[float, ...] = (0.01, 0.04, 0.16)
+    min_contrast_gain: float = 0.004
+
     # Patterns
     max_patterns: int = 32
     #: A date's own readings are in its patterns and would flatter them, so their weights are cross-fitted.
