@@ -26,4 +26,4 @@ nav:
   - Start: [tutorial.md, gallery.md, examples.md, glossary.md]
   - Guides: [series.md, anywhere.md, places.md, curves.md, channels.md, files.md, bases.md]
   - Look up: [reference.md, api.md, models.md]
-  - Background: [method.md, accuracy.md, performance.md, paper.md, contributing.md]
+  - Background: [method.md, accuracy.md, performance.md, benchmarks.md, paper.md, contributing.md]

@@ -103,15 +103,15 @@ def landsat(seed: int) -> dict[str, float]:
 
 
 def _simulated(seed: int) -> tuple[xr.DataArray, xr.DataArray]:
-    """Sixty daily maps at two scales with noise of 0.1, under clouds; and the field without either."""
+    """Forty daily maps at two scales with noise of 0.1, under clouds; and the field without either."""
     rng = np.random.default_rng(seed)
 
     def smooth(in_time: float, in_space: float) -> np.ndarray:
-        field = gaussian_filter(rng.normal(size=(60, 24, 30)), (in_time, in_space, in_space))
+        field = gaussian_filter(rng.normal(size=(40, 16, 20)), (in_time, in_space, in_space))
         return field / field.std()
 
-    where = {"time": pd.date_range("2021", periods=60), "lat": np.linspace(40, 56, 24), "lon": np.linspace(0, 30, 30)}
-    truth = xr.DataArray(smooth(2, 5) + 0.4 * smooth(1, 1.5), where, tuple(where))
+    where = {"time": pd.date_range("2021", periods=40), "lat": np.linspace(40, 56, 16), "lon": np.linspace(0, 30, 20)}
+    truth = xr.DataArray(smooth(2, 4) + 0.4 * smooth(1, 1.5), where, tuple(where))
     return (truth + 0.1 * rng.normal(size=truth.shape)).where(smooth(0, 3) < 0.1), truth
 
 

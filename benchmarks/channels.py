@@ -1,6 +1,5 @@
 """Channels filled together, each beside the same imputer on one channel at a time."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -38,17 +37,16 @@ def case(name: str, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def fill(given: xr.Dataset, truth: xr.Dataset, seed: int) -> dict[str, float]:
-    start, scores = time.perf_counter(), {}
+    scores = {}
     imputer = SurfaceImputer(random_state=seed).fit(given)
     layers = imputer.transform(given, return_std=True)
-    cost = {"seconds": time.perf_counter() - start}
     mean, std = (layer if isinstance(layer, xr.Dataset) else layer.to_dataset() for layer in layers)
     for key in set(given) & set(truth):
         if (hidden := (given[key].isnull() & truth[key].notnull()).values).any():
             errors = (mean[key] - truth[key]).values[hidden]
             scores[f"rmse {key}"] = np.sqrt(np.mean(errors**2))
             scores[f"coverage {key}"] = np.mean(np.abs(errors) <= Z_90 * std[key].values[hidden])
-    return scores | cost
+    return scores
 
 
 def together(name: str, seed: int) -> dict[str, float]:
@@ -68,5 +66,5 @@ def tables(bench: Bench) -> Iterator[Table]:
         joint = bench.ours(together, name)
         errors = [", ".join(figure(own[f"rmse {key}"]) for key in keys) for own in (joint, bench.ours(alone, name))]
         coverage = ", ".join(percent(joint[f"coverage {key}"]) for key in keys)
-        rows.append([title, *errors, coverage, f"{joint['seconds']:.0f}"])
-    yield Table("Channels", ["Data", "RMSE together", "RMSE one at a time", "90% intervals cover", "Seconds"], rows)
+        rows.append([title, *errors, coverage])
+    yield Table("Channels", ["Data", "RMSE together", "RMSE one at a time", "90% intervals cover"], rows)

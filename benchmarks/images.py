@@ -1,4 +1,4 @@
-"""Other images, from a few hundred to many thousands, beside a CNN and boosting."""
+"""Other images, from a few hundred to many thousands, beside a CNN and a support vector machine."""
 
 import time
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from mssr_torch import SurfaceClassifier
 from mssr_torch.data.masking import hide
 from mssr_torch.data.readers.arrays import load_idx
 
-PEERS = "CNN", "HistGradientBoosting"
+PEERS = "CNN", "KNNImputer, SVC"
 #: The first MNIST digits train, and the others are scored.
 MNIST_TRAINING = 7500
 TITLES = {
@@ -65,7 +65,7 @@ def peer_classify(method: str, name: str, level: float, seed: int) -> Figures:
 
 def tables(bench: Bench) -> Iterator[Table]:
     rows = []
-    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), ("MNIST", 0.5), ("MNIST", 0.9):
+    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), ("MNIST", 0.5):
         found = bench.ours(classify, name, level, "default")
         theirs = [bench.peer(peer_classify, method, name, level)["error"] for method in PEERS]
         title = TITLES.get(name, "7,500 MNIST digits of 28×28")

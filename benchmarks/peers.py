@@ -13,8 +13,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from torch import nn
 
-from mssr_torch.models.features.gradients import SHIFT, WARP
-from mssr_torch.recipes.features.densities import MAX_COPIES
+# The CNN gets as many warped copies as the classifier, and as strongly warped.
+MAX_COPIES = 12
+WARP = 0.08
+SHIFT = 0.07
 
 
 def hidden_rmse(filled: np.ndarray, given: np.ndarray, truth: np.ndarray) -> float:

@@ -5,6 +5,7 @@ import os
 import re
 import runpy
 import shlex
+from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 
@@ -14,11 +15,13 @@ from omegaconf import OmegaConf
 
 import mssr_torch
 import mssr_torch.kernels
+import mssr_torch.models.posterior
 
 ROOT = Path(__file__).parents[1]
 FENCED = r"```(bash|python)\n(.*?)```"
+API = re.findall(r"::: mssr_torch\.(.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
 BLOCKS = re.findall(FENCED, (ROOT / "docs/examples.md").read_text(encoding="utf-8"), re.DOTALL)
-BLOCKS += re.findall(r"```(python)\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+BLOCKS += re.findall(r"```(python)\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1:]
 
 
 @pytest.mark.parametrize(("language", "code"), BLOCKS, ids=range(len(BLOCKS)))
@@ -30,6 +33,13 @@ def test_example(language, code, mssr):
         status, printed = mssr(*map(os.path.expandvars, shlex.split(line)[1:]))
         assert (status, printed.err) == (0, "")
         assert "Output in" in printed.out
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    pair = r"```python\n([^`]*)```\n\n```text\n([^`]*)```"
+    code, shown = re.search(pair, (ROOT / "README.md").read_text(encoding="utf-8")).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown
 
 
 def test_the_tutorial(mssr):
@@ -50,7 +60,7 @@ def test_gallery(script):
     assert Path(f"{script.stem}.png").exists()
 
 
-@pytest.mark.parametrize("name", [*mssr_torch.__all__, "kernels.Kernel", "kernels.Matern", "kernels.White"])
+@pytest.mark.parametrize("name", API)
 def test_a_public_name_has_an_example_that_runs(name):
     owner = attrgetter(name)(mssr_torch)
     tests = [test for test in doctest.DocTestFinder().find(owner, name) if test.examples]
@@ -71,6 +81,22 @@ def test_help_explains_every_parameter():
 
 def test_the_table_of_models_is_the_plans():
     assert runpy.run_path(ROOT / "docs/write_models.py")["page"]() == (ROOT / "docs/models.md").read_text("utf-8")
+
+
+def test_the_api_page_has_every_public_name():
+    assert set(mssr_torch.__all__) <= set(
+        API
+    )
+
+
+def test_the_tables_of_figures_are_those_of_the_saved_results(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    run, tables = map(import_module, ("run", "tables"))
+    saved = run.Bench(wanted=(), resume=False)
+    texts = {name: text for suite in run.SUITES[1:] for name, text in run.tables_of(suite, saved).items()}
+    pages = "".join(page.read_text("utf-8") for page in tables.PAGES)
+    assert sorted(found[2] for found in tables.MARKED.finditer(pages)) == sorted(texts)
+    assert tables.with_tables(pages, texts) == pages
 
 
 def test_reference_names_every_key_parameter_and_class():

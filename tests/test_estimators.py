@@ -35,6 +35,10 @@ QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
         SurfaceImputer(**QUICK, n_components=1),
         SurfaceMixture(3, **QUICK),
         SurfacePCA(**QUICK),
+        SurfaceClassifier(),
+        SurfaceImputer(),
+        SurfaceMixture(),
+        SurfacePCA(),
     ]
 )
 def test_scikit_learn_checks(estimator, check):

@@ -13,6 +13,8 @@ WINDOW_CELLS = 1_500_000
 TILED_NODES = 8192
 TILED_WINDOWS = 5
 TILED_DATES = 160
+# Stations without coordinates are placed by a table of all their pairs.
+MAX_UNORDERED = 4000
 MAX_POINTS_PER_SURFACE = 20_000_000
 MAX_DECOMPRESSED_BYTES = 8 * 2**30
 # A workbook takes about twenty times its unzipped size in memory.

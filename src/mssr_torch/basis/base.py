@@ -130,11 +130,25 @@ class Basis(nn.Module, ABC):
         return points
 
     def contains(self, points: Any) -> Tensor:
-        """(m,) whether each point is in the domain. The boundary is."""
+        """Say which points are in the domain.
+
+        Args:
+            points: (m, dim).
+
+        Returns:
+            (m,) True inside, and on the boundary.
+        """
         return self.locate(self.as_points(points).double())[1]
 
     def rows(self, points: Any) -> Rows:
-        """Sparse float64 rows for (m, dim) points, all of which must be inside."""
+        """Give the design matrix in sparse form.
+
+        Args:
+            points: (m, dim), all inside the domain.
+
+        Returns:
+            (m, k) nodes and their float64 weights.
+        """
         points = self.as_points(points).double()
         rows, inside = self.locate(points)
         for k in (~inside).nonzero()[:1, 0]:
@@ -142,7 +156,14 @@ class Basis(nn.Module, ABC):
         return rows
 
     def forward(self, points: Any) -> Tensor:
-        """The design matrix: (..., dim) points to (..., d), differentiable in the points."""
+        """Give the design matrix.
+
+        Args:
+            points: (..., dim), all inside the domain.
+
+        Returns:
+            (..., d) the value of each node's function, differentiable in the points.
+        """
         points = self.as_points(points)
         design = self.rows(points.reshape(-1, self.dim)).dense(self.n_nodes)
         return design.view(*points.shape[:-1], self.n_nodes).to(points.dtype)

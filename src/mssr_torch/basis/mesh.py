@@ -35,6 +35,8 @@ class MeshBasis(Basis):
         >>> triangle = MeshBasis([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
         >>> triangle.contains([[0.2, 0.2], [0.9, 0.9]]).tolist()
         [True, False]
+        >>> MeshBasis.from_points([[0, 0], [1, 0], [0, 1], [1, 1]]).n_nodes
+        4
     """
 
     kind = "mesh"
@@ -50,21 +52,43 @@ class MeshBasis(Basis):
 
     @classmethod
     def from_file(cls, path: str | PathLike[str], degree: int = 1) -> "MeshBasis":
-        """From a file that meshio reads, or an ``.npz`` with ``nodes`` and ``cells``."""
+        """Read a mesh.
+
+        Args:
+            path: a file that meshio reads, or an ``.npz`` with ``nodes`` and ``cells``.
+            degree: 1 for linear elements, or 2 for quadratic ones.
+
+        Returns:
+            The basis.
+        """
         return cls(*meshing.read_mesh(path), degree)
 
     @classmethod
     def from_points(cls, points: Any, degree: int = 1) -> "MeshBasis":
-        """With a vertex at each of the (v, dim) points. It covers their convex hull."""
+        """Triangulate points.
+
+        Args:
+            points: (v, dim) the vertices.
+            degree: 1 for linear elements, or 2 for quadratic ones.
+
+        Returns:
+            A basis that covers their convex hull.
+        """
         return cls(*meshing.triangulate(np.asarray(points, dtype=np.float64)), degree)
 
     @classmethod
     def from_mask(
         cls, mask: Any, coords: Sequence[Any] | None = None, nodes: Sequence[int] | None = None, degree: int = 1
     ) -> "MeshBasis":
-        """Over the True pixels or voxels of ``mask``, placed as ``Surfaces.from_images`` places them.
+        """Cover the True pixels or voxels of a mask.
 
-        The cells come from a grid of ``nodes``, by default one node a pixel.
+        Args:
+            mask, coords: an array, and its axes as ``Surfaces.from_images`` takes them.
+            nodes: of the grid that the cells come from. By default, one a pixel.
+            degree: 1 for linear elements, or 2 for quadratic ones.
+
+        Returns:
+            The basis.
         """
         grid = Grid.of(np.shape(mask), coords, mask)
         bounds = torch.stack(tuple(grid.points.aminmax(dim=0)), 1).tolist()

@@ -9,13 +9,9 @@ import torch
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Input
 from mssr_torch.surfaces import Described, Source, Surfaces, Times
-from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.arrays import as_floats, is_xarray
 from mssr_torch.surfaces.tables import long_table
 from mssr_torch.surfaces.times import typical_step
-
-
-def is_xarray(X: Any) -> bool:
-    return type(X).__module__.startswith("xarray")
 
 
 def _broadcast(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -251,20 +251,46 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         return self.model_.joint_log_prob(block.design, block.label, exact=False)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """(n,) log densities. They grow with the number of points; ``outlier_score`` does not."""
+        """Say how likely each surface is.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n,) log densities. They grow with the number of points; ``outlier_score`` does not.
+        """
         return self._map(self._read(X), lambda block: self._joint(block).logsumexp(1)).numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density. Higher is better."""
+        """Say how well the model fits.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+            y: is not used.
+
+        Returns:
+            The mean log density. Higher is better.
+        """
         return float(self.score_samples(X).mean())
 
     def outlier_score(self, X: Any) -> np.ndarray:
-        """(n,) −log₁₀ of the chance that an ordinary surface with as many points fits as badly."""
+        """Say how unusual each surface is.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n,) −log₁₀ of the chance that an ordinary surface with as many points fits as badly.
+        """
         misfits = self._map(self._read(X), lambda block: outliers.misfit(self.model_, block.design))
         return outliers.score(misfits, *self.calibration_["outliers"])
 
     def save(self, path: str | Path) -> None:
-        """Write a checkpoint that ``mssr_torch.load`` opens."""
+        """Write a checkpoint that ``mssr_torch.load`` opens.
+
+        Args:
+            path: the file, which is replaced in one step.
+        """
         check_is_fitted(self, "model_")
         checkpoint.write(path, self)
 

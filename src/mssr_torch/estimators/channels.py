@@ -15,6 +15,7 @@ from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import curves, inputs
 from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import Described, Source, Surfaces
+from mssr_torch.surfaces.arrays import is_xarray
 from mssr_torch.surfaces.channels import Stacked, describe_together
 
 #: From each channel's result to the whole.
@@ -94,7 +95,7 @@ def _split(X: Any, axis: Any, columns: Any, trained: list[str]) -> tuple[list[tu
     if isinstance(X, pd.DataFrame) and isinstance(columns, Mapping) and np.ndim(columns.get("value", "")) == 1:
         names = list(columns["value"])
         return [(X, {**columns, "value": name}) for name in names], lambda tables: _side_by_side(tables, names)
-    if type(X).__module__.startswith("xarray"):
+    if is_xarray(X):
         return _split_xarray(X, axis, trained)
     if axis is None or isinstance(X, Source | Described):
         return None

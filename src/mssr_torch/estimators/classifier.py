@@ -40,6 +40,9 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         >>> curves[::3, 4:8] = np.nan
         >>> SurfaceClassifier().fit(curves, ["low", "high"] * 20).predict(curves[:2]).tolist()
         ['low', 'high']
+        >>> classifier = SurfaceClassifier().fit(curves, [0, 1] * 20).partial_fit(curves, [0, 1] * 20)
+        >>> classifier.predict_proba(curves).shape, classifier.score(curves, [0, 1] * 20)
+        ((40, 2), 1.0)
     """
 
     priors: str | Sequence[float] | Mapping[Any, float] | None = field(default=None, kw_only=True)
@@ -80,7 +83,15 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         return rule
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
-        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and must see every class."""
+        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and must see every class.
+
+        Args:
+            X, y: as for ``fit``.
+            classes: all the labels, as scikit-learn passes them.
+
+        Returns:
+            The estimator.
+        """
         if classes is not None:
             seen = self.classes_ if hasattr(self, "classes_") else self._classes_of(y, len(y))
             if lacking := sorted(set(np.asarray(classes).tolist()) - set(seen.tolist())):
@@ -95,22 +106,51 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         return self._rule()
 
     def predict_log_proba(self, X: Any) -> Any:
-        """(n, classes) log probabilities (eq. 37)."""
+        """Give the log probability of each class (eq. 37).
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            The logarithm of ``predict_proba``.
+        """
         check_is_fitted(self, "model_")
         return self._probabilities(X, self.classes_, as_logs=True)
 
     def predict_proba(self, X: Any) -> Any:
-        """(n, classes) probabilities. For places, a map with the classes as its last axis."""
+        """Give the probability of each class.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n, classes), in the order of ``classes_``. For places, a map with the classes as its last axis.
+        """
         check_is_fitted(self, "model_")
         return self._probabilities(X, self.classes_)
 
     def predict(self, X: Any) -> Any:
-        """(n,) the most probable label (eq. 38). For places, a map with -1 or None where there is no reading."""
+        """Give the most probable label (eq. 38).
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n,) labels. For places, a map with -1 or None where there is no reading.
+        """
         check_is_fitted(self, "model_")
         return self._likeliest(X, self.classes_)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The share of surfaces, or of the places that have a label, classified correctly."""
+        """Measure the accuracy.
+
+        Args:
+            X, y: as for ``fit``.
+            sample_weight: (n,) how much each counts.
+
+        Returns:
+            The share of the surfaces, or of the places that have a label, that are classified correctly.
+        """
         if self.samples != "places":
             return float(accuracy_score(self._read(X).labels(y), self.predict(X), sample_weight=sample_weight))
         stack = self._stack(X)

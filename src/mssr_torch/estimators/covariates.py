@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import ArraySource, Surfaces
+from mssr_torch.surfaces.arrays import is_xarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +29,7 @@ class CovariateInput(Input):
 
 def resolve(X: Any, fitted: Layout | None, read: Callable[[Any], Input]) -> Input:
     """``read`` of X without its covariates. A fitted model holds them, so only training looks at their values."""
-    if not type(X).__module__.startswith("xarray") or len(getattr(X, "data_vars", ())) < 2:
+    if not is_xarray(X) or len(getattr(X, "data_vars", ())) < 2:
         return read(X)
     found = _constant_fields(X) if fitted is None else {}
     names = [name for name in X.data_vars if str(name) in (found if fitted is None else fitted.covariates)]

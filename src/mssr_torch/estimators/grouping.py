@@ -197,9 +197,14 @@ class GroupingEstimator(SurfaceEstimator):
         return found
 
     def map_places(self, X: Any, folder: Path | None = None) -> tuple[Places, np.ndarray]:
-        """For large stacks: the places of X, and their (u, groups) probabilities in a list.
+        """Score the places of a large stack, in tiles.
 
-        Tiles are kept in ``folder``, where a later call with the same model and data finds them.
+        Args:
+            X: a series of maps, or of stations' readings.
+            folder: keeps the tiles, where a later call with the same model and data finds them.
+
+        Returns:
+            The u places of X, and their (u, groups) probabilities.
         """
         places = self._stack(X).places
         return places, self._of_places(places, folder).numpy()

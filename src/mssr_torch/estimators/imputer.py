@@ -51,6 +51,15 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         >>> curves[::3, 4:8] = np.nan
         >>> bool(np.isfinite(SurfaceImputer().fit_transform(curves)).all())
         True
+        >>> imputer = SurfaceImputer().fit(curves)
+        >>> filled, std = imputer.transform(curves, return_std=True)
+        >>> lower, upper = imputer.interval(curves, level=0.9)
+        >>> bool((lower <= filled).all() and (filled <= upper).all())
+        True
+        >>> len(imputer.sample(curves, n_draws=3)), int(imputer.flag_spikes(curves).sum())
+        (3, 0)
+        >>> imputer.partial_fit(curves).fill_by_row(curves)[torch.arange(2)].shape
+        torch.Size([2, 3, 12])
     """
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
@@ -64,7 +73,16 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
     def fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Self:
-        """Choose the ``"auto"`` settings on X alone, and train the model."""
+        """Choose the ``"auto"`` settings on X alone, and train the model.
+
+        Args:
+            X: an array with NaN in its gaps, an xarray object, a long table, a list of curves, or ``Surfaces``.
+            y: (n,) classes, each of which gets a mixture of its own.
+            times, errors: as the class describes them.
+
+        Returns:
+            The estimator.
+        """
         self._fit_timed(X, y, times, errors)
         return self
 
@@ -72,11 +90,24 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         """``fit``, then ``transform`` without ``y``, so that a Pipeline's training features do not leak the label.
 
         A Pipeline's target may be an age or a count, so here only whole numbers that look like codes are classes.
+
+        Args:
+            X, y, times, errors: as for ``fit``.
+
+        Returns:
+            X with its gaps filled.
         """
         return self.fit(X, None if is_quantity(y) else y, times, errors).transform(X, times=times, errors=errors)
 
     def partial_fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Self:
-        """Learn from further surfaces by small steps. The first call is ``fit``, and settles the settings."""
+        """Learn from further surfaces by small steps. The first call is ``fit``, and settles the settings.
+
+        Args:
+            X, y, times, errors: as for ``fit``.
+
+        Returns:
+            The estimator.
+        """
         if not hasattr(self, "model_"):
             return self.fit(X, y, times, errors)
         return self._update(self._timed(X, times, errors), y)
@@ -89,9 +120,18 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
 
     def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None, errors: Any = None) -> Any:
-        """X with its gaps filled and its readings untouched; and the standard deviation of a new reading.
+        """Fill the gaps.
 
         Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+            y: (n,) the surfaces' classes, if the imputer was fitted with any.
+            return_std: also give the standard deviation of a new reading.
+            times, errors: as the class describes them.
+
+        Returns:
+            X with its gaps filled and its readings untouched; or that and the standard deviations, in the same form.
         """
         given = self._timed(X, times, errors)
         self._check_room(given, 2 if return_std else 1)
@@ -232,7 +272,15 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
     def interval(
         self, X: Any, y: Any = None, level: float = 0.9, times: Any = None, errors: Any = None
     ) -> tuple[Any, Any]:
-        """The lower and upper ends, each shaped like X, between which a missing value lies with that probability."""
+        """Give an interval for each missing value.
+
+        Args:
+            X, y, times, errors: as for ``transform``.
+            level: the probability that a missing value lies inside.
+
+        Returns:
+            The lower and the upper ends, each shaped like X.
+        """
         if not 0 < level < 1:
             raise SettingError("level", level, "a number between 0 and 1")
         given = self._timed(X, times, errors)
@@ -243,7 +291,15 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         return given.restore(lower), given.restore(upper)
 
     def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None, errors: Any = None) -> list[Any]:
-        """``n_draws`` completions of X, for multiple imputation. A surface's gaps, or a series', are drawn jointly."""
+        """Fill the gaps at random, for multiple imputation. A surface's gaps, or a series', are drawn jointly.
+
+        Args:
+            X, y, times, errors: as for ``transform``.
+            n_draws: how many.
+
+        Returns:
+            That many completions of X.
+        """
         check_number("n_draws", n_draws, whole=True, least=1)
         given = self._timed(X, times, errors)
         self._check_room(given, n_draws)
@@ -254,16 +310,28 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         return [given.restore(layer) for layer in self._layers(given, results)]
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:
-        """Shaped like X: 1 at the readings that the rest contradict, and that the fills therefore ignore."""
+        """Find the readings that the rest contradict, and that the fills therefore ignore.
+
+        Args:
+            X, times: as for ``transform``.
+
+        Returns:
+            An array like X, with 1 at those readings.
+        """
         given = self._timed(X, times)
         self._check_room(given, 1)
         return given.restore(Fill(*self._layers(given, self._fill(given, None))).spikes, readings=False)
 
     def fill_by_row(self, X: Any, y: Any = None, folder: Path | None = None) -> Any:
-        """For records larger than memory. Index the result by a tensor of k rows for (k, 3, u) at X's sites.
+        """Fill a record that is larger than memory.
 
-        The three are the filled values, their standard deviations, and 1 at a spike. A series' windows are kept in
-        ``folder``, where a later call with the same model and data finds them.
+        Args:
+            X, y: as for ``transform``.
+            folder: keeps a series' windows, where a later call with the same model and data finds them.
+
+        Returns:
+            A result that, indexed by a tensor of k rows, gives (k, 3, u) at the u points of X: the filled values,
+            their standard deviations, and 1 at a spike.
         """
         given = self._timed(X, None)
         if folder is None or self.model_.window_size() is None:

@@ -24,6 +24,7 @@ from mssr_torch.surfaces import (
     Surfaces,
     Times,
 )
+from mssr_torch.surfaces.arrays import is_xarray
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.roles import names_a_subject
 from mssr_torch.surfaces.tables import Table, long_table, times_of_ids
@@ -110,7 +111,7 @@ def resolve(X: Any, fitted: Layout | None, image_shape: Any, columns: Any, mask:
     elif isinstance(X, pd.DataFrame) and columns is not None:
         table = Table.of(X, columns)
         result = Input(table.surfaces, X, Layout(about=table.describe()), table)
-    elif type(X).__module__.startswith("xarray"):
+    elif is_xarray(X):
         result = _from_xarray(X, fitted, mask)
     elif isinstance(X, torch.utils.data.Dataset):
         source = DatasetSource(X, image_shape and tuple(image_shape))

@@ -32,6 +32,11 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         >>> curves[::3, 4:8] = np.nan
         >>> np.bincount(SurfaceMixture(n_clusters=2).fit_predict(curves)).tolist()
         [20, 20]
+        >>> mixture = SurfaceMixture(n_components=2).fit(curves)
+        >>> mixture.predict_proba(curves).shape, mixture.sample(3).shape
+        ((40, 2), (3, 12))
+        >>> bool(mixture.bic(curves) <= mixture.icl(curves)), int(mixture.outlier_score(curves + 99).min()) > 3
+        (True, True)
     """
 
     n_clusters: int | Auto | None = None
@@ -50,40 +55,90 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         return self.n_clusters if self.n_clusters is None or self.n_clusters == "auto" else int(self.n_clusters)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings."""
+        """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings.
+
+        Args:
+            X, y: as for ``fit``.
+
+        Returns:
+            The estimator.
+        """
         return self._partial_fit(X, None)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the clusters of X. ``y`` is not used."""
+        """Find the clusters.
+
+        Args:
+            X: an array with NaN in its gaps, an xarray object, a long table, a list of curves, or ``Surfaces``.
+            y: is not used.
+
+        Returns:
+            The estimator.
+        """
         super().fit(X, y)
         if self._is_mapping or self._smooths:
             self.labels_ = self.predict(X)
         return self
 
     def predict_proba(self, X: Any) -> Any:
-        """(n, clusters) the probability of each cluster. For places, a map with the clusters as its last axis."""
+        """Give the probability of each cluster.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n, clusters). For places, a map with the clusters as its last axis.
+        """
         check_is_fitted(self, "model_")
         return self._probabilities(X, np.arange(self.model_.n_groups))
 
     def predict(self, X: Any) -> Any:
-        """(n,) the most probable cluster (eq. 33). For places, a map with -1 where there is no reading."""
+        """Give the most probable cluster (eq. 33).
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n,) numbers from 0. For places, a map with -1 where there is no reading.
+        """
         check_is_fitted(self, "model_")
         return self._likeliest(X, np.arange(self.model_.n_groups))
 
     def bic(self, X: Any) -> float:
-        """The Bayesian information criterion. It overcounts a learned covariance's shrunk parameters."""
+        """The Bayesian information criterion. It overcounts a learned covariance's shrunk parameters.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            The criterion. Lower is better.
+        """
         scores = self.score_samples(X)
         return float(-2 * scores.sum() + self.model_.n_parameters * math.log(len(scores)))
 
     def icl(self, X: Any) -> float:
-        """BIC plus twice the entropy of the responsibilities (eq. 34)."""
+        """BIC plus twice the entropy of the responsibilities (eq. 34).
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            The criterion. Lower is better.
+        """
         entropy = self._map(self._read(X), lambda block: torch.special.entr(self._joint(block).softmax(1)).sum(1))
         return self.bic(X) + 2 * float(entropy.sum())
 
     def sample(self, n_samples: int = 1, points: Any = None) -> np.ndarray:
-        """New surfaces, shaped like the training arrays; or (n_samples, q) at (q, dim) ``points``.
+        """Draw new surfaces from the model.
 
         Channels follow along a last axis, or along ``channel_axis`` for arrays.
+
+        Args:
+            n_samples: how many.
+            points: (q, dim) where. By default, the points of the training arrays.
+
+        Returns:
+            Surfaces shaped like the training arrays; or (n_samples, q) at the ``points``.
         """
         check_is_fitted(self, "model_")
         grid = self.layout_.grid

@@ -59,6 +59,8 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         >>> pca = SurfacePCA(n_components=2).fit(np.where(rng.random(curves.shape) < 0.4, np.nan, curves))
         >>> pca.components_.shape, bool(pca.explained_variance_ratio_[0] > 0.9)
         ((2, 20), True)
+        >>> pca.inverse_transform(pca.transform(curves[:5])).shape
+        (5, 20)
     """
 
     n_components: Any = "auto"
@@ -75,12 +77,28 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         return super().check_parameters(**{"n_components": 1} | changes)
 
     def fit(self, X: Any, y: Any = None, times: Any = None) -> Self:
-        """Learn the covariance and its components. ``y`` is ignored; ``times`` are those of a plain array's rows."""
+        """Learn the covariance and its components.
+
+        Args:
+            X: the surfaces, in any form that ``SurfaceImputer`` takes.
+            y: is not used.
+            times: (n,) those of a plain array's rows.
+
+        Returns:
+            The estimator.
+        """
         self.fit_transform(X, times=times)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, times: Any = None) -> np.ndarray:
-        """``fit``, and the (n, k) scores of X."""
+        """``fit``, then ``transform``.
+
+        Args:
+            X, y, times: as for ``fit``.
+
+        Returns:
+            (n, k) scores.
+        """
         given = self._fit_timed(X, None, times)
         sites = self._common_points(given)
         self.sites_ = sites.numpy()
@@ -96,12 +114,26 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         return self._scores(expected, given)
 
     def transform(self, X: Any, times: Any = None) -> np.ndarray:
-        """(n, k) each surface's expected scores, given its readings."""
+        """Project surfaces on the components.
+
+        Args:
+            X, times: as for ``fit``.
+
+        Returns:
+            (n, k) each surface's expected scores, given its readings.
+        """
         given = self._timed(X, times)
         return self._scores(self._expected(given), given)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The surfaces that have these (n, k) scores, each shaped like ``mean_``."""
+        """Give the surfaces that have these scores.
+
+        Args:
+            X: (n, k) scores.
+
+        Returns:
+            n surfaces, each shaped like ``mean_``.
+        """
         check_is_fitted(self, "axes_")
         scores = check_array(X)
         if scores.shape[1] != len(self.axes_):
@@ -110,14 +142,17 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
 
     @property
     def components_(self) -> np.ndarray:
+        """The k components, each shaped like ``mean_``."""
         return self._shaped(self.axes_)
 
     @property
     def mean_(self) -> np.ndarray:
+        """The mean surface: shaped like a training array, or for tables given at ``points_``."""
         return self._shaped(self.centre_[None])[0]
 
     @property
     def points_(self) -> np.ndarray:
+        """The points at which the mean and the components are given."""
         return self.sites_[self.sites_[:, -1] == 0, :-1] if self.model_.basis.n_channels else self.sites_
 
     @property

@@ -51,6 +51,8 @@ class Kernel(nn.Module):
 
     def __init_subclass__(cls) -> None:
         Kernel.kinds[cls.__name__] = cls
+        if "forward" in vars(cls) and "together" not in vars(cls):  # its parent's would compute the parent
+            cls.together = vars(Kernel)["together"]  # type: ignore[method-assign]
 
     @property
     def dtype(self) -> torch.dtype:
@@ -170,7 +172,16 @@ def square_root(covariance: Tensor) -> Tensor:
 
 
 class Constant(Kernel):
-    """1 between any two points: the field does not vary along this axis."""
+    """1 between any two points: the field does not vary along this axis.
+
+    Args:
+        axis: ``"space"`` or ``"time"``.
+
+    Example:
+        >>> Constant().matrix(Coordinates(position=torch.tensor([[0.0], [7.0]]).double()))
+        tensor([[1., 1.],
+                [1., 1.]])
+    """
 
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
         return self.unit.new_ones(torch.broadcast_shapes(first.shape, second.shape))

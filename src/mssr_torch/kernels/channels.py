@@ -28,6 +28,12 @@ class Coregionalisation(Kernel):
     Args:
         space: the kernel within a channel.
         n_channels: how many there are.
+
+    Example:
+        >>> from mssr_torch.kernels import Matern
+        >>> Coregionalisation(Matern(2, length=3.0), n_channels=2).among_channels().detach()
+        tensor([[1., 0.],
+                [0., 1.]])
     """
 
     #: One channel's regression on another must be precise, so it learns this much more slowly than the logarithms.
@@ -64,7 +70,7 @@ class Coregionalisation(Kernel):
         return root @ root.T
 
     def forward(self, first: Coordinates, second: Coordinates) -> Tensor:
-        return self.together([self], first, second)[0]
+        return Coregionalisation.together([self], first, second)[0]
 
     @classmethod
     def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
@@ -128,8 +134,18 @@ class Derivative(Kernel):
 
     f has the Matérn kernel of order 5/2. No coregionalisation could stand in, since this kernel is odd in the offset.
 
+    Args:
+        dim, is_round, length: as for ``Matern``.
+        n_channels: how many there are.
+
     Attributes:
         weights: (c, 1 + dim) each channel's a, and then its g.
+
+    Example:
+        >>> from mssr_torch.kernels import Geometry
+        >>> nodes = Geometry("plane", (4, 5), torch.ones(2), channels=3).nodes
+        >>> Derivative(2, n_channels=3).matrix(nodes).shape
+        torch.Size([60, 60])
     """
 
     def __init__(self, dim: int, n_channels: int, is_round: bool = False, length: float = 1.0) -> None:

@@ -26,6 +26,16 @@ class Empirical(Kernel):
     Args:
         layer: ``DETAIL`` or ``WHOLE``.
         level: the variance of a surface of which nothing is known.
+
+    Example:
+        >>> from mssr_torch.kernels import Timeline
+        >>> maps = torch.randn(900).expand(2, -1)  # the same on both dates
+        >>> kernel = Empirical(WHOLE)
+        >>> timeline = Timeline(torch.arange(2.0).double())
+        >>> kernel.estimate(maps, (30, 30), torch.eye(2), timeline.tables)
+        >>> table = kernel.matrix(timeline.dates)
+        >>> bool(table[0, 1] > 0.9 * table[0, 0])
+        True
     """
 
     is_empirical: ClassVar[bool] = True

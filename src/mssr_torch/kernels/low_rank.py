@@ -14,8 +14,18 @@ from mssr_torch.kernels.coordinates import Coordinates
 class LowRank(Kernel):
     """W(s) · W(s'), where the columns of W are maps: a series' leading EOFs, or covariates.
 
+    Args:
+        n_nodes, rank: d and r. The maps start at zero, and ``of`` builds the kernel from given ones.
+
     Attributes:
         maps: W at the nodes, (d, r). Between them it is interpolated.
+
+    Example:
+        >>> from mssr_torch.kernels import Geometry
+        >>> nodes = Geometry("plane", (1, 2), torch.ones(2)).nodes
+        >>> LowRank.of(torch.tensor([[1.0], [2.0]])).matrix(nodes)
+        tensor([[1., 2.],
+                [2., 4.]])
     """
 
     maps: Tensor

@@ -102,7 +102,7 @@ class Matern(Kernel):
     @classmethod
     def together(cls, kernels: Sequence[Any], first: Coordinates, second: Coordinates) -> Tensor:
         axis = kernels[0].axis
-        if cls.forward is not Matern.forward or len({(own.metric.dim, own.metric.is_round) for own in kernels}) > 1:
+        if len({(own.metric.dim, own.metric.is_round) for own in kernels}) > 1:
             return super().together(kernels, first, second)
         return _correlations(kernels, first.along(axis), second.along(axis))
 

@@ -122,13 +122,28 @@ class SurfaceModel(Units, ABC):
         return self.basis.rows(self.basis.as_points(points).to(self.means.device)).pruned()
 
     def mean_surfaces(self, points: Any) -> Tensor:
-        """(g, q) each component's mean at (q, dim) points (eq. 48)."""
+        """Evaluate each component's mean (eq. 48).
+
+        Args:
+            points: (q, dim) where.
+
+        Returns:
+            (g, q).
+        """
         return self.to_units(self.rows_at(points).apply(self.means), points)
 
     def predict(self, surfaces: Surfaces | Design, points: Any, responsibilities: Tensor | None = None) -> Tensor:
-        """(n, q) the posterior mean of each surface, taken alone, at (q, dim) points.
+        """Give the posterior mean of each surface, taken alone.
 
         One-hot ``responsibilities`` (n, g) give the paper's hard assignment (eq. 45).
+
+        Args:
+            surfaces: the readings of n surfaces.
+            points: (q, dim) where.
+            responsibilities: (n, g) the probability of each component, if not the model's own.
+
+        Returns:
+            (n, q).
         """
         return self.condition(surfaces, responsibilities=responsibilities).mean(points)
 
@@ -136,7 +151,15 @@ class SurfaceModel(Units, ABC):
     def predict_with_std(
         self, surfaces: Surfaces | Design, points: Any, responsibilities: Tensor | None = None, noise: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """``predict``, and the standard deviation of a new reading there; of the surface, without ``noise``."""
+        """``predict``, with its uncertainty.
+
+        Args:
+            surfaces, points, responsibilities: as for ``predict``.
+            noise: with it, the deviation is that of a new reading; without, that of the surface.
+
+        Returns:
+            (n, q) means, and (n, q) standard deviations.
+        """
         points = self.checked_points(points)
         mean, variance = self.condition(surfaces, responsibilities=responsibilities).moments(points, noise=noise)
         return self.to_units(mean, points), self.deviation(mean, variance.sqrt(), points)
@@ -149,7 +172,16 @@ class SurfaceModel(Units, ABC):
         generator: torch.Generator | None = None,
         noise: bool = True,
     ) -> Tensor:
-        """(n, q) one joint draw of each surface at (q, dim) points, given its readings."""
+        """Draw each surface once, given its readings, jointly over the points.
+
+        Args:
+            surfaces, points, responsibilities: as for ``predict``.
+            generator: the random stream; by default torch's own.
+            noise: whether to add that of a reading.
+
+        Returns:
+            (n, q).
+        """
         posterior = self.condition(surfaces, responsibilities=responsibilities)
         return posterior.sample(points, 1, generator=generator, noise=noise)[0]
 
@@ -212,7 +244,14 @@ class SurfaceModel(Units, ABC):
         return torch.stack([part.logsumexp(1) for part in joint.split(sizes, 1)], 1)
 
     def log_prob(self, surfaces: Surfaces | Design) -> Tensor:
-        """(n,) log densities (eq. 29), differentiable in the values and the points."""
+        """Give the log density of each surface (eq. 29).
+
+        Args:
+            surfaces: the readings of n surfaces.
+
+        Returns:
+            (n,), differentiable in the values and the points.
+        """
         return self.joint_log_prob(surfaces).logsumexp(1).to(self.means.dtype)
 
     def forward(self, surfaces: Surfaces | Design) -> Tensor:
@@ -220,7 +259,15 @@ class SurfaceModel(Units, ABC):
         return self.log_prob(surfaces)
 
     def responsibilities(self, surfaces: Surfaces | Design, group: int = -1) -> Tensor:
-        """τ, (n, g): the probability of each component given the surface (eq. 53)."""
+        """Give the probability of each component (eq. 53).
+
+        Args:
+            surfaces: the readings of n surfaces.
+            group: the class that they are all known to belong to, or -1.
+
+        Returns:
+            τ, (n, g).
+        """
         return self.joint_log_prob(surfaces, group).softmax(1).to(self.means.dtype)
 
     def log_prior(self) -> float:

@@ -55,7 +55,15 @@ class DiscriminantSSR(nn.Module):
 
     @classmethod
     def from_classes(cls, mixtures: Sequence[MixtureSSR], priors: Sequence[float]) -> "DiscriminantSSR":
-        """From one mixture per class and the class priors ν (eq. 36)."""
+        """Join the mixtures of the classes (eq. 36).
+
+        Args:
+            mixtures: one for each class.
+            priors: (classes,) their probabilities ν.
+
+        Returns:
+            The classifier.
+        """
         if len({(float(m.offset), float(m.scale), m.basis.n_nodes) for m in mixtures}) > 1:
             raise InputError("the classes' mixtures must share their basis, offset and scale")
         parts = [m.select(torch.arange(m.n_components), torch.full_like(m.groups, h)) for h, m in enumerate(mixtures)]
@@ -79,7 +87,15 @@ class DiscriminantSSR(nn.Module):
         return (share @ self.temperatures.double()).where(counts > 0, 1)
 
     def forward(self, surfaces: Surfaces | Design, exact: bool = True) -> Tensor:
-        """(n, classes) log ω: the log probability of each class (eq. 37)."""
+        """Give the log probability of each class (eq. 37).
+
+        Args:
+            surfaces: the readings of n surfaces.
+            exact: without it, the components that are far from a surface are only estimated.
+
+        Returns:
+            (n, classes) log ω.
+        """
         design = self.mixture.design(surfaces)
         scores = self.temperatures.new_zeros(())
         weight = 1 / self.temperature(design.counts)
@@ -92,7 +108,14 @@ class DiscriminantSSR(nn.Module):
         return (scores + self.prior_shifts).log_softmax(1).to(self.temperatures.dtype)
 
     def predict(self, surfaces: Surfaces | Design) -> Tensor:
-        """(n,) the most probable class (eq. 38)."""
+        """Give the most probable class (eq. 38).
+
+        Args:
+            surfaces: the readings of n surfaces.
+
+        Returns:
+            (n,) numbers from 0.
+        """
         return self(surfaces).argmax(1)
 
     def calibration(self) -> dict[str, Any]:

@@ -33,7 +33,14 @@ class SplineRegression(nn.Module):
 
     @own_numerics()
     def forward(self, surfaces: Surfaces) -> tuple[Tensor, Tensor]:
-        """The coefficients β̂ (n, d) and noise variances σ̂² (n,). A surface with no points gets zeros."""
+        """Fit each surface by least squares.
+
+        Args:
+            surfaces: the readings of n surfaces.
+
+        Returns:
+            The coefficients β̂ (n, d) and the noise variances σ̂² (n,). A surface with no points gets zeros.
+        """
         values = surfaces.values.double()
         counts = surfaces.counts.clamp(min=1)
         level = values.new_zeros(len(surfaces)).index_add(0, surfaces.index, values) / counts
@@ -43,5 +50,13 @@ class SplineRegression(nn.Module):
         return (coefficients + level[:, None]).to(surfaces.dtype), (remainder / counts).to(surfaces.dtype)
 
     def predict(self, surfaces: Surfaces, points: Tensor) -> Tensor:
-        """(n, q) each fitted surface at (q, dim) points (eq. 39)."""
+        """Evaluate each fitted surface (eq. 39).
+
+        Args:
+            surfaces: the readings of n surfaces.
+            points: (q, dim) where.
+
+        Returns:
+            (n, q).
+        """
         return self.basis.rows(points).apply(self(surfaces)[0])

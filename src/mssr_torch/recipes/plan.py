@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from mssr_torch.errors import SettingError
-from mssr_torch.limits import MAX_NODES
+from mssr_torch.limits import MAX_NODES, MAX_UNORDERED
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.problem import Goal
 from mssr_torch.recipes.profile import Profile
@@ -162,11 +162,14 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
         notes.append(f"the times are not used: {why}; time=True uses them anyway")
     if data.class_sizes:
         notes.append("the labels are not used: a Gaussian process is one model for all classes")
+    is_placed = data.is_unordered and data.n_sites <= MAX_UNORDERED
+    if data.is_unordered and not is_placed:
+        notes.append(f"the stations are taken in their order: above {MAX_UNORDERED:,}, they need coordinates")
     reason = (
         "method=gp asks for it" if is_forced else why if uses_times else unsuited or "the readings have known errors"
     )
     candidates = _process_candidates(data, settings, uses_times)
-    return Plan("gp", reason, candidates, uses_times, tuple(notes), data.is_unordered)
+    return Plan("gp", reason, candidates, uses_times, tuple(notes), is_placed)
 
 
 def _mixture_request(data: Profile, settings: Settings) -> str:

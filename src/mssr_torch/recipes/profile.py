@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import Auto
+from mssr_torch.limits import MAX_UNORDERED
 from mssr_torch.recipes import domain
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.learned.visits import VISITS
@@ -26,8 +27,6 @@ TESTED_CELLS = 200_000
 READINGS_A_STATION = 3
 # Along a curve, at most this share of the points is usually more like a point than the next one is.
 LINE_RANK = 0.08
-# Stations without coordinates are placed by a table of all their pairs, for up to this many.
-MAX_UNORDERED = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,8 +96,9 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
     profile = replace(profile, has_errors=sample.surfaces.errors is not None)
     if about.times is None or not profile.has_times or sample.days is None:
         return profile
-    if profile.dim == 1 and profile.shape == (profile.n_sites,) and 2 < profile.n_sites <= MAX_UNORDERED:
-        is_unordered = about.lists_stations or not (about.axis_names or _is_a_line(sample.surfaces.dense()))
+    if profile.dim == 1 and profile.shape == (profile.n_sites,) and profile.n_sites > 2:
+        is_in_doubt = not about.axis_names and profile.n_sites <= MAX_UNORDERED
+        is_unordered = about.lists_stations or (is_in_doubt and not _is_a_line(sample.surfaces.dense()))
         profile = replace(profile, is_unordered=is_unordered)
     gaps = sample.days.diff() / (typical_step(sample.days.numpy()) or 1.0)
     is_even = len(gaps) > 0 and ((gaps - gaps.round()).abs() < 0.25).double().mean() > 0.95 and gaps.median() < 1.5

@@ -9,6 +9,11 @@ from torch import Tensor
 from mssr_torch.errors import InputError
 
 
+def is_xarray(data: Any) -> bool:
+    """Without importing xarray, which is slow."""
+    return type(data).__module__.startswith("xarray")
+
+
 def float_type(dtype: Any) -> torch.dtype:
     """float64 stays float64, as do integers too wide for float32 to hold; the rest becomes float32."""
     return torch.float64 if dtype.itemsize >= 8 or "int32" in str(dtype) else torch.float32

@@ -29,6 +29,11 @@ class Surfaces:
     Example:
         >>> Surfaces(points=[[0, 0], [1, 0], [0, 1]], values=[2.0, 3.0, 5.0], index=[0, 0, 1])
         Surfaces(n=2, readings=3, dim=2)
+        >>> curves = Surfaces.from_images([[1.0, float("nan")], [3.0, 4.0]])
+        >>> Surfaces.cat([curves, curves[1:]]).to_images().tolist()
+        [[1.0, nan], [3.0, 4.0], [3.0, 4.0]]
+        >>> Surfaces.from_list([([0.0, 0.5], [1.0, 2.0]), ([0.2], [7.0])]).counts.tolist()
+        [2, 1]
     """
 
     sites: Tensor
@@ -77,6 +82,9 @@ class Surfaces:
             mask: True where observed; broadcast against ``images``.
             coords: one array of coordinates per axis. Left out, the pixel in row r and column c (from 0)
                 is the point (c + 1, height - r): the image as it is displayed.
+
+        Returns:
+            n surfaces, which remember the arrays' shape for ``to_images``.
         """
         images = as_floats(images)
         if mask is not None:
@@ -88,7 +96,14 @@ class Surfaces:
 
     @classmethod
     def from_list(cls, surfaces: Sequence[tuple[Any, Any]]) -> "Surfaces":
-        """Surfaces from one ``(points (m, dim), values (m,))`` pair each."""
+        """Build surfaces that each have their own points.
+
+        Args:
+            surfaces: one pair of (m, dim) points and (m,) values for each, with any m.
+
+        Returns:
+            The surfaces, in that order.
+        """
         points, values = ([as_floats(pair[side]) for pair in surfaces] for side in (0, 1))
         index = torch.repeat_interleave(torch.tensor([len(v) for v in values]))
         return cls(torch.cat([p.double() for p in points]), torch.cat(values), index, len(surfaces))
@@ -110,7 +125,14 @@ class Surfaces:
 
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
-        """The surfaces of all parts, in order."""
+        """Join batches.
+
+        Args:
+            parts: batches whose points have the same number of coordinates.
+
+        Returns:
+            The surfaces of all parts, in order.
+        """
         values = torch.cat([p.values for p in parts])
         counts = torch.cat([p.counts for p in parts])
         first = parts[0]

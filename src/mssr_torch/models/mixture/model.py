@@ -36,6 +36,10 @@ class MixtureSSR(MixtureParameters):
         >>> model.m_step(model.e_step(surfaces))
         >>> model.condition(surfaces).mean([[0.5, 0.5]]).shape
         torch.Size([3, 1])
+        >>> model.log_prob(surfaces).shape, model.responsibilities(surfaces).shape
+        (torch.Size([3]), torch.Size([3, 2]))
+        >>> model.sample(5, [[0.1, 0.1], [0.9, 0.9]]).shape
+        torch.Size([5, 2])
     """
 
     kind = "mixture"
@@ -58,7 +62,14 @@ class MixtureSSR(MixtureParameters):
 
     @own_numerics()
     def random_effects(self, surfaces: Surfaces | Design) -> Tensor:
-        """(n, g, d) E[b | y, component i] (eq. 54)."""
+        """Give each surface's expected departure from each component's mean (eq. 54).
+
+        Args:
+            surfaces: the readings of n surfaces.
+
+        Returns:
+            (n, g, d) E[b | y, component i].
+        """
         design = self.design(surfaces)
         everyone = torch.arange(len(design), device=self.means.device)
         effects = [self.covariance.effects(design, self.components, i, everyone) for i in range(self.n_components)]
@@ -66,7 +77,17 @@ class MixtureSSR(MixtureParameters):
 
     @own_numerics()
     def sample(self, n: int, points: Any, generator: torch.Generator | None = None, noise: bool = True) -> Tensor:
-        """(n, q) new surfaces drawn from the model, read at (q, dim) points."""
+        """Draw new surfaces from the model.
+
+        Args:
+            n: how many.
+            points: (q, dim) where.
+            generator: the random stream; by default torch's own.
+            noise: whether to add that of a reading.
+
+        Returns:
+            (n, q).
+        """
         component = posterior.choose(self.weights.expand(n, -1), generator)
         coefficients = self.means[component] + posterior.draw_effects(self, component, generator)
         at = self.rows_at(points)
@@ -89,8 +110,12 @@ class MixtureSSR(MixtureParameters):
         """The sufficient statistics of a batch (eq. 53 to 60), in standardised units.
 
         Args:
+            surfaces: the readings of n surfaces.
             group: the class that all these surfaces are known to belong to, or -1.
             assignment: (n,) each surface's component, where that is taken as known.
+
+        Returns:
+            Sums that add over batches with ``+``.
         """
         design: Any = surfaces if isinstance(surfaces, Prepared) else self.design(surfaces)
         chosen = self.members(group)
@@ -107,6 +132,7 @@ class MixtureSSR(MixtureParameters):
         """Update the buffers from statistics of all components (eq. 61 to 64).
 
         Args:
+            statistics: the sum of the results of ``e_step``.
             damping: how many times as much the present parameters weigh as the statistics (stepwise EM).
             expand: also move each mean by its average random effect (parameter-expanded EM).
         """
