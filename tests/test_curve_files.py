@@ -11,6 +11,8 @@ from sklearn.metrics import adjusted_rand_score
 from test_curves import shapes, visits
 
 from mssr_torch import InputError
+from mssr_torch.data.collection import ReadOptions
+from mssr_torch.data.readers import geometries
 
 VALUES = np.array([[1.5, np.nan, 3, 4], [2.5, 2, np.nan, 0.5], [7, 6.5, 5, 4.25]])
 DAYS = ["2021-03-01", "2021-03-04", "2021-03-07", "2021-03-16"]
@@ -175,3 +177,32 @@ def test_case_63_recall_by_class(succeed):
     np.savez("a.npz", images=X, labels=labels)
     metrics = succeed("out", *QUICK, "data.path=a.npz", "model.priors=uniform")
     assert metrics["balanced_accuracy"] == (metrics["recall/0"] + metrics["recall/1"]) / 2 > 0.9
+
+
+@pytest.mark.parametrize(
+    ("text", "axis"),
+    [
+        ('id,"1,100","1,104","1,112"\nA,0.5,1.25,2\nB,1,2,3.5\n', [1100, 1104, 1112]),
+        ("id;1.100;1.104;1.112\nA;0,5;1,25;2\nB;1;2;3,5\n", [1100, 1104, 1112]),
+        ("id,1.125,1.250,1.375\nA,0.5,1.25,2\nB,1,2,3.5\n", [1.125, 1.25, 1.375]),
+        ("id;t0.5;t1.5;t2.5\nA;0,5;1,25;2\nB;1;2;3,5\n", [0.5, 1.5, 2.5]),
+    ],
+)
+def test_thousands_in_a_header_follow_the_decimal_mark_below(text, axis):
+    Path("a.csv").write_text(text)
+    assert read("a.csv", groups=True).source.sites[:, 0].tolist() == axis
+
+
+@pytest.mark.parametrize("cell", ["about 1.5", "#DIV/0!"])
+def test_a_spoilt_first_reading_is_no_row_of_units(cell):
+    Path("a.csv").write_text(long(["id", "date", "value"], DAYS).replace("1.5", cell, 1))
+    with pytest.raises(InputError, match="line 2"):
+        read("a.csv", groups=True)
+
+
+def test_titles_above_visits_and_labelled_points():
+    Path("a.csv").write_text("Report,,\n,,\n" + long(["id", "date", "value"], DAYS))
+    np.testing.assert_array_equal(everything(read("a.csv", groups=True)).dense(), VALUES)
+    Path("points.csv").write_text("Survey of 2020\nlon,lat,label\ndeg,deg,\n5.5,40.25,wheat\n6.5,41,rye\n")
+    shapes = geometries.read_table(Path("points.csv"), ReadOptions())[0]
+    assert [(own.rings[0].tolist(), own.label) for own in shapes] == [([[5.5, 40.25]], "wheat"), ([[6.5, 41]], "rye")]

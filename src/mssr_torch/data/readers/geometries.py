@@ -9,7 +9,7 @@ import numpy as np
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
-from mssr_torch.data.readers.headers import Body, coordinate_names, find_column
+from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, find_column
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces.description import geographic_axes
@@ -82,12 +82,17 @@ def _from_wkt(text: str, label: str, path: Path) -> list[Shape]:
 def read_table(path: Path, options: ReadOptions) -> Shapes | None:
     """With columns of coordinates, or one of well-known text. None if it has neither."""
     plain = ReadOptions(encoding=options.encoding)
-    body = Body.of(read_sheet(path, plain), 0)
+    sheet = read_sheet(path, plain)
+    headers = (k for k, row in enumerate(sheet.rows[:MAX_PREAMBLE]) if coordinate_names(row, plain))
+    body = Body.of(sheet, next(headers, 0))
     frame = body.frame
     texts = [name for name in frame if len(frame) and _WKT.fullmatch(str(frame[name].iloc[0]))]
     coords = texts[:1] or coordinate_names(list(frame), plain) or []
     if not coords:
         return None
+    if not texts:
+        body.take_units(coords)
+        frame = body.frame
     labels = frame[_label_name([name for name in frame if name not in coords], options, path)].astype(str)
     if texts:
         shapes = [shape for row in zip(frame[texts[0]], labels, strict=True) for shape in _from_wkt(*row, path)]

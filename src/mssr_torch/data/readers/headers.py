@@ -11,10 +11,11 @@ import pandas as pd
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.censored import censoring, stand_in
-from mssr_torch.data.readers.numbers import looks_numeric, parse_numbers
+from mssr_torch.data.readers.numbers import NOT_AVAILABLE, looks_numeric, parse_numbers
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.sheets import TWIN, Target
 from mssr_torch.errors import InputError, check_number
+from mssr_torch.surfaces.dates import looks_like_date
 from mssr_torch.surfaces.description import LATITUDE, LONGITUDE
 from mssr_torch.surfaces.roles import normalise
 
@@ -43,6 +44,12 @@ def coordinate_names(header: Iterable[str], options: ReadOptions) -> list[str] |
             return [names[name] for name in coords]
     lon, lat = ([name for key, name in names.items() if pattern.fullmatch(key)] for pattern in (LONGITUDE, LATITUDE))
     return lon + lat if len(lon) == len(lat) == 1 and not given else None
+
+
+def _is_data(cell: str) -> bool:
+    """Whether it shows its row to be one of readings, however spoilt. 1 is the unit of a pure number."""
+    is_number = looks_numeric(cell) and cell.casefold() not in NOT_AVAILABLE and cell != "1"
+    return is_number or looks_like_date(cell)
 
 
 class Readings(NamedTuple):
@@ -108,13 +115,8 @@ class Body:
         words = [cell for cell in words if not censoring(cell)]
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
         unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
-        if (
-            self.sheet
-            and numeric
-            and (words or unnamed)
-            and len(words) + len(blanks) == len(numeric)
-            and len(self.frame) > 1
-        ):
+        are_units = (words or unnamed) and len(words) + len(blanks) == len(numeric)
+        if self.sheet and are_units and len(self.frame) > 1 and not any(map(_is_data, self.frame.iloc[0])):
             self.units = self.frame.iloc[0].to_dict()
             self.units_line = self.frame.index[0]
             self.frame = self.frame.iloc[1:].copy()

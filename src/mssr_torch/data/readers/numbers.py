@@ -43,6 +43,16 @@ def _decimal_mark(cells: list[str], delimiter: str, where: Callable[[int], str])
     return usual
 
 
+def parse_heading(heading: list[str], below: list[str], delimiter: str, decimal: str | None, where: str) -> np.ndarray:
+    """The numbers in columns' names. If 1,100 could be either, they have the decimal mark of the cells ``below``."""
+    heading = list(map(_tidy, heading))
+    marked = [cell for cell in heading if "," in cell or "." in cell]
+    if not marked or not all(re.fullmatch(_grouped("[.,]"), cell) for cell in marked):
+        return np.array([float(cell.replace(",", ".")) for cell in heading])
+    cells = np.array([heading + list(filter(looks_numeric, below))], object)
+    return parse_numbers(cells, delimiter, decimal, lambda *_: where)[0][0, : len(heading)]
+
+
 def parse_numbers(
     cells: np.ndarray, delimiter: str, decimal: str | None, where: Callable[[int, int], str]
 ) -> tuple[np.ndarray, str]:

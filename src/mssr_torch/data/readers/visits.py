@@ -32,7 +32,9 @@ def header_of_visits(sheet: Sheet, options: ReadOptions) -> int | None:
     """The row, if any, that heads a column of subjects that recur, and one of times."""
     width = sheet.width
     for k, row in enumerate(sheet.rows[:MAX_PREAMBLE] if 2 < width <= MAX_COLUMNS else []):
-        if any(cell and (looks_numeric(cell) or looks_like_date(cell)) for cell in row) or len(row) < width:
+        if any(cell and (looks_numeric(cell) or looks_like_date(cell)) for cell in row):
+            continue
+        if len(row) < width or sum(map(bool, row)) < 2:  # a title
             continue
         below = [cells for cells in sheet.rows[k + 1 :] if len(cells) == len(row)]
         subjects = [j for j, name in enumerate(row) if _may_be_subject(name, options)] or [0] * (width == 3)

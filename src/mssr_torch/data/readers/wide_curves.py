@@ -11,7 +11,7 @@ from mssr_torch.data.collection import Collection, ReadOptions
 from mssr_torch.data.readers import visits
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body
 from mssr_torch.data.readers.labels import parse_labels
-from mssr_torch.data.readers.numbers import looks_numeric
+from mssr_torch.data.readers.numbers import looks_numeric, parse_heading
 from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.readers.values import is_sentinel, sentinels
@@ -176,7 +176,7 @@ def _by_row(body: Body, options: ReadOptions) -> Collection:
 
     pattern = _pattern(names[0]) if series else ""
     words = [word for word in re.findall(r"[a-z]+", pattern) if axis_rank(word) is not None]
-    collection = _collect(body, names, True, words[-1] if words else "position", _positions(plain, options), options)
+    collection = _collect(body, names, True, words[-1] if words else "position", _positions(body, names, options), options)
     quantity = _quantity(pattern)
     return replace(
         collection,
@@ -206,14 +206,18 @@ def _chosen_series(body: Body, options: ReadOptions) -> list[str] | None:
     return names
 
 
-def _positions(names: list[str], options: ReadOptions) -> Times:
+def _positions(body: Body, columns: list[str], options: ReadOptions) -> Times:
     """The date or number in each column's name; or else its count, from 1."""
+    names = [name.partition(TWIN)[0] for name in columns]
     if all(map(holds_date, names)):
         reader = parse_dates if all(map(looks_like_date, names)) else dates_in_names
         if (times := reader(names, options.dates)) is not None:
             return times
     if len({_pattern(name) for name in names}) == 1 and _pattern(names[0]).count("#") == 1:
-        return Times(_numbers([_NUMBER.findall(name.strip())[0] for name in names]), None)
+        heading = [_NUMBER.findall(name.strip())[0] for name in names]
+        below = body.frame[columns].iloc[:SAMPLE_ROWS].to_numpy().ravel().tolist()
+        delimiter = body.sheet.delimiter if body.sheet else ","
+        return Times(parse_heading(heading, below, delimiter, options.decimal, f"{body.path}, the header"), None)
     return Times(np.arange(1.0, len(names) + 1), None)
 
 

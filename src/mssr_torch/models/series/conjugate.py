@@ -105,10 +105,16 @@ class ConjugateGradients:
         return weights
 
     def _solve(self, residual: Tensor, in_time: list[Tensor]) -> Tensor:
-        """α for these readings, which it overwrites."""
+        """α for these readings, which it overwrites.
+
+        The iterates zigzag under large gaps. Their mean, weighted by the inverse squared residuals, has the least
+        residual of all their combinations (it is the iterate of MINRES), and lies far nearer the exact fill.
+        """
         solution = torch.zeros_like(residual)
+        mean = torch.zeros_like(residual)
         direction = self._preconditioner(residual)
         first_size = size = _dot(residual, direction)
+        mean_size = size
         tolerance = self.slack * TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
@@ -124,6 +130,9 @@ class ConjugateGradients:
             preconditioned = self._preconditioner(residual)
             last_size = size
             size = _dot(residual, preconditioned)
+            weight = mean_size / (mean_size + size) if size > 0 else 1.0
+            mean.lerp_(solution, weight)
+            mean_size = weight * size
             if not size > tolerance**2 * first_size:
                 break
             direction = preconditioned.add_(direction, alpha=size / last_size)
@@ -132,7 +141,7 @@ class ConjugateGradients:
             left = f"{(size / first_size) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
             message = f"conjugate gradients did not converge: {left}, so fills may be off"
             warnings.warn(message, SolverWarning, stacklevel=3)
-        return solution
+        return mean
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""
