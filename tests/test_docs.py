@@ -55,7 +55,7 @@ def test_the_tutorial(mssr):
 @pytest.mark.parametrize("script", sorted((ROOT / "docs/gallery").glob("*.py")), ids=lambda path: path.stem)
 def test_gallery(script):
     plt.switch_backend("agg")
-    runpy.run_path(script)  # the scripts assert their own results
+    runpy.run_path(str(script))  # the scripts assert their own results
     plt.close("all")
     assert Path(f"{script.stem}.png").exists()
 
@@ -84,9 +84,7 @@ def test_the_table_of_models_is_the_plans():
 
 
 def test_the_api_page_has_every_public_name():
-    assert set(mssr_torch.__all__) <= set(
-        API
-    )
+    assert set(mssr_torch.__all__) <= set(API)
 
 
 def test_the_tables_of_figures_are_those_of_the_saved_results(monkeypatch):

@@ -176,7 +176,9 @@ def _by_row(body: Body, options: ReadOptions) -> Collection:
 
     pattern = _pattern(names[0]) if series else ""
     words = [word for word in re.findall(r"[a-z]+", pattern) if axis_rank(word) is not None]
-    collection = _collect(body, names, True, words[-1] if words else "position", _positions(body, names, options), options)
+    collection = _collect(
+        body, names, True, words[-1] if words else "position", _positions(body, names, options), options
+    )
     quantity = _quantity(pattern)
     return replace(
         collection,

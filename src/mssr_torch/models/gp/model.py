@@ -53,6 +53,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     Attributes:
         log_noise: the logarithm of the noise variance above its floor.
+        kriging_kernel: if given, it weighs the nodes around a new place. Low-rank terms know only the nodes.
         read: (d,) the nodes that it has learned from.
         has_wild_dates: whether a date that stands far from the others gets a variance of its own.
         seasonal_share: under an empirical kernel, how far each pixel follows its own seasons on an empty date.
@@ -91,6 +92,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
             raise SettingError("kernel", kernel, "a Kernel of mssr_torch.kernels")
         super().__init__(basis, geometry or geometry_of(basis, geographic), step, periods)
         self.kernel = Sum([kernel or _default_kernel(self.geometry)])
+        self.kriging_kernel: Kernel | None = None
         self.log_noise = nn.Parameter(torch.zeros(()))
         self.register_buffer("read", torch.zeros(basis.n_nodes, dtype=torch.bool))
         self.set_noise(FIRST_NOISE)
@@ -238,7 +240,8 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     def outline(self) -> dict[str, Any]:
         options = {"has_wild_dates": self.has_wild_dates, "seasonal_share": self.seasonal_share}
-        return super().outline() | {"kernel": self.kernel.spec()} | options
+        kriging = {} if self.kriging_kernel is None else {"kriging_kernel": self.kriging_kernel.spec()}
+        return super().outline() | {"kernel": self.kernel.spec()} | options | kriging
 
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "SpaceTimeGP":
@@ -250,6 +253,8 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         model.set_seasons(seasons, torch.zeros(len(seasons), basis.n_nodes))
         model.has_wild_dates = outline.get("has_wild_dates", False)
         model.seasonal_share = outline.get("seasonal_share", 0.0)
+        if "kriging_kernel" in outline:
+            model.kriging_kernel = Kernel.from_spec(outline["kriging_kernel"])
         return model._as_outlined(outline)
 
 

@@ -79,7 +79,7 @@ class GPPosterior(SeriesPosterior):
 
         # Low-rank maps are unknown at a new place. The nearest node's stand in until there are weights.
         nearest = Rows(neighbours[:, :1], torch.ones(len(neighbours), 1, dtype=torch.float64))
-        terms = self.model.kernel.terms()
+        terms = (self.model.kriging_kernel or self.model.kernel).terms()
         terms = [term for term in terms if term.space.loadings(geometry.nodes[:1]) is None] or terms
         kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, self._places(points[is_kriged], nearest))
 

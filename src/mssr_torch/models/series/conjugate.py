@@ -109,6 +109,7 @@ class ConjugateGradients:
 
         The iterates zigzag under large gaps. Their mean, weighted by the inverse squared residuals, has the least
         residual of all their combinations (it is the iterate of MINRES), and lies far nearer the exact fill.
+        A few readings are solved to a tighter tolerance, and keep the last iterate that released models gave.
         """
         solution = torch.zeros_like(residual)
         mean = torch.zeros_like(residual)
@@ -141,7 +142,7 @@ class ConjugateGradients:
             left = f"{(size / first_size) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
             message = f"conjugate gradients did not converge: {left}, so fills may be off"
             warnings.warn(message, SolverWarning, stacklevel=3)
-        return mean
+        return mean if len(residual) > MANY_READINGS else solution
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""

@@ -245,6 +245,8 @@ class CandidateFitter:
         all_maps = leading_maps(series[dates_read], rank).split(sizes, 1)
         for term, maps in zip(fit.model.kernel.terms()[-2:], all_maps, strict=True):
             term.space = LowRank.of(maps)
+        # What the patterns leave may be next to nothing, and then says nothing of how smooth they are.
+        fit.model.kriging_kernel = copy.deepcopy(model.kernel)
         return self._pruned(fit)
 
     # The autoregression
