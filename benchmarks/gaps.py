@@ -1,7 +1,6 @@
-"""Fill public series with real gaps, with default settings, beside the simple baselines and pyDINEOF."""
+"""Fill public series with real gaps, with default settings, beside the simple baselines."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ FIELDS = {
 SETS = (*FIELDS, "heaton", "beijing")
 SCORED_MONTHS = (3, 6, 9, 12)
 TITLES = "Pacific", "Chlorophyll", "NDVI", "Land temperature", "Alboran", "Heaton", "Beijing"
-BASELINES = "Linear in time", "Iterated EOF", "pyDINEOF", "Each point's mean"
+BASELINES = "Linear in time", "Iterated EOF", "Each point's mean"
 
 
 class Case(NamedTuple):
@@ -88,25 +87,8 @@ def simple(name: str, seed: int) -> dict[str, float]:
     return {method: error(filled.numpy(), truth, name) for method, filled in fills.items()}
 
 
-def dineof(name: str, seed: int) -> dict[str, float]:
-    """pyDINEOF takes logarithms, so it is given exponentials. What it leaves empty takes the pixel's mean."""
-    from pydineof import run_2D
-
-    given, truth, *_ = case(name)
-    centre = float(given.mean())
-    spread = float(given.std())
-    field = np.exp((given - centre) / spread).rename(dict(zip(given.dims[1:], ("lat", "lon"), strict=True)))
-    with warnings.catch_warnings(action="ignore"):
-        filled = np.log(run_2D(field, nev=min(20, len(given) - 7), ncv=min(26, len(given) - 1))) * spread + centre
-    filled = filled.reindex_like(field).transpose(*field.dims).values
-    means = baselines.site_means(torch.tensor(given.values).flatten(1)).numpy().reshape(filled.shape)
-    return {"pyDINEOF": error(np.where(np.isfinite(filled), filled, means), truth)}
-
-
 def _baseline(bench: Bench, method: str, name: str) -> str:
     """Blank where the method does not apply."""
-    if method == "pyDINEOF":
-        return figure(bench.peer(dineof, name)[method]) if name in FIELDS else ""
     return figure(bench.peer(simple, name)[method]) if name != "heaton" or method == "Each point's mean" else ""
 
 

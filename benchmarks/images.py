@@ -1,4 +1,4 @@
-"""Other images, from a few hundred to many thousands, beside a CNN and a support vector machine."""
+"""Other images, from a few hundred to many thousands, beside a CNN."""
 
 import time
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from mssr_torch import SurfaceClassifier
 from mssr_torch.data.masking import hide
 from mssr_torch.data.readers.arrays import load_idx
 
-PEERS = "CNN", "KNNImputer, SVC"
+PEERS = ("CNN",)
 #: The first MNIST digits train, and the others are scored.
 MNIST_TRAINING = 7500
 TITLES = {

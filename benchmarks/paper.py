@@ -12,7 +12,7 @@ from tables import Table, percent
 from mssr_torch import NodalBasisLayer, SplineRegression, SurfaceClassifier, Surfaces
 from mssr_torch.tasks.compress import reconstruct
 
-SEEDS = range(3)
+SEEDS = range(2)
 
 
 def compression(seed: int) -> dict[str, float]:

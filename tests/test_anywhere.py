@@ -1,5 +1,7 @@
 """New places, other times, regions, known errors, cycles and wild dates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +15,7 @@ from mssr_torch import SurfaceImputer
 from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.models.profiles.kronecker import Kronecker
 from mssr_torch.models.series.wildness import excess_variance
+from mssr_torch.recipes.gp import candidates, selection
 from mssr_torch.selection.seasons import find_seasons
 from mssr_torch.surfaces import Times
 
@@ -297,3 +300,30 @@ def test_the_command_takes_stations_without_coordinates(succeed):
     commuters(8, 5).add_prefix("stop ").rename_axis("time").to_csv("wide.csv")
     succeed("out", "task=forecast", "task.horizon=3", "data=file", "data.path=wide.csv", "data.stations=none")
     assert pd.read_csv("out/forecast.csv").name.tolist() == [f"stop {k}" for k in range(5)] * 3
+
+
+def test_patterns_that_explain_everything_still_reach_new_and_silent_stations():
+    lon, lat = np.random.default_rng(0).uniform((6, 47), (14, 53), (45, 2)).T
+    days = np.arange(30)[:, None]
+    truth = 10 * np.sin(lon / 1.5 - days / 3) * np.cos(lat / 1.2 + days / 5)
+    where = {"time": days[:, 0], "lon": ("station", lon), "lat": ("station", lat)}
+    given = xr.DataArray(truth + np.random.default_rng(1).normal(0, 0.5, truth.shape), where, ("time", "station"))
+    given[:, :5] = np.nan
+    imputer = SurfaceImputer(method="gp").fit(given)
+    assert imputer.choices_["terms"] == "patterns"
+    silent = imputer.transform(given)[:, :5]
+    np.testing.assert_allclose(silent, imputer.predict_at(given, np.c_[lon, lat][:5] + 1e-3), atol=0.1)
+    assert rmse(silent, truth[:, :5]) < 0.25 * truth.std()
+
+
+def test_a_date_may_show_the_mean_map_more_or_less_strongly(monkeypatch):
+    monkeypatch.setattr(selection.ModelSelection, "_for_patterns", lambda *_: None)
+    given, truth = maps()
+    rng = np.random.default_rng(0)
+    detail = (1 + 0.4 * rng.normal(size=(len(truth), 1, 1))) * rng.normal(size=truth.shape[1:])
+    errors = []
+    for contrasts in (), candidates.SETTINGS.contrasts:
+        monkeypatch.setattr(candidates, "SETTINGS", replace(candidates.SETTINGS, contrasts=contrasts))
+        filled = SurfaceImputer(method="gp").fit_transform(given + detail)
+        errors.append(rmse(filled.where(given.isnull()), truth + detail))
+    assert errors[1] < 0.9 * errors[0]

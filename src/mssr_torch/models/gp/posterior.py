@@ -48,7 +48,17 @@ class GPPosterior(SeriesPosterior):
         on_node = inside & (weight > ON_NODE)
         if self.model.withheld is not None:
             on_node &= ~self.model.withheld[node]
+        if self._kriges_silent_stations():
+            reports = self._known().view(self.model.geometry.channels, -1).any(0)
+            on_node &= reports[node % len(reports)]
         return Located(rows, inside, node, on_node)
+
+    def _kriges_silent_stations(self) -> bool:
+        """Patterns at a station that never reported are guesses, and kriging does better. Covariates are known."""
+        kernel = self.model.kriging_kernel
+        if kernel is None or self.model.geometry.kind != "points":
+            return False
+        return all(term.space.loadings(self.model.geometry.nodes[:1]) is None for term in kernel.terms())
 
     def _known(self) -> Tensor:
         """(d,) the nodes that were read, in training or now."""

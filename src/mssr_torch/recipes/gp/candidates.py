@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from mssr_torch.basis import Rows
 from mssr_torch.errors import is_auto
-from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
+from mssr_torch.kernels import Coordinates, Empirical, Geometry, Kernel, LowRank, Separable, Sum, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
+from mssr_torch.models import kriging
 from mssr_torch.models.autoregression import Autoregression
 from mssr_torch.models.autoregression.model import MOMENTUM_PATTERNS, NODES_A_PATTERN
 from mssr_torch.models.autoregression.smoother import by_step, step_numbers
@@ -245,9 +246,22 @@ class CandidateFitter:
         all_maps = leading_maps(series[dates_read], rank).split(sizes, 1)
         for term, maps in zip(fit.model.kernel.terms()[-2:], all_maps, strict=True):
             term.space = LowRank.of(maps)
-        # What the patterns leave may be next to nothing, and then says nothing of how smooth they are.
-        fit.model.kriging_kernel = copy.deepcopy(model.kernel)
+
+        # Patterns know only the nodes. What they leave may be too little to say how to krige between those.
+        left = Sum(fit.model.kernel.terms()[:-2])
+        fit.model.kriging_kernel = copy.deepcopy(min(left, model.kernel, key=partial(self._kriging_error, filled)))
         return self._pruned(fit)
+
+    def _kriging_error(self, filled: Tensor, kernel: Kernel) -> float:
+        """The mean squared error at some nodes' readings, of kriging each node from the others' (n, d) fills."""
+        nodes = self.geometry.nodes
+        is_read = (~self.values.isnan()).any(0)
+        scored = is_read.nonzero()[:: 1 + int(is_read.sum()) // SETTINGS.kriged_nodes, 0]
+        others = kriging.nearest(nodes, is_read, nodes[scored], kriging.NEIGHBOURS + 1)[:, 1:]
+        if not others.shape[1]:
+            return 0.0
+        rows = kriging.kriging_rows(kernel.terms(), nodes, others, nodes[scored])
+        return float((rows.apply(filled) - self.values[:, scored]).square().nanmean())
 
     # The autoregression
 

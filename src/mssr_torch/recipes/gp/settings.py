@@ -37,6 +37,8 @@ class GPSettings:
     #: where they do not, on every series of up to this many cells.
     patterns_promise: float = 1.15
     few_cells: int = 400_000
+    #: Enough nodes to tell which kernel kriges better.
+    kriged_nodes: int = 300
 
     #: At most this share of an empirical kernel's prior is seasonal, which leaves room for what passes.
     max_seasonal_share: float = 0.5
