@@ -42,11 +42,10 @@ def peer_recover(name: str, level: float, seed: int) -> Figures:
     truth = zip_data()[0].reshape(-1, 256)
     labels = zip_data()[1]
     given = training_images(level, seed).reshape(-1, 256)
-    sites = np.argwhere(np.ones((16, 16))).astype(float)
     filled = np.empty_like(truth)
     for digit in range(10):
         own = labels == digit
-        filled[own] = peers.FILLERS[name](given[own], truth[own], sites).clip(-1, 1)
+        filled[own] = peers.FILLERS[name](given[own], truth[own]).clip(-1, 1)
     return recovery_scores(filled)
 
 

@@ -65,9 +65,9 @@ def peer_classify(method: str, name: str, level: float, seed: int) -> Figures:
 
 def tables(bench: Bench) -> Iterator[Table]:
     rows = []
-    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5), ("MNIST", 0.5):
+    for name, level in ("digits", 0.0), ("faces", 0.0), ("photographs", 0.5):
         found = bench.ours(classify, name, level, "default")
         theirs = [bench.peer(peer_classify, method, name, level)["error"] for method in PEERS]
-        title = TITLES.get(name, "7,500 MNIST digits of 28×28")
+        title = TITLES[name]
         rows.append([title, percent(level), found["error"], *theirs, f"{found['seconds']:.1f}"])
     yield Table("Other images", ["Training images", "Pixels missing", OURS, *PEERS, "Seconds of our fit"], rows)

@@ -3,8 +3,6 @@
 The gap fillers take (n, u) values with NaN. They see the truth to pick their own settings, which favours them.
 """
 
-import itertools
-
 import numpy as np
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier
@@ -28,12 +26,12 @@ def site_means(given: np.ndarray) -> np.ndarray:
     return np.where(counts > 0, np.nansum(given, 0) / np.maximum(counts, 1), np.nanmean(given))
 
 
-def nearest_neighbours(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def nearest_neighbours(given: np.ndarray, truth: np.ndarray) -> np.ndarray:
     filled = KNNImputer(n_neighbors=10, keep_empty_features=True).fit_transform(given)
     return np.where(np.isnan(given).all(0), np.nanmean(given), filled)
 
 
-def iterated_eof(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def iterated_eof(given: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """Refill the gaps from a truncated SVD, raising the rank as DINEOF does. Returns the best rank's fill."""
     gaps, results = np.isnan(given), []
     for centre in (site_means(given), np.nanmean(given)):
@@ -47,25 +45,6 @@ def iterated_eof(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.
             if results[-1][0] > 1.1 * min(error for error, _ in results) and rank > 3:
                 break
     return min(results, key=lambda result: result[0])[1]
-
-
-def kriging(given: np.ndarray, truth: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Each surface on its own about the sites' means, with the best of 28 Matérn 3/2 kernels."""
-    mean, distance = site_means(given), torch.cdist(torch.tensor(sites), torch.tensor(sites))
-
-    def fill(rows: np.ndarray, share: float, nugget: float) -> np.ndarray:
-        scaled = 3**0.5 * distance / (share * distance.max())
-        kernel, result = (1 + scaled) * torch.exp(-scaled), torch.tensor(rows - mean, dtype=torch.float64)
-        for row in result:
-            seen = (~row.isnan()).nonzero()[:, 0]
-            cross = kernel[seen]
-            factor = torch.linalg.cholesky(cross[:, seen] + nugget * torch.eye(len(seen)))
-            row.copy_(row.where(~row.isnan(), torch.cholesky_solve(row[seen, None], factor)[:, 0] @ cross))
-        return result.numpy() + mean
-
-    few = slice(None, None, 1 + len(given) // 45)
-    options = itertools.product((0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5), (0.003, 0.03, 0.1, 0.3))
-    return fill(given, *min(options, key=lambda o: hidden_rmse(fill(given[few], *o), given[few], truth[few])))
 
 
 def knn_svc(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int) -> np.ndarray:
@@ -121,5 +100,5 @@ def cnn(train: np.ndarray, labels: np.ndarray, test: np.ndarray, seed: int, epoc
         return network.eval()(with_mask(torch.tensor(test).float())).argmax(1).numpy()
 
 
-FILLERS = {"KNNImputer": nearest_neighbours, "iterated EOF": iterated_eof, "kriging": kriging}
+FILLERS = {"KNNImputer": nearest_neighbours, "iterated EOF": iterated_eof}
 CLASSIFIERS = {"KNNImputer, SVC": knn_svc, "HistGradientBoosting": boosting, "CNN": cnn}
