@@ -169,3 +169,11 @@ def test_bad_checkpoints_are_refused(tmp_path):
         with pytest.raises(InputError, match=message):
             load(bad)
     assert not (tmp_path / "ran").exists()
+
+
+def test_many_nodes_under_a_few_scattered_readings_do_not_learn_the_noise():
+    rng = np.random.default_rng(0)
+    points = rng.random((150, 20, 2))
+    smooth = rng.normal(size=(150, 1)) * np.sin(3 * points[..., 0]) + rng.normal(size=(150, 1)) * points[..., 1]
+    surfaces = Surfaces.from_list(list(zip(points, smooth + rng.normal(0, 0.2, smooth.shape), strict=True)))
+    assert SurfaceImputer(basis="grid", nodes=(12, 12)).fit(surfaces).noise_variance_.mean() > 0.2**2 / 2

@@ -205,7 +205,9 @@ class Tuner:
         n_nodes = self.blank.basis.n_nodes
         # For curves, held-out subjects may have chosen fewer nodes than there are points.
         is_given = not is_auto(settings.nodes) or not isinstance(settings.basis, str) or self.blank.basis.plane.dim == 1
-        is_coarse = (self.hierarchy.n_sites if is_given else self.hierarchy.points_each) > n_nodes
+        # With fewer readings than entries, the covariance learns the noise by heart, and the likelihood sees none.
+        is_determined = self.hierarchy.points_each * self.hierarchy.data.n_surfaces > n_nodes**2
+        is_coarse = (self.hierarchy.n_sites if is_given and is_determined else self.hierarchy.points_each) > n_nodes
         return is_coarse and is_auto(settings.noise) and not isinstance(self.scorer, LabelScorer)
 
     def _fit_noise(self) -> None:
