@@ -17,7 +17,7 @@ Auto = Literal["auto"]
 class InputError(ValueError):
     """Data or a setting that cannot be used. The message names the cause.
 
-    Example:
+    Examples:
         >>> from mssr_torch import Surfaces
         >>> Surfaces([[0.5]], [1.0], index=[-1])
         Traceback (most recent call last):

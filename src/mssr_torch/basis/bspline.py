@@ -19,7 +19,7 @@ class BSplineBasis(BoxBasis):
         bounds: (low, high) for each coordinate; the unit box if left out.
         degree: 1 to 5.
 
-    Example:
+    Examples:
         >>> BSplineBasis(nodes=(6, 5))([[0.3, 0.8]]).shape
         torch.Size([1, 30])
     """

@@ -31,7 +31,7 @@ class MeshBasis(Basis):
         cells: (c, 3) triangles or (c, 4) tetrahedra, as indices from 0.
         degree: 1, or 2 for a further node on each edge.
 
-    Example:
+    Examples:
         >>> triangle = MeshBasis([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
         >>> triangle.contains([[0.2, 0.2], [0.9, 0.9]]).tolist()
         [True, False]

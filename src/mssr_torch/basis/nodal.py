@@ -17,7 +17,7 @@ class NodalBasisLayer(BoxBasis):
         nodes: how many nodes along each coordinate, x first: (columns, rows) for images.
         bounds: (low, high) for each coordinate; the unit box if left out.
 
-    Example:
+    Examples:
         >>> NodalBasisLayer(nodes=(3,))([[0.25]]).tolist()
         [[0.5, 0.5, 0.0]]
     """

@@ -23,7 +23,7 @@ class SurfaceDataModule(LightningDataModule):
         val_share: of each class's training images, set aside for validation.
         test_share: the same for testing, where the data has no test set.
 
-    Example:
+    Examples:
         >>> data = SurfaceDataModule("digits", missing_train=0.5, batch_size=32)
         >>> data.setup("fit")
         >>> next(iter(data.train_dataloader()))[0].shape

@@ -24,7 +24,7 @@ def load(path: str | Path) -> Any:
     Returns:
         The estimator, ready to predict.
 
-    Example:
+    Examples:
         >>> import tempfile, torch
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     SurfaceMixture(2).fit(torch.randn(30, 4, 4)).save(f"{folder}/model.ckpt")

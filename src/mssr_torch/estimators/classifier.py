@@ -35,7 +35,7 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
     Attributes:
         classes_: the labels, in the order of ``predict_proba``'s columns.
 
-    Example:
+    Examples:
         >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
         >>> curves[::3, 4:8] = np.nan
         >>> SurfaceClassifier().fit(curves, ["low", "high"] * 20).predict(curves[:2]).tolist()

@@ -46,7 +46,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         time: whether to use times; ``"auto"`` does if held-out data agrees.
         scale: on which the values are modelled. Fills are means on the linear scale, and medians on the others.
 
-    Example:
+    Examples:
         >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
         >>> curves[::3, 4:8] = np.nan
         >>> bool(np.isfinite(SurfaceImputer().fit_transform(curves)).all())
@@ -166,7 +166,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         Returns:
             An array (n, q), or (k, q) with ``at_times``; with channels, they are a last axis. Two with ``return_std``.
 
-        Example:
+        Examples:
             >>> maps = np.random.default_rng(0).normal(size=(12, 4, 5)).cumsum(0)
             >>> imputer = SurfaceImputer(time=True).fit(maps, times=range(12))
             >>> imputer.predict_at(maps, [[2.5, 1.5]], at_times=[3.5, 12]).shape
@@ -204,7 +204,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         Returns:
             That many surfaces in the form of X, with their times if X holds its own. Two such with ``return_std``.
 
-        Example:
+        Examples:
             >>> maps = np.random.default_rng(0).normal(size=(12, 4, 5)).cumsum(0)
             >>> SurfaceImputer(time=True).fit(maps, times=range(12)).forecast(maps, horizon=3).shape
             (3, 4, 5)
@@ -240,7 +240,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         Returns:
             An array (n, regions), by rising number; with channels, they are a last axis. Two with ``return_std``.
 
-        Example:
+        Examples:
             >>> maps = np.random.default_rng(0).normal(size=(12, 4, 6)).cumsum(0)
             >>> SurfaceImputer().fit(maps).average(maps, np.tile([0, 0, 0, 1, 1, 1], (4, 1))).shape
             (12, 2)

@@ -27,7 +27,7 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
     Attributes:
         labels_: (n,) the cluster of each training surface.
 
-    Example:
+    Examples:
         >>> curves = np.random.default_rng(0).normal(size=(40, 12)) + 5 * (np.arange(40) % 2)[:, None]
         >>> curves[::3, 4:8] = np.nan
         >>> np.bincount(SurfaceMixture(n_clusters=2).fit_predict(curves)).tolist()

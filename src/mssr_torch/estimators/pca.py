@@ -53,7 +53,7 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         points_: (q, dim) where those are given.
         explained_variance_, explained_variance_ratio_: (k,).
 
-    Example:
+    Examples:
         >>> rng = np.random.default_rng(0)
         >>> curves = rng.normal(size=(60, 1)) * np.sin(np.linspace(0, 3, 20)) + rng.normal(0, 0.05, (60, 20))
         >>> pca = SurfacePCA(n_components=2).fit(np.where(rng.random(curves.shape) < 0.4, np.nan, curves))

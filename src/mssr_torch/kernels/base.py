@@ -27,7 +27,7 @@ class Kernel(nn.Module):
     Args:
         axis: whether it compares positions or times.
 
-    Example:
+    Examples:
         >>> class Gaussian(Kernel):
         ...     def forward(self, first, second):
         ...         offset = first.along(self.axis) - second.along(self.axis)
@@ -177,7 +177,7 @@ class Constant(Kernel):
     Args:
         axis: ``"space"`` or ``"time"``.
 
-    Example:
+    Examples:
         >>> Constant().matrix(Coordinates(position=torch.tensor([[0.0], [7.0]]).double()))
         tensor([[1., 1.],
                 [1., 1.]])

@@ -29,7 +29,7 @@ class Coregionalisation(Kernel):
         space: the kernel within a channel.
         n_channels: how many there are.
 
-    Example:
+    Examples:
         >>> from mssr_torch.kernels import Matern
         >>> Coregionalisation(Matern(2, length=3.0), n_channels=2).among_channels().detach()
         tensor([[1., 0.],
@@ -141,7 +141,7 @@ class Derivative(Kernel):
     Attributes:
         weights: (c, 1 + dim) each channel's a, and then its g.
 
-    Example:
+    Examples:
         >>> from mssr_torch.kernels import Geometry
         >>> nodes = Geometry("plane", (4, 5), torch.ones(2), channels=3).nodes
         >>> Derivative(2, n_channels=3).matrix(nodes).shape

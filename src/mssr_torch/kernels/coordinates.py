@@ -34,7 +34,7 @@ class Coordinates:
         fold: (...) the fold of a cross-validation that each point is scored in.
         geometry: is given only where these are all its nodes, in order. That allows the fast products.
 
-    Example:
+    Examples:
         >>> points = Coordinates(position=torch.zeros(5, 2, dtype=torch.float64))
         >>> points[:, None].shape
         torch.Size([5, 1])

@@ -27,7 +27,7 @@ class Empirical(Kernel):
         layer: ``DETAIL`` or ``WHOLE``.
         level: the variance of a surface of which nothing is known.
 
-    Example:
+    Examples:
         >>> from mssr_torch.kernels import Timeline
         >>> maps = torch.randn(900).expand(2, -1)  # the same on both dates
         >>> kernel = Empirical(WHOLE)

@@ -20,7 +20,7 @@ class LowRank(Kernel):
     Attributes:
         maps: W at the nodes, (d, r). Between them it is interpolated.
 
-    Example:
+    Examples:
         >>> from mssr_torch.kernels import Geometry
         >>> nodes = Geometry("plane", (1, 2), torch.ones(2)).nodes
         >>> LowRank.of(torch.tensor([[1.0], [2.0]])).matrix(nodes)

@@ -80,7 +80,7 @@ class Matern(Kernel):
         is_round: give the first two coordinates one range and no direction, as on a globe.
         smoothness: where the logit of c starts.
 
-    Example:
+    Examples:
         >>> kernel = Matern(2, length=4.0) * Matern(length=2.0, axis="time") + 0.1 * Matern(2, length=1.0)
         >>> len(kernel.terms())
         2

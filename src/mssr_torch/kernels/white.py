@@ -13,7 +13,7 @@ class White(Kernel):
     Args:
         axis: ``"space"`` gives each place its own value; ``"time"`` gives each surface its own.
 
-    Example:
+    Examples:
         >>> White().matrix(Coordinates(position=torch.tensor([[0.0], [1.0]]).double()))
         tensor([[1., 0.],
                 [0., 1.]])

@@ -33,7 +33,7 @@ class DiscriminantSSR(nn.Module):
         mixture: whose ``groups`` are the classes.
         slopes: a classifier of features, if there is one.
 
-    Example:
+    Examples:
         >>> from mssr_torch import NodalBasisLayer
         >>> classes = [MixtureSSR(NodalBasisLayer((4, 4))) for _ in range(2)]
         >>> rule = DiscriminantSSR.from_classes(classes, priors=[0.2, 0.8])

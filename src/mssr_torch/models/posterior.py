@@ -45,7 +45,7 @@ class Posterior(ABC):
     Points are (q, dim), with the channel as a last coordinate where there are channels. Results are in your units,
     with a row for each surface, or for each of ``times`` if you give any.
 
-    Example:
+    Examples:
         >>> from mssr_torch import MixtureSSR, NodalBasisLayer, Surfaces
         >>> posterior = MixtureSSR(NodalBasisLayer((4, 4))).condition(Surfaces([[0.2, 0.3]], [1.0]))
         >>> posterior.std([[0.2, 0.3], [0.9, 0.9]]).shape

@@ -20,7 +20,7 @@ class SplineRegression(nn.Module):
     Args:
         basis: whose coefficients are fitted. Calling the module gives them, (n, d), and each surface's noise variance.
 
-    Example:
+    Examples:
         >>> from mssr_torch import NodalBasisLayer
         >>> line = Surfaces([0.0, 0.5, 1.0], [1.0, 2.0, 3.0])
         >>> SplineRegression(NodalBasisLayer((2,)))(line)[0].round().tolist()

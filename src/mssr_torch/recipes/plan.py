@@ -100,7 +100,7 @@ def plan(data: Profile, task: Goal, settings: Settings) -> Plan:
     Raises:
         SettingError: if a setting demands a model that the data or the task rules out.
 
-    Example:
+    Examples:
         >>> one_map = Profile(n_surfaces=1, n_sampled=1, n_sites=900, n_sites_read=700, shape=(30, 30))
         >>> plan(one_map, "impute", Settings()).reason
         'a mixture needs 4 surfaces, and there are 1'

@@ -26,7 +26,7 @@ class Surfaces:
     Each distinct point is stored once in ``sites`` (u, dim), so images and stations share their basis
     rows. Reading k lies at ``sites[site[k]]``, and surface j has ``counts[j]`` consecutive readings.
 
-    Example:
+    Examples:
         >>> Surfaces(points=[[0, 0], [1, 0], [0, 1]], values=[2.0, 3.0, 5.0], index=[0, 0, 1])
         Surfaces(n=2, readings=3, dim=2)
         >>> curves = Surfaces.from_images([[1.0, float("nan")], [3.0, 4.0]])

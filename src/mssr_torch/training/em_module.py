@@ -38,7 +38,7 @@ class EMModule(SurfaceModule):
     Attributes:
         classes: with ``per_class``, the labels in the order of the predicted probabilities.
 
-    Example:
+    Examples:
         >>> from lightning import Trainer
         >>> from mssr_torch import MixtureSSR, NodalBasisLayer
         >>> model = MixtureSSR(NodalBasisLayer((3, 3), bounds=((1, 6), (1, 6))), 2, "isotropic")

@@ -34,7 +34,7 @@ class GPModule(SurfaceModule):
         learning_rate: holds for the first half of the trainer's steps, and then falls to zero.
         random_state: seeds the blocks.
 
-    Example:
+    Examples:
         >>> from lightning import Trainer
         >>> from mssr_torch import NodalBasisLayer, SpaceTimeGP
         >>> data = torch.utils.data.TensorDataset(torch.randn(10, 4, 6).cumsum(0), torch.arange(10))

@@ -58,7 +58,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         has_wild_dates: whether a date that stands far from the others gets a variance of its own.
         seasonal_share: under an empirical kernel, how far each pixel follows its own seasons on an empty date.
 
-    Example:
+    Examples:
         >>> from mssr_torch import NodalBasisLayer
         >>> surfaces = Surfaces.from_images(torch.randn(10, 4, 6).cumsum(0))
         >>> model = SpaceTimeGP(NodalBasisLayer((6, 4), bounds=((1, 6), (1, 4))))

@@ -29,7 +29,7 @@ class MixtureSSR(MixtureParameters):
         n_components: g.
         covariance: ``"learned"``, ``"isotropic"`` (the paper's Σ_i = ξ_i² I), or a ``Covariance``.
 
-    Example:
+    Examples:
         >>> from mssr_torch import NodalBasisLayer
         >>> model = MixtureSSR(NodalBasisLayer((4, 4)), n_components=2)
         >>> surfaces = Surfaces(torch.rand(30, 2), torch.randn(30), index=torch.arange(30) % 3)
@@ -164,7 +164,7 @@ class MixedSSR(MixtureSSR):
     Args:
         basis, covariance: as for ``MixtureSSR``.
 
-    Example:
+    Examples:
         >>> from mssr_torch import NodalBasisLayer, Surfaces
         >>> MixedSSR(NodalBasisLayer((4, 4))).random_effects(Surfaces([[0.2, 0.3]], [1.0])).shape
         torch.Size([1, 1, 16])

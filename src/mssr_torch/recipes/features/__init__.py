@@ -101,7 +101,8 @@ class FeatureRecipe(BaseRecipe):
                 trials.append(RegressionTrial(regression, recovery, sample, folds))
                 if densities is not None:
                     regression.model.gain *= _gain(trials, labels[held])
-            widths, weights = likelihood.weights(lambda some: torch.stack([own(some) for own in trials]).sum(0))
+            are_plain = densities is None and regression is not None and regression.is_plain
+            widths, weights = likelihood.weights(lambda x: torch.stack([own(x) for own in trials]).sum(0), are_plain)
 
         result.choices["slopes"] = self.settings.wants_features is True or bool(weights[:, 0].any()) or leads
         if result.choices["slopes"]:

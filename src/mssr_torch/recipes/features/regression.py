@@ -127,6 +127,11 @@ class Regression:
         model = FeatureRidge(extractor, views, solution.intercept, penalty, len(labels), RIDGE.gain)
         return cls(model, solution, transforms, system.left_out(penalty))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is linear in the intensities alone."""
+        return all(view.block == "intensities" and not len(view.landmarks) for view in self.model.views)
+
     def scores(self, thinned: Recovered | None) -> Tensor:
         """(s, classes) for the scored rows, as they are or ``thinned``, each by the fit without itself."""
         model = self.model
