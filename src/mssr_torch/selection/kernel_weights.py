@@ -5,12 +5,15 @@ likelihood favours kernels that merely know which surfaces are unusual. A prior 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
+
+from mssr_torch.numerics import threads
 
 # The penalty beside kernels whose weights sum to one: its prior median, and its least value.
 USUAL_PENALTY = 0.1
@@ -48,30 +51,33 @@ def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float], hop
     start = np.log([*(np.array(usual) / sum(usual)), USUAL_PENALTY, USUAL_GAIN])
     precision = np.array([WEIGHT_DOUBT] * len(usual) + [PENALTY_DOUBT, GAIN_DOUBT]) ** -2
 
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        weights = torch.from_numpy(np.exp(logs[:-1]))
-        gain = float(np.exp(logs[-1]))
-
+    def of_set(weights: Tensor, gain: float, b: int) -> Tensor:
+        """The log loss of set b, and its slope in the logarithm of each weight and of the gain."""
         # Each surface's scores under the regression on the others.
-        system = (weights.float() @ kernels).view(n_sets, m, m).double()
-        system.diagonal(dim1=1, dim2=2).add_(MIN_PENALTY * weights[:-1].sum())
+        system = (weights.float() @ kernels[b]).view(m, m).double()
+        system.diagonal().add_(MIN_PENALTY * weights[:-1].sum())
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(system))
-        diagonal = inverse.diagonal(dim1=1, dim2=2)[..., None]
-        solved = inverse @ centred
+        diagonal = inverse.diagonal()[:, None]
+        solved = inverse @ centred[b]
         errors = solved / diagonal
-        scores = gain * (centred - errors)
-        log_probabilities = (scores + log_priors).log_softmax(2)
+        scores = gain * (centred[b] - errors)
+        log_probabilities = (scores + log_priors).log_softmax(1)
 
         # The loss's slope in the scores, then in the system, then in the weights.
-        by_score = log_probabilities.exp() - targets
+        by_score = log_probabilities.exp() - targets[b]
         pull = gain * by_score / diagonal
-        by_entry = inverse @ pull @ solved.mT - (inverse * (pull * errors).sum(2)[:, None]) @ inverse
-        by_kernel = (kernels @ by_entry.float().reshape(n_sets, -1, 1)).sum((0, 2)).double()
+        through_diagonal = (inverse * (pull * errors).sum(1)).float() @ inverse.float()
+        by_entry = (inverse @ pull @ solved.T).float() - through_diagonal
+        by_kernel = (kernels[b] @ by_entry.flatten()).double()
         by_kernel[:-1] += MIN_PENALTY * by_kernel[-1]
-        slope = np.append((weights * by_kernel).numpy(), float((by_score * scores).sum()))
+        log_loss = -(targets[b] * log_probabilities).sum()
+        return torch.cat([log_loss[None], weights * by_kernel, (by_score * scores).sum()[None]])
 
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        of_one = partial(of_set, torch.from_numpy(np.exp(logs[:-1])), float(np.exp(logs[-1])))
+        total = torch.stack(threads.each(of_one, range(n_sets), kernels)).sum(0).numpy()
         away = logs - start
-        return float(precision @ away**2 / 2 - (targets * log_probabilities).sum()), slope + precision * away
+        return float(precision @ away**2 / 2 + total[0]), total[1:] + precision * away
 
     if hopeless < np.inf and (first := loss(start)[0]) > hopeless:
         return Weighing(list(np.exp(start[:-2])), USUAL_PENALTY, first)

@@ -13,9 +13,14 @@ from mssr_torch.models.design import Design
 from mssr_torch.models.features.convolutions import RandomConvolutions
 from mssr_torch.models.features.gradients import GradientFeatures
 from mssr_torch.models.features.summaries import Ranks, summarise
+from mssr_torch.numerics import linalg, threads
 
 # A curve's intensities level off at this many standard deviations, so that one wild reading does not decide.
 WILD = 4.0
+# This many curves show the range of the convolutions and of the summaries.
+ADAPTING = 2000
+# Values of curves at a time, which stay in the processor's cache.
+VALUES = 2**18
 
 
 class Recovered(NamedTuple):
@@ -147,12 +152,17 @@ class CurveFeatures(Extractor):
         return {"readings": readings, "convolutions": curves, "differences": differences, "lines": _joined(readings)}
 
     def adapt(self, surfaces: Recovered, n_features: int, generator: torch.Generator) -> None:
-        versions = self._versions(surfaces)
+        versions = self._versions(surfaces.take(slice(None, None, math.ceil(len(surfaces.smooth) / ADAPTING))))
         for name, share in self.SHARES.items():
             self.convolutions[name] = RandomConvolutions.drawn(versions[name], round(share * n_features), generator)
         self.ranks = Ranks.among(summarise(versions["readings"]))
 
     def forward(self, surfaces: Recovered, blocks: Collection[str]) -> dict[str, Tensor]:
+        parts = [surfaces.take(rows) for rows in linalg.chunks(*surfaces.smooth.shape, VALUES)] or [surfaces]
+        found = threads.each(lambda part: self._blocks(part, blocks), parts, surfaces.smooth)
+        return {name: torch.cat([part[name] for part in found]) for name in found[0]}
+
+    def _blocks(self, surfaces: Recovered, blocks: Collection[str]) -> dict[str, Tensor]:
         versions = self._versions(surfaces)
         found = {"intensities": WILD * torch.tanh(versions["convolutions"].flatten(1) / WILD)}
         if "summaries" in blocks:
@@ -160,7 +170,7 @@ class CurveFeatures(Extractor):
         if self.SHARES and ("convolutions" in blocks or "timings" in blocks):
             found["convolutions"], found["timings"] = self.convolutions["convolutions"](versions["convolutions"])
         for name in {"differences", "lines"} & set(blocks) & set(self.SHARES):
-            found[name] = self.convolutions[name](versions[name])[0].contiguous()
+            found[name] = self.convolutions[name](versions[name])[0]
         return found
 
     def spec(self) -> dict[str, Any]:

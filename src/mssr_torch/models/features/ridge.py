@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mssr_torch.models.features.extractors import Extractor, Offer, Recovered
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import linalg
+from mssr_torch.numerics.large import add_gram, factored, products, substituted
 
 # A Gaussian kernel's squared width, in total variances.
 WIDTH = 1.5
@@ -17,12 +17,6 @@ WIDTH = 1.5
 SPREAD_FLOOR = 0.1
 # Surfaces at a time, which bounds the memory of their features.
 ROWS = 512
-
-
-def products(first: Tensor, second: Tensor) -> Tensor:
-    """``first @ second.T``, shared among the threads."""
-    parts = first.chunk(threads.available(first, 1e-4 * first.numel() * len(second)))
-    return torch.cat(threads.each(lambda part: linalg.project(part, second), parts, first))
 
 
 class View(nn.Module):
@@ -112,49 +106,56 @@ class RidgeSystem:
         self.chosen = chosen
         self.is_dual = len(targets) <= len(self.centre)
         if self.is_dual:
-            pairs = zip(self.centred, is_kernel, strict=True)
-            grams = (part - part.mean(1, keepdim=True) if own else products(part, part) for part, own in pairs)
-            self.gram = reduce(torch.add, grams)
+            self.gram = targets.new_zeros(len(targets), len(targets))
+            for part, is_own_gram in zip(self.centred, is_kernel, strict=True):
+                if is_own_gram:
+                    self.gram += part - part.mean(1, keepdim=True)
+                else:
+                    add_gram(self.gram, part)
         else:
             side = torch.cat([part.T for part in self.centred])
-            self.gram = products(side, side)
+            self.gram = side.new_zeros(len(side), len(side))
+            add_gram(self.gram, side)
         residuals = targets - targets.mean(0)
         if self.is_dual:
             self.right = torch.cat([residuals, nn.functional.one_hot(chosen, len(targets)).T], 1)
         else:
             self.right = torch.cat([side @ residuals, side[:, chosen]], 1)
-        self._solved = dict[float, tuple[Tensor, Tensor]]()
+        self._solved = dict[float, tuple[Tensor, Tensor, Tensor]]()
 
-    def _solve(self, penalty: float) -> tuple[Tensor, Tensor]:
-        """The solutions for the targets and for the chosen rows, and (s, classes) those rows' ``errors``."""
+    def _solve(self, penalty: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The system's factor L; L⁻¹ times the targets and the chosen rows; and (s, classes) those rows' ``errors``."""
         if penalty not in self._solved:
             system = self.gram.to(linalg.solving_type(self.gram, torch.tensor(penalty)), copy=True)
             system.diagonal().add_(penalty)
-            solved = torch.cholesky_solve(self.right.to(system), linalg.cholesky(system))
-            n_classes = self.targets.shape[1]
-            of_targets, of_rows = solved.tensor_split([n_classes], 1)
+            factor = factored(system)
+            white = substituted(factor, self.right.to(system), upper=False)
+            of_targets, of_rows = white.tensor_split([self.targets.shape[1]], 1)
+            fitted = of_rows.T @ of_targets
+            leverage = of_rows.square().sum(0)
             if self.is_dual:
-                residuals = penalty * of_targets[self.chosen]
-                unexplained = penalty * of_rows[self.chosen].diagonal()
+                residuals = penalty * fitted
+                unexplained = penalty * leverage
             else:
-                rows = self.right[:, n_classes:].to(solved)
-                residuals = (self.targets - self.targets.mean(0))[self.chosen] - rows.T @ of_targets
-                unexplained = 1 - (rows * of_rows).sum(0)
+                residuals = (self.targets - self.targets.mean(0))[self.chosen] - fitted
+                unexplained = 1 - leverage
             errors = residuals / (unexplained - 1 / len(self.targets)).clamp(min=1e-9)[:, None]
-            self._solved[penalty] = solved.float(), errors.double()
+            self._solved[penalty] = factor, white, errors.double()
         return self._solved[penalty]
 
     def left_out(self, penalty: float) -> Tensor:
         """(s, classes) each chosen row's prediction by the fit without it."""
-        return self.targets[self.chosen] - self._solve(penalty)[1]
+        return self.targets[self.chosen] - self._solve(penalty)[2]
 
     def solution(self, penalty: float) -> Solution:
-        solved, errors = self._solve(penalty)
-        rows = solved.T
+        factor, white, errors = self._solve(penalty)
+        rows = substituted(factor.T, white, upper=True).float().T
         if self.is_dual:
             rows = rows - rows.mean(1, keepdim=True)
             pairs = zip(self.centred, self.is_kernel, strict=True)
-            rows = torch.cat([rows if is_kernel else rows @ part for part, is_kernel in pairs], 1)
+            rows = torch.cat(
+                [rows if is_kernel else products(rows, part.T.contiguous()) for part, is_kernel in pairs], 1
+            )
         coefficients, influence = rows.tensor_split([self.targets.shape[1]])
         intercept = self.targets.mean(0) - coefficients @ self.centre
         return Solution(coefficients.T, intercept, self.centre, influence, errors, len(self.targets))

@@ -18,8 +18,9 @@ from mssr_torch.models.features.extractors import (
     Recovered,
     SeasonFeatures,
 )
-from mssr_torch.models.features.ridge import FeatureRidge, RidgeSystem, Solution, View, products
+from mssr_torch.models.features.ridge import FeatureRidge, RidgeSystem, Solution, View
 from mssr_torch.numerics import linalg
+from mssr_torch.numerics.large import products
 from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.budget import Budget
