@@ -22,6 +22,7 @@ from mssr_torch.data.readers.place_labels import place_labels
 from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.estimators import tiles
 from mssr_torch.models.markov import Links, MarkovPrior
+from mssr_torch.selection import budget
 from mssr_torch.selection.blocks import held_out_blocks
 
 NAMES = np.array(["maize", "rye", "road"])
@@ -132,11 +133,23 @@ def test_a_chain_gives_the_exact_posterior():
     torch.testing.assert_close(found, expected / expected.sum(1, keepdim=True), atol=1e-4, rtol=0)
 
 
-def test_the_command_finds_regimes_and_how_long_they_last(succeed):
+def two_regimes(n):
     rng = np.random.default_rng(0)
-    truth = np.cumsum(rng.random(400) < 0.1) % 2
-    maps = 0.6 * rng.normal(size=(2, 6, 7))[truth] + rng.normal(size=(400, 6, 7))
+    truth = np.cumsum(rng.random(n) < 0.1) % 2
+    maps = 0.6 * rng.normal(size=(2, 6, 7))[truth] + rng.normal(size=(n, 6, 7))
     maps[rng.random(maps.shape) < 0.9] = np.nan
+    return maps, truth
+
+
+def test_the_chain_halves_the_error_in_a_record_that_is_longer_than_the_sample(monkeypatch):
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 400)
+    maps, truth = two_regimes(1000)
+    wrong, alone = ((SurfaceMixture(2, smoothing=own).fit_predict(maps) != truth).mean() for own in ("auto", False))
+    assert min(wrong, 1 - wrong) < 0.5 * min(alone, 1 - alone)
+
+
+def test_the_command_finds_regimes_and_how_long_they_last(succeed):
+    maps, truth = two_regimes(400)
     np.savez("maps.npz", values=maps, time=np.datetime64("2020-01-01") + np.arange(400))
     metrics = succeed(
         "out", "task=cluster", "task.n_clusters=2", "model.smoothing=auto", "data=file", "data.path=maps.npz"

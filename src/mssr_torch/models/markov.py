@@ -17,6 +17,8 @@ class MarkovSettings:
     #: Messages travel one link a round. On a field, further ones would come back round and count twice.
     field_rounds: int = 2
     chain_rounds: int = 60
+    #: Further rounds are left out once what the samples are told changes by less than this on average.
+    settled: float = 1e-4
     #: No class is less likely than this on a sample's own evidence, since no model is that sure by right.
     floor: float = 1e-4
     #: EM's iterations for a chain's transitions, and the count that each of those starts with.
@@ -31,6 +33,11 @@ SETTINGS = MarkovSettings()
 class Links:
     pairs: Tensor  # (2, e) samples; in a chain, the earlier first
     weights: Tensor  # (e,) from 0 to 1: each link's share of the full strength
+
+    def among(self, rows: Tensor) -> "Links":
+        """The links between some samples, which are numbered by their place in the rising (m,) ``rows``."""
+        is_kept = torch.isin(self.pairs, rows).all(0)
+        return Links(torch.searchsorted(rows, self.pairs[:, is_kept].contiguous()), self.weights[is_kept])
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,10 @@ class MarkovPrior:
             for message in forward, backward:
                 message.sub_(1).mul_(strengths).add_(1).clamp_(min=1e-6)
             logs = torch.zeros_like(told).index_add_(1, second, forward.log()).index_add_(1, first, backward.log())
+            before = told
             told = logs.sub_(logs.amax(0)).exp_().clamp_(min=1e-20)
+            if (told - before).abs().mean() < SETTINGS.settled:
+                break
         return told, at_first, at_second
 
     def posterior(self, probabilities: Tensor, links: Links) -> Tensor:

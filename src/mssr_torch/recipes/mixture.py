@@ -9,12 +9,13 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
+from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import Covariance
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.domain import NodeRule, choose_basis
 from mssr_torch.recipes.problem import Problem, Result
-from mssr_torch.recipes.sample import Sample
+from mssr_torch.recipes.sample import Sample, stretches
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.screening import screen
@@ -49,6 +50,8 @@ class MixtureRecipe(BaseRecipe, ABC):
     node_rule: ClassVar[NodeRule]
     #: What ``memory_budget="auto"`` stands for.
     cache_size: ClassVar[str] = DEFAULT_CACHE
+    #: The problem's chain, between the dates of the sample.
+    chain: Links | None = None
 
     @abstractmethod
     def covariance(self, basis: Basis) -> Covariance:
@@ -91,7 +94,12 @@ class MixtureRecipe(BaseRecipe, ABC):
         labels = problem.labels
         cache_size = self.cache_size if isinstance(source, Surfaces) else STREAMING_CACHE
         engine.cache.budget = parse_bytes(self.settings.memory_budget, cache_size)
-        rows = draw_rows(labels, self.budget.sample_size(source), engine.generator, MIN_CLASS_SAMPLE).nonzero()[:, 0]
+        size = self.budget.sample_size(source)
+        if problem.chain is None or len(source) <= size:
+            rows = draw_rows(labels, size, engine.generator, MIN_CLASS_SAMPLE).nonzero()[:, 0]
+        else:  # dates drawn one by one would lose their neighbours
+            in_order = torch.cat([problem.chain.pairs[0, :1], problem.chain.pairs[1]])
+            rows = in_order[stretches(len(source), size)].sort().values
         sample = Surfaces.cat([source.take(part) for part in rows.split(1024)])
         if not sample.counts[(labels[rows] >= 0) | (not problem.class_names)].any():
             raise InputError("the training surfaces have no observed value")
@@ -103,6 +111,7 @@ class MixtureRecipe(BaseRecipe, ABC):
         source = problem.source
         labels = problem.labels
         self.calibration["range"] = self.value_range(sample)
+        self.chain = None if problem.chain is None else problem.chain.among(rows)
         rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None
         with engine.agenda.part("fitting", 0.95, 60):
             fit, data = self.fit(blank, sample, labels[rows], rest)

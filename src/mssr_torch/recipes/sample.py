@@ -17,6 +17,17 @@ GOLDEN = 0.618
 MAX_DATES = 20_000
 
 
+def stretches(n: int, size: int) -> np.ndarray:
+    """At most ``size`` of the positions from 0 to n, in a few unbroken runs."""
+    if n <= size:
+        return np.arange(n)
+    count = int(np.clip(size // MIN_STRETCH, 1, STRETCHES))
+    # Each lies at another phase of its share of the record, or whole years would show one season alone.
+    phases = (0.5 + GOLDEN * np.arange(count)) % 1
+    starts = (np.arange(count) * n / count + phases * (n - size) / count).astype(int)
+    return (starts[:, None] + np.arange(size // count)).ravel()
+
+
 class Sample(NamedTuple):
     surfaces: Surfaces  # in time order
     days: Tensor | None
@@ -30,12 +41,7 @@ class Sample(NamedTuple):
         size = min(
             MAX_DATES, max(3, limits.WINDOW_CELLS // max(1, cells) if times is None else limits.window_dates(cells))
         )
-        if n > size:
-            count = int(np.clip(size // MIN_STRETCH, 1, STRETCHES))
-            # Each lies at another phase of its share of the record, or whole years would show one season alone.
-            phases = (0.5 + GOLDEN * np.arange(count)) % 1
-            starts = (np.arange(count) * n / count + phases * (n - size) / count).astype(int)
-            order = order[(starts[:, None] + np.arange(size // count)).ravel()]
+        order = order[stretches(n, size)]
         rows = torch.from_numpy(order)
         surfaces = Surfaces.cat([source.take(rows[part]) for part in pieces(len(rows), cells)])
         return cls(surfaces, None if times is None else torch.from_numpy(times.days[order]))

@@ -17,6 +17,7 @@ from mssr_torch.recipes.learned import visits
 from mssr_torch.recipes.learned.clustering import cluster
 from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.regimes import settled
 from mssr_torch.recipes.learned.scorers import Scorer
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.learned.tuning import Tuner, covariance_size, first_kernel
@@ -102,10 +103,14 @@ class LearnedRecipe(MixtureRecipe):
 
     def _fit_all(self, of_sample: Fit, data: Batches) -> Fit:
         """The sample's fit is close to the end and these passes are slow, so there is one, unless ``tol`` is set."""
-        stage = self.engine.final_stage(0.0)
+        model = of_sample.model
+        assignment = None
+        if self.problem.chain is not None:
+            model, assignment, _ = settled(self.engine, model, data.without_classes(), self.problem.chain)
+        stage = self.engine.final_stage(0.0, assignment)
         if not is_auto(self.settings.tol):
-            return self.engine.run(of_sample.model, data, stage)
-        fit = self.engine.run(of_sample.model, data, replace(stage, max_iter=1, scored=False))
+            return self.engine.run(model, data, stage)
+        fit = self.engine.run(model, data, replace(stage, max_iter=1, scored=False))
         fit.progress.converged = of_sample.progress.converged
         return fit
 

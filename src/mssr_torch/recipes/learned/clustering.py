@@ -29,19 +29,18 @@ def cluster(recipe: MixtureRecipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fi
     settings = recipe.settings
     n_clusters = recipe.problem.given_clusters
     data = hierarchy.data.without_classes()
-    chain = recipe.problem.chain
-    if chain is not None and data.n_surfaces == len(recipe.problem.source) and settings.n_components == "auto":
-        k = n_clusters or _held_out_count(recipe, hierarchy, base)
-        if k > 1:
-            return regimes(recipe, hierarchy, base, k, chain)
     if settings.n_components != "auto":
         g = max(settings.n_components, n_clusters or 1)
     elif n_clusters is None:
         g = _held_out_count(recipe, hierarchy, base)
+    elif recipe.chain is not None:
+        g = n_clusters
     else:
         room = recipe.budget.covariance_numbers // (n_clusters * covariance_size(base))
         each = min(MAX_COMPONENTS_A_CLUSTER, room, data.n_surfaces // (SURFACES_A_COMPONENT * n_clusters))
         g = n_clusters * max(1, each) if n_clusters > 1 else 1
+    if recipe.chain is not None and g > 1 and n_clusters in (None, g):
+        return regimes(recipe, hierarchy, base, g, recipe.chain)
     splitter = hierarchy.splitter([g])
     if n_clusters is None or n_clusters == g:
         return fit_components(splitter, settings, base, data, [g], engine.final_stage(hierarchy.tolerance(base, g)))
