@@ -322,8 +322,14 @@ def test_a_date_may_show_the_mean_map_more_or_less_strongly(monkeypatch):
     rng = np.random.default_rng(0)
     detail = (1 + 0.4 * rng.normal(size=(len(truth), 1, 1))) * rng.normal(size=truth.shape[1:])
     errors = []
-    for contrasts in (), candidates.SETTINGS.contrasts:
-        monkeypatch.setattr(candidates, "SETTINGS", replace(candidates.SETTINGS, contrasts=contrasts))
+    for needed in np.inf, candidates.SETTINGS.min_contrast_gain:
+        monkeypatch.setattr(candidates, "SETTINGS", replace(candidates.SETTINGS, min_contrast_gain=needed))
         filled = SurfaceImputer(method="gp").fit_transform(given + detail)
         errors.append(rmse(filled.where(given.isnull()), truth + detail))
     assert errors[1] < 0.9 * errors[0]
+
+
+@pytest.mark.parametrize(("shape", "dim"), [((20, 0), "station"), ((0, 5), "time")])
+def test_an_empty_dimension_is_named(shape, dim):
+    with pytest.raises(InputError, match=f"dimension {dim} is empty"):
+        SurfaceImputer().fit(xr.DataArray(np.zeros(shape), dims=("time", "station")))

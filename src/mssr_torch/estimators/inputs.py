@@ -158,6 +158,8 @@ def _from_surfaces(given: Described, fitted: Layout | None) -> Input:
 def _from_xarray(X: Any, fitted: Layout | None, mask: Any) -> Input:
     from mssr_torch.surfaces.fields import Field
 
+    if empty := [str(dim) for dim, size in X.sizes.items() if not size]:
+        raise InputError(f"X holds no values: its dimension {empty[0]} is empty")
     found = Field.of(X, space=fitted.dims if fitted else ())
     frame = found.frame
     about = found.description

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Rows
-from mssr_torch.kernels import Coordinates, Separable, Timeline
+from mssr_torch.kernels import Coordinates, LowRank, Separable, Timeline
 from mssr_torch.kernels.base import square_root, within_a_date
 from mssr_torch.numerics import linalg
 
@@ -14,6 +14,11 @@ from mssr_torch.numerics import linalg
 NEIGHBOURS = 16
 # What kriging leaves is drawn jointly for this many places at a time, and independently between such groups.
 JOINT_PLACES = 512
+
+
+def knows_only_nodes(term: Separable) -> bool:
+    """Whether a term rests on maps, of patterns or of covariates, which have no values elsewhere."""
+    return any(isinstance(part, LowRank) for part in term.space.modules())
 
 
 def nearest(known: Coordinates, usable: Tensor, new: Coordinates, k: int) -> Tensor:

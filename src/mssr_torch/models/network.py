@@ -13,22 +13,16 @@ from torch import Tensor
 
 from mssr_torch.basis import Rows
 from mssr_torch.kernels import (
-    Constant,
     Coordinates,
-    Coregionalisation,
     Geometry,
     Kernel,
-    Matern,
-    Separable,
-    Sum,
     Timeline,
-    White,
 )
 from mssr_torch.kernels.base import within_a_date
 from mssr_torch.kernels.layout import geometry_of_points, positions_among
 from mssr_torch.models import kriging
 from mssr_torch.models.posterior import Moments, Posterior
-from mssr_torch.numerics import linalg
+from mssr_torch.models.stationary import stationary_kernel
 from mssr_torch.surfaces.channels import in_channels
 
 
@@ -36,13 +30,6 @@ from mssr_torch.surfaces.channels import in_channels
 class NetworkSettings:
     #: Fewer stations than this, in any channel, say too little about the space between them.
     min_stations: int = 6
-    #: The kernel's likelihood is that of this many blocks, each a reading and the nearest of the same surface.
-    n_blocks: int = 160
-    block_size: int = 24
-    #: The kernel has about a dozen parameters, which L-BFGS settles within this many steps.
-    n_steps: int = 20
-    #: The weight, in nats a reading, of a penalty that keeps parameters finite where the readings leave them free.
-    penalty: float = 2e-4
     #: A point nearer to a station than this many spacings is that station, with rounded coordinates.
     same_place: float = 1e-3
 
@@ -80,7 +67,7 @@ class Network:
         if read.view(-1, len(sites)).sum(1).min() < SETTINGS.min_stations:
             return None
         geometry = replace(geometry_of_points(sites, geographic), channels=max(1, n_channels))
-        return cls(sites, geometry, read, _fit_kernel(geometry, values.double()), bool(n_channels))
+        return cls(sites, geometry, read, stationary_kernel(geometry, values), bool(n_channels))
 
     @cached_property
     def points(self) -> Tensor:
@@ -135,48 +122,6 @@ class Network:
         kernel.load_state_dict(spec["state"])
         geometry = Geometry.from_spec(spec["geometry"] | {"frame": spec["geometry"]["frame"].cpu()})
         return cls(spec["sites"].cpu(), geometry, spec["read"].cpu(), kernel, spec["has_channels"], spec["spread"])
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-def _fit_kernel(geometry: Geometry, values: Tensor) -> Kernel:
-    """A near and a far Matérn kernel, a nugget, and each surface's own level, by a composite likelihood."""
-    spaces = Matern(geometry.dim, 2.0), Matern(geometry.dim, geometry.extent / 3), White(), Constant()
-    variances = 0.2, 0.4, 0.05, 0.3
-    if geometry.channels > 1:
-        spaces = tuple(Coregionalisation(space, geometry.channels) for space in spaces)  # type: ignore[assignment]
-    terms = [Separable(space, White("time"), variance) for space, variance in zip(spaces, variances, strict=True)]
-    kernel = Sum(terms).double()
-    places, readings = _blocks(geometry, values)
-    present = (~readings.isnan()).double()
-    starts = [parameter.detach().clone() for parameter in kernel.parameters()]
-    optimiser = torch.optim.LBFGS(kernel.parameters(), max_iter=SETTINGS.n_steps, line_search_fn="strong_wolfe")
-
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        covariance = within_a_date(terms, places[:, :, None], places[:, None]) * present[:, :, None] * present[:, None]
-        factor = linalg.cholesky(covariance + torch.diag_embed(1 - present + 1e-6))
-        white = torch.linalg.solve_triangular(factor, readings.nan_to_num()[..., None], upper=False)
-        misfit = (white.square().sum() + linalg.log_determinant(factor).sum()) / (2 * present.sum())
-        moves = [(now - start).square().sum() for now, start in zip(kernel.parameters(), starts, strict=True)]
-        total = misfit + SETTINGS.penalty * torch.stack(moves).sum()
-        total.backward()
-        return total
-
-    optimiser.step(loss)
-    optimiser.zero_grad()
-    return kernel.requires_grad_(False)
-
-
-def _blocks(geometry: Geometry, values: Tensor) -> tuple[Coordinates, Tensor]:
-    """(b, p) places and their values: random readings, each with the nearest of its own surface and channel."""
-    readings = (~values.isnan()).nonzero()
-    chosen = torch.randperm(len(readings), generator=torch.Generator().manual_seed(0))[: SETTINGS.n_blocks]
-    surface, station = readings[chosen].T
-    is_eligible = ~values[surface].isnan() & (geometry.channel == geometry.channel[station, None])
-    distance = torch.cdist(geometry.positions[station], geometry.positions).where(is_eligible, torch.inf)
-    near = distance.argsort(dim=1, stable=True)[:, : SETTINGS.block_size]
-    return geometry.nodes[near], values[surface[:, None], near].where(is_eligible.gather(1, near), torch.nan)
 
 
 class HasNetwork:

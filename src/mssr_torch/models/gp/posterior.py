@@ -58,7 +58,7 @@ class GPPosterior(SeriesPosterior):
         kernel = self.model.kriging_kernel
         if kernel is None or self.model.geometry.kind != "points":
             return False
-        return all(term.space.loadings(self.model.geometry.nodes[:1]) is None for term in kernel.terms())
+        return not any(map(kriging.knows_only_nodes, kernel.terms()))
 
     def _known(self) -> Tensor:
         """(d,) the nodes that were read, in training or now."""
@@ -90,7 +90,7 @@ class GPPosterior(SeriesPosterior):
         # Low-rank maps are unknown at a new place. The nearest node's stand in until there are weights.
         nearest = Rows(neighbours[:, :1], torch.ones(len(neighbours), 1, dtype=torch.float64))
         terms = (self.model.kriging_kernel or self.model.kernel).terms()
-        terms = [term for term in terms if term.space.loadings(geometry.nodes[:1]) is None] or terms
+        terms = [term for term in terms if not kriging.knows_only_nodes(term)] or terms
         kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, self._places(points[is_kriged], nearest))
 
         width = max(neighbours.shape[1], found.rows.nodes.shape[1])

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Rows
 from mssr_torch.errors import is_auto
-from mssr_torch.kernels import Coordinates, Empirical, Geometry, Kernel, LowRank, Separable, Sum, Timeline, White
+from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
 from mssr_torch.models import kriging
 from mssr_torch.models.autoregression import Autoregression
@@ -24,6 +24,7 @@ from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.profiles.folding import Folding
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.posterior import trusted
+from mssr_torch.models.stationary import stationary_kernel
 from mssr_torch.recipes.gp.channels import channel_weights
 from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.plan import RULES
@@ -168,19 +169,25 @@ class CandidateFitter:
         model.cycles[: len(change) - 1] += change[1:]
         return model
 
-    def with_contrast(self, model: SpaceTimeGP) -> SpaceTimeGP:
-        """With a term that lets each date show the mean map more or less strongly, if blocks are likelier so."""
-        channels = model.means[0].float().chunk(self.geometry.channels)
-        maps = torch.block_diag(*((own - own.mean())[:, None] for own in channels))
-        batches = self._blocks(model, count=SETTINGS.fewest_batches // 2)
-        best = model
-        highest = _score(model, batches) + SETTINGS.min_contrast_gain
-        for variance in SETTINGS.contrasts:
-            trial = model.with_terms([*model.kernel.terms(), Separable(LowRank.of(maps), White("time"), variance)])
-            if (score := _score(trial, batches)) > highest:
-                best = trial
-                highest = score
-        return best
+    def with_contrast(self, model: SpaceTimeGP) -> Fit | None:
+        """With terms that let each date show the mean's maps more or less strongly, if blocks are likelier so.
+
+        On the maps of the seasons, that is an early or a late year. Such maps have detail that lasts a while, so they
+        get a term for that too, and all the terms are trained once more.
+        """
+        levels = [own - own.mean() for own in model.means[0].float().chunk(self.geometry.channels)]
+        maps = [torch.block_diag(*levels).T]
+        if len(model.cycles):
+            cycles = model.cycles - model.cycles.mean(1, keepdim=True)
+            maps.append(leading_maps(cycles, min(len(cycles), SETTINGS.seasonal_maps)))
+        more = [Separable(LowRank.of(own), White("time"), SETTINGS.contrast) for own in maps]
+        trial = model.with_terms(model.kernel.terms() + more)
+        seed = self.engine.seed()
+        if self.block_score(trial, seed) - self.block_score(model, seed) < SETTINGS.min_contrast_gain:
+            return None
+        passing = smooth_term(self.geometry, FINE, in_time(SETTINGS.passing_steps), SETTINGS.contrast)
+        trial = trial.with_terms([*trial.kernel.terms(), passing])
+        return self._pruned(self.train(trial, "contrast", rate_factor=0.5))
 
     def rough_fill(self, model: SpaceTimeGP) -> Tensor:
         """(n, d) linear in time at the nodes that report, and kriged from those at the others."""
@@ -247,21 +254,11 @@ class CandidateFitter:
         for term, maps in zip(fit.model.kernel.terms()[-2:], all_maps, strict=True):
             term.space = LowRank.of(maps)
 
-        # Patterns know only the nodes. What they leave may be too little to say how to krige between those.
-        left = Sum(fit.model.kernel.terms()[:-2])
-        fit.model.kriging_kernel = copy.deepcopy(min(left, model.kernel, key=partial(self._kriging_error, filled)))
+        # Patterns know only the nodes, and what they leave is too little to say how to krige between those.
+        is_network = self.geometry.kind == "points" and not any(map(kriging.knows_only_nodes, model.kernel.terms()))
+        kernel = stationary_kernel(self.geometry, self.values) if is_network else model.kernel
+        fit.model.kriging_kernel = copy.deepcopy(kernel).float()
         return self._pruned(fit)
-
-    def _kriging_error(self, filled: Tensor, kernel: Kernel) -> float:
-        """The mean squared error at some nodes' readings, of kriging each node from the others' (n, d) fills."""
-        nodes = self.geometry.nodes
-        is_read = (~self.values.isnan()).any(0)
-        scored = is_read.nonzero()[:: 1 + int(is_read.sum()) // SETTINGS.kriged_nodes, 0]
-        others = kriging.nearest(nodes, is_read, nodes[scored], kriging.NEIGHBOURS + 1)[:, 1:]
-        if not others.shape[1]:
-            return 0.0
-        rows = kriging.kriging_rows(kernel.terms(), nodes, others, nodes[scored])
-        return float((rows.apply(filled) - self.values[:, scored]).square().nanmean())
 
     # The autoregression
 

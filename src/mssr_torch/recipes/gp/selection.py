@@ -114,12 +114,10 @@ class ModelSelection:
         return best
 
     def finished(self, best: Candidate) -> Candidate:
-        """With what the held-out readings can still teach it: its mean and contrast, or each repeat of its profiles."""
+        """With what the held-out readings can still teach it: its mean, or each repeat of its profiles."""
         fitter = replace(self.fitter, values=self.values)
         if best.name in ("kernels", "patterns") and len(self.values) > 1 and best.filled.isfinite().all():
-            model = fitter.with_mean(best.model, self.values.where(self.hidden, best.filled))
-            has_contrast = best.name == "kernels" and self.days is not None and len(self.values) >= RULES.few_dates
-            return best._replace(model=fitter.with_contrast(model) if has_contrast else model)
+            return best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
         if best.name != "profiles":
             return best
         fit = fitter.fit_profiles(self.kernels.model, best.model.folding)
@@ -135,8 +133,12 @@ class ModelSelection:
         best = self._scored("kernels", kernels)
         if len(self.train) > 1:
             best = best._replace(model=self.fitter.with_mean(best.model, best.filled))
+        plain = best.model
+        has_dates = self.days is not None and len(self.train) >= RULES.few_dates
+        if has_dates and (with_contrast := self.fitter.with_contrast(plain)) is not None:
+            best = self._scored("kernels", with_contrast)
         if "patterns" in self.plan.candidates and (series := self._for_patterns(best)) is not None:
-            patterns = self._scored("patterns", self.fitter.fit_patterns(best.model, series))
+            patterns = self._scored("patterns", self.fitter.fit_patterns(plain, series))
             return best if self._beats(best, patterns) else patterns
         return best
 

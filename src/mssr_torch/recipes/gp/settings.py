@@ -25,9 +25,13 @@ class GPSettings:
     em_tol: float = 0.02
 
     # Contrast
-    #: The variances that are tried for a date's factor on the mean map, and what one must gain in nats a reading.
-    contrasts: tuple[float, ...] = (0.01, 0.04, 0.16)
+    #: The seasons' leading maps, which hold a yearly cycle's first two harmonics.
+    seasonal_maps: int = 4
+    #: Where the variance of a date's factor on such a map starts, and what it must then gain in nats a reading.
+    contrast: float = 0.04
     min_contrast_gain: float = 0.004
+    #: Where the range of detail that lasts a while starts: between one date and half of the record.
+    passing_steps: float = 8.0
 
     # Patterns
     max_patterns: int = 32
@@ -37,8 +41,6 @@ class GPSettings:
     #: where they do not, on every series of up to this many cells.
     patterns_promise: float = 1.15
     few_cells: int = 400_000
-    #: Enough nodes to tell which kernel kriges better.
-    kriged_nodes: int = 300
 
     #: At most this share of an empirical kernel's prior is seasonal, which leaves room for what passes.
     max_seasonal_share: float = 0.5
