@@ -161,3 +161,10 @@ def test_points_that_do_not_suit_a_kernel_are_refused():
     for kernel, cause in (in_time(), "varies in time"), (Matern(3), "dim=3"), (Derivative(2, 2), "channels"):
         with pytest.raises(InputError, match=cause):
             kernel.matrix(places)
+
+
+def test_amplitudes_level_out_toward_their_mean():
+    term = Separable(White(), White("time"), n_knots=3)
+    term.log_amplitude.data.copy_(torch.tensor([0.0, 1.0, 5.0]))
+    term.level_out(0.5)
+    assert term.log_amplitude.tolist() == [1.0, 1.5, 3.5]

@@ -268,6 +268,12 @@ class Separable(Kernel):
         """Multiply the variance, in place."""
         self.log_variance.add_(math.log(factor))
 
+    @torch.no_grad()
+    def level_out(self, share: float = 1.0) -> None:
+        """Move the amplitudes that share of the way to their mean, in place."""
+        if self.log_amplitude is not None:
+            self.log_amplitude.lerp_(self.log_amplitude.mean(), share)
+
     def amplitude(self, points: Coordinates) -> Tensor:
         """√v · a at the points."""
         logs = self.log_variance / 2

@@ -101,9 +101,18 @@ class CandidateFitter:
         stage = Stage(name, self._passes(SETTINGS.passes), SETTINGS.adam_tol, final=True)
         return self.engine.descend(model, blocks or self._blocks(model), stage, rate_factor * LEARNING_RATE)
 
-    def _pruned(self, fit: Fit) -> Fit:
-        """Without the terms far below the noise, which cost as much as any and change nothing."""
+    def _spans_the_map(self, term: Separable) -> bool:
+        return (term.space.length or 0) > SETTINGS.spanning * self.geometry.extent
+
+    def _tidied(self, fit: Fit) -> Fit:
+        """Without the terms far below the noise, which cost as much as any and change nothing.
+
+        A term that spans a map carries each date's level under the clouds, where an uneven amplitude would bend it.
+        """
         model = fit.model
+        for term in model.kernel.terms():
+            if self.geometry.kind != "points" and self._spans_the_map(term):
+                term.level_out()
         kept = [
             term
             for term in model.kernel.terms()
@@ -112,7 +121,7 @@ class CandidateFitter:
         return Fit(model.with_terms(kept), fit.progress) if kept else fit
 
     def fit_kernels(self, model: SpaceTimeGP) -> Fit:
-        return self._pruned(self.train(model, "kernels"))
+        return self._tidied(self.train(model, "kernels"))
 
     def block_score(self, model: SpaceTimeGP, seed: int) -> float:
         """The log-likelihood a reading of blocks that no fit has seen."""
@@ -187,7 +196,7 @@ class CandidateFitter:
             return None
         passing = smooth_term(self.geometry, FINE, in_time(SETTINGS.passing_steps), SETTINGS.contrast)
         trial = trial.with_terms([*trial.kernel.terms(), passing])
-        return self._pruned(self.train(trial, "contrast", rate_factor=0.5))
+        return self._tidied(self.train(trial, "contrast", rate_factor=0.5))
 
     def rough_fill(self, model: SpaceTimeGP) -> Tensor:
         """(n, d) linear in time at the nodes that report, and kriged from those at the others."""
@@ -212,19 +221,20 @@ class CandidateFitter:
             smooth_term(geometry, FINE, Empirical(DETAIL, detail), 0.5),
             smooth_term(geometry, 5, Empirical(WHOLE, whole), 0.3),
         ]
-        return self._pruned(self.train(self._extended(model, more), "dates"))
+        return self._tidied(self.train(self._extended(model, more), "dates"))
 
     def blend(self, kernels: SpaceTimeGP, with_dates: SpaceTimeGP) -> SpaceTimeGP:
         """Half of each: the kernels as they were alone, and the terms that ``fit_dates`` added.
 
         A covariance between dates is scored on the pixels that it was learned from, so the likelihood lets it
-        crowd out the kernels, and it is then too sure of itself under a large cloud.
+        crowd out the kernels, and it is then too sure of itself under a large cloud. For the same reason, the
+        amplitudes go only half as far from their mean.
         """
         added = [term for term in with_dates.kernel.terms() if term.time.is_empirical]
         blended = with_dates.with_terms([*kernels.kernel.terms(), *added])
         for term in blended.kernel.terms():
-            spans_the_map = (term.space.length or 0) > self.geometry.extent / 3
-            if term.time.is_empirical or not spans_the_map:  # nothing else has a map's level
+            term.level_out(0.5)
+            if term.time.is_empirical or not self._spans_the_map(term):  # nothing else has a map's level
                 term.rescale(0.5)
         return blended
 
@@ -258,7 +268,7 @@ class CandidateFitter:
         is_network = self.geometry.kind == "points" and not any(map(kriging.knows_only_nodes, model.kernel.terms()))
         kernel = stationary_kernel(self.geometry, self.values) if is_network else model.kernel
         fit.model.kriging_kernel = copy.deepcopy(kernel).float()
-        return self._pruned(fit)
+        return self._tidied(fit)
 
     # The autoregression
 

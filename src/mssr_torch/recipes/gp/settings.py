@@ -11,6 +11,8 @@ class GPSettings:
     max_knots: int = 56
     #: Fewer maps than this get none: they would be learned by heart, and what lies under a large cloud be a guess.
     min_knot_dates: int = 20
+    #: A term whose range is above this share of the map's diagonal holds the level of whole maps.
+    spanning: float = 1 / 3
 
     # Training
     #: Adam's passes, over this many minibatches of blocks; fewer where the readings would be seen many times over.
