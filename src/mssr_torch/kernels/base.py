@@ -17,6 +17,8 @@ from mssr_torch.numerics.linalg import CHUNK
 MatrixProduct = Callable[[Tensor], Tensor]
 #: From (p, b) numbers of points, and (k,) rows i and j of those, to the (k, b) covariances of the pairs.
 PairLookup = Callable[[Tensor, Tensor, Tensor], Tensor]
+#: From a number n and a generator to (n, m) draws.
+Sampler = Callable[[int, torch.Generator | None], Tensor]
 
 
 class Kernel(nn.Module):
@@ -136,10 +138,14 @@ class Kernel(nn.Module):
         loadings = self.loadings(points)
         return square_root(self.matrix(points)) if loadings is None else loadings
 
+    def sampler(self, points: Coordinates) -> Sampler:
+        """A function that draws with this covariance, and has done the costly part once for all."""
+        root = self.root(points)
+        return lambda n, generator: torch.randn(n, root.shape[1], generator=generator, dtype=root.dtype) @ root.T
+
     def draw(self, points: Coordinates, n: int, generator: torch.Generator | None = None) -> Tensor:
         """(n, m) draws with this covariance."""
-        root = self.root(points)
-        return torch.randn(n, root.shape[1], generator=generator, dtype=root.dtype) @ root.T
+        return self.sampler(points)(n, generator)
 
     # Saving
 
@@ -317,10 +323,12 @@ class Separable(Kernel):
         date = Coordinates(time=torch.zeros(1, 1, dtype=torch.float64, device=self.unit.device))
         return self.time(date, date)[0]
 
-    def draw_series(self, places: Coordinates, dates: Coordinates, generator: torch.Generator | None) -> Tensor:
-        """(n, d) one draw at n dates and d places."""
+    def series_sampler(self, places: Coordinates, dates: Coordinates) -> Callable[[torch.Generator | None], Tensor]:
+        """A function that makes one (n, d) draw at n dates and d places."""
         in_time = self.time_root(dates)
-        return in_time @ self.space.draw(places, in_time.shape[1], generator) * self.amplitude(places)
+        in_space = self.space.sampler(places)
+        amplitude = self.amplitude(places)
+        return lambda generator: in_time @ in_space(in_time.shape[1], generator) * amplitude
 
     def arguments(self) -> dict[str, Any]:
         n_knots = 0 if self.log_amplitude is None else len(self.log_amplitude)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.errors import InputError
-from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup, stacked
+from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup, Sampler, stacked
 from mssr_torch.kernels.coordinates import Coordinates
 from mssr_torch.kernels.matern import FAR, Metric
 
@@ -106,12 +106,13 @@ class Coregionalisation(Kernel):
         plane = points.geometry.plane
         return partial(_kronecker_pairs, self.among_channels(), self.space.pair_lookup(plane.nodes), plane.size)
 
-    def draw(self, points: Coordinates, n: int, generator: torch.Generator | None = None) -> Tensor:
+    def sampler(self, points: Coordinates) -> Sampler:
         if points.geometry is None:
-            return super().draw(points, n, generator)
+            return super().sampler(points)
         channels = points.geometry.channels
-        maps = self.space.draw(points.geometry.plane.nodes, n * channels, generator)
-        return (self.mixing() @ maps.view(n, channels, -1)).flatten(1)
+        maps = self.space.sampler(points.geometry.plane.nodes)
+        mixing = self.mixing()
+        return lambda n, generator: (mixing @ maps(n * channels, generator).view(n, channels, -1)).flatten(1)
 
     def arguments(self) -> dict[str, Any]:
         return {"space": self.space.spec(), "n_channels": len(self.regression)}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.errors import InputError, check_number
-from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup
+from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup, Sampler
 from mssr_torch.kernels.circulant import Circulant
 from mssr_torch.kernels.coordinates import Axis, Coordinates, Geometry
 from mssr_torch.numerics import native
@@ -133,11 +133,11 @@ class Matern(Kernel):
         mapped = self.metric().double().T @ (positions - positions.mean(0)).T
         return partial(_pairs, mapped.to(self.dtype), *self.smoothness.sigmoid().tolist())
 
-    def draw(self, points: Coordinates, n: int, generator: torch.Generator | None = None) -> Tensor:
+    def sampler(self, points: Coordinates) -> Sampler:
         grid = self._grid(points)
         if grid is None or grid.size <= self.MAX_DENSE_DRAW:
-            return super().draw(points, n, generator)
-        return Circulant.for_drawing(grid, self.between, self.reach).draw(n, generator)
+            return super().sampler(points)
+        return Circulant.for_drawing(grid, self.between, self.reach).draw
 
     def arguments(self) -> dict[str, Any]:
         return {"dim": self.metric.dim, "axis": self.axis, "is_round": self.metric.is_round}

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup
+from mssr_torch.kernels.base import Kernel, MatrixProduct, PairLookup, Sampler
 from mssr_torch.kernels.coordinates import Coordinates
 
 
@@ -38,7 +38,7 @@ class White(Kernel):
     def _same_entries(self, entries: Tensor, i: Tensor, j: Tensor) -> Tensor:
         return (entries.index_select(0, i) == entries.index_select(0, j)).to(self.dtype)
 
-    def draw(self, points: Coordinates, n: int, generator: torch.Generator | None = None) -> Tensor:
+    def sampler(self, points: Coordinates) -> Sampler:
         if points.geometry is None:
-            return super().draw(points, n, generator)
-        return torch.randn(n, len(points), generator=generator, dtype=self.dtype)
+            return super().sampler(points)
+        return lambda n, generator: torch.randn(n, len(points), generator=generator, dtype=self.dtype)

@@ -8,7 +8,6 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from jinja2 import Environment
 from PIL import Image
 
@@ -41,6 +40,15 @@ _MEANINGS = {
 }
 
 
+def _image_summary(tag: str, png: bytes) -> Any:
+    """For TensorBoard. ``add_image`` takes pixels, and would spend a tenth of a second encoding them again."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    width, height = Image.open(io.BytesIO(png)).size
+    image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+    return Summary(value=[Summary.Value(tag=tag, image=image)])
+
+
 @dataclass
 class Report:
     title: str
@@ -63,7 +71,7 @@ class Report:
         for name, (_, png) in self.figures.items():
             with atomic(folder / "figures" / f"{name}.png") as path:
                 path.write_bytes(png)
-            board.add_image(f"figures/{name}", np.array(Image.open(io.BytesIO(png)).convert("RGB")), dataformats="HWC")
+            board.file_writer.add_summary(_image_summary(f"figures/{name}", png))
         for name, pairs in self.searches.items():
             for g, value in sorted(map(tuple, pairs)):
                 board.add_scalar(f"criterion/{name}", value, g)

@@ -16,6 +16,8 @@ class LeadSettings:
     cells: int = 1_000_000
     fewest_origins: int = 4
     most_origins: int = 32
+    #: Origins nearer to each other than this many dates make much the same errors.
+    spacing: int = 3
     #: Each is given this many dates, or half of a shorter record, and is scored on up to this many later ones.
     history: int = 32
     scored_dates: int = 16
@@ -43,7 +45,8 @@ def lead_spreads(model: SurfaceModel, source: Source, days: Tensor, step: float,
     sites = model.basis.contains(source.sites).nonzero()[:, 0]
     sites = sites[:: 1 + len(sites) // SETTINGS.scored_points]
     affordable = SETTINGS.cells // ((history + min(len(leads), SETTINGS.scored_dates)) * len(source.sites))
-    count = min(max(affordable, SETTINGS.fewest_origins), SETTINGS.most_origins)
+    distinct = (len(days) - history) // SETTINGS.spacing
+    count = max(min(affordable, distinct, SETTINGS.most_origins), SETTINGS.fewest_origins)
     origins = torch.linspace(history - 1, len(days) - 2, count).round().long().unique().tolist()
 
     n_bands = int(lead_band(leads).max()) + 1

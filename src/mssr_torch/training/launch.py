@@ -3,6 +3,7 @@
 The helpers run this module, not the user's script, so a fit can be started from a notebook or a test.
 """
 
+import gc
 import os
 import signal
 import subprocess
@@ -126,7 +127,10 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the launcher's to handle
     launcher = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    gc.disable()  # loading imports a million lasting objects, which need no search for garbage
     job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
+    gc.freeze()
+    gc.enable()
     print("ready", file=launcher, flush=True)
     with _joined(processes, meeting, n_threads):
         job(processes)

@@ -163,10 +163,13 @@ class ConjugateGradients:
             parts.append(found.variance.view(-1, len(some)))
         return torch.cat(parts, 1)
 
+    @cached_property
+    def _samplers(self) -> list[Callable[[torch.Generator | None], Tensor]]:
+        return [term.series_sampler(self.geometry.nodes, self.timeline.dates) for term in self.terms]
+
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """b and the noise, (n, d) each."""
-        draws = (term.draw_series(self.geometry.nodes, self.timeline.dates, generator) for term in self.terms)
-        effects = reduce(torch.add, draws)
+        effects = reduce(torch.add, (draw(generator) for draw in self._samplers))
         noise = self.noise if self.errors is None else self.noise + self.errors
         return effects, noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
 
