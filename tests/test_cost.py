@@ -65,6 +65,6 @@ def test_both_forms_of_ridge_leave_a_row_out_as_a_new_fit_would(width):
 
     generator = torch.Generator().manual_seed(0)
     features, targets = (torch.randn(20, size, generator=generator).double() for size in (width, 3))
-    errors = RidgeSystem([features], [False], targets, torch.tensor([0]))._solve(0.5)[1]
-    expected = targets[0].numpy() - Ridge(0.5).fit(features[1:], targets[1:]).predict(features[:1])
-    np.testing.assert_allclose(errors, expected, atol=1e-6)
+    left_out = RidgeSystem([features], [False], targets, torch.tensor([0])).left_out(0.5)
+    expected = Ridge(0.5).fit(features[1:], targets[1:]).predict(features[:1])
+    np.testing.assert_allclose(left_out, expected, atol=1e-6)

@@ -55,12 +55,15 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     date, node = (~values.isnan()).nonzero().T
     excess = torch.full_like(values, torch.nan)
     spread = torch.zeros_like(values)
-    for part in linalg.chunks(len(date), NEIGHBOURS):
+
+    def compare(part: slice) -> None:
         cell = (date[part], node[part])
         around = values[date[part, None], near[node[part]]]
         middle = around.nanmedian(1).values.where((~around.isnan()).sum(1) >= MIN_NEIGHBOURS, torch.nan)
         excess[cell] = values[cell] - middle
         spread[cell] = (around - middle[:, None]).abs().nanmedian(1).values
+
+    threads.each(compare, linalg.chunks(len(date), NEIGHBOURS), values)
     known = ~excess.isnan()
     if not known.any():
         return spikes
