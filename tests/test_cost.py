@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 from mssr_torch import SurfaceImputer
 from mssr_torch.models.features.ridge import RidgeSystem
-from mssr_torch.numerics import threads
+from mssr_torch.numerics import large, threads
 from mssr_torch.numerics.memo import reusing_the_last
 from mssr_torch.report import gallery
 
@@ -68,3 +68,13 @@ def test_both_forms_of_ridge_leave_a_row_out_as_a_new_fit_would(width):
     left_out = RidgeSystem([features], [False], targets, torch.tensor([0])).left_out(0.5)
     expected = Ridge(0.5).fit(features[1:], targets[1:]).predict(features[:1])
     np.testing.assert_allclose(left_out, expected, atol=1e-6)
+
+
+def test_a_large_matrix_is_built_and_factored_in_panels():
+    n = 2 * large.PANEL + 7
+    rows = torch.randn(n, 50, generator=torch.Generator().manual_seed(0)).double()
+    lower = torch.eye(n).double()
+    with threads.pooled(2), torch.no_grad():
+        large.add_gram(lower, rows)
+        factor = large.factored(lower)
+    torch.testing.assert_close(factor, torch.linalg.cholesky(rows @ rows.T + torch.eye(n)))

@@ -12,8 +12,9 @@ from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Empirical, Geometry, LowRank, Matern, Separable, Timeline, White
 from mssr_torch.models.autoregression import Autoregression, kalman, smoother
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import conjugate, local
+from mssr_torch.models.series import conjugate, local, preconditioner
 from mssr_torch.models.windows import windows
+from mssr_torch.numerics import threads
 
 NOISE, DATES = 0.02, 7
 GEOMETRIES = {
@@ -69,6 +70,17 @@ def test_conjugate_gradients_give_the_conditional_mean(name, monkeypatch):
     expected = conditional(dense, values.flatten(), NOISE)[0]
     torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
     assert solver.converged
+
+
+def test_the_preconditioner_is_the_same_in_parts(monkeypatch):
+    solver, _, values = problem(GEOMETRIES["plane"])
+    readings = values[solver.observed]
+    whole = solver._preconditioner(readings)
+    monkeypatch.setattr(preconditioner, "ROW_COST", 1e6)
+    del solver._preconditioner
+    with threads.pooled(2):
+        assert len(solver._preconditioner.factors) == 2
+        torch.testing.assert_close(solver._preconditioner(readings), whole, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["plane", "sphere", "points"])

@@ -9,7 +9,7 @@ and a term whose covariance is about Z M Zᵀ adds Rᵀ M R, times its correlati
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from mssr_torch.kernels import Separable, Timeline
 from mssr_torch.kernels.base import MatrixProduct
 from mssr_torch.models.series.local import Kriged, krige
 from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
-from mssr_torch.numerics import linalg
+from mssr_torch.numerics import linalg, threads
 
 # The broad maps are this many eigenfunctions of the kernels, found from this many nodes. A thorough Q needs half.
 BROAD_MAPS = 16
@@ -31,6 +31,8 @@ LANDMARKS = 200
 LASTING = 0.45
 # The coefficients are solved together in runs of dates with about this many in all.
 COUPLED = 512
+# The microseconds that a row of L takes in each iteration.
+ROW_COST = 0.05
 
 
 class BroadMaps(NamedTuple):
@@ -62,7 +64,9 @@ class Preconditioner:
         local = [term for term, own in zip(terms, loadings, strict=True) if own is None] or terms
         neighbourhoods = cells.earlier(timeline.has_history, is_thorough)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
-        self.factor = _sparse(kriged.weights.numpy(), kriged.readings.numpy(), len(self.cells))
+        n_parts = threads.available(kriged.weights, ROW_COST * len(self.cells))
+        parts = zip(kriged.weights.chunk(n_parts), kriged.readings.chunk(n_parts), strict=True)
+        self.factors = [_sparse(weights.numpy(), readings.numpy(), len(self.cells)) for weights, readings in parts]
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
         n_maps = BROAD_MAPS
@@ -98,7 +102,7 @@ class Preconditioner:
         rest = residual - fitted.view(-1).index_select(0, self.cells)
 
         # 2. The rest goes through Q, and the coefficients through the inverse of their covariance.
-        fine = torch.from_numpy(self.factor.T @ (self.factor @ rest.numpy()))
+        fine = reduce(Tensor.add_, threads.each(partial(_through, rest), self.factors, rest))
         solved = torch.cat([whitener @ broad[run].flatten() @ whitener for run, whitener in self.runs])
 
         # 3. The transpose of step 1, which keeps the whole symmetric.
@@ -106,6 +110,11 @@ class Preconditioner:
         broad = solved.view_as(broad) - linalg.times(self.inverse_root.mT, fine_maps @ self.maps)
         coefficients = linalg.times(self.inverse_root, broad)
         return fine + torch.from_numpy(self.weighted_maps @ coefficients.flatten().numpy())
+
+
+def _through(vector: Tensor, factor: csr_array) -> Tensor:
+    """Lᵀ L times the vector, for some rows of L."""
+    return torch.from_numpy(factor.T @ (factor @ vector.numpy()))
 
 
 def _sparse(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
