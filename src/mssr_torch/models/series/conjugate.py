@@ -21,7 +21,7 @@ MANY_READINGS = 5000
 LOOSER = 2.0
 MAX_ITERATIONS = 200
 # Variances of this many cells are found at a time, which bounds the memory.
-VARIANCE_CELLS = 2**19
+VARIANCE_CELLS = 2**18
 
 
 class ConjugateGradients:
