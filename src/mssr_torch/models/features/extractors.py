@@ -158,9 +158,8 @@ class CurveFeatures(Extractor):
         self.ranks = Ranks.among(summarise(versions["readings"]))
 
     def forward(self, surfaces: Recovered, blocks: Collection[str]) -> dict[str, Tensor]:
-        parts = [surfaces.take(rows) for rows in linalg.chunks(len(surfaces.smooth), self.basis.n_nodes, VALUES)] or [
-            surfaces
-        ]
+        chunks = linalg.chunks(len(surfaces.smooth), self.basis.n_nodes, VALUES)
+        parts = [surfaces.take(rows) for rows in chunks] or [surfaces]
         found = threads.each(lambda part: self._blocks(part, blocks), parts, surfaces.smooth)
         return {name: torch.cat([part[name] for part in found]) for name in found[0]}
 

@@ -50,12 +50,6 @@ class CrossFitted(LowRank):
         return super().loadings(points)
 
 
-def _score(model: SpaceTimeGP, batches: list[Blocks]) -> float:
-    """The log-likelihood a reading."""
-    total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
-    return total / sum(int(blocks.counts.sum()) for blocks in batches)
-
-
 @dataclass
 class CandidateFitter:
     """Fits candidates to (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
@@ -125,7 +119,9 @@ class CandidateFitter:
 
     def block_score(self, model: SpaceTimeGP, seed: int) -> float:
         """The log-likelihood a reading of blocks that no fit has seen."""
-        return _score(model, self._blocks(model, seed, SETTINGS.fewest_batches // 2))
+        batches = self._blocks(model, seed, SETTINGS.fewest_batches // 2)
+        total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
+        return total / sum(int(blocks.counts.sum()) for blocks in batches)
 
     @staticmethod
     def _extended(model: SpaceTimeGP, more: list[Separable]) -> SpaceTimeGP:
