@@ -1,8 +1,6 @@
 """The ``mssr`` command: Hydra's command line, with errors that fit on one line."""
 
 import argparse
-import atexit
-import gc
 import glob
 import os
 import re
@@ -18,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mssr_torch.errors import InputError, SettingError, WorkerError
+from mssr_torch.garbage import sparing_imports
 
 _GROUPS = ("task", "model", "data", "basis")
 _EXPECTED = (HydraException, OmegaConfBaseException, InputError, WorkerError, FloatingPointError, OSError)
@@ -34,8 +33,6 @@ _HYDRA_SETTINGS = (
     "hydra/job_logging=none",
     "hydra/hydra_logging=none",
 )
-# Imports make a million lasting objects. Searching them for garbage as often as usual takes a fifth of their time.
-_YOUNG_OBJECTS = 200_000
 OmegaConf.register_new_resolver("expanduser", lambda path: os.path.expanduser(str(path)), replace=True)
 
 
@@ -182,10 +179,5 @@ def _main() -> None:
 
 def main() -> None:
     """Run the command in ``sys.argv``."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(_YOUNG_OBJECTS, *thresholds[1:])
-    atexit.register(gc.freeze)  # or Python would search them all once more as it exits
-    try:
+    with sparing_imports():
         _main()
-    finally:
-        gc.set_threshold(*thresholds)

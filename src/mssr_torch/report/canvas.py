@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
-from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis
+from mssr_torch.report.panel import Panel, edges
 from mssr_torch.surfaces import Grid, Source, Surfaces
 
-GAP_COLOUR = "#d9dde3"
 MAX_SLICES = 4
 
 
@@ -46,43 +44,41 @@ class Canvas:
             return float(np.clip(np.ptp(self.axes[1]) / np.ptp(self.axes[0]), 0.5, 3))
         return 1.6 if len(self.axes) == 1 else 1.0
 
-    def field(self, axes: Axes, values: Tensor, **style: Any) -> Any:
+    def field(self, panel: Panel, values: Tensor, **style: Any) -> Any:
         """Draw (q,) values at ``points``, and return what a colour bar needs."""
-        return self.image(axes, self.grid.arrange(values.detach()).numpy(), **style)
+        return self.image(panel, self.grid.arrange(values.detach()).numpy(), **style)
 
-    def image(self, axes: Axes, array: np.ndarray, **style: Any) -> Any:
+    def image(self, panel: Panel, array: np.ndarray, **style: Any) -> Any:
         array = array.reshape([len(axis) for axis in self.axes])
-        self._frame(axes)
         if array.ndim == 1:
-            axes.plot(self.axes[0], array, ".-", markersize=2, linewidth=1)
-            axes.set_ylim(*_with_margin(style))
+            panel.show(edges(self.axes[0]), _with_margin(style))
+            panel.line(self.axes[0], array, markersize=2, linewidth=1)
             return None
         if array.ndim == 3:
-            return axes.imshow(self._slices(array), interpolation="nearest", aspect="auto", **style)
-        if self.grid.domain is not None:  # so that land does not look like a gap
-            outside = np.where(self.grid.domain.reshape(array.shape), np.nan, 0)
-            axes.pcolormesh(self.axes[1], self.axes[0], outside, shading="nearest", cmap="Greys", vmin=0, vmax=1)
-        return axes.pcolormesh(self.axes[1], self.axes[0], array, shading="nearest", **style)
+            array = self._slices(array)
+            x, y = np.arange(array.shape[1] + 1), -np.arange(array.shape[0] + 1)
+        else:
+            y, x = map(edges, self.axes)
+        panel.show(x, y)
+        domain = self.grid.domain
+        if len(self.axes) == 2 and domain is not None and not domain.all():  # so that land does not look like a gap
+            panel.cells(x, y, np.where(domain.reshape(array.shape), np.nan, 0), "Greys", 0, 1)
+        return panel.cells(x, y, array, **style)
 
-    def readings(self, axes: Axes, surface: Surfaces, **style: Any) -> Any:
+    def readings(self, panel: Panel, surface: Surfaces, **style: Any) -> Any:
         """Draw one surface's readings, and nothing between them."""
         if not self.scattered:
-            return self.image(axes, surface.to_images()[0].numpy(), **style)
+            return self.image(panel, surface.to_images()[0].numpy(), **style)
         points = self.basis.chart.wrap(surface.points).numpy()
         values = surface.values.numpy()
-        self._frame(axes)
         if points.shape[1] == 1:
-            axes.plot(points[:, 0], values, ".")
-            axes.set(xlim=self.axes[0][[0, -1]], ylim=_with_margin(style))
+            panel.show(self.axes[0], _with_margin(style))
+            panel.line(points[:, 0], values, linestyle="")
             return None
-        self.mesh(axes)
-        axes.set(xlim=self.axes[-1][[0, -1]], ylim=self.axes[-2][[0, -1]])
-        return axes.scatter(points[:, 0], points[:, 1], c=values, s=12, zorder=3, **style)
-
-    def mesh(self, axes: Axes, colour: str = "white") -> None:
-        """The edges of a triangle mesh, if the basis has one."""
+        panel.show(self.axes[-1], self.axes[-2])
         if isinstance(self.basis, MeshBasis) and self.basis.dim == 2:
-            axes.triplot(*self.basis.vertices.T, self.basis.cells, color=colour, linewidth=0.3)
+            panel.outlines(np.asarray(self.basis.vertices)[self.basis.cells])
+        return panel.dots(points[:, :2], values, **style)
 
     def _slices(self, volume: np.ndarray) -> np.ndarray:
         """Evenly spaced slices, two by two, with y up."""
@@ -90,11 +86,6 @@ class Canvas:
         chosen = volume[((np.arange(MAX_SLICES) + 0.5) * len(volume) / MAX_SLICES).astype(int)]
         tiles = np.pad(chosen, ((0, 0), (0, 1), (0, 1)), constant_values=np.nan)
         return np.block([[tiles[0], tiles[1]], [tiles[2], tiles[3]]])[:-1, :-1]
-
-    @staticmethod
-    def _frame(axes: Axes) -> None:
-        axes.set_axis_off()
-        axes.add_artist(Rectangle((0, 0), 1, 1, transform=axes.transAxes, color=GAP_COLOUR, linewidth=0, zorder=0))
 
 
 def colour_scale(values: Tensor, cmap: str = "viridis") -> dict[str, Any]:

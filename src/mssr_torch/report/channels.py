@@ -1,6 +1,7 @@
 """The figures of surfaces with several channels: colour as colour, and others side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +14,15 @@ from mssr_torch.data.channels import channel_of
 from mssr_torch.data.collection import Collection
 from mssr_torch.data.readers.channels import COLOURS
 from mssr_torch.report import pictures
-from mssr_torch.report.canvas import GAP_COLOUR, Canvas, colour_scale
+from mssr_torch.report.canvas import Canvas, colour_scale
 from mssr_torch.report.charts import plain
+from mssr_torch.report.panel import GAP_COLOUR, Panel
 from mssr_torch.surfaces import Surfaces
 
 MAX_CHANNELS = 6
+# In inches: the room under a panel for its colour bar with the numbers, and the bar's own height.
+BAR_ROOM = 0.3
+BAR = 0.06
 
 
 def n_shown(collection: Collection) -> int:
@@ -36,24 +41,30 @@ def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor
     if _is_colour(collection):
         return _in_colour(parts[0], {name: layer.unflatten(1, (3, -1)) for name, layer in layers.items()}, titles)
     canvases = [Canvas(part.source, basis.plane) for part in parts]
-    figure, panels = pictures.grid_of_panels(canvases[0], len(layers), len(titles) * len(parts), 2.0, 2)
-    figure.set_layout_engine("constrained")  # which makes room for a colour bar under each panel
+    figure, panels = pictures.grid_of_panels(canvases[0], len(layers), len(titles) * len(parts), 2.0, 2, below=BAR_ROOM)
     for c, (part, canvas) in enumerate(zip(parts, canvases, strict=True)):
         own = {name: layer[:, channel == c] for name, layer in layers.items()}
         scale = colour_scale(torch.cat([layer for name, layer in own.items() if name != pictures.UNCERTAINTY]))
         for row, (name, layer) in zip(panels, own.items(), strict=True):
             style = colour_scale(layer, "magma") | {"vmin": 0} if name == pictures.UNCERTAINTY else scale
             surfaces = Surfaces.at_sites(layer, part.source.sites, part.source.grid)
-            for j, axes in enumerate(row[c :: len(parts)]):
-                if (drawn := canvas.readings(axes, surfaces[j], **style)) is not None:
-                    figure.colorbar(
-                        drawn, cax=axes.inset_axes((0.1, -0.08, 0.8, 0.05)), location="bottom", ticks=MaxNLocator(3)
-                    ).ax.tick_params(labelsize=6)
-        for axes, title in zip(panels[0][c :: len(parts)], titles, strict=True):
-            axes.set_title(f"{plain(str(title))}\n{plain(str(part.about.variable))}", fontsize=8)
+            for j, panel in enumerate(row[c :: len(parts)]):
+                if (drawn := canvas.readings(panel, surfaces[j], **style)) is not None:
+                    _add_colour_bar(figure, drawn, panel)
+        for panel, title in zip(panels[0][c :: len(parts)], titles, strict=True):
+            panel.title(f"{plain(str(title))}\n{plain(str(part.about.variable))}", 8)
     for row, name in zip(panels, layers, strict=True):
-        pictures.name_row(row[0], name)
+        row[0].name_row(name)
     return figure
+
+
+def _add_colour_bar(figure: Figure, drawn: Any, above: Panel) -> None:
+    box = above.box
+    height = BAR / figure.get_figheight()
+    bar = figure.add_axes((box.x0 + 0.1 * box.width, box.y0 - 1.6 * height, 0.8 * box.width, height))
+    figure.colorbar(drawn, cax=bar, location="bottom", ticks=MaxNLocator(3))
+    bar.tick_params(labelsize=6)
+    bar.xaxis.get_offset_text().set(fontsize=6)
 
 
 def _in_colour(part: Collection, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:

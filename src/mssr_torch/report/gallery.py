@@ -208,7 +208,7 @@ def _add_basis(report: Report, canvas: Canvas) -> None:
     if canvas.basis.dim == 2:
         report.add("figure1_basis_function", "One of the basis functions", pictures.basis_function(canvas.basis))
         if isinstance(canvas.basis, MeshBasis):
-            report.add("mesh", "The mesh", pictures.mesh(canvas))
+            report.add("mesh", "The mesh", pictures.mesh(canvas.basis, canvas.aspect))
 
 
 def _recover(

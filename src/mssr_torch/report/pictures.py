@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from torch import Tensor
 
-from mssr_torch.basis import Basis
+from mssr_torch.basis import Basis, MeshBasis
 from mssr_torch.report.canvas import Canvas, colour_scale
 from mssr_torch.report.charts import plain
+from mssr_torch.report.panel import Panel
 from mssr_torch.surfaces import Surfaces
 
 UNCERTAINTY = "std"
@@ -24,29 +26,29 @@ RIGHT = 0.8  # for colour bars
 
 
 def grid_of_panels(
-    canvas: Canvas, rows: int, columns: int, height: float, title_lines: int, has_inner_titles: bool = False
-) -> tuple[Figure, Any]:
+    canvas: Canvas, rows: int, columns: int, height: float, title_lines: int, between: float = 0.0, below: float = 0.0
+) -> tuple[Figure, list[list[Panel]]]:
+    """With further room, in inches, ``between`` the rows and ``below`` each."""
     height = min(height, 10 / (columns * canvas.aspect))
     width = height * canvas.aspect
-    top = GAP + LINE * title_lines
-    between = top if has_inner_titles else GAP
+    row_step = height + below + between + GAP
     across = LEFT + columns * (width + GAP) - GAP + RIGHT
-    down = top + rows * (height + between) - between + GAP
+    down = GAP + LINE * title_lines + rows * row_step - between
     figure = Figure((across, down))
-    margins = {"left": LEFT / across, "right": 1 - RIGHT / across, "top": 1 - top / down, "bottom": GAP / down}
-    spacing = {"wspace": GAP / width, "hspace": between / height}
-    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing)
+
+    def panel(row: int, column: int) -> Panel:
+        left = LEFT + column * (width + GAP)
+        bottom = GAP + below + (rows - 1 - row) * row_step
+        return Panel(figure, Bbox.from_bounds(left / across, bottom / down, width / across, height / down))
+
+    return figure, [[panel(row, column) for column in range(columns)] for row in range(rows)]
 
 
-def name_row(first: Axes, name: str) -> None:
-    first.text(-0.04, 0.5, name, transform=first.transAxes, rotation=90, ha="right", va="center", fontsize=9)
-
-
-def _add_colour_bar(figure: Figure, drawn: Any, first: Axes, last: Axes) -> None:
+def _add_colour_bar(figure: Figure, drawn: Any, first: Panel, last: Panel) -> None:
     """To the right of the panels, beside the rows from that of ``first`` to that of ``last``."""
     across = figure.get_figwidth()
-    low = last.get_position().y0
-    height = first.get_position().y1 - low
+    low = last.box.y0
+    height = first.box.y1 - low
     bar = figure.add_axes((1 - (RIGHT - GAP) / across, low + 0.08 * height, 0.08 / across, 0.8 * height))
     figure.colorbar(drawn, cax=bar)
     bar.tick_params(labelsize=7)
@@ -63,17 +65,17 @@ def comparison(canvas: Canvas, layers: Mapping[str, Surfaces | Tensor], titles: 
     scale = colour_scale(torch.cat([v for name, v in values.items() if name != UNCERTAINTY]))
     for row, (name, layer) in zip(panels, layers.items(), strict=True):
         style = colour_scale(values[name], "magma") | {"vmin": 0} if name == UNCERTAINTY else scale
-        for j, axes in enumerate(row):
+        for j, panel in enumerate(row):
             drawn = (
-                canvas.readings(axes, layer[j], **style)
+                canvas.readings(panel, layer[j], **style)
                 if isinstance(layer, Surfaces)
-                else canvas.field(axes, layer[j], **style)
+                else canvas.field(panel, layer[j], **style)
             )
-        name_row(row[0], name)
+        row[0].name_row(name)
         if drawn is not None:
             _add_colour_bar(figure, drawn, row[0], row[0])
-    for axes, title in zip(panels[0], titles, strict=True):
-        axes.set_title("\n".join(map(plain, str(title).split("\n"))), fontsize=8, y=1, pad=3)
+    for panel, title in zip(panels[0], titles, strict=True):
+        panel.title("\n".join(map(plain, str(title).split("\n"))), 8)
     return figure
 
 
@@ -81,15 +83,13 @@ def tiles(canvas: Canvas, fields: Tensor, titles: Sequence[str]) -> Figure:
     """(k, q) fields on one colour scale."""
     columns = min(len(fields), max(2, round(10 / canvas.aspect**1.5)))
     rows = math.ceil(len(fields) / columns)
-    figure, panels = grid_of_panels(canvas, rows, columns, 1.0 if len(fields) > 6 else 2.2, 1, has_inner_titles=True)
+    figure, panels = grid_of_panels(canvas, rows, columns, 1.0 if len(fields) > 6 else 2.2, 1, between=LINE)
     scale = colour_scale(fields)
-    for axes, field, title in zip(panels.flat, fields, titles, strict=False):
-        drawn = canvas.field(axes, field, **scale)
-        axes.set_title(plain(title), fontsize=7, y=1, pad=2)
-    for axes in panels.flat[len(fields) :]:
-        axes.set_visible(False)
+    for panel, field, title in zip(chain(*panels), fields, titles, strict=False):
+        drawn = canvas.field(panel, field, **scale)
+        panel.title(plain(title), 7)
     if drawn is not None:
-        _add_colour_bar(figure, drawn, panels[0, 0], panels[-1, 0])
+        _add_colour_bar(figure, drawn, panels[0][0], panels[-1][0])
     return figure
 
 
@@ -114,9 +114,9 @@ def basis_function(basis: Basis) -> Figure:
     return figure
 
 
-def mesh(canvas: Canvas) -> Figure:
-    figure = Figure((3.4 * canvas.aspect, 3.4), layout="constrained")
-    canvas.mesh(figure.subplots(), "tab:blue")
+def mesh(basis: MeshBasis, aspect: float) -> Figure:
+    figure = Figure((3.4 * aspect, 3.4), layout="constrained")
+    figure.subplots().triplot(*basis.vertices.T, basis.cells, color="tab:blue", linewidth=0.3)
     return figure
 
 
