@@ -12,7 +12,7 @@ from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Empirical, Geometry, LowRank, Matern, Separable, Timeline, White
 from mssr_torch.models.autoregression import Autoregression, kalman, smoother
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import conjugate, local, preconditioner
+from mssr_torch.models.series import conjugate, local, lookups, preconditioner
 from mssr_torch.models.windows import windows
 from mssr_torch.numerics import threads
 
@@ -81,6 +81,8 @@ def test_the_preconditioner_is_the_same_in_parts(monkeypatch):
     with threads.pooled(2):
         assert len(solver._preconditioner.factors) == 2
         torch.testing.assert_close(solver._preconditioner(readings), whole, atol=1e-4, rtol=1e-4)
+    monkeypatch.setenv("MSSR_NATIVE", "0")
+    torch.testing.assert_close(solver._preconditioner(readings), whole, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["plane", "sphere", "points"])
@@ -92,12 +94,16 @@ def test_local_variances_lie_a_little_above_the_exact_ones(name):
     assert ratio.median() < 1.25
 
 
+@pytest.mark.parametrize("compiled", ["0", "1"])
+@pytest.mark.parametrize("by_offset", [True, False])
 @pytest.mark.parametrize("related", [True, False])
-def test_looking_covariances_up_gives_the_variances_of_computing_them(related, monkeypatch):
+def test_looking_covariances_up_gives_the_variances_of_computing_them(related, by_offset, compiled, monkeypatch):
+    monkeypatch.setenv("MSSR_NATIVE", compiled)
+    monkeypatch.setattr(lookups, "MAX_TABLES", 0 if by_offset else math.inf)
     solver, _, values = problem(GEOMETRIES["plane"])
     solver.timeline, found = solver.timeline if related else Timeline.unrelated(DATES), []
     for reads in (0, math.inf):
-        monkeypatch.setattr(local, "MIN_READS", reads)
+        monkeypatch.setattr(lookups, "MIN_READS", reads)
         found.append(solver.variance(torch.arange(values.shape[1])))
     torch.testing.assert_close(*found, atol=0, rtol=1e-3)
 

@@ -1,5 +1,6 @@
 """Series that are too large for one solve, and the compiled steps of kriging."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from mssr_torch import SurfaceImputer, Surfaces, limits
 from mssr_torch.kernels import Coregionalisation, Geometry, Matern, Separable, Timeline
-from mssr_torch.models.series import conjugate, local, tiles
+from mssr_torch.models.series import conjugate, lookups, tiles
 from mssr_torch.models.series.search import Search
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.surfaces import Times
@@ -60,7 +61,7 @@ def test_tiles_give_the_fill_of_one_solve_without_seams(name):
 
 
 def test_the_compiled_covariances_are_those_of_torch(monkeypatch):
-    monkeypatch.setattr(local, "MAX_TABLES", 0)
+    monkeypatch.setattr(lookups, "MIN_READS", math.inf)
     solver = conjugate.ConjugateGradients(*problem(GEOMETRIES["plane"])[0])
     found = []
     for compiled in "01":

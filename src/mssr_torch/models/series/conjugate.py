@@ -10,7 +10,7 @@ from torch import Tensor
 from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
 from mssr_torch.kernels.base import MatrixProduct
-from mssr_torch.models.series.local import krige
+from mssr_torch.models.series.local import kriging_variances
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.numerics import linalg, threads
 
@@ -20,8 +20,6 @@ TOLERANCE = 3e-3
 MANY_READINGS = 5000
 LOOSER = 2.0
 MAX_ITERATIONS = 200
-# Variances of this many cells are found at a time, which bounds the memory.
-VARIANCE_CELLS = 2**18
 
 
 class ConjugateGradients:
@@ -146,22 +144,14 @@ class ConjugateGradients:
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""
-        return self._variance(Cells(self.geometry, self.observed, errors=self.reading_errors), nodes)
+        cells = Cells(self.geometry, self.observed, errors=self.reading_errors)
+        return kriging_variances(self.terms, self.noise, cells, self.timeline, nodes)
 
     def variance_at(self, places: Coordinates) -> Tensor:
         """(n, q) likewise, at q places that are no nodes."""
-        return self._variance(
-            Cells(self.geometry, self.observed, places, self.reading_errors),
-            self.geometry.size + torch.arange(len(places)),
-        )
-
-    def _variance(self, cells: Cells, places: Tensor) -> Tensor:
-        parts = []
-        for some in places.split(max(1, VARIANCE_CELLS // self.timeline.size)):
-            neighbourhoods = cells.around(some, self.timeline.has_history)
-            found = krige(self.terms, self.noise, cells, self.timeline, neighbourhoods, with_weights=False)
-            parts.append(found.variance.view(-1, len(some)))
-        return torch.cat(parts, 1)
+        cells = Cells(self.geometry, self.observed, places, self.reading_errors)
+        numbers = self.geometry.size + torch.arange(len(places))
+        return kriging_variances(self.terms, self.noise, cells, self.timeline, numbers)
 
     @cached_property
     def _samplers(self) -> list[Callable[[torch.Generator | None], Tensor]]:

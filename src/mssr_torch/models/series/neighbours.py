@@ -31,6 +31,11 @@ class Neighbourhoods(NamedTuple):
     nodes: Tensor  # (p, n), likewise
     slots: list[tuple[int, int]]
 
+    @property
+    def n_pairs(self) -> int:
+        """Of nodes, within all the neighbourhoods."""
+        return self.nodes.numel() * (len(self.nodes) + 1) // 2
+
 
 class Cells:
     """The readings of an (n_dates, d) series, numbered by date and then by node.

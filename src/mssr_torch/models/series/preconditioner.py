@@ -17,11 +17,12 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from mssr_torch.basis import Rows
 from mssr_torch.kernels import Separable, Timeline
 from mssr_torch.kernels.base import MatrixProduct
 from mssr_torch.models.series.local import Kriged, krige
 from mssr_torch.models.series.neighbours import Cells, Neighbourhoods
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import linalg, native, threads
 
 # The broad maps are this many eigenfunctions of the kernels, found from this many nodes. A thorough Q needs half.
 BROAD_MAPS = 16
@@ -65,8 +66,7 @@ class Preconditioner:
         neighbourhoods = cells.earlier(timeline.has_history, is_thorough)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
         n_parts = threads.available(kriged.weights, ROW_COST * len(self.cells))
-        parts = zip(kriged.weights.chunk(n_parts), kriged.readings.chunk(n_parts), strict=True)
-        self.factors = [_sparse(weights.numpy(), readings.numpy(), len(self.cells)) for weights, readings in parts]
+        self.factors = list(map(Rows, kriged.readings.chunk(n_parts), kriged.weights.chunk(n_parts)))
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
         n_maps = BROAD_MAPS
@@ -112,8 +112,13 @@ class Preconditioner:
         return fine + torch.from_numpy(self.weighted_maps @ coefficients.flatten().numpy())
 
 
-def _through(vector: Tensor, factor: csr_array) -> Tensor:
+def _through(vector: Tensor, rows: Rows) -> Tensor:
     """Lᵀ L times the vector, for some rows of L."""
+    if native.available(vector):
+        sums = torch.zeros_like(vector)
+        native.call("add_through_rows", vector.dtype, *rows.nodes.shape, rows.weights, rows.nodes, vector, sums)
+        return sums
+    factor = _sparse(rows.weights.numpy(), rows.nodes.numpy(), len(vector))
     return torch.from_numpy(factor.T @ (factor @ vector.numpy()))
 
 

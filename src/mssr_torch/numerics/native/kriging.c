@@ -1,5 +1,5 @@
-// Tiny kriging systems, built and factored as L D Lᵀ, one in each lane of a vector.
-// `models/series/local.py` describes the arguments, and holds the same algebra in torch.
+// Tiny kriging systems, built and factored as L D Lᵀ, one in each lane of a vector; and the product with their weights.
+// The callers in `models/series` describe the arguments, and hold the same algebra in torch or SciPy.
 #include "vectors.h"
 
 INLINE vector load(const real *from, count lanes) {
@@ -7,6 +7,11 @@ INLINE vector load(const real *from, count lanes) {
     vector some = {0};
     memcpy(&some, from, lanes * sizeof(real));
     return some;
+}
+
+INLINE void store(real *to, vector some, count lanes) {
+    if (lanes == LANES) AT(to) = some;
+    else memcpy(to, &some, lanes * sizeof(real));
 }
 
 INLINE count start_of(count row) { return row * (row + 1) / 2; }
@@ -35,12 +40,12 @@ int last_innovations(count w, count n, const real *lower, const real *diagonals,
                 pivot[lane] = pivot[lane] < *least_pivot ? *least_pivot : pivot[lane];
             inverse[i] = 1 / pivot;
         }
-        memcpy(variances + first, &pivot, lanes * sizeof(real));
+        store(variances + first, pivot, lanes);
         if (!rows) continue;
         for (count k = 0; k < w; k++) work[k] = (vector){0} + (real)(k == w - 1);
         for (count k = w - 1; k >= 0; k--) {
             for (count j = 0; j < k; j++) work[j] -= factor[start_of(k) + j] * work[k];
-            memcpy(rows + k * n + first, work + k, lanes * sizeof(real));
+            store(rows + k * n + first, work[k], lanes);
         }
     }
     free(factor);
@@ -86,6 +91,59 @@ int add_products(count entries, count n, const count *rows, const real *space, c
         const real *s = space + pair[e] * n, *t = time + lag[e] * n;
         const real *a = amplitudes + first[e] * n, *b = amplitudes + second[e] * n;
         for (count i = 0; i < n; i++) out[i] += s[i] * t[i] * a[i] * b[i];
+    }
+    return 0;
+}
+
+INLINE void put_in_lane(vector *to, int lane, const real *from, count n_terms) {
+    for (count t = 0; t < n_terms; t++) ((real *)(to + t))[lane] = from[t];
+}
+
+// The same for several terms at once, which are looked up in tables. Returns 0; or 1 if memory ran out.
+int add_tabulated(count entries, count n, count p, count n_pairs, count n_lags, count d, count n_terms, count n_dates,
+                  const int32_t *dates, const int32_t *nodes, const count *pairs, const count *lags, const count *rows,
+                  const count *keys, const real *space_table, const real *amplitude_table, const real *time_table,
+                  real *lower) {
+    vector *space = (vector *)zeros((n_pairs + n_lags + p) * n_terms * LANES);
+    if (!space) return 1;
+    vector *time = space + n_pairs * n_terms, *amplitudes = time + n_lags * n_terms;
+    for (count first = 0; first < n; first += LANES) {
+        count lanes = least(LANES, n - first);
+        for (count a = 0; a < p; a++)
+            for (int lane = 0; lane < lanes; lane++)
+                put_in_lane(amplitudes + a * n_terms, lane, amplitude_table + nodes[a * n + first + lane] * n_terms, n_terms);
+        for (count k = 0; k < n_pairs; k++) {
+            count a = pairs[k], b = pairs[n_pairs + k];
+            for (int lane = 0; lane < lanes; lane++) {
+                count row = llabs(keys[nodes[a * n + first + lane]] + keys[d + nodes[b * n + first + lane]]);
+                put_in_lane(space + k * n_terms, lane, space_table + row * n_terms, n_terms);
+            }
+        }
+        for (count k = 0; k < n_lags; k++)
+            for (int lane = 0; lane < lanes; lane++) {
+                count row = dates[lags[k] * n + first + lane] * n_dates + dates[lags[n_lags + k] * n + first + lane];
+                put_in_lane(time + k * n_terms, lane, time_table + row * n_terms, n_terms);
+            }
+        for (count k = 0; k < n_pairs; k++)
+            for (count t = 0; t < n_terms; t++)
+                space[k * n_terms + t] *= amplitudes[pairs[k] * n_terms + t] * amplitudes[pairs[n_pairs + k] * n_terms + t];
+        for (count e = 0; e < entries; e++) {
+            const vector *s = space + rows[e] * n_terms, *u = time + rows[entries + e] * n_terms;
+            vector sum = load(lower + e * n + first, lanes);
+            for (count t = 0; t < n_terms; t++) sum += s[t] * u[t];
+            store(lower + e * n + first, sum, lanes);
+        }
+    }
+    free(space);
+    return 0;
+}
+
+// Adds LᵀL x to `sums`, where each of L's n rows has w entries. One sweep serves both products.
+int add_through_rows(count n, count w, const real *entries, const int32_t *columns, const real *x, real *sums) {
+    for (count i = 0; i < n; i++, entries += w, columns += w) {
+        real even = 0, odd = w % 2 ? entries[w - 1] * x[columns[w - 1]] : 0;  // two sums need not wait for each other
+        for (count j = 0; j + 1 < w; j += 2) even += entries[j] * x[columns[j]], odd += entries[j + 1] * x[columns[j + 1]];
+        for (count j = 0; j < w; j++) sums[columns[j]] += entries[j] * (even + odd);
     }
     return 0;
 }
