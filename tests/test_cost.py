@@ -1,20 +1,28 @@
 """What keeps small jobs quick: imports that wait, and work that is shared. No test here is timed."""
 
+import gc
 import subprocess
 import sys
 import threading
+import weakref
 
 import numpy as np
 import pytest
 import torch
-from simulate import families
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from simulate import families, on_sites
 from sklearn.linear_model import Ridge
 
-from mssr_torch import SurfaceImputer
+from mssr_torch import MixtureSSR, NodalBasisLayer, SurfaceClassifier, SurfaceImputer, Surfaces, garbage
+from mssr_torch.models.features import classifier, mixture_discriminant
 from mssr_torch.models.features.ridge import RidgeSystem
+from mssr_torch.models.mixture import posterior
+from mssr_torch.models.mixture.covariance import dense
 from mssr_torch.numerics import large, threads
 from mssr_torch.numerics.memo import reusing_the_last
-from mssr_torch.report import gallery
+from mssr_torch.report import gallery, pictures
+from mssr_torch.report.canvas import Canvas
+from mssr_torch.selection import budget
 
 WITHOUT_A_FIT = """
 import sys, numpy, mssr_torch
@@ -78,3 +86,108 @@ def test_a_large_matrix_is_built_and_factored_in_panels():
         large.add_gram(lower, rows)
         factor = large.factored(lower)
     torch.testing.assert_close(factor, torch.linalg.cholesky(rows @ rows.T + torch.eye(n)))
+
+
+def random_mixture(side, g):
+    torch.manual_seed(0)
+    model = MixtureSSR(NodalBasisLayer((side, side)), g).double()
+    model.means.normal_()
+    model.covariance.set_kernel(2.0, 0.5 + torch.rand(g, side**2))
+    return model
+
+
+def test_components_measure_complete_surfaces_together_as_they_do_one_by_one(monkeypatch):
+    model, surfaces = random_mixture(4, 5), on_sites(30, 6, missing=0)
+    together = model.joint_log_prob(surfaces)
+    monkeypatch.setattr(dense, "MAX_BATCHED", 0)
+    torch.testing.assert_close(together, model.joint_log_prob(surfaces))
+
+
+def test_warping_all_covariances_is_warping_each():
+    model = random_mixture(5, 3)
+    before = model.covariance.matrices.clone()
+    model.covariance.warp(model.means, 0.4)
+    slopes = [torch.tensor(slope.toarray()) for slope in model.basis.derivatives()]
+    for old, new, mean in zip(before, model.covariance.matrices, model.means, strict=True):
+        moved = sum(slope @ (old + mean.outer(mean)) @ slope.T for slope in slopes)
+        torch.testing.assert_close(new, old + 0.4 * moved * model.basis.correlation(5 / 3))
+
+
+@pytest.mark.parametrize("missing", [0.1, 0.7])
+def test_an_inexact_step_of_em_errs_by_less_than_other_data_would(missing, monkeypatch):
+    monkeypatch.setattr(dense, "MIN_SPARED_COST", 0)
+    exact, inexact, on_other_data = (random_mixture(5, 1) for _ in range(3))
+    inexact.covariance.is_exact = False
+    for model, seed in (exact, 0), (inexact, 0), (on_other_data, 1):
+        model.m_step(model.e_step(on_sites(4000, 5, missing, seed)))
+    torch.testing.assert_close(inexact.means, exact.means)
+    error, scatter = ((own.covariance.matrices - exact.covariance.matrices).norm() for own in (inexact, on_other_data))
+    assert 0 < error < scatter
+
+
+def test_a_fit_to_more_than_the_sample_fills_as_well_and_comes_back_exact(monkeypatch):
+    given, complete, _ = families(900)
+    whole = SurfaceImputer(n_components=3).fit(given)
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 400)
+    monkeypatch.setattr(dense, "MIN_SPARED_COST", 0)
+    large = SurfaceImputer(n_components=3).fit(given)
+    assert large.model_.covariance.is_exact
+    assert np.std(large.transform(given) - complete) < 1.03 * np.std(whole.transform(given) - complete)
+
+
+def test_a_likelihood_that_stops_at_the_sample_has_the_priors_of_all(monkeypatch):
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 200)
+    labels = (np.arange(1000) < 30).astype(int)
+    curves = np.random.default_rng(0).normal(size=(1000, 50)) + labels[:, None]
+    fitted = SurfaceClassifier().fit(curves, labels)
+    np.testing.assert_allclose(fitted.discriminant_.log_priors().exp(), [0.97, 0.03], atol=1e-4)
+
+
+@pytest.mark.parametrize("missing", [0, 0.5])
+def test_a_blank_margin_can_be_left_out_of_a_recovery(missing):
+    model, surfaces = random_mixture(14, 1), on_sites(20, 14, missing)
+    model.noise_variance.fill_(0.05)
+    model.covariance.set_kernel(2.0, torch.nn.functional.pad(torch.ones(1, 10, 10), (2,) * 4, value=1e-4).flatten(1))
+    design = model.design(surfaces)
+    assert classifier._without_quiet_sites(model, design).n_sites == 100
+    exact = posterior.coefficients(model, design, torch.ones(20, 1))
+    torch.testing.assert_close(classifier.recover(model, design), exact, atol=0.02, rtol=0)
+
+
+def test_polynomials_give_the_whitened_distances_even_after_further_learning(monkeypatch):
+    torch.manual_seed(0)
+    whiteners = torch.randn(6, 4, 4).tril(-1) + 2 * torch.eye(4)
+    parts = torch.zeros(4), torch.eye(4), torch.arange(6) // 3, torch.ones(6), torch.randn(6, 4), whiteners
+    points, found = torch.randn(700, 4), []
+    for many in 0, 100:
+        monkeypatch.setattr(mixture_discriminant, "MANY_COMPONENTS", many)
+        model = mixture_discriminant.MixtureDiscriminant(*(part.clone() for part in parts))
+        before = model(points)
+        model.partial_fit(points[:40], torch.arange(40) % 2)
+        found.append([before, model(points)])
+    torch.testing.assert_close(*found, atol=1e-3, rtol=0)
+
+
+def test_garbage_is_still_collected_while_imports_are_spared():
+    class Cycle:
+        def __init__(self):
+            self.itself = self
+
+    before = gc.get_threshold(), list(gc.callbacks)
+    with garbage.sparing_imports():
+        first = weakref.ref(Cycle())
+        kept = [[] for _ in range(3 * garbage.YOUNG_OBJECTS)]
+        assert kept and first() is None
+    assert (gc.get_threshold(), gc.callbacks) == before
+
+
+def test_a_panel_shows_an_image_upright_with_its_gap():
+    image = Surfaces.from_images(torch.tensor([[[1.0, 0.0], [0.0, torch.nan]]]))
+    canvas = Canvas(image, NodalBasisLayer((2, 2), bounds=((1, 2), (1, 2))))
+    figure, [[panel]] = pictures.grid_of_panels(canvas, 1, 1, 1.0, 0)
+    canvas.readings(panel, image, cmap="gray", vmin=0, vmax=1)
+    FigureCanvasAgg(figure).draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, 0]
+    x, y, width, height = panel.box.transformed(figure.transFigure).bounds
+    shown = [[pixels[int(y + up * height), int(x + right * width)] for right in (0.25, 0.75)] for up in (0.75, 0.25)]
+    assert shown == [[255, 0], [0, 0xD9]]

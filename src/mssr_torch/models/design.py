@@ -106,6 +106,18 @@ class Design(Prepared):
         values = self.values.gather(1, taken)
         return replace(self, values=values, site=site, counts=counts, _memos={})
 
+    def at_some_sites(self, kept: Tensor) -> "Design":
+        """The same surfaces with their readings at the (u,) ``kept`` sites alone."""
+        stays = nn.functional.pad(kept, (0, 1))[self.site]
+        counts = stays.sum(1)
+        present = torch.arange(max(1, int(counts.max())), device=counts.device) < counts[:, None]
+        renumbered = (kept.cumsum(0) - 1)[self.site[stays]]
+        site = torch.full_like(present, int(kept.sum()), dtype=torch.long).masked_scatter(present, renumbered)
+        values = self.values.new_zeros(len(self), present.shape[1])
+        values = values.masked_scatter(present, self.values.masked_select(stays))
+        rows = self.rows.take(nn.functional.pad(kept, (0, 1), value=True))
+        return Design(values, site, counts.expand(len(self)), rows, self.n_nodes, self.sites[kept])
+
     def pick(self, which: Tensor | slice) -> tuple[Tensor, Tensor]:
         """``values`` and ``site`` of some surfaces, without the padding that none of them needs."""
         width = max(1, int(self.counts[which].max()))

@@ -120,8 +120,10 @@ class Surfaces:
     ) -> "Surfaces":
         """Surfaces from (n, k) values, NaN where missing, at (u, dim) shared sites: each in turn, or (k,) ``site``."""
         present = ~values.isnan()
-        site = torch.arange(len(sites), device=values.device) if site is None else site
-        return cls.of_parts(sites, site.expand_as(values)[present], values[present], present.sum(1), grid)
+        row, column = present.nonzero(as_tuple=True)
+        return cls.of_parts(
+            sites, column.clone() if site is None else site[column], values[row, column], present.sum(1), grid
+        )
 
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":

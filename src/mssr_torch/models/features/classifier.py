@@ -12,9 +12,16 @@ from mssr_torch.models.features.kernel_ridge import KernelRidge
 from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant
 from mssr_torch.models.features.ridge import FeatureRidge
 from mssr_torch.models.mixture import MixtureSSR, posterior
+from mssr_torch.models.mixture.covariance import DenseCovariance
 from mssr_torch.numerics import linalg
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
+
+# A site is quiet, as a blank margin is, if its variance is below these shares of the noise and of the mean variance.
+QUIET_BESIDE_NOISE = 0.5
+QUIET_BESIDE_OTHERS = 0.01
+# Leaving such sites out pays where it spares this many readings a surface.
+MIN_SPARED = 20
 
 
 class FeatureClassifier(nn.Module):
@@ -112,7 +119,18 @@ def recover(model: MixtureSSR, surfaces: Surfaces | Design) -> Tensor:
     """(n, d) E[β + b | y] under a model of one component. A design may be of another basis on the same domain."""
     design = model.design(surfaces)
     design = design if design.n_nodes == model.basis.n_nodes else design.in_basis(model.basis)
-    return posterior.coefficients(model, design, design.values.new_ones(len(design), 1))
+    return posterior.coefficients(model, _without_quiet_sites(model, design), design.values.new_ones(len(design), 1))
+
+
+def _without_quiet_sites(model: MixtureSSR, design: Design) -> Design:
+    """Readings there say next to nothing of a surface, and a solve costs the cube of their number."""
+    if not isinstance(model.covariance, DenseCovariance):
+        return design
+    variances = model.covariance.matrix(0).diagonal()
+    limit = torch.minimum(QUIET_BESIDE_NOISE * model.noise_variance[0], QUIET_BESIDE_OTHERS * variances.mean())
+    is_quiet = design.rows.apply(variances)[:-1] < limit
+    is_worth_it = int(is_quiet.sum()) * design.width > MIN_SPARED * design.n_sites
+    return design.at_some_sites(~is_quiet) if is_worth_it else design
 
 
 def read(model: MixtureSSR, extractor: Extractor, surfaces: Surfaces | Design) -> Recovered:

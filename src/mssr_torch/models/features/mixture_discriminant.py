@@ -11,6 +11,9 @@ from mssr_torch.numerics import linalg, threads
 DEGREES_OF_FREEDOM = 10.0
 # Vectors at a time, which bounds the memory.
 ROWS = 2048
+# With more components than this, it pays to list the products of a vector's entries, for this many vectors at a time.
+MANY_COMPONENTS = 100
+EXPANDED_ROWS = 300
 
 
 def along_axes(features: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
@@ -36,6 +39,7 @@ class MixtureDiscriminant(nn.Module):
     means: Tensor
     whiteners: Tensor
     white_means: Tensor
+    polynomials: Tensor  # (g, terms), or empty until they are needed
 
     def __init__(
         self, centre: Tensor, axes: Tensor, groups: Tensor, counts: Tensor, means: Tensor, whiteners: Tensor
@@ -45,6 +49,7 @@ class MixtureDiscriminant(nn.Module):
         for name, value in (state | {"whiteners": whiteners}).items():
             self.register_buffer(name, value.contiguous())
         self.register_buffer("white_means", linalg.times(self.whiteners, self.means), persistent=False)
+        self.register_buffer("polynomials", means.new_empty(0), persistent=False)
 
     def spec(self) -> dict[str, Any]:
         return {name: value.cpu() for name, value in self.state_dict().items()}
@@ -53,15 +58,32 @@ class MixtureDiscriminant(nn.Module):
         """(n, p) along the axes."""
         return along_axes(features, self.centre, self.axes)
 
-    def _joint(self, points: Tensor) -> Tensor:
-        """(n, g) log weights and densities of (n, p) points, up to a constant."""
+    def _whitened_distances(self, points: Tensor) -> Tensor:
         p = points.shape[1]
 
         def distances(part: slice) -> Tensor:
             white = linalg.project(points, self.whiteners[part].flatten(0, 1)).view(len(points), -1, p)
             return torch.linalg.vector_norm(white - self.white_means[part], dim=2).square()
 
-        distance = torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
+        return torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
+
+    def _expanded_distances(self, points: Tensor) -> Tensor:
+        """The same as polynomials in the points. All components share their terms, and they need half the products."""
+        if not len(self.polynomials):
+            affine = torch.cat([self.whiteners, -self.white_means[..., None]], 2)
+            first, second = torch.triu_indices(affine.shape[2], affine.shape[2], device=affine.device)
+            self.polynomials = ((affine.mT @ affine)[:, first, second] * (1 + (first != second))).contiguous()
+
+        def distances(some: Tensor) -> Tensor:
+            factors = nn.functional.pad(some, (0, 1), value=1).T.contiguous()
+            return linalg.mixed(self.polynomials, torch.cat([own * factors[k:] for k, own in enumerate(factors)])).T
+
+        return torch.cat(threads.each(distances, points.split(EXPANDED_ROWS), points)).clamp(min=0)
+
+    def _joint(self, points: Tensor) -> Tensor:
+        """(n, g) log weights and densities of (n, p) points, up to a constant."""
+        p = points.shape[1]
+        distance = (self._expanded_distances if len(self.means) > MANY_COMPONENTS else self._whitened_distances)(points)
         log_det = -linalg.log_determinant(self.whiteners)
         return self.counts.double().log() - 0.5 * (student_misfit(distance.double(), p, DEGREES_OF_FREEDOM) + log_det)
 
@@ -86,3 +108,4 @@ class MixtureDiscriminant(nn.Module):
             self.counts[i] = count
             self.means[i] = self.means[i] + shift
         self.white_means = linalg.times(self.whiteners, self.means)
+        self.polynomials = self.means.new_empty(0)

@@ -114,7 +114,7 @@ int solve_systems(count n, count width, count side, count k, count n_extra, coun
             for (count i = 0; i < m; i++)
                 for (count a = i * k; a < (i + 1) * k; a++) solutions[job * side + p.nodes[a]] += p.weights[a] * x[i];
         }
-        if (inverses) add_inverse(w, p, weights[job], inverses);
+        if (inverses && weights[job]) add_inverse(w, p, weights[job], inverses);
     }
     free(x), free(p.nodes), free(p.weights), free(p.spare);
     return failed != 0;

@@ -24,6 +24,7 @@ from mssr_torch.selection.holdout import thin
 from mssr_torch.selection.stacking import sparing_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
+from mssr_torch.training.engine import Fit
 
 # Where features lead, it is tuned on surfaces thinned to this share of the points, or to this many.
 SPARSE_SHARE = 1 / 12
@@ -118,6 +119,16 @@ class LikelihoodRecipe(LearnedRecipe):
             self.calibration |= scorer.calibrate(model)
         ordinary = self.engine.batches(self.sample[held], self.labels[held], model) if is_blind else scorer.data
         self.calibration["outliers"] = outliers.calibrate(model, ordinary)
+
+    def fit_all(self, of_sample: Fit, data: Batches) -> Fit:
+        """Where the features lead, the sample has taught it enough, but for the classes' shares."""
+        if not self.features_lead or not is_auto(self.settings.tol):
+            return super().fit_all(of_sample, data)
+        model = of_sample.model
+        counts = torch.bincount(data.labels[data.labels >= 0]).to(model.weights)
+        in_sample = torch.zeros_like(counts).index_add_(0, model.groups, model.weights)
+        model.weights *= (counts / counts.sum() / in_sample)[model.groups]
+        return of_sample
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
         step = max(1, data.n_surfaces // SCORED_SURFACES) if self.budget.is_low_effort else 1

@@ -16,7 +16,7 @@ from mssr_torch.recipes.domain import NodeRule
 from mssr_torch.recipes.learned import visits
 from mssr_torch.recipes.learned.clustering import cluster
 from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
-from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
+from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.regimes import settled
 from mssr_torch.recipes.learned.scorers import Scorer
 from mssr_torch.recipes.learned.structures import STRUCTURES
@@ -37,6 +37,8 @@ ASSIGNED_TOL = 0.1
 # Below this share of the points, recovered surfaces show too little of their components, and EM adds some iterations.
 SPARSE = 0.3
 SPARSE_ITERATIONS = 2
+# Of more surfaces than the sample holds, this many state the likelihood, unless each needs its cluster.
+SCORED_OF_MANY = 5000
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -68,6 +70,8 @@ class LearnedRecipe(MixtureRecipe):
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
         if clustering and visits.suits_clusters(self, blank, sample):
             return self._cluster_visits(blank, sample, labels, rest)
+        # With more surfaces than the sample holds, their own noise is small enough to leave room for a short cut.
+        learned_part(blank).is_exact = rest is None or not is_auto(self.settings.tol)
         with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
             plan, start, hierarchy, several = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
@@ -87,10 +91,16 @@ class LearnedRecipe(MixtureRecipe):
         if rest is not None:
             engine.cache.clear()
             with engine.agenda.part("fitting all the surfaces", 1.0, 2):
-                fits = [self._fit_all(fits[0], rest)]
+                fits = [self.fit_all(fits[0], rest)]
         self._record(plan, hierarchy, base, len(fits))
         model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
+        learned_part(model).is_exact = True
         return Fit(model, fits[-1].progress), hierarchy.data
+
+    def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
+        is_large = data.n_surfaces > self.budget.sample_size(self.problem.source)
+        step = data.n_surfaces // SCORED_OF_MANY if is_large and self.problem.goal != "cluster" else 1
+        return super().summarise(model, data.every(max(1, step)))
 
     def _cluster_visits(
         self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None
@@ -99,9 +109,9 @@ class LearnedRecipe(MixtureRecipe):
         fit = visits.cluster(self, hierarchy)
         self.calibration["outliers"] = outliers.calibrate(fit.model, hierarchy.data)
         self.choices |= {"kernel_range": hierarchy.kernel.length, "shrinkage": float(fit.model.covariance.strength)}
-        return fit if rest is None else self._fit_all(fit, rest), hierarchy.data
+        return fit if rest is None else self.fit_all(fit, rest), hierarchy.data
 
-    def _fit_all(self, of_sample: Fit, data: Batches) -> Fit:
+    def fit_all(self, of_sample: Fit, data: Batches) -> Fit:
         """The sample's fit is close to the end and these passes are slow, so there is one, unless ``tol`` is set."""
         model = of_sample.model
         assignment = None

@@ -1,6 +1,7 @@
 """A full d×d covariance for each component, for up to about a thousand nodes."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from mssr_torch.models.mixture.covariance.solvers import (
     ObservedSolver,
     Solver,
     at_readings,
+    measure_shared,
     solver_for,
 )
 from mssr_torch.models.statistics import Statistics, student_misfit
@@ -39,6 +41,14 @@ RANKING_FREEDOM = 8.0
 DELICATE = 3e4
 # Of a learned noise variance, where the data's is one.
 MIN_NOISE = 1e-4
+# SᵀK⁻¹S is two thirds of an E-step's work, and depends only on where the readings lie. So an inexact step takes it
+# from one surface in this many, as long as that leaves this many. Where a surface takes fewer microseconds than this,
+# little would be saved, and sparse ones would be filled a percent worse.
+ONE_IN = 8
+MIN_INVERTED = 16
+MIN_SPARED_COST = 10.0
+# Up to this many nodes and points, a solver for each component would take longer to set up than to run.
+MAX_BATCHED = 100
 
 
 class DenseCovariance(LearnedCovariance):
@@ -97,11 +107,15 @@ class DenseCovariance(LearnedCovariance):
         plane = self.basis.plane
         repeats = max(1, self.basis.n_channels)  # all channels move together
         slopes = [torch.tensor(slope.toarray()).to(self.matrices).to_sparse() for slope in self.basis.derivatives()]
+        d = self.basis.n_nodes
         taper = plane.correlation(plane.n_nodes ** (1 / plane.dim) / 3).to(self.matrices).repeat(repeats, repeats)
-        for matrix, mean in zip(self.matrices, means, strict=True):
-            second = matrix + torch.outer(mean, mean)
-            added = torch.stack([slope @ (slope @ second).T.contiguous() for slope in slopes]).sum(0) * taper
-            matrix += amount / 2 * (added + added.T)
+
+        def add(part: slice) -> None:
+            second = torch.baddbmm(self.matrices[part], means[part, :, None], means[part, None])
+            added = reduce(Tensor.add_, (_between(slope, second) for slope in slopes)) * taper
+            self.matrices[part] += amount / 2 * (added + added.mT)
+
+        threads.each(add, linalg.chunks(len(means), d * d, linalg.CHUNK // 8), means)
 
     @property
     def n_parameters(self) -> int:
@@ -148,12 +162,19 @@ class DenseCovariance(LearnedCovariance):
         """Where the matrices can be read as they are, one call to the kernel serves all components."""
         matrices = self.matrices[chosen]
         noise = components.noise[chosen]
-        if solver_for(design) is not ObservedSolver or linalg.solving_type(matrices, noise) != matrices.dtype:
+        means = components.means[chosen]
+        is_conditioned = linalg.solving_type(matrices, noise) == matrices.dtype
+        if is_conditioned and design.shared and design.n_sites and max(design.width, design.n_nodes) <= MAX_BATCHED:
+            parts = linalg.chunks(len(means), design.width * (len(design) + design.n_nodes))
+            found = [measure_shared(design, means[part], matrices[part], noise[part]) for part in parts]
+            distance, log_det = (torch.cat(own, 1).where(wanted, 0) for own in zip(*found, strict=True))
+            return distance, log_det
+        if not is_conditioned or solver_for(design) is not ObservedSolver:
             return super()._measure_where(design, components, chosen, wanted)
-        systems = at_readings(design, components.means[chosen], matrices, noise)
+        systems = at_readings(design, means, matrices, noise)
         pairs = wanted.T.nonzero()
-        parts = pairs.chunk(threads.available(wanted, len(pairs) * system_cost(design.width)))
-        solved = threads.each(lambda part: torch.stack(systems.solve(part[:, 1], part[:, 0])[:2]), parts, wanted)
+        shares = pairs.chunk(threads.available(wanted, len(pairs) * system_cost(design.width)))
+        solved = threads.each(lambda own: torch.stack(systems.solve(own[:, 1], own[:, 0])[:2]), shares, wanted)
         both = wanted.new_zeros(2, *wanted.shape, dtype=torch.float64)
         both[:, pairs[:, 1], pairs[:, 0]] = torch.cat(solved, 1)
         return both[0], both[1]
@@ -205,7 +226,9 @@ class DenseCovariance(LearnedCovariance):
     def accumulate(
         self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        distance, log_det, score, information = self._solver(design, components, i).solve(which, share)
+        is_exact = self.is_exact or self.cost(design.width, design.n_sites) < MIN_SPARED_COST
+        inverted = share if is_exact else _on_fewer(share)
+        distance, log_det, score, information = self._solver(design, components, i).solve(which, inverted)
         assert information is not None
         weighted = score * share.to(score.dtype)[:, None]
         curvature = torch.addmm(information, weighted.T, score, beta=-1)
@@ -267,3 +290,18 @@ class DenseCovariance(LearnedCovariance):
             components.noise.copy_(noise.clamp(min=MIN_NOISE))
         for members, factor in zip(self.sharing(), vector.view(-1, *self.matrices.shape[1:]).double(), strict=True):
             self.matrices[members] = (factor @ factor.T).to(self.matrices.dtype)
+
+
+def _on_fewer(share: Tensor) -> Tensor:
+    """(k,) weights with the same sum, of which most are zero."""
+    step = max(1, min(ONE_IN, len(share) // MIN_INVERTED))
+    kept = torch.zeros_like(share)
+    kept[::step] = share[::step]
+    return kept * (share.sum() / kept.sum())
+
+
+def _between(sparse: Tensor, matrices: Tensor) -> Tensor:
+    """D M Dᵀ for a sparse (d, d) D and each of (g, d, d) symmetric M."""
+    g, d, _ = matrices.shape
+    once = (sparse @ matrices.permute(2, 0, 1).reshape(d, -1)).view(d, g, d)
+    return (sparse @ once.permute(2, 1, 0).reshape(d, -1)).view(d, g, d).transpose(0, 1)

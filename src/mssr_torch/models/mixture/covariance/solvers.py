@@ -86,6 +86,17 @@ def at_readings(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) 
     )
 
 
+def measure_shared(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, g) rᵀK⁻¹r and log |K| under g components at once, for surfaces that all have the same points."""
+    rows = design.rows.take(design.site[0])
+    between = rows.apply(rows.apply(matrices).mT.contiguous())
+    between.diagonal(dim1=1, dim2=2).add_(noise[:, None])
+    whiteners = linalg.whitener(between)
+    white = (design.values - rows.apply(means)[:, None]) @ whiteners.mT
+    log_det = -linalg.log_determinant(whiteners)
+    return torch.linalg.vector_norm(white, dim=2).T.double().square(), log_det.expand(len(design), -1)
+
+
 class ObservedSolver(Solver):
     """One m×m system a surface."""
 
