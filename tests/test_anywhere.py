@@ -314,6 +314,10 @@ def test_patterns_that_explain_everything_still_reach_new_and_silent_stations():
     silent = imputer.transform(given)[:, :5]
     np.testing.assert_allclose(silent, imputer.predict_at(given, np.c_[lon, lat][:5] + 1e-3), atol=0.1)
     assert rmse(silent, truth[:, :5]) < 0.25 * truth.std()
+    imputer.save("model.ckpt")
+    loaded = mssr_torch.load("model.ckpt")
+    assert loaded.model_.anomaly_kernel is not None
+    np.testing.assert_allclose(loaded.transform(given)[:, :5], silent, atol=1e-4)
 
 
 def test_a_date_may_show_the_mean_map_more_or_less_strongly(monkeypatch):

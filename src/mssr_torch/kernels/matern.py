@@ -16,6 +16,8 @@ from mssr_torch.numerics import native
 
 # Beyond this many ranges the kernel is zero to float32.
 FAR = 18.0
+# The finest range to start from, in node spacings: about the least that neighbouring nodes can show.
+FINE = 1.2
 
 
 class Metric(nn.Module):

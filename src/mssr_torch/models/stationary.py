@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mssr_torch.kernels import Constant, Coordinates, Coregionalisation, Geometry, Kernel, Matern, Separable, Sum, White
 from mssr_torch.kernels.base import within_a_date
+from mssr_torch.kernels.matern import FINE
 from mssr_torch.numerics import linalg
 
 # The likelihood is that of this many blocks, each a reading and the nearest of the same surface.
@@ -12,8 +13,6 @@ N_BLOCKS = 160
 BLOCK_SIZE = 24
 # The kernel has about a dozen parameters, which L-BFGS settles within this many steps.
 N_STEPS = 20
-# Where the near kernel's range starts, in spacings: about the least that neighbouring stations can show.
-NEAR = 1.2
 # The weight, in nats a reading, of a penalty that keeps parameters finite where the readings leave them free.
 PENALTY = 2e-4
 
@@ -25,7 +24,7 @@ def stationary_kernel(geometry: Geometry, values: Tensor) -> Kernel:
 
     It is in float64, and fitted to (n, d) standardised values with NaN in the gaps.
     """
-    spaces = Matern(geometry.dim, NEAR), Matern(geometry.dim, geometry.extent / 3), White(), Constant()
+    spaces = Matern(geometry.dim, FINE), Matern(geometry.dim, geometry.extent / 3), White(), Constant()
     variances = 0.2, 0.4, 0.05, 0.3
     if geometry.channels > 1:
         spaces = tuple(Coregionalisation(space, geometry.channels) for space in spaces)  # type: ignore[assignment]

@@ -15,6 +15,8 @@ from mssr_torch.models.design import Prepared
 class BlockSettings:
     #: A block's cost grows with the cube of its cells, and beyond this many, more blocks teach more than larger ones.
     cells: int = 120
+    #: Kernels in space cost the square of the places, which would be most of the work on a lone date.
+    places: int = 60
     #: A block is a few dates at the same few nodes. Minibatches differ in how many dates, to serve both axes.
     dates: tuple[int, ...] = (3, 6, 10, 15)
     #: Blocks in a minibatch: enough to hide the cost of a step in Python.
@@ -100,7 +102,7 @@ class BlockSampler:
         return [self._minibatch(min(len(self.values), n_dates)) for n_dates in sizes]
 
     def _minibatch(self, n_dates: int) -> Blocks:
-        n_places = min(len(self.places_read), SETTINGS.cells // (n_dates * self.n_channels))
+        n_places = min(len(self.places_read), SETTINGS.places, SETTINGS.cells // (n_dates * self.n_channels))
         date, node = np.divmod(self.rng.choice(self.readings, SETTINGS.blocks), self.geometry.size)
         place = node % self.geometry.plane.size
         nodes, is_new_node = self._places_around(date, place, n_places)

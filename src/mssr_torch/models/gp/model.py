@@ -35,6 +35,7 @@ MAX_WINDOW = 512
 MAX_EMPIRICAL_WINDOW = 160
 # The default kernel's lasting terms start as they would for a record of this many dates.
 USUAL_DATES = 32
+_KRIGING_KERNELS = "kriging_kernel", "anomaly_kernel"
 
 
 class SpaceTimeGP(SeriesModel, GradientModel):
@@ -54,6 +55,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     Attributes:
         log_noise: the logarithm of the noise variance above its floor.
         kriging_kernel: if given, it weighs the nodes around a new place. Low-rank terms know only the nodes.
+        anomaly_kernel: if given too, it weighs what the nodes have beyond their means, which is smoother.
         read: (d,) the nodes that it has learned from.
         has_wild_dates: whether a date that stands far from the others gets a variance of its own.
         seasonal_share: under an empirical kernel, how far each pixel follows its own seasons on an empty date.
@@ -93,6 +95,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         super().__init__(basis, geometry or geometry_of(basis, geographic), step, periods)
         self.kernel = Sum([kernel or _default_kernel(self.geometry)])
         self.kriging_kernel: Kernel | None = None
+        self.anomaly_kernel: Kernel | None = None
         self.log_noise = nn.Parameter(torch.zeros(()))
         self.register_buffer("read", torch.zeros(basis.n_nodes, dtype=torch.bool))
         self.set_noise(FIRST_NOISE)
@@ -240,7 +243,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     def outline(self) -> dict[str, Any]:
         options = {"has_wild_dates": self.has_wild_dates, "seasonal_share": self.seasonal_share}
-        kriging = {} if self.kriging_kernel is None else {"kriging_kernel": self.kriging_kernel.spec()}
+        kriging = {name: own.spec() for name in _KRIGING_KERNELS if (own := getattr(self, name)) is not None}
         return super().outline() | {"kernel": self.kernel.spec()} | options | kriging
 
     @classmethod
@@ -253,8 +256,9 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         model.set_seasons(seasons, torch.zeros(len(seasons), basis.n_nodes))
         model.has_wild_dates = outline.get("has_wild_dates", False)
         model.seasonal_share = outline.get("seasonal_share", 0.0)
-        if "kriging_kernel" in outline:
-            model.kriging_kernel = Kernel.from_spec(outline["kriging_kernel"])
+        for name in _KRIGING_KERNELS:
+            if name in outline:
+                setattr(model, name, Kernel.from_spec(outline[name]))
         return model._as_outlined(outline)
 
 

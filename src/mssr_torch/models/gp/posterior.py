@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Rows
-from mssr_torch.kernels import Coordinates
+from mssr_torch.kernels import Coordinates, Kernel
 from mssr_torch.kernels.layout import positions_in
 from mssr_torch.models import kriging
 from mssr_torch.models.design import ON_NODE
+from mssr_torch.models.posterior import Moments
 from mssr_torch.models.series.conjugate import ConjugateGradients
 from mssr_torch.models.series.posterior import NodePosterior, SeriesPosterior
 from mssr_torch.models.windows import Window
@@ -39,7 +40,22 @@ class GPPosterior(SeriesPosterior):
         return ~(found.on_node & self._known()[found.node])
 
     def kriging(self, points: Tensor) -> tuple[Tensor, Rows]:
-        return self.model.basis.positions(), self._rows(points.cpu())
+        return self.model.basis.positions(), self._rows_under(self.model.kriging_kernel, points.cpu())
+
+    def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
+        mean, variance = super().moments(points, with_variance, noise)
+        return Moments(mean + self._level_shift(points), variance)
+
+    def draws(self, points: Tensor, n_draws: int, generator: torch.Generator | None, noise: bool = True) -> Tensor:
+        return super().draws(points, n_draws, generator, noise) + self._level_shift(points)
+
+    @torch.no_grad()
+    def _level_shift(self, points: Tensor) -> Tensor | float:
+        """(q,) what it adds to krige the nodes' means by their own weights, and not by those of the anomalies."""
+        if self.model.anomaly_kernel is None:
+            return 0.0
+        means = self.model.means[0]
+        return self.kriging(points)[1].apply(means) - self._rows(points.cpu()).apply(means)
 
     def _locate(self, points: Tensor) -> Located:
         rows, inside = self.model.basis.locate(points)
@@ -78,6 +94,9 @@ class GPPosterior(SeriesPosterior):
         return Coordinates(position, channel=channel, nodes=rows, knots=knots)
 
     def _rows(self, points: Tensor) -> Rows:
+        return self._rows_under(self.model.anomaly_kernel or self.model.kriging_kernel, points)
+
+    def _rows_under(self, kernel: Kernel | None, points: Tensor) -> Rows:
         geometry = self.model.geometry
         found = self._locate(points)
         is_kriged = ~found.on_node if geometry.kind == "points" else ~found.inside
@@ -89,7 +108,7 @@ class GPPosterior(SeriesPosterior):
 
         # Low-rank maps are unknown at a new place. The nearest node's stand in until there are weights.
         nearest = Rows(neighbours[:, :1], torch.ones(len(neighbours), 1, dtype=torch.float64))
-        terms = (self.model.kriging_kernel or self.model.kernel).terms()
+        terms = (kernel or self.model.kernel).terms()
         terms = [term for term in terms if not kriging.knows_only_nodes(term)] or terms
         kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, self._places(points[is_kriged], nearest))
 

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from mssr_torch.kernels import Geometry, Kernel, Matern, Separable, White
+from mssr_torch.kernels.matern import FINE
 
-# The finest range, in node spacings: about the least that neighbouring nodes can show.
-FINE = 1.2
 # How many readings a node's mean must have to count as much as its surroundings'.
 MEAN_STRENGTH = 20
 

@@ -13,13 +13,14 @@ from mssr_torch.basis import Rows
 from mssr_torch.errors import is_auto
 from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
+from mssr_torch.kernels.matern import FINE
 from mssr_torch.models import kriging
 from mssr_torch.models.autoregression import Autoregression
 from mssr_torch.models.autoregression.model import MOMENTUM_PATTERNS, NODES_A_PATTERN
 from mssr_torch.models.autoregression.smoother import by_step, step_numbers
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.gp.blocks import Blocks, BlockSampler
-from mssr_torch.models.gp.start import FINE, MEAN_STRENGTH, in_time, smooth_term
+from mssr_torch.models.gp.start import MEAN_STRENGTH, in_time, smooth_term
 from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.profiles.folding import Folding
 from mssr_torch.models.series import SeriesModel
@@ -48,6 +49,12 @@ class CrossFitted(LowRank):
             nodes = points.nodes.nodes + points.fold[..., None] * (len(self.maps) // SETTINGS.folds)
             points = replace(points, nodes=Rows(nodes, points.nodes.weights))
         return super().loadings(points)
+
+
+def block_score(model: SpaceTimeGP, batches: list[Blocks]) -> float:
+    """The log-likelihood a reading."""
+    total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
+    return total / sum(int(blocks.counts.sum()) for blocks in batches)
 
 
 @dataclass
@@ -117,11 +124,9 @@ class CandidateFitter:
     def fit_kernels(self, model: SpaceTimeGP) -> Fit:
         return self._tidied(self.train(model, "kernels"))
 
-    def block_score(self, model: SpaceTimeGP, seed: int) -> float:
-        """The log-likelihood a reading of blocks that no fit has seen."""
-        batches = self._blocks(model, seed, SETTINGS.fewest_batches // 2)
-        total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
-        return total / sum(int(blocks.counts.sum()) for blocks in batches)
+    def fresh_blocks(self, model: SpaceTimeGP, seed: int) -> list[Blocks]:
+        """That no fit has seen, to score this model and those with the same mean."""
+        return self._blocks(model, seed, SETTINGS.fewest_batches // 2)
 
     @staticmethod
     def _extended(model: SpaceTimeGP, more: list[Separable]) -> SpaceTimeGP:
@@ -187,8 +192,8 @@ class CandidateFitter:
             maps.append(leading_maps(cycles, min(len(cycles), SETTINGS.seasonal_maps)))
         more = [Separable(LowRank.of(own), White("time"), SETTINGS.contrast) for own in maps]
         trial = model.with_terms(model.kernel.terms() + more)
-        seed = self.engine.seed()
-        if self.block_score(trial, seed) - self.block_score(model, seed) < SETTINGS.min_contrast_gain:
+        fresh = self.fresh_blocks(model, self.engine.seed())
+        if block_score(trial, fresh) - block_score(model, fresh) < SETTINGS.min_contrast_gain:
             return None
         passing = smooth_term(self.geometry, FINE, in_time(SETTINGS.passing_steps), SETTINGS.contrast)
         trial = trial.with_terms([*trial.kernel.terms(), passing])
@@ -261,10 +266,18 @@ class CandidateFitter:
             term.space = LowRank.of(maps)
 
         # Patterns know only the nodes, and what they leave is too little to say how to krige between those.
-        is_network = self.geometry.kind == "points" and not any(map(kriging.knows_only_nodes, model.kernel.terms()))
-        kernel = stationary_kernel(self.geometry, self.values) if is_network else model.kernel
-        fit.model.kriging_kernel = copy.deepcopy(kernel).float()
+        fit.model.kriging_kernel = copy.deepcopy(model.kernel).float()
         return self._tidied(fit)
+
+    def with_stationary_kernels(self, model: SpaceTimeGP) -> SpaceTimeGP:
+        """Between stations, these krige better than a model's own terms. Covariates need those terms, though."""
+        kernel = model.kriging_kernel
+        if self.geometry.kind != "points" or kernel is None or any(map(kriging.knows_only_nodes, kernel.terms())):
+            return model
+        model = model.clone()
+        model.kriging_kernel = stationary_kernel(self.geometry, self.values).float()
+        model.anomaly_kernel = stationary_kernel(self.geometry, self.values - model.prior_mean(None)).float()
+        return model
 
     # The autoregression
 

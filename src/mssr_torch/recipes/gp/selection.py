@@ -12,7 +12,7 @@ from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.series.tiles import richest_core
 from mssr_torch.models.windows import Window, windows
-from mssr_torch.recipes.gp.candidates import CandidateFitter
+from mssr_torch.recipes.gp.candidates import CandidateFitter, block_score
 from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.plan import RULES, Plan
 from mssr_torch.selection.baselines import iterated_eof
@@ -114,10 +114,12 @@ class ModelSelection:
         return best
 
     def finished(self, best: Candidate) -> Candidate:
-        """With what the held-out readings can still teach it: its mean, or each repeat of its profiles."""
+        """With what the held-out readings can still teach it: its mean, how to krige, or its profiles."""
         fitter = replace(self.fitter, values=self.values)
         if best.name in ("kernels", "patterns") and len(self.values) > 1 and best.filled.isfinite().all():
-            return best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
+            best = best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
+        if best.name == "patterns":
+            return best._replace(model=fitter.with_stationary_kernels(best.model))
         if best.name != "profiles":
             return best
         fit = fitter.fit_profiles(self.kernels.model, best.model.folding)
@@ -154,8 +156,8 @@ class ModelSelection:
         """The model with an empirical kernel between the dates, if fresh blocks are clearly likelier under it."""
         fitter = self.fitter
         model, progress = fitter.fit_dates(kernels)
-        seed = fitter.engine.seed()
-        gain = fitter.block_score(model, seed) - fitter.block_score(kernels, seed)
+        fresh = fitter.fresh_blocks(model, fitter.engine.seed())
+        gain = block_score(model, fresh) - block_score(kernels, fresh)
         return Fit(fitter.blend(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
 
     def _for_patterns(self, kernels: Candidate) -> Tensor | None:
