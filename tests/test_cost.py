@@ -97,7 +97,7 @@ def random_mixture(side, g):
 
 
 def test_components_measure_complete_surfaces_together_as_they_do_one_by_one(monkeypatch):
-    model, surfaces = random_mixture(4, 5), on_sites(30, 6, missing=0)
+    model, surfaces = random_mixture(4, 5), on_sites(3000, 6, missing=0)
     together = model.joint_log_prob(surfaces)
     monkeypatch.setattr(dense, "MAX_BATCHED", 0)
     torch.testing.assert_close(together, model.joint_log_prob(surfaces))

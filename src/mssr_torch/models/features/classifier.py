@@ -20,8 +20,8 @@ from mssr_torch.surfaces import Surfaces
 # A site is quiet, as a blank margin is, if its variance is below these shares of the noise and of the mean variance.
 QUIET_BESIDE_NOISE = 0.5
 QUIET_BESIDE_OTHERS = 0.01
-# Leaving such sites out pays where it spares this many readings a surface.
-MIN_SPARED = 20
+# Leaving such sites out pays from this many quiet nodes.
+MIN_QUIET_NODES = 40
 
 
 class FeatureClassifier(nn.Module):
@@ -128,9 +128,9 @@ def _without_quiet_sites(model: MixtureSSR, design: Design) -> Design:
         return design
     variances = model.covariance.matrix(0).diagonal()
     limit = torch.minimum(QUIET_BESIDE_NOISE * model.noise_variance[0], QUIET_BESIDE_OTHERS * variances.mean())
-    is_quiet = design.rows.apply(variances)[:-1] < limit
-    is_worth_it = int(is_quiet.sum()) * design.width > MIN_SPARED * design.n_sites
-    return design.at_some_sites(~is_quiet) if is_worth_it else design
+    if (variances < limit).sum() < MIN_QUIET_NODES:
+        return design
+    return design.at_some_sites(design.rows.apply(variances)[:-1] >= limit)
 
 
 def read(model: MixtureSSR, extractor: Extractor, surfaces: Surfaces | Design) -> Recovered:

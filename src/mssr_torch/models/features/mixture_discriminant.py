@@ -67,12 +67,16 @@ class MixtureDiscriminant(nn.Module):
 
         return torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
 
+    @torch.inference_mode(False)  # or a later call could not be differentiated
+    def _expand(self) -> None:
+        affine = torch.cat([self.whiteners, -self.white_means[..., None]], 2)
+        first, second = torch.triu_indices(affine.shape[2], affine.shape[2], device=affine.device)
+        self.polynomials = ((affine.mT @ affine)[:, first, second] * (1 + (first != second))).contiguous()
+
     def _expanded_distances(self, points: Tensor) -> Tensor:
         """The same as polynomials in the points. All components share their terms, and they need half the products."""
         if not len(self.polynomials):
-            affine = torch.cat([self.whiteners, -self.white_means[..., None]], 2)
-            first, second = torch.triu_indices(affine.shape[2], affine.shape[2], device=affine.device)
-            self.polynomials = ((affine.mT @ affine)[:, first, second] * (1 + (first != second))).contiguous()
+            self._expand()
 
         def distances(some: Tensor) -> Tensor:
             factors = nn.functional.pad(some, (0, 1), value=1).T.contiguous()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
-from mssr_torch.basis.systems import invert, system_cost
+from mssr_torch.basis.systems import Systems, invert, system_cost
 from mssr_torch.limits import check_memory
 from mssr_torch.models.design import Design
 from mssr_torch.models.mixture.covariance.base import Components, standard_normal
@@ -159,25 +159,19 @@ class DenseCovariance(LearnedCovariance):
     def _measure_where(
         self, design: Design, components: Components, chosen: slice, wanted: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Where the matrices can be read as they are, one call to the kernel serves all components."""
+        """Where the matrices can be read as they are, one call serves all components."""
         matrices = self.matrices[chosen]
         noise = components.noise[chosen]
         means = components.means[chosen]
-        is_conditioned = linalg.solving_type(matrices, noise) == matrices.dtype
-        if is_conditioned and design.shared and design.n_sites and max(design.width, design.n_nodes) <= MAX_BATCHED:
-            parts = linalg.chunks(len(means), design.width * (len(design) + design.n_nodes))
-            found = [measure_shared(design, means[part], matrices[part], noise[part]) for part in parts]
-            distance, log_det = (torch.cat(own, 1).where(wanted, 0) for own in zip(*found, strict=True))
-            return distance, log_det
-        if not is_conditioned or solver_for(design) is not ObservedSolver:
-            return super()._measure_where(design, components, chosen, wanted)
-        systems = at_readings(design, means, matrices, noise)
-        pairs = wanted.T.nonzero()
-        shares = pairs.chunk(threads.available(wanted, len(pairs) * system_cost(design.width)))
-        solved = threads.each(lambda own: torch.stack(systems.solve(own[:, 1], own[:, 0])[:2]), shares, wanted)
-        both = wanted.new_zeros(2, *wanted.shape, dtype=torch.float64)
-        both[:, pairs[:, 1], pairs[:, 0]] = torch.cat(solved, 1)
-        return both[0], both[1]
+        if linalg.solving_type(matrices, noise) == matrices.dtype:
+            if solver_for(design) is ObservedSolver:
+                return _measure_pairs(at_readings(design, means, matrices, noise), wanted)
+            if design.shared and design.n_sites and max(design.width, design.n_nodes) <= MAX_BATCHED:
+                parts = linalg.chunks(len(means), design.width * (len(design) + design.n_nodes))
+                found = [measure_shared(design, means[part], matrices[part], noise[part]) for part in parts]
+                distance, log_det = (torch.cat(own, 1).where(wanted, 0) for own in zip(*found, strict=True))
+                return distance, log_det
+        return super()._measure_where(design, components, chosen, wanted)
 
     def quick_distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:
         """A first look at some readings ranks the components, and ``EXACT_BUDGET`` buys exact solves for the best."""
@@ -290,6 +284,16 @@ class DenseCovariance(LearnedCovariance):
             components.noise.copy_(noise.clamp(min=MIN_NOISE))
         for members, factor in zip(self.sharing(), vector.view(-1, *self.matrices.shape[1:]).double(), strict=True):
             self.matrices[members] = (factor @ factor.T).to(self.matrices.dtype)
+
+
+def _measure_pairs(systems: Systems, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, g) distances and log determinants where ``wanted`` is True, and zero elsewhere."""
+    pairs = wanted.T.nonzero()
+    parts = pairs.chunk(threads.available(wanted, len(pairs) * system_cost(systems.places.shape[1])))
+    solved = threads.each(lambda part: torch.stack(systems.solve(part[:, 1], part[:, 0])[:2]), parts, wanted)
+    both = wanted.new_zeros(2, *wanted.shape, dtype=torch.float64)
+    both[:, pairs[:, 1], pairs[:, 0]] = torch.cat(solved, 1)
+    return both[0], both[1]
 
 
 def _on_fewer(share: Tensor) -> Tensor:
