@@ -59,16 +59,17 @@ def pm10(way: str, seed: int) -> dict[str, float]:
     return {"rmse": _rmse(mean, truth), "coverage": np.nanmean(covered)}
 
 
-def wind(seed: int) -> dict[str, float]:
-    """Fit on 5000 days, and forecast from every twentieth of the later ones."""
+def wind(step: int, seed: int) -> dict[str, float]:
+    """Fit on 5000 days, and forecast from every ``step``-th of the later ones."""
     whole = _stations("irish_wind")
     imputer = SurfaceImputer(random_state=seed).fit(whole[:5000])
-    origins = np.arange(5100, 6481, 20)
+    origins = np.arange(5100, 6481, step)
     mean, std = np.stack([imputer.forecast(whole[:origin], LEADS, return_std=True) for origin in origins], 1)
     rows = origins[:, None] + np.arange(LEADS)
     truth = whole.values[rows]
     days = torch.arange(len(whole), dtype=torch.float64)
-    seasonal = baselines.seasonal_fit(torch.tensor(whole.values).where(days[:, None] < 5000, torch.nan), days, 365.2425)
+    training = torch.tensor(whole.values).where(days[:, None] < 5000, torch.nan)
+    seasonal = baselines.seasonal_fit(training, days, 365.2425, with_trend=False)
     estimates = {
         "rmse": mean,
         "persistence": whole.values[origins - 1, None].repeat(LEADS, 1),
@@ -146,12 +147,13 @@ def tables(bench: Bench) -> Iterator[Table]:
         rows.append([title, figure(found["rmse"]), percent(found["coverage"])])
     yield Table("German PM10", ["Withheld stations", "RMSE", covers], rows)
 
-    found = bench.ours(wind)
-    rows = []
-    for lead in range(1, LEADS + 1):
-        errors = (figure(found[f"{name} {lead}"]) for name in ("rmse", "persistence", "seasonal"))
-        rows.append([lead, *errors, percent(found[f"coverage {lead}"])])
-    yield Table("Irish wind", ["Days ahead", "RMSE", "RMSE of persistence", "RMSE of a seasonal fit", covers], rows)
+    for title, step in ("Irish wind", 20), ("Irish wind from more origins", 3):
+        found = bench.ours(wind, step)
+        rows = []
+        for lead in range(1, LEADS + 1):
+            errors = (figure(found[f"{name} {lead}"]) for name in ("rmse", "persistence", "seasonal"))
+            rows.append([lead, *errors, percent(found[f"coverage {lead}"])])
+        yield Table(title, ["Days ahead", "RMSE", "RMSE of persistence", "RMSE of the seasonal mean", covers], rows)
 
     rows = []
     for mask, title in MASKS.items():

@@ -17,9 +17,11 @@ from scipy.ndimage import gaussian_filter
 from mssr_torch import SurfaceClassifier, SurfaceImputer
 from mssr_torch.data.masking import hide
 
+RUNS = 3
+
 
 def command(name: str, seed: int) -> Figures:
-    """From the shell's point of view."""
+    """From the shell's point of view. It is the quickest of a few runs, since imports vary much."""
     with tempfile.TemporaryDirectory() as folder:
         days = pd.date_range("2020-01-01", periods=30).repeat(8)
         rng = np.random.default_rng(seed)
@@ -34,11 +36,15 @@ def command(name: str, seed: int) -> Figures:
             "inspect": ["task=inspect", "data=file", "data.path=table.csv"],
         }[name]
         program = [sys.executable, "-c", "from mssr_torch.cli import main; main()"]
-        start = time.perf_counter()
-        ended = subprocess.run([*program, *arguments, "output_dir=out"], cwd=folder, capture_output=True, check=False)
-        seconds = time.perf_counter() - start
-        assert ended.returncode == (name in ("mistyped", "broken")), ended.stderr
-        return {"seconds": seconds, "files": sum(path.is_file() for path in Path(folder, "out").rglob("*"))}
+        seconds = []
+        for k in range(RUNS):
+            start = time.perf_counter()
+            ended = subprocess.run(
+                [*program, *arguments, f"output_dir={k}"], cwd=folder, capture_output=True, check=False
+            )
+            seconds.append(time.perf_counter() - start)
+            assert ended.returncode == (name in ("mistyped", "broken")), ended.stderr
+        return {"seconds": min(seconds), "files": sum(path.is_file() for path in Path(folder, "0").rglob("*"))}
 
 
 def seasonal_cube(n_dates: int, side: int, seed: int) -> tuple[xr.DataArray, np.ndarray]:

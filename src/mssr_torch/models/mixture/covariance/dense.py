@@ -203,8 +203,8 @@ class DenseCovariance(LearnedCovariance):
         solver = self._solver(design, components, i)
         work = len(which) * self.cost(design.width, design.n_sites)
         parts = which.chunk(threads.available(which, work))
-        score = torch.cat(threads.each(lambda part: solver.solve(part).score, parts, which))
-        return linalg.project(score, self.matrices[i].to(score.dtype)).to(self.matrices.dtype)
+        effects = threads.each(lambda part: linalg.project(solver.solve(part).score, solver.covariance), parts, which)
+        return torch.cat(effects).to(self.matrices.dtype)
 
     def variance(self, design: Design, components: Components, i: int, which: Tensor, at: Rows) -> Tensor:
         return self._solver(design, components, i).variance(which, at)
