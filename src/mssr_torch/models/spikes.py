@@ -1,5 +1,6 @@
 """Readings that the rest contradict: a Hampel filter in space, confirmed in time."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,30 +53,39 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     values = values[:, nodes]
     near = KDTree(points, balanced_tree=False).query(points, NEIGHBOURS + 1, workers=threads.count())[1]
     near = torch.from_numpy(near[:, 1:])
-    date, node = (~values.isnan()).nonzero().T
     excess = torch.full_like(values, torch.nan)
-    spread = torch.zeros_like(values)
 
-    def compare(part: slice) -> None:
-        cell = (date[part], node[part])
-        around = values[date[part, None], near[node[part]]]
-        middle = around.nanmedian(1).values.where((~around.isnan()).sum(1) >= MIN_NEIGHBOURS, torch.nan)
-        excess[cell] = values[cell] - middle
-        spread[cell] = (around - middle[:, None]).abs().nanmedian(1).values
+    def compare(dates: slice) -> None:
+        excess[dates] = values[dates] - _median_around(values[dates], near)
 
-    threads.each(compare, linalg.chunks(len(date), NEIGHBOURS), values)
+    threads.each(compare, linalg.chunks(len(values), near.numel(), linalg.CHUNK // 4), values)
     known = ~excess.isnan()
     if not known.any():
         return spikes
     excess -= excess.nanmedian(0).values.where(known.sum(0) >= MIN_HISTORY, 0)
     sizes = excess[known].abs()
     scale = max(MIN_SCALE, float(sizes.kthvalue(max(1, int(0.9 * len(sizes)))).values) / 1.645)
-    found = excess.abs() > THRESHOLD * spread.clamp(min=scale)
-    date, node = found.nonzero().T  # on a steep slope, the neighbours along the contour still agree
-    agree = (values[date[:, None], near[node]] - values[date, node, None]).abs() < excess[date, node, None].abs() / 2
-    found[date, node] = agree.sum(1) <= MAX_ALLIES
+    found = excess.abs() > THRESHOLD * scale
+
+    # The few that are left must also stand out from their neighbours' own spread.
+    date, node = found.nonzero().T
+    around = values[date[:, None], near[node]]
+    size = excess[date, node].abs()
+    spread = (around - around.nanmedian(1, keepdim=True).values).abs().nanmedian(1).values
+    # On a steep slope, the neighbours along the contour still agree.
+    agree = (around - values[date, node, None]).abs() < size[:, None] / 2
+    found[date, node] = (size > THRESHOLD * spread) & (agree.sum(1) <= MAX_ALLIES)
     if related:  # an excess that lasts is a feature of the place
         padded = torch.nn.functional.pad(excess, (0, 0, 1, 1), value=torch.nan)
         found &= ~((padded[:-2] / excess > 0.5) | (padded[2:] / excess > 0.5))
     spikes[:, nodes] = found & (found.sum() <= MAX_SHARE * len(sizes))
     return spikes
+
+
+def _median_around(values: Tensor, near: Tensor) -> Tensor:
+    """(n, d) the lower median at each node's (d, k) neighbours; NaN where too few of them were read."""
+    around = np.take(values.numpy(), near.numpy(), 1)
+    around.sort()  # which puts the gaps last, and is several times quicker than torch's median
+    counts = np.take(~np.isnan(values.numpy()), near.numpy().T, 1).sum(1, dtype=np.int8)
+    middle = np.take_along_axis(around, (counts[..., None] - 1) // 2, 2)[..., 0]
+    return torch.from_numpy(np.where(counts >= MIN_NEIGHBOURS, middle, np.nan))

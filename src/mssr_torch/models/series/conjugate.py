@@ -12,7 +12,7 @@ from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
 from mssr_torch.kernels.base import MatrixProduct
 from mssr_torch.models.series.local import kriging_variances
 from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import threads
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
 TOLERANCE = 3e-3
@@ -79,9 +79,10 @@ class ConjugateGradients:
         """
         maps = weights.new_zeros(int(self.dates_read.sum()), self.geometry.size)
         maps.view(-1).index_copy_(0, self._cells, weights)
-        factors = zip(in_time, self._in_space, strict=True)
-        products = threads.each(partial(_separable_product, maps), factors, maps, work=0.1 * maps.numel())
-        return reduce(Tensor.add_, products)
+        factors = list(zip(in_time, self._in_space, strict=True))
+        n_parts = min(len(factors), threads.available(maps, work=0.1 * maps.numel()))
+        parts = [factors[k::n_parts] for k in range(n_parts)]
+        return reduce(Tensor.add_, threads.each(partial(_separable_products, maps), parts, maps))
 
     def mean(self, values: Tensor) -> Tensor:
         """E[b] given (n, d) values, of which only the observed count."""
@@ -164,9 +165,12 @@ class ConjugateGradients:
         return effects, noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
 
 
-def _separable_product(maps: Tensor, factors: tuple[Tensor, MatrixProduct]) -> Tensor:
-    in_time, in_space = factors
-    return linalg.mixed(in_time, in_space(maps))
+def _separable_products(maps: Tensor, factors: list[tuple[Tensor, MatrixProduct]]) -> Tensor:
+    """The sum over some terms of the (n, d) maps times their matrices in time and in space."""
+    total = maps.new_zeros(len(factors[0][0]), maps.shape[1])
+    for in_time, in_space in factors:
+        total.addmm_(in_time, in_space(maps))
+    return total
 
 
 def _dot(first: Tensor, second: Tensor) -> float:

@@ -64,15 +64,23 @@ class _Tabulated(NamedTuple):
     time: Tensor  # (n, n, t)
 
     def add_to(self, lower: Tensor, triangle: Triangle, dates: Tensor, nodes: Tensor) -> None:
-        sizes = *lower.shape, len(nodes), triangle.pairs.shape[1], triangle.lags.shape[1], *self.amplitudes.shape
-        given = *sizes, len(self.time), dates.int().contiguous(), nodes.int().contiguous(), *triangle, *self
-        if native.available(lower) and native.call("add_tabulated", lower.dtype, *given, lower):
+        if native.available(lower) and self._add_in_c(lower, triangle, dates, nodes):
             return
         first, second = nodes[triangle.pairs]
         space = self.space[(self.keys[0, first] + self.keys[1, second]).abs()]
         space *= self.amplitudes[first] * self.amplitudes[second]
         time = self.time[dates[triangle.lags[0]], dates[triangle.lags[1]]]
         lower += (space[triangle.rows[0]] * time[triangle.rows[1]]).sum(2)
+
+    def _add_in_c(self, lower: Tensor, triangle: Triangle, dates: Tensor, nodes: Tensor) -> bool:
+        n_entries, n_cells = lower.shape
+        n_places, n_terms = self.amplitudes.shape
+        of_a_cell = len(nodes), triangle.pairs.shape[1], triangle.lags.shape[1]
+        sizes = n_entries, n_cells, *of_a_cell, n_places, n_terms, len(self.time)
+        cells = dates.int().contiguous(), nodes.int().contiguous()
+        layout = triangle.pairs, triangle.lags, triangle.rows
+        tables = self.keys, self.space, self.amplitudes, self.time
+        return native.call("add_tabulated", lower.dtype, *sizes, *cells, *layout, *tables, lower)
 
 
 class Covariances:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.kernels import Coordinates, Geometry
+from mssr_torch.models.series.history import telling_dates
 from mssr_torch.models.series.search import Search
 
 # Readings of the same date, for the likelihood and the preconditioner; a variance makes do with fewer.
@@ -15,8 +16,8 @@ SAME_DATE = 12
 FOR_VARIANCE = 8
 # How many of their nodes, beside the cell's own, are looked up on other dates too.
 FOLLOWED = 3
-# The same on the date before, in a thorough search. Detail that lasts cancels only at the nodes that both dates have.
-THOROUGHLY_FOLLOWED = 8
+# Detail that lasts cancels only at the nodes that the dates share, so the most telling ones all get the same this many.
+ON_TELLING_DATES = 8
 # Readings of the other channels, in all; but at least one of each.
 OTHER_CHANNELS = 10
 
@@ -68,7 +69,9 @@ class Cells:
         ranks = order.repeat(geometry.channels) * geometry.channels + (geometry.channels - 1 - geometry.channel)
         ranks = nn.functional.pad(ranks, (0, len(self.places) - geometry.size))
         layers = self._layers(self.date, self.node)
-        return Search(self.places.along("space"), ranks, layers, self.node, len(self.observed) * geometry.channels)
+        n_layers = len(self.observed) * geometry.channels
+        numbers = self.number if geometry.channels == 1 else None  # its rows are then the layers
+        return Search(self.places.along("space"), ranks, layers, self.node, n_layers, numbers)
 
     def _layers(self, date: Tensor, node: Tensor, shift: int = 0) -> Tensor:
         """The number of each cell's date and channel. ``shift`` moves to a later channel."""
@@ -88,7 +91,13 @@ class Cells:
             self._search.nearest(self._layers(date, node, shift), node, count, only_earlier).T
             for shift, count in enumerate(self._quotas(quota))
         ]
-        return torch.cat([self.node, self.node.new_full((1,), -1)])[torch.cat(found)]
+        readings = torch.cat(found)
+        return self._nodes_or_none.index_select(0, readings.flatten() + 1).view(readings.shape)
+
+    @cached_property
+    def _nodes_or_none(self) -> Tensor:
+        """The node of the reading -1, which is -1, and then those of the readings."""
+        return nn.functional.pad(self.node, (1, 0), value=-1)
 
     def _last_reading(self, backward: bool = True) -> Tensor:
         """(n_dates + 1, d) the latest earlier date on which a node was read, or else the earliest later one."""
@@ -99,17 +108,25 @@ class Cells:
         last = torch.cat([none, last[:-1]])
         return torch.cat([last if backward else (n - 1 - last).where(last >= 0, -1).flip(0), none])
 
-    def earlier(self, history: bool, is_thorough: bool = False) -> Neighbourhoods:
+    def earlier(self, history: bool) -> Neighbourhoods:
         """For each reading, some that come before it in an order by date, and from coarse to fine (Vecchia 1988)."""
         nodes = torch.cat([self.node[None], self._on_the_date(self.date, self.node, SAME_DATE, only_earlier=True)])
         dates = [self.date]
         slots = [(0, j) for j in range(1, len(nodes))]
         if history:  # the node's last three readings, and with the first two, those of its nearest neighbours
             last_reading = self._last_reading()
-            for followed in (THOROUGHLY_FOLLOWED if is_thorough else FOLLOWED, FOLLOWED, 0):
+            for followed in (FOLLOWED, FOLLOWED, 0):
                 slots += [(len(dates), j) for j in range(1 + followed)]
                 dates.append(last_reading[dates[-1], self.node])
         return Neighbourhoods(torch.stack(dates), nodes, [*slots, (0, 0)])
+
+    def most_telling(self, in_time: Tensor) -> Neighbourhoods:
+        """Like ``earlier``, but on the dates that say most under a node's (n_dates, n_dates) covariance."""
+        near = self._on_the_date(self.date, self.node, ON_TELLING_DATES, only_earlier=True)
+        dates = torch.cat([self.date[None], telling_dates(self.observed, in_time)])
+        slots = [(0, j) for j in range(1, 1 + len(near))]
+        slots += [(i, j) for i in range(1, len(dates)) for j in range(1 + ON_TELLING_DATES)]
+        return Neighbourhoods(dates, torch.cat([self.node[None], near]), [*slots, (0, 0)])
 
     @cached_property
     def _adjacent_readings(self) -> dict[int, Tensor]:

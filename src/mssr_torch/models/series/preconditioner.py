@@ -46,7 +46,7 @@ class Preconditioner:
 
     Args:
         in_space: for each term, the product with its matrix between the nodes.
-        is_thorough: whether to look further into the other dates, and to allow for detail that lasts.
+        is_thorough: whether to look for the most telling other dates, and to allow for detail that lasts.
     """
 
     def __init__(
@@ -63,7 +63,10 @@ class Preconditioner:
 
         # 1. L, from the terms of full rank. If there is none, the low-rank ones must serve.
         local = [term for term, own in zip(terms, loadings, strict=True) if own is None] or terms
-        neighbourhoods = cells.earlier(timeline.has_history, is_thorough)
+        if is_thorough and timeline.has_history:
+            neighbourhoods = cells.most_telling(_at_a_node(local, noise, cells, timeline))
+        else:
+            neighbourhoods = cells.earlier(timeline.has_history)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
         n_parts = threads.available(kriged.weights, ROW_COST * len(self.cells))
         self.factors = list(map(Rows, kriged.readings.chunk(n_parts), kriged.weights.chunk(n_parts)))
@@ -110,6 +113,13 @@ class Preconditioner:
         broad = solved.view_as(broad) - linalg.times(self.inverse_root.mT, fine_maps @ self.maps)
         coefficients = linalg.times(self.inverse_root, broad)
         return fine + torch.from_numpy(self.weighted_maps @ coefficients.flatten().numpy())
+
+
+def _at_a_node(terms: Sequence[Separable], noise: float, cells: Cells, timeline: Timeline) -> Tensor:
+    """(n, n) the covariance between the dates at a typical node."""
+    some = cells.places[cells.node[:: 1 + len(cells.node) // LANDMARKS].long()]
+    in_time = [term.time_matrix(timeline.dates) * term.in_space(some, some).mean() for term in terms]
+    return torch.stack(in_time).sum(0) + noise * torch.eye(timeline.size)
 
 
 def _through(vector: Tensor, rows: Rows) -> Tensor:

@@ -17,6 +17,10 @@ QUERIES = 2**15
 LAYERS = 8
 # Every place is moved by up to this many node spacings, so that no two distances on a grid are equal.
 JITTER = 1e-5
+# A place that is asked about in this many layers first gets a list of its nearest places, this many times as long as
+# the answer. Away from large gaps that holds the answer, and is far quicker than a tree.
+MIN_REPEATS = 8
+LIST_FACTOR = 3
 
 
 class Search:
@@ -25,9 +29,20 @@ class Search:
     Args:
         positions: (u, D) float64.
         ranks: (u,) an order of the places.
+        numbers: (n_layers, u) or larger, int32: each cell's reading, or -1. It only speeds the search up.
     """
 
-    def __init__(self, positions: Tensor, ranks: Tensor, layers: Tensor, places: Tensor, n_layers: int) -> None:
+    def __init__(
+        self,
+        positions: Tensor,
+        ranks: Tensor,
+        layers: Tensor,
+        places: Tensor,
+        n_layers: int,
+        numbers: Tensor | None = None,
+    ) -> None:
+        self._given_positions = positions
+        self.numbers = numbers
         jitter = JITTER * np.random.default_rng(0).random(positions.shape)
         self.positions = positions.detach().double().contiguous() + torch.from_numpy(jitter)
         self.ranks = ranks.int()
@@ -65,6 +80,7 @@ class Search:
     def _in_c(self, asked: tuple[Tensor, Tensor, Tensor], only_earlier: bool) -> bool:
         if not native.available(torch.empty(0, dtype=torch.float32, device="cpu")):
             return False
+        self._from_lists(*asked, only_earlier)
         forest = self.positions, self.ranks, self.starts, self._trees
 
         def find(part: tuple[Tensor, ...]) -> bool:
@@ -72,6 +88,25 @@ class Search:
             return native.call("find_nearest", torch.float32, *sizes, *forest, *part)
 
         return all(threads.each(find, zip(*(own.split(QUERIES) for own in asked), strict=True), asked[2]))
+
+    @cached_property
+    def _of_places(self) -> "Search":
+        """Among the places that have any reading, as one layer."""
+        read = torch.bincount(self.places).nonzero()[:, 0].int()
+        return Search(self._given_positions, self.ranks, torch.zeros_like(read), read, 1)
+
+    def _from_lists(self, layers: Tensor, places: Tensor, found: Tensor, only_earlier: bool) -> None:
+        """Fill the rows of ``found`` whose readings all lie among the few places nearest to their own."""
+        is_asked = torch.bincount(places) > 0
+        asked = is_asked.nonzero()[:, 0]
+        if self.numbers is None or not len(asked) or len(places) < MIN_REPEATS * len(asked):
+            return
+        k = found.shape[1]
+        listed = self._of_places.nearest(torch.zeros_like(asked), asked, LIST_FACTOR * k, only_earlier)
+        lists = self._of_places.places[listed].where(listed >= 0, -1)
+        which_list = (is_asked.cumsum(0) - 1).int().index_select(0, places)
+        sizes = len(places), k, lists.shape[1], self.numbers.shape[1]
+        native.call("find_listed", torch.float32, *sizes, lists, self.numbers, layers, which_list, found)
 
     # Without a compiler
 

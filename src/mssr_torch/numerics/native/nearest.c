@@ -104,12 +104,29 @@ static void visit(Search *s, count first, count end, double square) {
     s->offsets[axis] = before;
 }
 
-// Returns 0; or 1 if there are too many coordinates or neighbours.
+// For each query, the first k readings of its layer among the `length` places on its list. Rows that these do not fill
+// end in −1. `numbers` has a row of `n_places` for each layer, with −1 where there is no reading.
+int find_listed(count n, count k, count length, count n_places, const int32_t *lists, const int32_t *numbers,
+                const int32_t *layers, const int32_t *which_list, int32_t *found) {
+    for (count i = 0; i < n; i++, found += k) {
+        const int32_t *list = lists + which_list[i] * length, *own = numbers + layers[i] * n_places;
+        count slot = 0;
+        for (count j = 0; j < length && slot < k && list[j] >= 0; j++) {
+            found[slot] = own[list[j]];
+            slot += found[slot] >= 0;
+        }
+    }
+    return 0;
+}
+
+// Leaves alone the rows of `found` that are full already. Returns 0; or 1 if there are too many
+// coordinates or neighbours.
 int find_nearest(count n, count k, count dim, count only_earlier, const double *positions, const int32_t *ranks,
                  const count *starts, Entry *entries, const int32_t *layers, const int32_t *places, int32_t *found) {
     if (dim > MAX_DIM || k > MAX_FOUND) return 1;
     Search s = {.dim = dim, .k = k, .positions = positions, .ranks = ranks, .entries = entries};
     for (count i = 0; i < n; i++) {
+        if (found[i * k + k - 1] >= 0) continue;
         s.query = positions + places[i] * dim;
         s.rank = only_earlier ? ranks[places[i]] : INT32_MAX;
         s.found = found + i * k;
