@@ -98,6 +98,15 @@ def test_doubt_grows_away_from_the_stations_and_from_the_dates(method):
         posterior.mean([[np.nan, 1.0]])
 
 
+def test_a_forecast_follows_a_station_whose_level_has_moved():
+    imputer, given, _, _ = fitted("autoregression")
+    moved = given + 2 * (np.arange(len(given)) >= 200)[:, None] * (np.arange(given.shape[1]) == 0)
+    imputer.save("model.ckpt")
+    change = mssr_torch.load("model.ckpt").forecast(moved, 20) - imputer.forecast(given, 20)
+    assert 1.2 < change[-1, 0] < 2
+    assert np.abs(change[-1, 1:]).max() < 0.2
+
+
 @pytest.mark.parametrize("method", ["gp", "autoregression"])
 def test_the_model_of_a_series_answers_as_a_mixture_of_one_component_does(method):
     model, surfaces, _, points = conditioned(method, 4)

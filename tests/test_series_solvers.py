@@ -10,9 +10,10 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from mssr_torch import NodalBasisLayer
 from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Empirical, Geometry, LowRank, Matern, Separable, Timeline, White
-from mssr_torch.models.autoregression import Autoregression, kalman, smoother
+from mssr_torch.models.autoregression import Autoregression, kalman, levels, smoother
 from mssr_torch.models.link import Link
-from mssr_torch.models.series import conjugate, local, lookups, preconditioner
+from mssr_torch.models.series import conjugate, history, local, lookups, preconditioner, search
+from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.windows import windows
 from mssr_torch.numerics import threads
 
@@ -70,6 +71,62 @@ def test_conjugate_gradients_give_the_conditional_mean(name, monkeypatch):
     expected = conditional(dense, values.flatten(), NOISE)[0]
     torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
     assert solver.converged
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_a_thorough_solve_gives_the_conditional_mean_too(name, monkeypatch):
+    monkeypatch.setattr(conjugate, "TOLERANCE", 1e-5)
+    monkeypatch.setattr(conjugate, "MANY_READINGS", 0)
+    solver, dense, values = problem(GEOMETRIES[name])
+    expected = conditional(dense, values.flatten(), NOISE)[0]
+    torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
+
+
+def test_the_telling_dates_are_those_that_leave_the_least_variance():
+    root = torch.randn(20, 25).double()
+    covariance = root @ root.T
+    observed = torch.rand(20, 9) < 0.5
+    found = history.telling_dates(observed, covariance)
+
+    def left(date, given):
+        cross = covariance[date, given]
+        return covariance[date, date] - cross @ covariance[given][:, given].inverse() @ cross
+
+    for (date, node), chosen in zip(observed.nonzero().tolist(), found.T.tolist(), strict=True):
+        earlier, expected = set(observed[:date, node].nonzero()[:, 0].tolist()), []
+        while earlier and len(expected) < 2:
+            expected.append(min((left(date, [*expected, other]), other) for other in earlier)[1])
+            earlier.remove(expected[-1])
+        assert chosen == [*expected, -1, -1][:2]
+
+
+@pytest.mark.parametrize("name", ["plane", "points"])
+def test_lists_of_near_places_find_what_the_trees_find(name, monkeypatch):
+    geometry = GEOMETRIES[name]
+    observed = torch.rand(12, geometry.size) < torch.linspace(0, 1, 12)[:, None]
+    observed[:, 5:9] = False
+    found = []
+    for repeats in 0, math.inf:
+        monkeypatch.setattr(search, "MIN_REPEATS", repeats)
+        cells = Cells(geometry, observed)
+        found.append([cells.earlier(True).nodes, cells.around(torch.arange(3, 40), True).nodes])
+    torch.testing.assert_close(*found)
+
+
+def test_levels_are_shrunken_weighted_means_of_each_channel():
+    steps = (200 * torch.rand(37).double() ** 4).cumsum(0)
+    values = torch.randn(37, 5).masked_fill(torch.rand(37, 5) < 0.4, torch.nan)
+    weights = (-(steps - steps[:, None]).abs() / levels.MEMORY).exp().float()
+
+    def local_mean(series, strength):
+        return weights @ series.nan_to_num() / (weights @ series.isfinite().float() + strength)
+
+    expected = []
+    for own in values.split(3, 1):
+        shared = own.nanmean(1, keepdim=True)
+        expected.append(local_mean(shared, levels.SHARED_STRENGTH) + local_mean(own - shared, levels.OWN_STRENGTH))
+    found = levels.wandering_levels(values, steps, torch.arange(5) // 3)
+    torch.testing.assert_close(found, torch.cat(expected, 1))
 
 
 def test_the_preconditioner_is_the_same_in_parts(monkeypatch):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.errors import InputError
 from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.models.autoregression import kalman, smoother
+from mssr_torch.models.autoregression.levels import wandering_levels
 from mssr_torch.models.design import Prepared
 from mssr_torch.models.series.model import MIN_NOISE, Solver
 from mssr_torch.models.series.reporting import ReportingModel
@@ -52,12 +54,14 @@ class Autoregression(ReportingModel):
         transition: A, (s, s). After its k nodes x holds patterns of the step before, whose rows are fixed.
         innovation: Q, (k, k).
         stationary: the covariance of x, (s, s).
+        has_levels: whether x is what is left beside each node's slowly wandering level.
     """
 
     kind = "autoregression"
     transition: Tensor
     innovation: Tensor
     stationary: Tensor
+    has_levels = False
 
     def __init__(
         self,
@@ -106,13 +110,21 @@ class Autoregression(ReportingModel):
     def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
         if not timeline.related:
             return super().solver(timeline, anomalies, slack)
-        return smoother.Smoother(self.state_space(), self.regression, timeline, anomalies)
+        levels = partial(self._levels, timeline)
+        return smoother.Smoother(self.state_space(), self.regression, timeline, anomalies, levels)
+
+    def _levels(self, timeline: Timeline, readings: Tensor) -> Tensor:
+        """(n, k) at the nodes that report."""
+        if not self.has_levels:
+            return torch.zeros_like(readings)
+        return wandering_levels(readings, timeline.steps, self.geometry.channel[self.nodes.cpu()])
 
     # EM
 
     def segments(self, anomalies: Tensor, timeline: Timeline) -> Segments:
         """All of (n, d) values less the mean, as one minibatch."""
-        steps = smoother.by_step(anomalies[:, self.nodes.cpu()], smoother.step_numbers(timeline))
+        readings = anomalies[:, self.nodes.cpu()]
+        steps = smoother.by_step(readings - self._levels(timeline, readings), smoother.step_numbers(timeline))
         count = -(-len(steps) // (smoother.SEGMENT // 2))
         padded = torch.nn.functional.pad(steps, (0, 0, 0, -len(steps) % count), value=torch.nan)
         return Segments(padded.view(count, -1, len(self.nodes)))
@@ -176,7 +188,8 @@ class Autoregression(ReportingModel):
     # Saving
 
     def outline(self) -> dict[str, Any]:
-        return super().outline() | {"n_patterns": len(self.transition) - len(self.nodes)}
+        n_patterns = len(self.transition) - len(self.nodes)
+        return super().outline() | {"n_patterns": n_patterns, "has_levels": self.has_levels}
 
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "Autoregression":
@@ -189,4 +202,5 @@ class Autoregression(ReportingModel):
             Seasons.from_spec(outline),
             outline.get("n_patterns", MOMENTUM_PATTERNS),
         )
+        model.has_levels = outline.get("has_levels", False)
         return model._as_outlined(outline)

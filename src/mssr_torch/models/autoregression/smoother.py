@@ -1,5 +1,6 @@
 """Smoothing a long series in segments side by side, under a volatility that is estimated from its readings."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -71,11 +72,23 @@ def _smooth_part(model: kalman.StateSpace, wanted: kalman.Wanted, part: tuple[Te
 
 
 class Smoother:
-    """The ``Solver`` of an autoregression. The volatility is estimated once, from the readings, and then held."""
+    """The ``Solver`` of an autoregression. The volatility is estimated once, from the readings, and then held.
+
+    Args:
+        levels: from the (n, k) readings of the nodes that report, to the part of them that is no autoregression.
+    """
 
     converged = True
 
-    def __init__(self, model: kalman.StateSpace, regression: Regression, timeline: Timeline, values: Tensor) -> None:
+    def __init__(
+        self,
+        model: kalman.StateSpace,
+        regression: Regression,
+        timeline: Timeline,
+        values: Tensor,
+        levels: Callable[[Tensor], Tensor] = torch.zeros_like,
+    ) -> None:
+        self.levels = levels
         self.model = model
         self.regression = regression
         self.observed = ~values.isnan()
@@ -90,15 +103,15 @@ class Smoother:
         #: For each step, its place in the segment whose core holds it, and that segment.
         self.home = torch.arange(n) - self.segments[0, owner], owner
 
-        self.volatility = first_volatility(model, by_step(values[:, regression.nodes], self.step)[:, None])[:, 0]
-        first = self._smooth(values, "volatility")
+        readings = values[:, regression.nodes]
+        self.volatility = first_volatility(model, by_step(readings, self.step)[:, None])[:, 0]
+        first = self._smooth(readings - levels(readings), "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
         self.volatility = volatility(squares[:, None], counts[:, None])[:, 0]
         self._variance: Tensor | None = None
 
-    def _smooth(self, values: Tensor, wanted: kalman.Wanted) -> list[kalman.Smoothed]:
-        readings = values.where(self.observed, torch.nan)[:, self.regression.nodes].to(self.volatility.dtype)
+    def _smooth(self, readings: Tensor, wanted: kalman.Wanted) -> list[kalman.Smoothed]:
         segments = by_step(readings, self.step)[self.segments]
         return smooth_segments(self.model, segments, self.volatility[self.segments], wanted)
 
@@ -107,9 +120,11 @@ class Smoother:
         return torch.cat(parts, 1)[self.home]
 
     def mean(self, values: Tensor) -> Tensor:
-        parts = self._smooth(values, "states")
+        readings = values.where(self.observed, torch.nan)[:, self.regression.nodes].to(self.volatility.dtype)
+        levels = self.levels(readings)
+        parts = self._smooth(readings - levels, "states")
         self._variance = self._joined([part.variance for part in parts])[self.step]
-        return self._joined([part.mean for part in parts])[self.step] @ self.regression.loadings.T
+        return (levels + self._joined([part.mean for part in parts])[self.step]) @ self.regression.loadings.T
 
     def variance(self, nodes: Tensor) -> Tensor:
         if self._variance is None:

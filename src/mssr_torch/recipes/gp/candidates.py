@@ -287,6 +287,7 @@ class CandidateFitter:
         n_patterns = min(MOMENTUM_PATTERNS, max(1, len(nodes) // NODES_A_PATTERN))
         model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.seasons, n_patterns)
         model.take_mean_of(kernels)
+        model.has_levels = True
         timeline = model.timeline(self.days, self.values)
         series = by_step(linear_in_time(self.anomalies(model)[:, nodes], timeline.steps), step_numbers(timeline))
         model.start_from(nodes, kernels.covariance_matrix(), series[~series.isnan().any(1)])
