@@ -1,5 +1,7 @@
 """Several values at each point: the algebra against dense twins, and every way in and out."""
 
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import lightning
@@ -224,6 +226,20 @@ def test_the_command_takes_covariates(succeed, at_stations):
     assert filled.cover.identical(data.cover)
     succeed("again", "task=predict", "checkpoint=out/model.ckpt", *options[:2])
     xr.testing.assert_allclose(xr.load_dataset("again/filled.nc").a, filled.a, atol=1e-3)
+
+
+@pytest.mark.parametrize(("method", "uses_labels"), [("auto", False), ("mixture", True)])
+def test_large_channels_use_their_labels_if_a_mixture_is_asked_for(mssr, monkeypatch, method, uses_labels):
+    plan_module = import_module("mssr_torch.recipes.plan")  # the package has a function of that name
+    monkeypatch.setattr(plan_module, "RULES", replace(plan_module.RULES, max_mixed_sites=20))
+    for k, image in enumerate(np.random.default_rng(0).integers(256, size=(12, 4, 4, 3), dtype=np.uint8)):
+        Path(f"images/{k % 2}").mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(f"images/{k % 2}/{k}.png")
+    options = "task=impute", "data=file", "data.path=images", "data.colour=true", "missing.train=0.3"
+    status, printed = mssr(*options, f"model.method={method}", "output_dir=out")
+    assert status == 0
+    assert ("model.method=mixture uses them" in printed.out) != uses_labels
+    assert hasattr(mssr_torch.load("out/model.ckpt"), "classes_") == uses_labels
 
 
 def test_slopes_take_channels():

@@ -109,9 +109,14 @@ def plan(data: Profile, task: Goal, settings: Settings) -> Plan:
     return replace(chosen, notes=(*chosen.notes, *_unused_settings(chosen.method, task, settings)))
 
 
-def fills_by_class(n_sites: int, n_channels: int) -> bool:
-    """Whether the command gives each class its own model. Channels that are too large need a Gaussian process."""
-    return not n_channels or n_sites <= RULES.max_mixed_sites
+def fills_by_class(n_sites: int, n_channels: int, settings: Settings) -> bool:
+    """Whether the command gives each class its own model.
+
+    Large channels go to a Gaussian process unless a mixture is asked for. It fills photographs better without their
+    labels than a mixture does with them, and several times faster.
+    """
+    is_asked_for = settings.method == "mixture" or bool(settings.asking_for_a_mixture())
+    return is_asked_for or not n_channels or n_sites <= RULES.max_mixed_sites
 
 
 def _mixture(reason: str, *notes: str) -> Plan:

@@ -30,15 +30,18 @@ def run(run: Run) -> None:
     datasets.check_dates(whole)
     whole = prepared(run, whole)
     modelled = angles.as_waves(whole)
-    too_large = not fills_by_class(len(modelled.source.sites), len(modelled.about.channels))
+    imputer = SurfaceImputer(**settings.parameters(config, imputer=True))
+    sizes = len(modelled.source.sites), len(modelled.about.channels)
+    too_large = not fills_by_class(*sizes, imputer.check_parameters())
     if too_large and config.task.per_class and whole.labels is not None:
-        run.note("the labels are not used: channels of this size are filled by one model for all classes")
+        why = "channels of this size are filled by one model for all classes"
+        run.note(f"the labels are not used: {why}; model.method=mixture uses them")
     whole = _in_memory(whole if config.task.per_class and not too_large else replace(whole, labels=None))
     Requests.of(run, whole)  # a wrong one should not wait for the fit
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
-    imputer = run.fit(SurfaceImputer(**settings.parameters(config, imputer=True)), angles.as_waves(train), train.labels)
+    run.fit(imputer, angles.as_waves(train), train.labels)
     if run.writes:
         apply(run, imputer, whole, shown, train)
 
