@@ -14,7 +14,7 @@ MANY_MODULES = 20
 
 @contextmanager
 def sparing_imports() -> Iterator[None]:
-    """Within the block, searches are rare, and pass over what imports have made. It is for a whole command."""
+    """Within the block, searches are rare, and pass over what imports have made. It is for a process of our own."""
     n_modules = len(sys.modules)
 
     def pass_over_imports(phase: str, details: dict[str, int]) -> None:

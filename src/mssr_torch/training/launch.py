@@ -3,7 +3,6 @@
 The helpers run this module, not the user's script, so a fit can be started from a notebook or a test.
 """
 
-import gc
 import os
 import signal
 import subprocess
@@ -19,6 +18,7 @@ import torch
 import torch.distributed as dist
 
 from mssr_torch.errors import InputError, WorkerError
+from mssr_torch.garbage import sparing_imports
 from mssr_torch.numerics import threads
 from mssr_torch.training.processes import Processes
 
@@ -127,10 +127,8 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the launcher's to handle
     launcher = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
-    gc.disable()  # loading imports a million lasting objects, which need no search for garbage
-    job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
-    gc.freeze()
-    gc.enable()
+    with sparing_imports():
+        job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
     print("ready", file=launcher, flush=True)
     with _joined(processes, meeting, n_threads):
         job(processes)

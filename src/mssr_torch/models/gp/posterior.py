@@ -25,10 +25,19 @@ class Located(NamedTuple):
     on_node: Tensor  # (q,)
 
 
+class Weights(NamedTuple):
+    """(q, k) the weights of the nodes in the estimates at (q, dim) points."""
+
+    points: Tensor
+    of_means: Rows
+    of_anomalies: Rows
+
+
 class GPPosterior(SeriesPosterior):
     """Within a grid the mean is interpolated. Between stations, and outside the domain, it is kriged from the nodes."""
 
     model: Any  # a SpaceTimeGP, whose module imports this one
+    _latest_weights: Weights | None = None
 
     def covers(self, points: Tensor) -> Tensor:
         return torch.ones(len(points), dtype=torch.bool)
@@ -40,7 +49,7 @@ class GPPosterior(SeriesPosterior):
         return ~(found.on_node & self._known()[found.node])
 
     def kriging(self, points: Tensor) -> tuple[Tensor, Rows]:
-        return self.model.basis.positions(), self._rows_under(self.model.kriging_kernel, points.cpu())
+        return self.model.basis.positions(), self._weights(points.cpu()).of_means
 
     def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
         mean, variance = super().moments(points, with_variance, noise)
@@ -55,7 +64,8 @@ class GPPosterior(SeriesPosterior):
         if self.model.anomaly_kernel is None:
             return 0.0
         means = self.model.means[0]
-        return self.kriging(points)[1].apply(means) - self._rows(points.cpu()).apply(means)
+        weights = self._weights(points.cpu())
+        return weights.of_means.apply(means) - weights.of_anomalies.apply(means)
 
     def _locate(self, points: Tensor) -> Located:
         rows, inside = self.model.basis.locate(points)
@@ -94,28 +104,42 @@ class GPPosterior(SeriesPosterior):
         return Coordinates(position, channel=channel, nodes=rows, knots=knots)
 
     def _rows(self, points: Tensor) -> Rows:
-        return self._rows_under(self.model.anomaly_kernel or self.model.kriging_kernel, points)
+        return self._weights(points).of_anomalies
 
-    def _rows_under(self, kernel: Kernel | None, points: Tensor) -> Rows:
+    @torch.no_grad()
+    def _weights(self, points: Tensor) -> Weights:
+        """The latest are kept, since one question needs them several times."""
+        if self._latest_weights is None or not torch.equal(self._latest_weights.points, points):
+            model = self.model
+            kernels = [model.kriging_kernel or model.kernel]
+            kernels += [] if model.anomaly_kernel is None else [model.anomaly_kernel]
+            rows = self._rows_under(kernels, points)
+            self._latest_weights = Weights(points.clone(), rows[0], rows[-1])
+        return self._latest_weights
+
+    def _rows_under(self, kernels: list[Kernel], points: Tensor) -> list[Rows]:
         geometry = self.model.geometry
         found = self._locate(points)
         is_kriged = ~found.on_node if geometry.kind == "points" else ~found.inside
         if not is_kriged.any():
-            return found.rows.pruned()
+            return [found.rows.pruned()]
         known = self._known().view(geometry.channels, -1)
         usable = (known | ~known.any(1, keepdim=True)).flatten()  # a channel without readings offers all its nodes
         neighbours = kriging.nearest(geometry.nodes, usable, self._places(points[is_kriged]), kriging.NEIGHBOURS)
 
         # Low-rank maps are unknown at a new place. The nearest node's stand in until there are weights.
         nearest = Rows(neighbours[:, :1], torch.ones(len(neighbours), 1, dtype=torch.float64))
-        terms = (kernel or self.model.kernel).terms()
-        terms = [term for term in terms if not kriging.knows_only_nodes(term)] or terms
-        kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, self._places(points[is_kriged], nearest))
-
+        places = self._places(points[is_kriged], nearest)
         width = max(neighbours.shape[1], found.rows.nodes.shape[1])
-        rows = found.rows.widened(width)
-        rows.nodes[is_kriged], rows.weights[is_kriged] = kriged.widened(width)
-        return rows
+
+        def under(kernel: Kernel) -> Rows:
+            terms = [term for term in kernel.terms() if not kriging.knows_only_nodes(term)] or kernel.terms()
+            kriged = kriging.kriging_rows(terms, geometry.nodes, neighbours, places)
+            rows = Rows(*map(torch.clone, found.rows.widened(width)))
+            rows.nodes[is_kriged], rows.weights[is_kriged] = kriged.widened(width)
+            return rows
+
+        return list(map(under, kernels))
 
     def _variance(self, solved: NodePosterior, points: Tensor, rows: Rows) -> Tensor:
         assert isinstance(solved.solver, ConjugateGradients)
