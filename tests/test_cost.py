@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from simulate import families, on_sites
 from sklearn.linear_model import Ridge
 
 from mssr_torch import MixtureSSR, NodalBasisLayer, SurfaceClassifier, SurfaceImputer, Surfaces, garbage
+from mssr_torch.errors import InputError
 from mssr_torch.models.features import classifier, mixture_discriminant
 from mssr_torch.models.features.ridge import RidgeSystem
 from mssr_torch.models.mixture import posterior
@@ -23,6 +25,7 @@ from mssr_torch.numerics.memo import reusing_the_last
 from mssr_torch.report import gallery, pictures
 from mssr_torch.report.canvas import Canvas
 from mssr_torch.selection import budget
+from mssr_torch.training.run import EMRun
 
 WITHOUT_A_FIT = """
 import sys, numpy, mssr_torch
@@ -98,7 +101,9 @@ def random_mixture(side, g):
 
 def test_components_measure_complete_surfaces_together_as_they_do_one_by_one(monkeypatch):
     model, surfaces = random_mixture(4, 5), on_sites(3000, 6, missing=0)
-    together = model.joint_log_prob(surfaces)
+    with mock.patch.object(dense, "measure_shared", wraps=dense.measure_shared) as batched:
+        together = model.joint_log_prob(surfaces)
+    batched.assert_called_once()
     monkeypatch.setattr(dense, "MAX_BATCHED", 0)
     torch.testing.assert_close(together, model.joint_log_prob(surfaces))
 
@@ -133,6 +138,73 @@ def test_a_fit_to_more_than_the_sample_fills_as_well_and_comes_back_exact(monkey
     large = SurfaceImputer(n_components=3).fit(given)
     assert large.model_.covariance.is_exact
     assert np.std(large.transform(given) - complete) < 1.03 * np.std(whole.transform(given) - complete)
+
+
+@pytest.fixture
+def slow_passes(monkeypatch):
+    """Every pass counts as slow, and updates as free."""
+    monkeypatch.setattr(budget, "MAX_SAMPLE", 200)
+    monkeypatch.setattr(budget.Budget, "steps_of_a_pass", lambda *_: 8)
+
+
+def test_one_stepwise_pass_fills_as_well_as_a_fit_in_memory(request):
+    given, complete, _ = families(1600)
+    whole = SurfaceImputer(n_components=1).fit(given)
+    request.getfixturevalue("slow_passes")
+    with mock.patch.object(EMRun, "_update", autospec=True, side_effect=EMRun._update) as update:
+        large = SurfaceImputer(n_components=1).fit(given)
+    assert update.call_count == 8
+    assert np.std(large.transform(given) - complete) < 1.03 * np.std(whole.transform(given) - complete)
+
+
+def test_the_steps_of_that_pass_do_not_depend_on_the_minibatches(slow_passes):
+    given = families(800)[0].astype(np.float64)
+    fills = [SurfaceImputer(n_components=1, batch_size=size).fit(given).transform(given) for size in ("auto", 37)]
+    np.testing.assert_allclose(*fills, atol=1e-6)
+
+
+def test_only_slow_passes_with_cheap_updates_take_steps():
+    steps = budget.Budget().steps_of_a_pass
+    assert steps(sample_seconds=0.5, n_samples=100, update_seconds=0.01) == 1
+    assert steps(sample_seconds=10, n_samples=3, update_seconds=0.01) == budget.MAX_STEPS
+    assert steps(sample_seconds=10, n_samples=3, update_seconds=10) == 1
+
+
+def test_overlapping_work_keeps_its_order_and_draws_items_late():
+    both_run = threading.Barrier(2, timeout=60)
+    drawn, finished = [], []
+
+    def items():
+        for k in range(6):
+            drawn.append((k - len(finished), threading.current_thread()))
+            yield k
+
+    def square(k):
+        if k < 2:
+            both_run.wait()
+        finished.append(k)
+        return k * k, threads.count()
+
+    with threads.pooled(2):
+        assert threads.overlapping(square, items()) == [(k * k, 2) for k in range(6)]
+        with pytest.raises(ZeroDivisionError):
+            threads.overlapping(lambda k: 1 / k, [2, 1, 0])
+    assert max(ahead for ahead, _ in drawn) <= 1
+    assert {thread for _, thread in drawn} == {threading.current_thread()}
+
+
+def test_overlapping_minibatches_give_the_same_probabilities():
+    given, _, labels = families(300)
+    fitted = SurfaceClassifier(features=True, effort="quick").fit(given, labels).set_params(batch_size=40)
+    alone = fitted.predict_proba(given)
+    with threads.pooled(2):
+        np.testing.assert_allclose(fitted.predict_proba(given), alone, atol=1e-5)
+
+
+def test_a_mask_of_the_wrong_length_is_refused():
+    surfaces = on_sites(3, 4, missing=0.5)
+    with pytest.raises(InputError, match="the readings' shape"):
+        surfaces.where(torch.ones(len(surfaces.values) - 1, dtype=torch.bool))
 
 
 def test_a_likelihood_that_stops_at_the_sample_has_the_priors_of_all(monkeypatch):

@@ -1,6 +1,7 @@
 """What every basis offers. Models use nothing else."""
 
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
@@ -33,10 +34,14 @@ class Rows(NamedTuple):
     def apply(self, coefficients: Tensor) -> Tensor:
         """S β: (n, d) coefficients to (n, ...) values."""
         weights = self.weights.to(coefficients.dtype)
-        values = coefficients[..., self.nodes[..., 0]] * weights[..., 0]
-        for k in range(1, weights.shape[-1]):
-            values = values + coefficients[..., self.nodes[..., k]] * weights[..., k]
-        return values
+        leading = coefficients.shape[:-1]
+
+        def term(k: int) -> Tensor:
+            # Gathering is several times quicker than indexing the last axis.
+            nodes = self.nodes[..., k].flatten().to(coefficients.device, torch.long).expand(*leading, -1)
+            return coefficients.gather(-1, nodes).view(leading + weights.shape[:-1]) * weights[..., k]
+
+        return reduce(torch.add, map(term, range(weights.shape[-1])))
 
     def spread(self, values: Tensor, n_nodes: int) -> Tensor:
         """Sᵀ y for (u, k) rows: (n, u) values to (n, d) sums."""

@@ -211,11 +211,13 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             self.slopes_ = self._updated_slopes(given, labels)
         return self
 
-    def _map(self, given: inputs.Input, compute: Callable[[Block], Tensor], y: Any = None) -> Tensor:
-        """(n, ...) a result for every surface, a minibatch at a time."""
+    def _map(
+        self, given: inputs.Input, compute: Callable[[Block], Tensor], y: Any = None, is_pure: bool = False
+    ) -> Tensor:
+        """(n, ...) a result for every surface, as from ``Batches.map``."""
         size = None if is_auto(self.batch_size) else int(self.batch_size)
         cache = Cache(parse_bytes(self.memory_budget), keep=False)
-        return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute)
+        return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute, is_pure)
 
     def _arranged(self, values: Tensor, grid: Grid | None) -> Tensor:
         """(n, channels · q) values on the grid if there is one, with the channels along their own axis or the last."""
@@ -235,7 +237,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
 
     def _log_probabilities(self, given: inputs.Input) -> Tensor:
         rule = self._rule()
-        return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1))
+        return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1), is_pure=True)
 
     def _updated_slopes(self, given: inputs.Input, labels: Tensor) -> FeatureClassifier:
         """A surface without a label joins its likeliest group."""

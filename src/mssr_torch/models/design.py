@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.errors import InputError
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.surfaces.arrays import describe_point
+from mssr_torch.surfaces.arrays import describe_point, true_positions
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ class Design(Prepared):
     def of(cls, surfaces: Surfaces, basis: Basis, values: Tensor, names: Tensor | None = None) -> "Design":
         """The design of ``surfaces`` with (p,) ``values``. ``names`` numbers the surfaces in errors."""
         used = torch.bincount(surfaces.site, minlength=len(surfaces.sites)) > 0
-        site = (used.cumsum(0) - 1)[surfaces.site]
+        site = surfaces.site if used.all() else (used.cumsum(0) - 1).index_select(0, surfaces.site)
         rows, inside = basis.locate(basis.as_points(surfaces.sites[used]))
         if not inside.all():
             k = (~inside[site]).nonzero()[0, 0]
@@ -59,13 +59,18 @@ class Design(Prepared):
                 f"surface {j} has the point {describe_point(surfaces.points[k])}, "
                 f"which is outside {basis.describe_domain()}"
             )
-        rows = _padded(rows)
-        counts = surfaces.counts
+        return cls._of_readings(values, site, surfaces.counts, _padded(rows), basis.n_nodes, surfaces.sites[used])
+
+    @classmethod
+    def _of_readings(
+        cls, values: Tensor, site: Tensor, counts: Tensor, rows: Rows, n_nodes: int, sites: Tensor
+    ) -> "Design":
+        """From the (p,) values and sites of all the readings, surface by surface."""
         present = torch.arange(int(counts.max()) if len(site) else 1, device=site.device) < counts[:, None]
-        site = torch.full_like(present, len(inside), dtype=torch.long).masked_scatter(present, site)
-        padded = values.new_zeros(present.shape).masked_scatter(present, values)
-        site = site[:1].clone() if (site == site[:1]).all() else site
-        return cls(padded, site, counts, rows, basis.n_nodes, surfaces.sites[used])
+        site = torch.full_like(present, len(sites), dtype=torch.long).masked_scatter_(present, site)
+        values = values.new_zeros(present.shape).masked_scatter(present, values)
+        site = site[:1].clone() if torch.equal(site, site[:1].expand_as(site)) else site
+        return cls(values, site, counts, rows, n_nodes, sites)
 
     def in_basis(self, basis: Basis) -> "Design":
         """The same readings under another basis over the same domain."""
@@ -108,15 +113,13 @@ class Design(Prepared):
 
     def at_some_sites(self, kept: Tensor) -> "Design":
         """The same surfaces with their readings at the (u,) ``kept`` sites alone."""
-        stays = nn.functional.pad(kept, (0, 1))[self.site]
-        counts = stays.sum(1)
-        present = torch.arange(max(1, int(counts.max())), device=counts.device) < counts[:, None]
-        renumbered = (kept.cumsum(0) - 1)[self.site[stays]]
-        site = torch.full_like(present, int(kept.sum()), dtype=torch.long).masked_scatter(present, renumbered)
-        values = self.values.new_zeros(len(self), present.shape[1])
-        values = values.masked_scatter(present, self.values.masked_select(stays))
+        numbers = nn.functional.pad((kept.cumsum(0) - 1).where(kept, -1), (0, 1), value=-1)
+        site = numbers.index_select(0, self.site.expand_as(self.values).flatten())
+        stays = true_positions(site >= 0)
+        counts = torch.bincount(stays // self.width, minlength=len(self))
+        values = self.values.flatten().index_select(0, stays)
         rows = self.rows.take(nn.functional.pad(kept, (0, 1), value=True))
-        return Design(values, site, counts.expand(len(self)), rows, self.n_nodes, self.sites[kept])
+        return self._of_readings(values, site.index_select(0, stays), counts, rows, self.n_nodes, self.sites[kept])
 
     def pick(self, which: Tensor | slice) -> tuple[Tensor, Tensor]:
         """``values`` and ``site`` of some surfaces, without the padding that none of them needs."""
@@ -163,7 +166,7 @@ class Design(Prepared):
 
     @property
     def nbytes(self) -> int:
-        return _nbytes([self.values, self.site, self.rows, *(value for _, value in self._memos.values())])
+        return _nbytes([self.values, self.site, self.rows, *(value for _, value in list(self._memos.values()))])
 
 
 def pick(tensor: Tensor, which: Tensor | slice) -> Tensor:

@@ -14,6 +14,7 @@ from mssr_torch.basis.channels import with_channels
 from mssr_torch.errors import InputError, SettingError, is_auto
 from mssr_torch.recipes.settings import BASES, Settings
 from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.surfaces.channels import flattened
 from mssr_torch.surfaces.summary import longitude_span
 
@@ -148,7 +149,7 @@ def _scattered_nodes(sample: Surfaces, bounds: Any, rule: NodeRule) -> list[int]
     sides = np.diff(np.array(bounds))[:, 0]
     if sides.max() > 20 * sides.min():  # the axes have different units, such as space and time
         sides = np.ones_like(sides)
-    wanted = rule.for_scattered(float(sample.counts.double().mean()), len(sample.site.unique()))
+    wanted = rule.for_scattered(float(sample.counts.double().mean()), n_sites_read(sample))
     if len(sides) == 1:
         wanted = min(wanted / 2, 100)
     spacing = (sides.prod() / wanted) ** (1 / len(sides))

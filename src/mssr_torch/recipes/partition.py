@@ -17,10 +17,7 @@ ROUGH_STEPS = 5
 
 
 def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) -> Tensor:
-    """(n,) groups from 0 to k − 1, by ``"kmeans"``, ``"graph"`` or ``"random"``. Some may be empty."""
-    from sklearn.cluster import KMeans  # slow to import, and the command reads its data without
-    from sklearn.exceptions import ConvergenceWarning
-
+    """(n,) groups from 0 to k − 1, by ``"kmeans"``, ``"rough"``, ``"graph"`` or ``"random"``. Some may be empty."""
     n = len(features)
     features = features.float()  # rounded, so that ties fall the same way at any batch size
     if k == 1 or k >= n:
@@ -28,6 +25,11 @@ def partition(features: Tensor, k: int, method: str, seed: int, tries: int = 1) 
     if method == "random":  # around random surfaces: random labels would give k equal means
         centres = torch.randperm(n, generator=torch.Generator().manual_seed(seed))[:k]
         return torch.cdist(features, features[centres]).argmin(1)
+    if method == "rough":
+        return rough_kmeans(features, k, seed)
+    from sklearn.cluster import KMeans  # slow to import, and the command reads its data without
+    from sklearn.exceptions import ConvergenceWarning
+
     points = features.double().numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about duplicate surfaces

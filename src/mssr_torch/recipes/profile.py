@@ -19,6 +19,7 @@ from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.gaps import time_matters
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.surfaces.times import typical_step
 
 # The test of whether time matters looks at about this many cells, which settle it.
@@ -109,18 +110,18 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
 
 
 def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profile:
-    n_sites_read = int(torch.bincount(sample.site).count_nonzero())
-    profile = replace(profile, n_sites_read=n_sites_read, n_dates_read=int(sample.counts.count_nonzero()))
+    n_sites = n_sites_read(sample)
+    profile = replace(profile, n_sites_read=n_sites, n_dates_read=int(sample.counts.count_nonzero()))
     each = len(sample.values) / len(sample)
     is_few = profile.dim == 1 and each <= VISITS.few * max(1, profile.n_channels)
-    profile = replace(profile, has_own_visits=is_few and each < VISITS.scheduled * n_sites_read)
-    if not n_sites_read:
+    profile = replace(profile, has_own_visits=is_few and each < VISITS.scheduled * n_sites)
+    if not n_sites:
         return replace(profile, layout="scattered")
     places, plane, about = domain.on_one_plane(problem.source.sites, sample, problem.about)
     shape = domain.lattice(domain.choose_chart(Settings(), places, plane, about)(places), plane)
     if shape is not None:
         return replace(profile, n_places=len(places), layout="grid", shape=tuple(shape))
-    is_revisited = len(sample.values) >= READINGS_A_STATION * n_sites_read
+    is_revisited = len(sample.values) >= READINGS_A_STATION * n_sites
     return replace(profile, n_places=len(places), layout="stations" if is_revisited else "scattered")
 
 

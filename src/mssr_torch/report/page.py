@@ -18,6 +18,9 @@ from mssr_torch.text import describe_value
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Of 9. The usual 6 takes half as long again, for files that are hardly smaller.
+PNG_COMPRESSION = 3
+
 _MEANINGS = {
     "test_error": "share of the test surfaces given a wrong label",
     "balanced_accuracy": "mean over the classes of their recall, the share of each that is found",
@@ -63,7 +66,7 @@ class Report:
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the page shows such text properly
-            figure.savefig(buffer, format="png", dpi=110)
+            figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": PNG_COMPRESSION})
         self.figures[name] = caption, buffer.getvalue()
 
     def write(self, folder: Path, board: Any, metrics: dict[str, float], config: str) -> None:

@@ -22,6 +22,9 @@ MAX_TUNING_SURFACES = 10_000
 MAX_POINTS_TO_REASSIGN = 100
 # The most by which the tolerance is loosened for slow passes.
 MAX_LOOSENING = 30.0
+# Further updates within one pass gain little, and together they may take this share of its time.
+MAX_STEPS = 20
+UPDATING_SHARE = 0.15
 # A class may always try this many dense components.
 FEW_COMPONENTS = 3
 # The share of the usual effort below which a fit is hurried.
@@ -41,6 +44,7 @@ class Budget:
     search_passes: float = math.inf  # the same, in passes over the surfaces
     reassignment: float = 0.7  # what it may add to a pass to try each surface under every component
     strict_pass: float = 0.1  # slower passes loosen the tolerance, as late iterations change predictions little
+    slow_pass: float = 3.0  # over the sample of a large fit, which then goes straight to all the surfaces
     streamed_pass: float = 20.0  # one pass over data larger than the sample
     screened_pass: float = 16.0  # one pass, if a first look did not rule out distant components
     unscreened_pass: float = 4.0  # one pass where there is no first look
@@ -82,6 +86,12 @@ class Budget:
     def loosening(self, pass_seconds: float) -> float:
         """The factor on EM's tolerance."""
         return min(MAX_LOOSENING, max(1.0, pass_seconds / self.strict_pass))
+
+    def steps_of_a_pass(self, sample_seconds: float, n_samples: float, update_seconds: float) -> int:
+        """How often one pass over that many samples' worth should update, if passes over the sample are slow."""
+        if sample_seconds < self.slow_pass:
+            return 1
+        return max(1, min(MAX_STEPS, int(UPDATING_SHARE * sample_seconds * n_samples / update_seconds)))
 
     def components_a_class(self, pass_seconds: float, streamed: bool, screened: bool) -> float:
         """The most that are affordable, if a pass with one takes ``pass_seconds``."""

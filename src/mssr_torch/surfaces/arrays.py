@@ -1,5 +1,6 @@
 """Turning whatever holds numbers into float tensors."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,11 @@ def as_floats(data: Any) -> Tensor:
 def describe_point(point: Tensor) -> str:
     """A point as messages print it: ``(2, 0.5)``."""
     return "(" + ", ".join(f"{x:.10g}" for x in point.tolist()) + ")"
+
+
+def true_positions(mask: Tensor) -> Tensor:
+    """(k,) where the flattened mask is True. NumPy finds them several times faster than torch does."""
+    if mask.is_cpu:
+        with suppress(RuntimeError):  # under torch.func, no tensor can be seen by NumPy
+            return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.flatten().nonzero()[:, 0]

@@ -10,7 +10,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mssr_torch.errors import InputError
 from mssr_torch.limits import check_memory
-from mssr_torch.surfaces.arrays import as_floats, describe_point
+from mssr_torch.surfaces.arrays import as_floats, describe_point, true_positions
 from mssr_torch.surfaces.grid import Grid, reading_order
 
 
@@ -111,7 +111,7 @@ class Surfaces:
     @classmethod
     def on_grid(cls, arrays: Tensor, grid: Grid, rows: Tensor | None = None) -> "Surfaces":
         """Surfaces from (n, *grid.shape) arrays. ``rows`` numbers them in error messages."""
-        flat = arrays.flatten(1)[:, grid.entries.to(arrays.device)]
+        flat = arrays.flatten(1).gather(1, grid.entries.to(arrays.device).expand(len(arrays), -1))
         return cls.at_sites(flat, grid.sites.to(arrays.device), grid).checked(rows)
 
     @classmethod
@@ -119,11 +119,12 @@ class Surfaces:
         cls, values: Tensor, sites: Tensor, grid: Grid | None = None, site: Tensor | None = None
     ) -> "Surfaces":
         """Surfaces from (n, k) values, NaN where missing, at (u, dim) shared sites: each in turn, or (k,) ``site``."""
-        present = ~values.isnan()
-        row, column = present.nonzero(as_tuple=True)
-        return cls.of_parts(
-            sites, column.clone() if site is None else site[column], values[row, column], present.sum(1), grid
-        )
+        n, k = values.shape
+        cells = true_positions(~values.isnan())
+        counts = torch.searchsorted(cells, k * torch.arange(n + 1, device=cells.device)).diff()
+        column = cells % k
+        readings = values.flatten().index_select(0, cells)
+        return cls.of_parts(sites, column if site is None else site[column], readings, counts, grid)
 
     @classmethod
     def cat(cls, parts: Sequence["Surfaces"]) -> "Surfaces":
@@ -157,7 +158,7 @@ class Surfaces:
 
     def checked(self, rows: Tensor | None = None) -> "Surfaces":
         """The batch itself, if no value is infinite. ``rows`` numbers the surfaces in the message."""
-        for k in self.values.isinf().nonzero()[:1, 0]:
+        for k in true_positions(self.values.abs() == torch.inf)[:1]:
             j = self.index[k] if rows is None else rows[self.index[k]]
             raise InputError(
                 f"surface {j} has an infinite value at {describe_point(self.sites[self.site[k]])}; "
@@ -205,14 +206,18 @@ class Surfaces:
         return self._readings(readings, counts)
 
     def _readings(self, which: Tensor, counts: Tensor) -> "Surfaces":
-        part = self.of_parts(self.sites, self.site[which], self.values[which], counts, self.grid)
+        site = self.site.index_select(0, which)
+        part = self.of_parts(self.sites, site, self.values.index_select(0, which), counts, self.grid)
         part.errors = None if self.errors is None else self.errors[which]
         return part
 
     def where(self, keep: Tensor) -> "Surfaces":
         """The same surfaces with only the readings where (p,) ``keep`` is True."""
-        counts = torch.bincount(self.index[keep], minlength=len(self))
-        return self._readings(keep, counts)
+        if keep.shape != self.values.shape:
+            raise InputError(f"keep must have the readings' shape {tuple(self.values.shape)}, not {tuple(keep.shape)}")
+        kept = true_positions(keep).to(self.counts.device)
+        ends = torch.searchsorted(kept, self.counts.cumsum(0))
+        return self._readings(kept, ends.diff(prepend=ends.new_zeros(1)))
 
     def with_values(self, values: Tensor) -> "Surfaces":
         """The same points with other (p,) values."""
@@ -250,6 +255,11 @@ def _collate(batch: Sequence[Surfaces], **_: Any) -> Surfaces:
 
 # The way that torch documents to let a stock DataLoader batch a new type.
 default_collate_fn_map[Surfaces] = _collate
+
+
+def n_sites_read(surfaces: Surfaces) -> int:
+    """How many of the sites have a reading."""
+    return int(torch.bincount(surfaces.site).count_nonzero())
 
 
 def distinct_points(points: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Cutting a source into minibatches of prepared designs, sharded over processes and cached."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from torch import Tensor
 from mssr_torch.limits import check_memory
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
+from mssr_torch.numerics import threads
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.processes import Processes
 
 UNLABELLED = -1
@@ -87,9 +90,6 @@ class Prebuilt:
     def __getitem__(self, k: int) -> Any:
         return self.minibatches[k]
 
-    def shuffled(self, batch_size: int, generator: torch.Generator) -> "Prebuilt":
-        return self
-
     def loader(self) -> torch.utils.data.DataLoader[Any]:
         return _loader(self.minibatches)
 
@@ -125,7 +125,7 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
         self._identity = object()
         in_memory = isinstance(source, Surfaces)
         self._counts = source.counts.cpu() if isinstance(source, Surfaces) else torch.zeros_like(labels)
-        self._n_sites = int(torch.bincount(source.site).count_nonzero()) if isinstance(source, Surfaces) else 0
+        self._n_sites = n_sites_read(source) if isinstance(source, Surfaces) else 0
         counts = self._counts if in_memory else source.take(self._rows[:: 1 + len(source) // 32]).counts
         each = model.footprint(max(1, int(counts.max()))) * model.means.element_size()
         each += 0 if in_memory else 24 * len(source.sites)
@@ -175,11 +175,12 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
     def without_classes(self) -> "Batches":
         return self.relabelled(torch.full_like(self.labels, UNLABELLED))
 
-    def shuffled(self, batch_size: int, generator: torch.Generator) -> "Batches":
-        """Minibatches that are each a random sample, as stepwise EM needs."""
+    def shuffled(self, batch_size: int, generator: torch.Generator, parts: int = 1) -> "Batches":
+        """Random samples of about that size, as stepwise EM needs. Each comes as that many minibatches."""
         other = copy.copy(self)
         order = torch.randperm(self.n_surfaces, generator=generator)
-        other._plan = [batch.sort().values for batch in order.tensor_split(-(-len(order) // batch_size))]
+        samples = order.tensor_split(math.ceil(len(order) / batch_size))
+        other._plan = [part for sample in samples for part in sample.sort().values.tensor_split(parts)]
         return other
 
     def __len__(self) -> int:
@@ -209,9 +210,18 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
 
     @torch.no_grad()
     @own_numerics()
-    def map(self, compute: Callable[[Block], Tensor]) -> Tensor:
-        """(n, ...) a result for every surface, in order, on every process."""
-        parts = self.processes.gather([(block.positions, compute(block).cpu()) for block in self.blocks()])
+    def map(self, compute: Callable[[Block], Tensor], is_pure: bool = False) -> Tensor:
+        """(n, ...) a result for every surface, in order, on every process.
+
+        If ``compute`` ``is_pure``, and so neither reads files nor draws random numbers, minibatches may overlap.
+        """
+
+        def of_block(block: Block) -> tuple[Tensor, Tensor]:
+            return block.positions, compute(block).cpu()
+
+        overlaps = is_pure and len(self) > 1 and self.model.means.is_cpu
+        parts = threads.overlapping(of_block, self.blocks()) if overlaps else list(map(of_block, self.blocks()))
+        parts = self.processes.gather(parts)
         result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
         while parts:
             positions, values = parts.pop()

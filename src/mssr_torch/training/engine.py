@@ -1,5 +1,6 @@
 """What recipes run on: it carries out each stage of training, resumably."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -75,12 +76,16 @@ class Engine:
     def run(self, model: EMModel, data: Batches | Prebuilt, stage: Stage) -> Fit:
         """Run a stage of EM on a copy of ``model``."""
         model = model.clone()
-        if stage.stepwise:
-            size = self.settings.batch_size
-            data = data.shuffled(STEPWISE_BATCH if is_auto(size) else int(size), self.generator)
+        parts = 1
+        if stage.stepwise and isinstance(data, Batches):
+            size = STEPWISE_BATCH if is_auto(self.settings.batch_size) else int(self.settings.batch_size)
+            if stage.n_steps is not None:
+                size = math.ceil(data.n_surfaces / stage.n_steps)
+                parts = math.ceil(size / data.batch_size)
+            data = data.shuffled(size, self.generator, parts)
         progress = self.journal.open_stage(model)
         if not progress.done:
-            self._runner.em(EMRun(model, stage, self.processes, progress, data.n_surfaces), data)
+            self._runner.em(EMRun(model, stage, self.processes, progress, data.n_surfaces, parts), data)
             self.cache.settle()
             progress.path = []
         return Fit(model.to(self.device), progress)

@@ -34,6 +34,7 @@ class Stage:
     scored: bool = True  # end with a pass that measures the last update
     final: bool = False  # its history is the fit's
     stepwise: bool = False
+    n_steps: int | None = None  # of a stepwise pass, whatever the minibatches' size; by default one after each
     surfaces_before: int = 0  # that the model has learned from already
     extrapolate: bool = True  # if accelerated; the model is then on trial between some passes
 
@@ -50,10 +51,15 @@ class EMRun:
     processes: Processes
     progress: Progress = field(default_factory=Progress)
     n_surfaces: int = 0  # in a pass; stepwise EM must be told beforehand
+    minibatches_a_step: int = 1
     _totals: Statistics | None = None
+    _of_step: Statistics | None = None
+    _n_added: int = 0
 
     def begin_pass(self) -> None:
         self._totals = None
+        self._of_step = None
+        self._n_added = 0
 
     def add(self, blocks: Sequence[Block]) -> None:
         """The E-step of one minibatch."""
@@ -62,12 +68,16 @@ class EMRun:
         progress = self.progress
         self._totals = self._totals or model.empty_statistics()
         updating = stage.stepwise and not progress.converged and progress.n_iter < stage.max_iter
-        sums = model.empty_statistics() if updating else self._totals
+        sums = self._totals
+        if updating:
+            sums = self._of_step = self._of_step or model.empty_statistics()
         for design, label, positions in blocks:
             sums.add_(model.e_step(design, label, None if stage.assignment is None else stage.assignment[positions]))
-        if updating:
+        self._n_added += 1
+        if updating and self._n_added % self.minibatches_a_step == 0:
             self._totals.add_(sums)
             self._update(sums)
+            self._of_step = None
 
     def _update(self, sums: Statistics) -> None:
         self.processes.add_up(list(sums.sums.values()))

@@ -68,7 +68,8 @@ class GradientFeatures(nn.Module):
         parts = torch.stack([angles.cos(), angles.sin(), -cut.expand_as(angles)], 1) / (1 - cut)
         steepness = (slopes[:1].square() + slopes[1:].square() + 1e-12).sqrt()
         pooled = self._pooled((parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *intensities.shape))
-        return torch.cat([(pooled + 1e-6) ** POWER, INTENSITY_WEIGHT * self._pooled(intensities[None])]).T
+        roots = (POWER * (pooled + 1e-6).log()).exp()  # several times quicker than torch's power
+        return torch.cat([roots, INTENSITY_WEIGHT * self._pooled(intensities[None])]).T
 
     def warps(self, n: int, generator: torch.Generator) -> Rows:
         """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""

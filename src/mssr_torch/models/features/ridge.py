@@ -85,7 +85,8 @@ class Solution:
 
     def left_out(self, regressors: Tensor) -> Tensor:
         """(s, classes) for other (s, p) regressors of the chosen rows, each by the fit without its row."""
-        leverage = ((regressors - self.centre).double() * self.influence).sum(1, keepdim=True) + 1 / self.n_rows
+        shares = (regressors - self.centre).mul_(self.influence)
+        leverage = shares.sum(1, keepdim=True, dtype=torch.float64) + 1 / self.n_rows
         return regressors.double() @ self.coefficients.double() + self.intercept - leverage * self.errors
 
 
@@ -158,7 +159,7 @@ class RidgeSystem:
             )
         coefficients, influence = rows.tensor_split([self.targets.shape[1]])
         intercept = self.targets.mean(0) - coefficients @ self.centre
-        return Solution(coefficients.T, intercept, self.centre, influence, errors, len(self.targets))
+        return Solution(coefficients.T, intercept, self.centre, influence.contiguous(), errors, len(self.targets))
 
 
 class FeatureRidge(nn.Module):

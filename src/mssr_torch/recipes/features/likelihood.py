@@ -27,7 +27,9 @@ from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
 
 # Where features lead, it is tuned on surfaces thinned to this share of the points, or to this many.
-SPARSE_SHARE = 1 / 12
+SPARSE_SHARE = 1 / 16
+TUNING_READINGS = 16
+# Features can lead only on surfaces with more readings than this.
 SPARSE_READINGS = 32
 # It makes do with a node for each surface, within these limits, if that is this many times quicker.
 MAX_NODES = 400
@@ -98,8 +100,9 @@ class LikelihoodRecipe(LearnedRecipe):
         if held.sum() < MIN_HELD_OUT:
             self._tuner = Tuner(self, blank, sample, labels)
             return self._tuner
-        width = max(SPARSE_READINGS, SPARSE_SHARE * len(sample.sites)) if self.features_lead else math.inf
-        size = min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
+        width = max(TUNING_READINGS, SPARSE_SHARE * len(sample.sites)) if self.features_lead else math.inf
+        # So few readings are quick to score, and each surface then says little.
+        size = MAX_HELD_OUT if width == TUNING_READINGS else min(self.budget.repeats(MAX_HELD_OUT), MAX_HELD_OUT)
         scorer = LabelScorer(self.engine, sample[held], labels[held], blank, width, size)
         self._tuner = Tuner(self, blank, sample[~held], labels[~held], scorer)
         return self._tuner
@@ -120,10 +123,10 @@ class LikelihoodRecipe(LearnedRecipe):
         ordinary = self.engine.batches(self.sample[held], self.labels[held], model) if is_blind else scorer.data
         self.calibration["outliers"] = outliers.calibrate(model, ordinary)
 
-    def fit_all(self, of_sample: Fit, data: Batches) -> Fit:
+    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1) -> Fit:
         """Where the features lead, the sample has taught it enough, but for the classes' shares."""
         if not self.features_lead or not is_auto(self.settings.tol):
-            return super().fit_all(of_sample, data)
+            return super().fit_all(of_sample, data, n_steps)
         model = of_sample.model
         counts = torch.bincount(data.labels[data.labels >= 0]).to(model.weights)
         in_sample = torch.zeros_like(counts).index_add_(0, model.groups, model.weights)

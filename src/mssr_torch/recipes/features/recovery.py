@@ -23,6 +23,7 @@ from mssr_torch.recipes.mixture import MixtureRecipe, on_basis
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Source, Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.run import Stage
 
@@ -84,7 +85,7 @@ class Recovery:
         self.size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
         surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)]
         none = torch.zeros(len(surfaces), dtype=torch.long)
-        share = float(surfaces.counts.double().mean()) / max(1, len(surfaces.site.unique()))
+        share = float(surfaces.counts.double().mean()) / max(1, n_sites_read(surfaces))
         plan = Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8))
         start = None
         if has_curves and share < GAPPY and not recipe.budget.is_low_effort and len(surfaces.values) > 1:
@@ -109,12 +110,12 @@ class Recovery:
     def coefficients(self, source: Source) -> Tensor:
         """(n, d)."""
         data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
-        found = data.map(lambda block: recover(self.model, block.design))
+        found = data.map(lambda block: recover(self.model, block.design), is_pure=True)
         self.engine.cache.clear()
         return found
 
     def read(self, source: Source, extractor: Extractor) -> Recovered:
         data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
-        both = data.map(lambda block: torch.cat(read(self.model, extractor, block.design), 1))
+        both = data.map(lambda block: torch.cat(read(self.model, extractor, block.design), 1), is_pure=True)
         self.engine.cache.clear()
         return Recovered(*both.tensor_split([extractor.basis.n_nodes], 1))

@@ -26,6 +26,7 @@ from mssr_torch.selection import outliers
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
+from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
 
 # Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
@@ -39,6 +40,8 @@ SPARSE = 0.3
 SPARSE_ITERATIONS = 2
 # Of more surfaces than the sample holds, this many state the likelihood, unless each needs its cluster.
 SCORED_OF_MANY = 5000
+# A pass with fewer updates than this would not make up for those over the sample.
+MIN_STEPS = 6
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -80,18 +83,21 @@ class LearnedRecipe(MixtureRecipe):
         is_last = not clustering and max(sizes) == 1 and bool((labels >= 0).all())
         # Components are fitted anew to all the surfaces, so in a hurry they start from the search's classes.
         is_split = self.budget.is_low_effort and max(sizes) > 1 and not clustering
+        n_steps = self._steps(hierarchy, start) if rest is not None and is_last else 1
         is_last |= hierarchy.moments_suffice
         with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
             base = hierarchy.classes(plan.of_classes(), start, converge=not is_last and not is_split)
             if clustering:
                 fits = [cluster(self, hierarchy, base)]
                 self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
+            elif n_steps >= MIN_STEPS:
+                fits = [Fit(base, Progress(converged=True))]
             else:
                 fits = self._ensemble(hierarchy, base, sizes, several)
         if rest is not None:
             engine.cache.clear()
             with engine.agenda.part("fitting all the surfaces", 1.0, 2):
-                fits = [self.fit_all(fits[0], rest)]
+                fits = [self.fit_all(fits[0], rest, n_steps)]
         self._record(plan, hierarchy, base, len(fits))
         model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
         learned_part(model).is_exact = True
@@ -111,8 +117,16 @@ class LearnedRecipe(MixtureRecipe):
         self.choices |= {"kernel_range": hierarchy.kernel.length, "shrinkage": float(fit.model.covariance.strength)}
         return fit if rest is None else self.fit_all(fit, rest), hierarchy.data
 
-    def fit_all(self, of_sample: Fit, data: Batches) -> Fit:
-        """The sample's fit is close to the end and these passes are slow, so there is one, unless ``tol`` is set."""
+    def _steps(self, hierarchy: Hierarchy, classes: MixtureSSR) -> int:
+        """The updates in one pass over all the surfaces. Many of them lead further than passes over the sample."""
+        if not is_auto(self.settings.tol):
+            return 1
+        update_seconds = 1e-6 * classes.n_components * learned_part(classes).overhead()
+        n_samples = len(self.problem.source) / hierarchy.data.n_surfaces
+        return self.budget.steps_of_a_pass(hierarchy.pass_seconds(classes), n_samples, update_seconds)
+
+    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1) -> Fit:
+        """These passes are slow, so there is one, with that many updates, unless ``tol`` is set."""
         model = of_sample.model
         assignment = None
         if self.problem.chain is not None:
@@ -120,6 +134,8 @@ class LearnedRecipe(MixtureRecipe):
         stage = self.engine.final_stage(0.0, assignment)
         if not is_auto(self.settings.tol):
             return self.engine.run(model, data, stage)
+        if n_steps >= MIN_STEPS:
+            stage = replace(stage, stepwise=True, n_steps=n_steps, accelerate=False)
         fit = self.engine.run(model, data, replace(stage, max_iter=1, scored=False))
         fit.progress.converged = of_sample.progress.converged
         return fit

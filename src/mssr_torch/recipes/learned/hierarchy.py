@@ -16,7 +16,9 @@ from mssr_torch.recipes.learned.moments import ClassMoments
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.splitting import Splitter
+from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import Batches
 from mssr_torch.training.run import Stage
 
@@ -79,7 +81,7 @@ class Hierarchy:
         self.structure = STRUCTURES[blank.covariance.kind]
         self.data = self.engine.batches(surfaces, labels, blank)
         self.points_each = int(surfaces.counts.double().mean())
-        self.n_sites = len(surfaces.site.unique())
+        self.n_sites = n_sites_read(surfaces)
         self.spent = 0.0
         self.moments_suffice = self.structure.has_moments and recipe.problem.goal == "classify"
         self.moments_suffice &= is_auto(self.settings.n_components) and is_auto(self.settings.tol)
@@ -158,7 +160,9 @@ class Hierarchy:
         if self._moments is None or self._moments.base is not base:
             self._moments = ClassMoments(base, self.data)
         moments = self._moments
-        method = self.settings.initialiser("kmeans")
+        # Many components only have to cover a class, and tell its label as well wherever their borders fall.
+        is_rough = self.moments_suffice and max(sizes) > FEW_COMPONENTS
+        method = self.settings.initialiser("rough" if is_rough else "kmeans")
         return moments, self.splitter(sizes).subdivide(moments.parent, moments.coefficients, sizes, method, tries)
 
     def _split(self, base: MixtureSSR, sizes: list[int], tries: int = 1) -> tuple[MixtureSSR, Tensor]:

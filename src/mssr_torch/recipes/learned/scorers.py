@@ -13,6 +13,7 @@ from mssr_torch.selection.calibration import Calibration, by_channel, spread, te
 from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows, thin
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine
 
@@ -206,7 +207,7 @@ def hold_out(
     held = held_out_rows(engine, surfaces, labels)
     if by_labels and held.sum() >= MIN_HELD_OUT:
         return LabelScorer(engine, surfaces[held], labels[held], model), surfaces[~held], labels[~held]
-    complete = len(surfaces.values) >= 0.99 * n * len(surfaces.site.unique())
+    complete = len(surfaces.values) >= 0.99 * n * n_sites_read(surfaces)
     if n >= (MIN_COMPLETE_TO_SPLIT if complete else MIN_TO_SPLIT) and held.any():
         hidden = hide_points(surfaces[held], 0.5 if complete else HIDDEN_SHARE, engine.generator)
         return FillScorer(engine, surfaces[held], labels[held], hidden, model), surfaces[~held], labels[~held]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
@@ -20,6 +19,7 @@ from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import Batches
 
 STRENGTHS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4)
@@ -51,7 +51,7 @@ def covariance_size(model: MixtureSSR) -> int:
 def seconds_each(blank: MixtureSSR, surfaces: Surfaces, width: float = math.inf) -> float:
     """The estimate for one of these surfaces under one component, if thinned to at most ``width`` readings."""
     points = max(1, int(min(width, float(surfaces.counts.double().mean()))))
-    return 1e-6 * learned_part(blank).cost(points, int(torch.bincount(surfaces.site).count_nonzero()))
+    return 1e-6 * learned_part(blank).cost(points, n_sites_read(surfaces))
 
 
 def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor) -> Kernel:
@@ -248,7 +248,7 @@ class Tuner:
             self.recipe.searches[self.scorer.name] = [
                 (max(1, round(typical / p.members)), float(self._losses[p].mean())) for p in tried
             ]
-        self._search_inflation(with_nugget=self.recipe.budget.search_passes > 0)
+        self._search_inflation()
         if self._noise_is_evident and is_auto(settings.n_components):
             self._fit_noise()
 
@@ -280,11 +280,10 @@ class Tuner:
         both = MixtureSSR.join([self.model(self.plan), self.structure.inflate(second, self.plan)], [1, 1])
         return clearly_lower(self.scorer.losses(both), self.losses(self.plan), ENSEMBLE_ERRORS)
 
-    def _search_inflation(self, with_nugget: bool = True) -> None:
+    def _search_inflation(self) -> None:
         if self.blank.n_components == 1 or self._surfaces_a_node >= MIN_SURFACES_A_NODE:
             self._search("warp", self.structure.warps)
-        if with_nugget:
-            self._search_nugget()
+        self._search_nugget()
 
     def _search_nugget(self) -> None:
         if is_auto(self.recipe.settings.noise) and not self._noise_is_evident:

@@ -25,6 +25,7 @@ from mssr_torch.recipes.splitting import posterior_features
 from mssr_torch.selection.holdout import deal_folds, draw_rows
 from mssr_torch.selection.search import clearly_lower
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.run import Stage
 
@@ -86,7 +87,7 @@ def _learning_noise(model: MixtureSSR, recipe: MixtureRecipe, n_sites: int) -> M
 def with_best_nodes(recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces) -> MixtureSSR:
     """The blank model on the nodes under which held-out subjects are likeliest. A tie goes to the fewer."""
     engine = recipe.engine
-    share = float(sample.counts.double().mean()) / len(sample.site.unique())
+    share = float(sample.counts.double().mean()) / n_sites_read(sample)
     if share >= (VISITS.scheduled if recipe.problem.goal == "classify" else VISITS.complete):
         return blank
     sites = recipe.problem.source.sites

@@ -163,14 +163,12 @@ class DenseCovariance(LearnedCovariance):
         matrices = self.matrices[chosen]
         noise = components.noise[chosen]
         means = components.means[chosen]
-        if linalg.solving_type(matrices, noise) == matrices.dtype:
-            if solver_for(design) is ObservedSolver:
-                return _measure_pairs(at_readings(design, means, matrices, noise), wanted)
-            if design.shared and design.n_sites and max(design.width, design.n_nodes) <= MAX_BATCHED:
-                parts = linalg.chunks(len(means), design.width * (len(design) + design.n_nodes))
-                found = [measure_shared(design, means[part], matrices[part], noise[part]) for part in parts]
-                distance, log_det = (torch.cat(own, 1).where(wanted, 0) for own in zip(*found, strict=True))
-                return distance, log_det
+        are_readable = linalg.solving_type(matrices, noise) == matrices.dtype
+        if are_readable and solver_for(design) is ObservedSolver:
+            return _measure_pairs(at_readings(design, means, matrices, noise), wanted)
+        if are_readable and design.shared and design.n_sites and max(design.width, design.n_nodes) <= MAX_BATCHED:
+            distance, log_det = measure_shared(design, means, matrices, noise)
+            return distance.where(wanted, 0), log_det.where(wanted, 0)
         return super()._measure_where(design, components, chosen, wanted)
 
     def quick_distances(self, design: Design, components: Components, chosen: slice) -> tuple[Tensor, Tensor]:

@@ -88,6 +88,13 @@ def at_readings(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) 
 
 def measure_shared(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """(b, g) rᵀK⁻¹r and log |K| under g components at once, for surfaces that all have the same points."""
+    parts = linalg.chunks(len(means), design.width * (len(design) + design.n_nodes))
+    found = [_measure_together(design, means[part], matrices[part], noise[part]) for part in parts]
+    distances, log_dets = zip(*found, strict=True)
+    return torch.cat(distances, 1), torch.cat(log_dets, 1)
+
+
+def _measure_together(design: Design, means: Tensor, matrices: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     rows = design.rows.take(design.site[0])
     between = rows.apply(rows.apply(matrices).mT.contiguous())
     between.diagonal(dim1=1, dim2=2).add_(noise[:, None])
