@@ -22,6 +22,7 @@ from mssr_torch.models.mixture import posterior
 from mssr_torch.models.mixture.covariance import dense
 from mssr_torch.numerics import large, threads
 from mssr_torch.numerics.memo import reusing_the_last
+from mssr_torch.recipes.learned.structures import Factors
 from mssr_torch.report import gallery, pictures
 from mssr_torch.report.canvas import Canvas
 from mssr_torch.selection import budget
@@ -161,6 +162,13 @@ def test_the_steps_of_that_pass_do_not_depend_on_the_minibatches(slow_passes):
     given = families(800)[0].astype(np.float64)
     fills = [SurfaceImputer(n_components=1, batch_size=size).fit(given).transform(given) for size in ("auto", 37)]
     np.testing.assert_allclose(*fills, atol=1e-6)
+
+
+@pytest.mark.parametrize(("missing", "expected"), [(0, 500), (0.5, 150)])
+def test_a_search_takes_only_the_surfaces_whose_factorisations_can_be_kept(missing, expected, monkeypatch):
+    blank, surfaces = MixtureSSR(NodalBasisLayer((33, 33))), on_sites(500, 6, missing)
+    monkeypatch.setattr(Factors, "KEPT_NUMBERS", 150 * blank.footprint(int(surfaces.counts.max())))
+    assert Factors().most_tuning_surfaces(blank, surfaces) == expected
 
 
 def test_only_slow_passes_with_cheap_updates_take_steps():

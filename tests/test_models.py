@@ -162,6 +162,13 @@ def test_factor_gradient_is_the_dense_likelihoods(surfaces):
     assert_close(gradient, torch.cat([factors, means[:, None]], 1))
 
 
+def test_inverting_one_by_one_equals_inverting_in_a_batch(surfaces, monkeypatch):
+    model = random_model("factor")
+    expected = model.log_prob(surfaces), model.random_effects(surfaces)
+    monkeypatch.setattr(field, "MIN_INVERTED_ALONE", 0)
+    torch.testing.assert_close((model.log_prob(surfaces), model.random_effects(surfaces)), expected)
+
+
 def test_layouts_reach_every_dense_solver():
     model = random_model("dense")
     used = {solvers.solver_for(model.design(make())) for make in LAYOUTS.values()}

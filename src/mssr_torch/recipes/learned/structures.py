@@ -12,6 +12,8 @@ from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
 from mssr_torch.recipes.learned.kernel import Kernel
 from mssr_torch.recipes.problem import Choices
 from mssr_torch.recipes.splitting import posterior_features
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import Batches
 
 
@@ -33,6 +35,10 @@ class Structure(ABC):
     def adjust_kernel(self, kernel: Kernel, points_each: int) -> Kernel:
         """The kernel to search from, given the one of highest likelihood."""
         return kernel
+
+    def most_tuning_surfaces(self, blank: MixtureSSR, surfaces: Surfaces) -> int:
+        """How many of these a search may use, however much time it has."""
+        return len(surfaces)
 
     def can_resume(self, earlier: MixtureSSR, n_surfaces: int) -> bool:
         """Whether a model from the search is large enough to go on from."""
@@ -93,6 +99,14 @@ class Factors(Structure):
     MAX_FACTORS = 64
     # The starting factors come from about this many surfaces.
     PCA_SURFACES = 1500
+    # A search's passes are quick only while each surface's factorisation stays in the default cache, which holds
+    # this many numbers. A user's own budget must not change the fit.
+    KEPT_NUMBERS = 70_000_000
+
+    def most_tuning_surfaces(self, blank: MixtureSSR, surfaces: Surfaces) -> int:
+        if int(surfaces.counts.min()) == n_sites_read(surfaces):  # they share one
+            return len(surfaces)
+        return max(self.min_tuning_surfaces, self.KEPT_NUMBERS // blank.footprint(int(surfaces.counts.max())))
 
     def _n_factors(self, n_surfaces: int) -> int:
         return min(self.MAX_FACTORS, max(1, n_surfaces // 2))

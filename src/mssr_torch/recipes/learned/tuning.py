@@ -99,6 +99,7 @@ class Tuner:
         labels = labels[labels >= 0]
         self.n_labelled = len(labels) + (0 if scorer is None else scorer.data.n_surfaces)
         size = recipe.budget.tuning_surfaces(seconds_each(blank, surfaces), self.structure.min_tuning_surfaces)
+        size = min(size, self.structure.most_tuning_surfaces(blank, surfaces))
         keep = draw_rows(labels, size, engine.generator, at_least=5)
         surfaces = surfaces[keep]
         labels = labels[keep]

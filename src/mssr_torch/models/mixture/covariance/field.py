@@ -8,13 +8,16 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.basis.base import matern_precision
+from mssr_torch.basis.systems import invert
 from mssr_torch.models.design import Design
 from mssr_torch.models.mixture.covariance.banded import Band, BandedCholesky
-from mssr_torch.numerics import linalg
+from mssr_torch.numerics import linalg, native
 
 # Up to these sizes, one dense solve over a surface's points is quicker than a banded one over the nodes.
 MAX_DIRECT_POINTS = 800
 MAX_DIRECT_NODES = 4096
+# Smaller matrices are quicker in a batch.
+MIN_INVERTED_ALONE = 160
 
 
 class Field:
@@ -77,15 +80,32 @@ class PointSolver:
 
 class DirectSolver(PointSolver):
     def __init__(self, between: Tensor, site: Tensor, noise: float) -> None:
-        matrix, _ = linalg.submatrices(between, site)
-        matrix.diagonal(dim1=1, dim2=2).add_(matrix.new_tensor(noise).where(site < len(between) - 1, 1))
-        whitener = linalg.whitener(matrix)
-        self.inverse = whitener.mT @ whitener
-        self.log_det = -linalg.log_determinant(whitener)
+        diagonals = between.new_tensor(noise).where(site < len(between) - 1, 1)
+        one_by_one = site.shape[1] >= MIN_INVERTED_ALONE and native.available(between)
+        self.inverse, self.log_det = (_each_inverted if one_by_one else _all_inverted)(between, site, diagonals)
         self.nbytes = self.inverse.nbytes
 
     def _solve(self, vectors: Tensor) -> Tensor:
         return (vectors.to(self.inverse.dtype) @ self.inverse).to(vectors.dtype)
+
+
+def _all_inverted(between: Tensor, site: Tensor, diagonals: Tensor) -> tuple[Tensor, Tensor]:
+    """The (b, m, m) inverses of ``between`` at (b, m) sites plus those diagonals, and the (b,) log determinants."""
+    matrix, _ = linalg.submatrices(between, site)
+    matrix.diagonal(dim1=1, dim2=2).add_(diagonals)
+    whitener = linalg.whitener(matrix)
+    return whitener.mT @ whitener, -linalg.log_determinant(whitener)
+
+
+def _each_inverted(between: Tensor, site: Tensor, diagonals: Tensor) -> tuple[Tensor, Tensor]:
+    """The same by the compiled kernel, which keeps one matrix in the cache."""
+    inverses = between.new_empty(*site.shape, site.shape[1])
+    log_dets = torch.empty(len(site), dtype=torch.float64)
+    for k, own in enumerate(site):
+        matrix = between.index_select(0, own).gather(1, own.expand(len(own), -1))
+        matrix.diagonal().add_(diagonals[k])
+        inverses[k], log_dets[k] = invert(matrix)
+    return inverses, log_dets
 
 
 class BandedSolver(PointSolver):
