@@ -11,10 +11,9 @@ from torch import Tensor, nn
 
 from mssr_torch.errors import check_choice, check_number
 from mssr_torch.kernels.coordinates import Axis, Coordinates
+from mssr_torch.kernels.products import MatrixProduct, SpaceProduct
 from mssr_torch.numerics.linalg import CHUNK
 
-#: Multiplies (n, d) maps by a kernel's (d, d) matrix. It may overwrite them.
-MatrixProduct = Callable[[Tensor], Tensor]
 #: From (p, b) numbers of points, and (k,) rows i and j of those, to the (k, b) covariances of the pairs.
 PairLookup = Callable[[Tensor, Tensor, Tensor], Tensor]
 #: From a number n and a generator to (n, m) draws.
@@ -315,8 +314,8 @@ class Separable(Kernel):
         amplitude = self.amplitude(points)
         return self.space.matrix(points) * amplitude * amplitude[:, None]
 
-    def space_product(self, points: Coordinates) -> MatrixProduct:
-        return partial(_scaled_product, self.amplitude(points), self.space.matrix_product(points))
+    def space_product(self, points: Coordinates) -> SpaceProduct:
+        return SpaceProduct(self.amplitude(points), self.space.matrix_product(points))
 
     def time_variance(self) -> Tensor:
         """The kernel in time between a lone date and itself."""
@@ -333,10 +332,6 @@ class Separable(Kernel):
     def arguments(self) -> dict[str, Any]:
         n_knots = 0 if self.log_amplitude is None else len(self.log_amplitude)
         return {"space": self.space.spec(), "time": self.time.spec(), "n_knots": n_knots}
-
-
-def _scaled_product(amplitude: Tensor, product: MatrixProduct, maps: Tensor) -> Tensor:
-    return product(maps * amplitude).mul_(amplitude)
 
 
 class Sum(Kernel):

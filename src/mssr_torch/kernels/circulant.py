@@ -14,7 +14,8 @@ from mssr_torch.numerics.linalg import CHUNK
 # negative, or it has so many entries.
 MAX_NEGATIVE_SHARE = 1e-4
 MAX_DRAWING_ENTRIES = 2**24
-# The compiled transform takes many maps side by side, and pays from this many.
+# The compiled transform takes up to this many maps side by side, and pays from this many.
+SIDE_BY_SIDE = 32
 MIN_SIDE_BY_SIDE = 6
 
 
@@ -93,18 +94,28 @@ class Circulant:
     def _suits_c(self, maps: Tensor) -> bool:
         has_small_factors = all(30 ** size.bit_length() % size == 0 for size in self.sizes)
         is_flat = self.m == 1 and len(self.shape) == 2 and has_small_factors
-        is_plain = maps.is_contiguous() and maps.dtype == self.spectrum.dtype and native.available(maps, self.spectrum)
+        is_plain = maps.dtype == self.spectrum.dtype and native.available(maps, self.spectrum)
         return is_flat and is_plain and len(maps) >= MIN_SIDE_BY_SIDE
+
+    def add_in_c(self, total: Tensor, mixing: Tensor, maps: Tensor, amplitude: Tensor) -> bool:
+        """``SpaceProduct.add_mixed``, if the compiled kernel can do it."""
+        if not self._suits_c(maps) or not native.available(total, mixing, amplitude):
+            return False
+        given = [own.to(maps.dtype).contiguous() for own in (amplitude, mixing, maps)]
+        sizes = *mixing.shape, *self.shape, *self.sizes
+        return native.call("add_filtered", maps.dtype, *sizes, self.spectrum, *given, total)
 
     def multiply(self, maps: Tensor) -> Tensor:
         """(n, d) maps times the matrix, in place."""
-        if self._suits_c(maps) and native.call(
-            "filter_maps", maps.dtype, len(maps), *self.shape, *self.sizes, self.spectrum, maps
-        ):
-            return maps
-        for part in maps.split(self._at_a_time()):
-            part.copy_(self._filtered(part.view(-1, self.m, *self.shape)))
+        is_compiled = self._suits_c(maps)
+        for part in maps.split(SIDE_BY_SIDE if is_compiled else self._at_a_time()):
+            total = part.new_zeros(part.shape) if is_compiled else None
+            if total is None or not self.add_in_c(total, torch.eye(len(part)), part, torch.ones(part.shape[1])):
+                total = self._filtered(part.view(-1, self.m, *self.shape))
+            part.copy_(total)
         return maps
+
+    __call__ = multiply
 
     def draw(self, n: int, generator: torch.Generator | None) -> Tensor:
         """(n, d), from ``for_drawing``."""

@@ -67,8 +67,8 @@ def layer_of(values: Tensor, shape: tuple[int, ...], layer: int, blur: float = 3
     if layer == WHOLE:
         return (maps.flatten(1) - maps.flatten(1).nanmean(1, keepdim=True)).view_as(values)
     widths = (0, *[blur] * len(shape))
-    sums = gaussian_filter(maps.nan_to_num().numpy(), widths, truncate=3)
-    weights = gaussian_filter((~maps.isnan()).to(maps.dtype).numpy(), widths, truncate=3)
+    both = maps.nan_to_num().numpy(), (~maps.isnan()).to(maps.dtype).numpy()
+    sums, weights = threads.each(partial(gaussian_filter, sigma=widths, truncate=3), both, maps, 0.02 * maps.numel())
     return values - torch.from_numpy(sums / weights.clip(1e-6)).view_as(values)
 
 

@@ -128,7 +128,7 @@ class Matern(Kernel):
     def matrix_product(self, points: Coordinates) -> MatrixProduct:
         if (grid := self._grid(points)) is None:
             return super().matrix_product(points)
-        return Circulant(grid, self.between, self.reach).multiply
+        return Circulant(grid, self.between, self.reach)
 
     def pair_lookup(self, points: Coordinates) -> PairLookup:
         positions = points.along(self.axis)

@@ -50,7 +50,7 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     if len(nodes) <= NEIGHBOURS:
         return spikes
     points = positions[nodes].numpy()
-    values = values[:, nodes]
+    values = values.index_select(1, nodes)
     near = KDTree(points, balanced_tree=False).query(points, NEIGHBOURS + 1, workers=threads.count())[1]
     near = torch.from_numpy(near[:, 1:])
     excess = torch.full_like(values, torch.nan)
@@ -63,8 +63,9 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     if not known.any():
         return spikes
     excess -= excess.nanmedian(0).values.where(known.sum(0) >= MIN_HISTORY, 0)
-    sizes = excess[known].abs()
-    scale = max(MIN_SCALE, float(sizes.kthvalue(max(1, int(0.9 * len(sizes)))).values) / 1.645)
+    sizes = np.abs(excess.numpy()[known.numpy()])
+    rank = max(0, int(0.9 * len(sizes)) - 1)
+    scale = max(MIN_SCALE, float(np.partition(sizes, rank)[rank]) / 1.645)
     found = excess.abs() > THRESHOLD * scale
 
     # The few that are left must also stand out from their neighbours' own spread.
@@ -75,9 +76,9 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
     # On a steep slope, the neighbours along the contour still agree.
     agree = (around - values[date, node, None]).abs() < size[:, None] / 2
     found[date, node] = (size > THRESHOLD * spread) & (agree.sum(1) <= MAX_ALLIES)
-    if related:  # an excess that lasts is a feature of the place
-        padded = torch.nn.functional.pad(excess, (0, 0, 1, 1), value=torch.nan)
-        found &= ~((padded[:-2] / excess > 0.5) | (padded[2:] / excess > 0.5))
+    for other in (date - 1, date + 1) if related else ():  # an excess that lasts is a feature of the place
+        lasts = excess[other % len(excess), node] / excess[date, node] > 0.5
+        found[date, node] &= ~(lasts & (other >= 0) & (other < len(excess)))
     spikes[:, nodes] = found & (found.sum() <= MAX_SHARE * len(sizes))
     return spikes
 

@@ -71,6 +71,8 @@ def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile
         reason = "a mixture of independent surfaces fills held-out readings better than a Gaussian process"
         notes = [f"the times are not used: {reason}; method=gp uses them"] if chosen.uses_times else []
         result = replace(LearnedRecipe(engine, settings, problem).solve(), notes=notes).explained("mixture", reason)
+    elif "kernels" in chosen.candidates and (result := GPRecipe(engine, settings, problem, chosen).solve()):
+        result = result.explained("gp", "on held-out readings, a slow mixture has little left to gain")
     else:
         mixture = recipe_for(settings.covariance)
         with_features = "features" in chosen.candidates

@@ -20,7 +20,7 @@ from mssr_torch.recipes.settings import Settings
 class Rules:
     #: Fewer surfaces than this teach a mixture nothing.
     few_surfaces: int = 4
-    #: Over all channels. Only a dense mixture learns how they go together at every scale, and this is its limit.
+    #: The limit of a dense mixture. Only that learns how channels go together at every scale, and is quick with gaps.
     max_mixed_sites: int = 1024
     #: Up to this many cells, the mixture is cheap enough to be tried beside a Gaussian process.
     max_rival_cells: int = 30_000
@@ -77,7 +77,7 @@ class Plan:
         reason: why, as a clause.
         candidates: the models that compete, each with why it was admitted. A Gaussian process has ``kernels``, and may
             have ``derivative``, ``dates``, ``patterns``, ``autoregression`` and ``profiles``. The others are
-            ``mixture`` and ``features``.
+            ``mixture`` and ``features``. Where a mixture leads, a process is a quick trial that may spare it.
         notes: what of the user's input goes unused, and how to change that.
         is_unordered: whether the stations are to be placed by their readings, since they have no coordinates.
     """
@@ -152,7 +152,11 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
     unsuited = _against_a_mixture(data)
     is_wanted = is_forced or data.has_errors  # only a Gaussian process heeds known errors
     if not is_wanted and not uses_times and not unsuited:
-        return _filling_mixture(data, settings, why)
+        chosen = _filling_mixture(data, settings, why)
+        if not _is_slow_for_a_mixture(data, settings):
+            return chosen
+        quick = _process_candidates(data, replace(settings, method="gp"), uses_times=False)
+        return replace(chosen, candidates=chosen.candidates | quick)
     if obstacle := _against_a_process(data, is_forced):
         if is_forced or settings.time is True:
             key, value, accepts = ("method", "gp", "auto or mixture") if is_forced else ("time", True, "auto or false")
@@ -231,6 +235,13 @@ def _against_a_mixture(data: Profile) -> str:
     if data.is_array and sides and not LearnedRecipe.node_rule.affordable(sides, 1):
         return f"a mixture cannot afford a node at each of {'×'.join(map(str, data.shape[::-1]))} pixels"
     return ""
+
+
+def _is_slow_for_a_mixture(data: Profile, settings: Settings) -> bool:
+    """Whether each surface would need a large factorisation of its own, and a Gaussian process could stand in."""
+    is_large = data.layout == "grid" and data.dim > 1 and data.n_sites_read > RULES.max_mixed_sites
+    is_free = settings.accelerator == "cpu" and not data.n_covariates and not settings.given(*_UNREAD["gp"])
+    return is_large and data.has_own_gaps and is_free and not _against_a_process(data, is_forced=False)
 
 
 def _against_a_process(data: Profile, is_forced: bool) -> str:

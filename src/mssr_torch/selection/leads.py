@@ -1,11 +1,13 @@
 """Calibrating forecasts by their lead, on forecasts from earlier origins in the same record."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mssr_torch.models import SurfaceModel
+from mssr_torch.numerics import threads
 from mssr_torch.selection.calibration import by_channel, cautious_spread
 from mssr_torch.surfaces import Source
 
@@ -51,7 +53,9 @@ def lead_spreads(model: SurfaceModel, source: Source, days: Tensor, step: float,
 
     n_bands = int(lead_band(leads).max()) + 1
     errors = torch.full((len(origins), n_bands, SETTINGS.scored_dates, len(sites)), torch.nan, dtype=torch.float64)
-    for k, origin in enumerate(origins):
+
+    def forecast(k: int) -> None:
+        origin = origins[k]
         band = lead_band((days[origin + 1 :] - days[origin]) / step)
         later = (band < n_bands).nonzero()[:, 0]
         if len(later) > SETTINGS.scored_dates:
@@ -61,6 +65,10 @@ def lead_spreads(model: SurfaceModel, source: Source, days: Tensor, step: float,
                 model, source, days, torch.arange(origin + 1 - history, origin + 1), origin + 1 + later, sites
             )
             errors[k, band[later], torch.arange(len(later))] = found.double()
+
+    # Two large forecasts side by side would take twice the memory, and use the threads themselves.
+    work = math.inf if affordable > SETTINGS.fewest_origins else 0
+    threads.each(forecast, range(len(origins)), days, work)
 
     channel = source.sites[sites, -1].long().repeat(SETTINGS.scored_dates)
     for own in range(n_bands):

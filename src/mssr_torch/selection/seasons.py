@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.numerics import linalg
+from mssr_torch.numerics import linalg, threads
 from mssr_torch.surfaces.seasons import Seasons
 
 
@@ -45,7 +45,8 @@ class Found(NamedTuple):
 
 def date_weights(misfits: Tensor) -> Tensor:
     """(n,) from (n, d) misfits with NaN in the gaps: 1 for an ordinary date, and less for a wild one."""
-    squares = misfits.square().nanmean(1)
+    parts = misfits.split(max(1, linalg.CHUNK // 8 // max(1, misfits.shape[1])))  # which stay in the cache
+    squares = torch.cat([part.square().nanmean(1) for part in parts])
     return (SETTINGS.ordinary * squares.nanmedian() / squares).nan_to_num(1.0).clamp(max=1)
 
 
@@ -55,9 +56,11 @@ def _with_constant(waves: Tensor) -> Tensor:
 
 def _normal_equations(values: Tensor, design: Tensor, weights: Tensor) -> Tensor:
     """(d, k, k + 1) each place's Gram matrix, with the right-hand side as a last column."""
-    weighted = (~values.isnan() * weights[:, None]).T.double()[:, None] * design.T
-    right = weighted @ values.T.double().nan_to_num()[..., None]
-    return torch.cat([weighted @ design, right], 2)
+    weighted = design * weights[:, None]
+    squares = weighted[:, :, None] * design[:, None]
+    grams = (~values.isnan()).T.double() @ squares.flatten(1)
+    right = values.T.double().nan_to_num() @ weighted
+    return torch.cat([grams.unflatten(1, squares.shape[1:]), right[..., None]], 2)
 
 
 def _solved(equations: Tensor) -> Tensor:
@@ -70,8 +73,9 @@ def _solved(equations: Tensor) -> Tensor:
 def regression(values: Tensor, waves: Tensor, weights: Tensor) -> Tensor:
     """(1 + k, d) of each place's (n, d) values, with NaN in the gaps, on a constant and (n, k) waves."""
     design = _with_constant(waves)
-    parts = linalg.chunks(values.shape[1], design.numel())
-    return torch.cat([_solved(_normal_equations(values[:, part], design, weights)) for part in parts], 1).to(values)
+    parts = [values[:, part] for part in linalg.chunks(values.shape[1], len(design) + design.shape[1] ** 2)]
+    solved = threads.each(lambda part: _solved(_normal_equations(part, design, weights)), parts, values)
+    return torch.cat(solved, 1).to(values)
 
 
 def fitted(coefficients: Tensor, waves: Tensor) -> Tensor:

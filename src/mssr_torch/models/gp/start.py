@@ -52,13 +52,17 @@ def broad_mean(values: Tensor, geometry: Geometry) -> Tensor:
 
 
 def _fitted_mean(values: Tensor, design: Tensor) -> Tensor:
-    values = values[(~values.isnan()).any(1)]
-    weights = (~values.isnan()).sum(0).clamp(max=MEAN_STRENGTH).double()
+    is_read = ~values.isnan()
+    present = is_read[is_read.any(1)].to(values.dtype)
+    date_sums = values.nansum(1)[is_read.any(1)]
+    node_sums = values.nansum(0)
+    counts = present.sum(0)
+    weights = counts.clamp(max=MEAN_STRENGTH).double()
     system = design.T @ (weights[:, None] * design) + MEAN_STRENGTH * torch.eye(design.shape[1])
     mean = values.new_zeros(len(design))
     for _ in range(3):  # against each date's own level, since the dates see different nodes
-        levels = (values - mean).nanmean(1, keepdim=True)
-        means = (values - levels + levels.mean()).nanmean(0).nan_to_num()
+        levels = (date_sums - present @ mean) / present.sum(1)
+        means = (node_sums - (levels - levels.mean()) @ present) / counts.clamp(min=1)
         mean = (design @ torch.linalg.solve(system, design.T @ (weights * means))).to(values.dtype)
     return mean
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
-from mssr_torch.kernels.base import MatrixProduct
+from mssr_torch.kernels.products import SpaceProduct
 from mssr_torch.models.series.local import kriging_variances
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.numerics import threads
@@ -55,7 +55,7 @@ class ConjugateGradients:
         self.converged = True
 
     @cached_property
-    def _in_space(self) -> list[MatrixProduct]:
+    def _in_space(self) -> list[SpaceProduct]:
         return threads.each(partial(Separable.space_product, points=self.geometry.nodes), self.terms, self.observed)
 
     @cached_property
@@ -165,16 +165,16 @@ class ConjugateGradients:
         return effects, noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)
 
 
-def _separable_products(maps: Tensor, factors: list[tuple[Tensor, MatrixProduct]]) -> Tensor:
+def _separable_products(maps: Tensor, factors: list[tuple[Tensor, SpaceProduct]]) -> Tensor:
     """The sum over some terms of the (n, d) maps times their matrices in time and in space."""
     total = maps.new_zeros(len(factors[0][0]), maps.shape[1])
     for in_time, in_space in factors:
-        total.addmm_(in_time, in_space(maps))
+        in_space.add_mixed(total, in_time, maps)
     return total
 
 
 def _dot(first: Tensor, second: Tensor) -> float:
-    return float(first.double() @ second.double())
+    return float((first * second).sum())  # which adds pairwise, and so stays exact
 
 
 def _without_denormals(matrix: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from mssr_torch.numerics import linalg, native, threads
 
 # Neighbourhoods at a time: enough to hide Python's cost, and few enough to stay in the cache.
 # With a power of two, all rows would fall in the same few sets of it.
-LANES = 2000
+LANES = 1200
 # The noise of an empty slot, whose weight is then zero.
 ABSENT = 1e12
 # Variances of this many cells are found at a time, which bounds the memory.
@@ -67,9 +67,9 @@ class _LocalSystems:
         self.cells = cells
         self.neighbourhoods = neighbourhoods
         self.with_weights = with_weights
-        self.date_slot, self.node_slot = torch.tensor(neighbourhoods.slots).T
-        self.triangle = Triangle.of(self.date_slot, self.node_slot)
-        width = len(self.date_slot)
+        self.slots = torch.tensor(neighbourhoods.slots)
+        self.triangle = Triangle.of(*self.slots.T)
+        width = len(self.slots)
         n = neighbourhoods.dates.shape[1]
         variance = torch.empty(n, dtype=covariances.dtype)
         shape = n if with_weights else 0, width
@@ -84,7 +84,9 @@ class _LocalSystems:
         """Fill in a part of ``result``."""
         dates = self.neighbourhoods.dates[:, part]
         nodes = self.neighbourhoods.nodes[:, part]
-        readings, present = self._readings(dates, nodes)
+        readings = self._readings(dates, nodes)
+        present = readings >= 0
+        present[-1] = True  # the cell itself
         lower = self.covariances.lower_triangles(self.triangle, dates.clamp(min=0), nodes.where(nodes >= 0, nodes[0]))
         diagonals = torch.where(present, lower.new_tensor(self.noise), ABSENT)
         if self.cells.errors is not None and len(self.cells.errors):
@@ -93,23 +95,22 @@ class _LocalSystems:
         variance, row = last_innovations(lower, diagonals, self.noise, self.with_weights)
         self.result.variance[part] = variance
         if self.with_weights:
-            self.result.readings[part] = readings.clamp(min=0).T
-            self.result.weights[part] = (row * variance.rsqrt()).where(present, 0).T
+            self.result.readings[part] = readings.clamp_(min=0).T
+            self.result.weights[part] = row.mul_(variance.rsqrt()).mul_(present).T
 
-    def _readings(self, dates: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-        """(w, b) the number of the reading in each slot, and whether the slot counts."""
+    def _readings(self, dates: Tensor, nodes: Tensor) -> Tensor:
+        """(w, b) the number of the reading in each slot, or -1."""
         numbers = self.cells.number
-        n_rows, n_columns = numbers.shape
-        rows = dates.where(dates >= 0, n_rows - 1) * n_columns
-        flat = rows[self.date_slot] + nodes.where(nodes >= 0, n_columns - 1)[self.node_slot]
-        readings = numbers.view(-1).index_select(0, flat.flatten()).view(flat.shape)
-        present = readings >= 0
-        if len(dates) > 1 and not self.with_weights:  # a reading in two slots would count twice
-            found, counts = readings.numpy(), present.numpy()  # NumPy compares several times faster
-            for k in range(len(found) - 2):
-                counts[k + 1 :] &= found[k + 1 :] != found[k]
-        present[-1] = True  # the cell itself
-        return readings, present
+        once = len(dates) > 1 and not self.with_weights  # a reading in two slots would count twice
+        if native.available(self.result.variance):
+            readings = numbers.new_empty(len(self.slots), dates.shape[1])
+            given = numbers.shape[1], once, self.slots, dates.int().contiguous(), nodes.int().contiguous(), numbers
+            native.call("number_slots", self.covariances.dtype, *readings.shape, *given, readings)
+            return readings
+        readings = numbers[dates[self.slots[:, 0]], nodes[self.slots[:, 1]]]
+        for k in range(len(readings) - 2) if once else ():
+            readings[k + 1 : -1].masked_fill_(readings[k + 1 : -1] == readings[k], -1)
+        return readings
 
 
 def last_innovations(lower: Tensor, diagonals: Tensor, least: float, with_rows: bool) -> tuple[Tensor, Tensor]:

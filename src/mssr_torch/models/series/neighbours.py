@@ -1,6 +1,7 @@
 """For each of many cells of a series, a few readings that say most about it."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class Neighbourhoods(NamedTuple):
     def n_pairs(self) -> int:
         """Of nodes, within all the neighbourhoods."""
         return self.nodes.numel() * (len(self.nodes) + 1) // 2
+
+
+def _on_own_date(n_neighbours: int) -> list[tuple[int, int]]:
+    """The slots of the nodes that follow the cell's own."""
+    return [(0, j) for j in range(1, 1 + n_neighbours)]
 
 
 class Cells:
@@ -101,18 +107,18 @@ class Cells:
 
     def _last_reading(self, backward: bool = True) -> Tensor:
         """(n_dates + 1, d) the latest earlier date on which a node was read, or else the earliest later one."""
-        n, d = self.observed.shape
-        none = torch.full((1, d), -1, dtype=torch.int32)
-        order = torch.arange(n, dtype=torch.int32)[:, None]
-        last = order.where(self.observed if backward else self.observed.flip(0), -1).cummax(0).values
-        last = torch.cat([none, last[:-1]])
-        return torch.cat([last if backward else (n - 1 - last).where(last >= 0, -1).flip(0), none])
+        observed = self.observed.numpy()
+        last = np.full((len(observed) + 1, observed.shape[1]), -1, np.int32)
+        dates = range(len(observed))[:: 1 if backward else -1]
+        for previous, date in pairwise(dates):
+            last[date] = np.where(observed[previous], previous, last[previous])
+        return torch.from_numpy(last)
 
     def earlier(self, history: bool) -> Neighbourhoods:
         """For each reading, some that come before it in an order by date, and from coarse to fine (Vecchia 1988)."""
         nodes = torch.cat([self.node[None], self._on_the_date(self.date, self.node, SAME_DATE, only_earlier=True)])
         dates = [self.date]
-        slots = [(0, j) for j in range(1, len(nodes))]
+        slots = _on_own_date(len(nodes) - 1)
         if history:  # the node's last three readings, and with the first two, those of its nearest neighbours
             last_reading = self._last_reading()
             for followed in (FOLLOWED, FOLLOWED, 0):
@@ -124,7 +130,7 @@ class Cells:
         """Like ``earlier``, but on the dates that say most under a node's (n_dates, n_dates) covariance."""
         near = self._on_the_date(self.date, self.node, ON_TELLING_DATES, only_earlier=True)
         dates = torch.cat([self.date[None], telling_dates(self.observed, in_time)])
-        slots = [(0, j) for j in range(1, 1 + len(near))]
+        slots = _on_own_date(len(near))
         slots += [(i, j) for i in range(1, len(dates)) for j in range(1 + ON_TELLING_DATES)]
         return Neighbourhoods(dates, torch.cat([self.node[None], near]), [*slots, (0, 0)])
 
@@ -141,7 +147,7 @@ class Cells:
 
         places = [node[None], self._on_the_date(date, node, FOR_VARIANCE)]
         dates = [date]
-        slots = [(0, j) for j in range(1, len(places[1]) + 1)]
+        slots = _on_own_date(len(places[1]))
 
         for step in (-1, 1) if history else ():
             # The adjacent date's two nearest readings.

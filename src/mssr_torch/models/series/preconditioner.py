@@ -149,8 +149,8 @@ def _within_dates(kriged: Kriged, neighbourhoods: Neighbourhoods, maps: Tensor) 
     date_slots = np.array(neighbourhoods.slots)[:, 0]
     product = np.zeros_like(maps.numpy())
     for slot in np.unique(date_slots):
-        own = date_slots == slot
-        factor = _sparse(kriged.weights.numpy()[:, own], kriged.readings.numpy()[:, own], len(maps))
+        own = np.flatnonzero(date_slots == slot)
+        factor = _sparse(kriged.weights.numpy().take(own, 1), kriged.readings.numpy().take(own, 1), len(maps))
         product += factor.T @ (factor @ maps.numpy())
     return torch.from_numpy(product)
 

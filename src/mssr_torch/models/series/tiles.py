@@ -130,17 +130,21 @@ class TiledSolver(ConjugateGradients):
         spacing = one_in ** (1 / geometry.dim)
         for term in self.terms:
             if (term.space.length or 0) > spacing:
-                _add_field(fields, term, geometry, thinned, term.time_matrix(self.timeline.dates) @ weights)
+                _add_field(fields, term, term.time_matrix(self.timeline.dates), geometry, thinned, weights)
         return fields
 
 
-def _add_field(fields: Tensor, term: Separable, geometry: Geometry, thinned: Geometry, weights: Tensor) -> None:
+def _add_field(
+    fields: Tensor, term: Separable, in_time: Tensor, geometry: Geometry, thinned: Geometry, weights: Tensor
+) -> None:
     """Add (n, k) weights at the thinned nodes, times the term's covariance between those and all the nodes."""
     if geometry.kind == "points":
+        mixed = in_time @ weights
         for part in linalg.chunks(geometry.size, thinned.size):
-            fields[:, part] += weights @ term.in_space(thinned.nodes[:, None], geometry.nodes[part][None])
+            fields[:, part] += mixed @ term.in_space(thinned.nodes[:, None], geometry.nodes[part][None])
     else:
-        fields += term.space_product(geometry.nodes)(torch.zeros_like(fields).index_copy_(1, thinned.kept, weights))
+        maps = torch.zeros_like(fields).index_copy_(1, thinned.kept, weights)
+        term.space_product(geometry.nodes).add_mixed(fields, in_time, maps)
 
 
 def _thinned(geometry: Geometry, one_in: int) -> Geometry:

@@ -1,4 +1,5 @@
-// Maps times a circulant matrix, by the FFT. `kernels/circulant.py` describes the arguments, and holds a twin in torch.
+// Mixtures of maps times a circulant matrix, by the FFT.
+// `kernels/circulant.py` describes the arguments, and holds a twin in torch.
 // The libraries vectorise within one transform. Here each lane has its own, which needs no shuffles; and since the
 // spectrum is real, one map rides in the real part and another in the imaginary.
 #include "vectors.h"
@@ -80,14 +81,63 @@ static void transform(Plan *plan, count used) {
     }
 }
 
-// Up to 2 LANES maps. `work` holds their rows' transforms, a column after another.
-static void filter(count n, count height, count width, const real *spectrum, real *maps, Plan *down, Plan *across,
-                   Wave *work) {
+// Of a square of LANES vectors, in place. Each round riffles its two halves, for which compilers find the shuffles.
+INLINE void transpose(vector *square) {
+    enum { HALF = LANES * LANES / 2 };
+    real *entries = (real *)square, riffled[2 * HALF];
+    UNROLLED for (int span = 1; span < LANES; span *= 2) {
+        for (int k = 0; k < HALF; k++) riffled[2 * k] = entries[k], riffled[2 * k + 1] = entries[HALF + k];
+        memcpy(entries, riffled, sizeof riffled);
+    }
+}
+
+// What a call works on. A map has `height` rows of `width` pixels.
+typedef struct {
+    count height, width, n_maps;
+    const real *spectrum, *amplitude, *maps;
+    Plan down, across;
+    Wave *work;  // the rows' transforms, a column after another
+} Job;
+
+// A row of 2 LANES mixtures of the maps, negated, into a line: a pixel in each entry, and a mixture in each lane.
+static void read_row(const Job *job, const real *weights, count y, Wave *line) {
+    count size = job->height * job->width, width = job->width;
+    const real *row = job->maps + y * width;
+    for (count next = 0; next < width; next += ROWS) {
+        // The processor does not follow so many maps at once.
+        for (count k = next / ROWS % 2; k < job->n_maps; k += 2) __builtin_prefetch(row + k * size + width + next);
+        count x = least(next, width - ROWS);
+        memset(line + x, 0, ROWS * sizeof(Wave));
+        tile((real *)(line + x), 2 * LANES, row + x, size, weights, 2 * LANES, job->n_maps, 2);
+    }
+    for (count x = 0; x < width; x++) line[x] = scaled(line[x], job->amplitude[y * width + x]);
+}
+
+// Subtracts every second vector of a line from a row of up to LANES maps.
+static void subtract_row(const Job *job, const vector *line, count y, count n, real *total) {
+    count size = job->height * job->width;
+    for (count x = 0, at = y * job->width; x < job->width && n > 0; x += LANES, at += LANES) {
+        count pixels = least(LANES, job->width - x);
+        vector square[LANES], amplitude = load(job->amplitude + at, pixels);
+        for (count k = 0; k < LANES; k++) square[k] = k < pixels ? line[2 * (x + k)] : (vector){0};
+        transpose(square);
+        for (count map = 0; map < least(n, LANES); map++) {
+            real *to = total + map * size + at;
+            __builtin_prefetch(to + job->width, 1);
+            if (pixels == LANES) AT(to) -= amplitude * square[map];
+            else for (count k = 0; k < pixels; k++) to[k] -= amplitude[k] * square[map][k];
+        }
+    }
+}
+
+// Up to 2 LANES mixtures.
+static void filter(Job *job, const real *weights, count n, real *total) {
+    count height = job->height, width = job->width;
+    Plan *down = &job->down, *across = &job->across;
+    const real *spectrum = job->spectrum;
+    Wave *work = job->work;
     for (count y = 0; y < height; y++) {
-        real *line = (real *)across->line;
-        if (n < 2 * LANES) memset(line, 0, width * sizeof(Wave));
-        for (count map = 0; map < n; map++)
-            for (count x = 0; x < width; x++) line[x * 2 * LANES + map] = maps[(map * height + y) * width + x];
+        read_row(job, weights, y, across->line);
         transform(across, width);
         for (count x = 0; x < across->size; x++) work[x * height + y] = across->line[x];
     }
@@ -106,20 +156,27 @@ static void filter(count n, count height, count width, const real *spectrum, rea
     for (count y = 0; y < height; y++) {
         for (count x = 0; x < across->size; x++) across->line[x] = work[x * height + y];
         transform(across, across->size);
-        const real *line = (real *)across->line;
-        for (count map = 0; map < n; map++)  // which swaps the two parts back
-            for (count x = 0; x < width; x++) maps[(map * height + y) * width + x] = line[x * 2 * LANES + (map ^ LANES)];
+        subtract_row(job, &across->line->im, y, n, total);  // which swaps the two parts back
+        if (n > LANES) subtract_row(job, &across->line->re, y, n - LANES, total + LANES * height * width);
     }
 }
 
-// In place. Returns 0; or 1 if memory ran out.
-int filter_maps(count n, count height, count width, count rows, count columns, const real *spectrum, real *maps) {
-    Plan down = plan_of(rows), across = plan_of(columns);
+// Adds n filtered mixtures of the maps to `total`. Returns 0; or 1 if the maps are too narrow, or memory ran out.
+int add_filtered(count n, count n_maps, count height, count width, count rows, count columns, const real *spectrum,
+                 const real *amplitude, const real *mixing, const real *maps, real *total) {
     Wave *work = (Wave *)zeros(2 * LANES * height * columns);
-    int failed = !work || !down.roots || !down.line || !down.spare || !across.roots || !across.line || !across.spare;
-    for (count first = 0; first < n && !failed; first += 2 * LANES)
-        filter(least(2 * LANES, n - first), height, width, spectrum, maps + first * height * width, &down, &across, work);
-    free(down.roots), free(down.line), free(down.spare), free(across.roots), free(across.line), free(across.spare);
-    free(work);
+    real *weights = zeros(2 * LANES * n_maps);
+    Job job = {height, width, n_maps, spectrum, amplitude, maps, plan_of(rows), plan_of(columns), work};
+    Plan *down = &job.down, *across = &job.across;
+    int failed = width < ROWS || !work || !weights;
+    failed |= !down->roots || !down->line || !down->spare || !across->roots || !across->line || !across->spare;
+    for (count first = 0; first < n && !failed; first += 2 * LANES) {
+        for (count lane = 0; lane < 2 * LANES; lane++)
+            for (count k = 0; k < n_maps; k++)
+                weights[2 * LANES * k + lane] = first + lane < n ? mixing[(first + lane) * n_maps + k] : 0;
+        filter(&job, weights, least(2 * LANES, n - first), total + first * height * width);
+    }
+    free(down->roots), free(down->line), free(down->spare), free(across->roots), free(across->line), free(across->spare);
+    free(work), free(weights);
     return failed;
 }

@@ -2,18 +2,6 @@
 // The callers in `models/series` describe the arguments, and hold the same algebra in torch or SciPy.
 #include "vectors.h"
 
-INLINE vector load(const real *from, count lanes) {
-    if (lanes == LANES) return AT(from);
-    vector some = {0};
-    memcpy(&some, from, lanes * sizeof(real));
-    return some;
-}
-
-INLINE void store(real *to, vector some, count lanes) {
-    if (lanes == LANES) AT(to) = some;
-    else memcpy(to, &some, lanes * sizeof(real));
-}
-
 INLINE count start_of(count row) { return row * (row + 1) / 2; }
 
 // Returns 0; or 1 if memory ran out.
@@ -95,8 +83,27 @@ int add_products(count entries, count n, const count *rows, const real *space, c
     return 0;
 }
 
-INLINE void put_in_lane(vector *to, int lane, const real *from, count n_terms) {
-    for (count t = 0; t < n_terms; t++) ((real *)(to + t))[lane] = from[t];
+// For each of n lookups, a vector for each term: every lane takes its entries from its own row of the table.
+static void look_up(count n, count n_terms, const real *restrict table, const int32_t *restrict rows, vector *to,
+                    real *restrict spare) {
+    enum { GROUP = 4 };  // terms that move at once, and are sorted into their vectors by shuffles
+    if (n_terms < GROUP)
+        for (count k = 0; k < n; k++)
+            for (count t = 0; t < n_terms; t++)
+                for (int lane = 0; lane < LANES; lane++)
+                    ((real *)(to + k * n_terms + t))[lane] = table[rows[k * LANES + lane] * n_terms + t];
+    else
+        for (count next = 0; next < n_terms; next += GROUP) {
+            count first = least(next, n_terms - GROUP);
+            UNROLLED for (count k = 0; k < n * LANES; k++)
+                memcpy(spare + k * GROUP, table + rows[k] * n_terms + first, GROUP * sizeof(real));
+            for (count k = 0; k < n; k++) {
+                real *restrict sorted = (real *)(to + k * n_terms + first);
+                const real *mixed = spare + k * GROUP * LANES;
+                ROLLED for (int lane = 0; lane < LANES; lane++)
+                    UNROLLED for (int t = 0; t < GROUP; t++) sorted[t * LANES + lane] = mixed[lane * GROUP + t];
+            }
+        }
 }
 
 // The same for several terms at once, which are looked up in tables. Returns 0; or 1 if memory ran out.
@@ -104,26 +111,30 @@ int add_tabulated(count entries, count n, count p, count n_pairs, count n_lags, 
                   const int32_t *dates, const int32_t *nodes, const count *pairs, const count *lags, const count *rows,
                   const count *keys, const real *space_table, const real *amplitude_table, const real *time_table,
                   real *lower) {
-    vector *space = (vector *)zeros((n_pairs + n_lags + p) * n_terms * LANES);
+    count n_lookups = n_pairs + n_lags + p;
+    vector *space = (vector *)zeros((n_lookups * (n_terms + 5) + 2 * p) * LANES);
     if (!space) return 1;
-    vector *time = space + n_pairs * n_terms, *amplitudes = time + n_lags * n_terms;
+    vector *time = space + n_pairs * n_terms, *amplitudes = time + n_lags * n_terms, *spare = amplitudes + p * n_terms;
+    int32_t(*found)[LANES] = (void *)(spare + 4 * n_lookups), (*key)[LANES] = found + n_lookups;
     for (count first = 0; first < n; first += LANES) {
-        count lanes = least(LANES, n - first);
+        count lanes = least(LANES, n - first);  // the rest keep the rows that they had
         for (count a = 0; a < p; a++)
-            for (int lane = 0; lane < lanes; lane++)
-                put_in_lane(amplitudes + a * n_terms, lane, amplitude_table + nodes[a * n + first + lane] * n_terms, n_terms);
+            for (int lane = 0; lane < lanes; lane++) {
+                count node = found[a][lane] = nodes[a * n + first + lane];
+                key[a][lane] = keys[node], key[p + a][lane] = keys[d + node];
+            }
+        look_up(p, n_terms, amplitude_table, *found, amplitudes, (real *)spare);
         for (count k = 0; k < n_pairs; k++) {
-            count a = pairs[k], b = pairs[n_pairs + k];
-            for (int lane = 0; lane < lanes; lane++) {
-                count row = llabs(keys[nodes[a * n + first + lane]] + keys[d + nodes[b * n + first + lane]]);
-                put_in_lane(space + k * n_terms, lane, space_table + row * n_terms, n_terms);
-            }
+            const int32_t *restrict one = key[pairs[k]], *restrict other = key[p + pairs[n_pairs + k]];
+            int32_t *restrict row = found[p + k];
+            ROLLED for (int lane = 0; lane < LANES; lane++) row[lane] = abs(one[lane] + other[lane]);
         }
-        for (count k = 0; k < n_lags; k++)
-            for (int lane = 0; lane < lanes; lane++) {
-                count row = dates[lags[k] * n + first + lane] * n_dates + dates[lags[n_lags + k] * n + first + lane];
-                put_in_lane(time + k * n_terms, lane, time_table + row * n_terms, n_terms);
-            }
+        look_up(n_pairs, n_terms, space_table, found[p], space, (real *)spare);
+        for (count k = 0; k < n_lags; k++) {
+            const int32_t *one = dates + lags[k] * n + first, *other = dates + lags[n_lags + k] * n + first;
+            for (int lane = 0; lane < lanes; lane++) found[p + n_pairs + k][lane] = one[lane] * n_dates + other[lane];
+        }
+        look_up(n_lags, n_terms, time_table, found[p + n_pairs], time, (real *)spare);
         for (count k = 0; k < n_pairs; k++)
             for (count t = 0; t < n_terms; t++)
                 space[k * n_terms + t] *= amplitudes[pairs[k] * n_terms + t] * amplitudes[pairs[n_pairs + k] * n_terms + t];
@@ -138,8 +149,22 @@ int add_tabulated(count entries, count n, count p, count n_pairs, count n_lags, 
     return 0;
 }
 
+// For (w, 2) slots that pair one of the rows of `dates` with one of `nodes`: the number of the reading there, or -1.
+// With `once`, a reading counts only in its first slot. The last slot is the cell itself.
+int number_slots(count w, count n, count n_columns, count once, const count *slots, const int32_t *dates,
+                 const int32_t *nodes, const int32_t *numbers, int32_t *readings) {
+    for (count k = 0; k < w; k++) {
+        const int32_t *date = dates + slots[2 * k] * n, *node = nodes + slots[2 * k + 1] * n;
+        int32_t *restrict own = readings + k * n;
+        for (count i = 0; i < n; i++) own[i] = (date[i] | node[i]) < 0 ? -1 : numbers[date[i] * n_columns + node[i]];
+        for (count earlier = 0; once && k < w - 1 && earlier < k; earlier++)
+            for (count i = 0; i < n; i++) own[i] = own[i] == readings[earlier * n + i] ? -1 : own[i];
+    }
+    return 0;
+}
+
 // Adds LᵀL x to `sums`, where each of L's n rows has w entries. One sweep serves both products.
-int add_through_rows(count n, count w, const real *entries, const int32_t *columns, const real *x, real *sums) {
+SCALAR int add_through_rows(count n, count w, const real *entries, const int32_t *columns, const real *x, real *sums) {
     for (count i = 0; i < n; i++, entries += w, columns += w) {
         real even = 0, odd = w % 2 ? entries[w - 1] * x[columns[w - 1]] : 0;  // two sums need not wait for each other
         for (count j = 0; j + 1 < w; j += 2) even += entries[j] * x[columns[j]], odd += entries[j + 1] * x[columns[j + 1]];

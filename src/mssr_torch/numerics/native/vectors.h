@@ -25,10 +25,30 @@ typedef real vector __attribute__((vector_size(BYTES), aligned(sizeof(real)), ma
 #define AT(pointer) (*(vector *)(pointer))
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
+// A short loop that is left whole becomes vector code, and an unrolled one may not.
+#define ROLLED _Pragma("GCC unroll 1")
+// For scattered reads, which gcc's vector code makes slower.
+#if defined(__clang__)
+#define SCALAR
+#else
+#define SCALAR __attribute__((optimize("no-tree-vectorize")))
+#endif
 
 INLINE count up(count n, count step) { return (n + step - 1) / step * step; }
 INLINE count least(count a, count b) { return a < b ? a : b; }
 INLINE count down(count n, count step) { return n / step * step; }
+
+INLINE vector load(const real *from, count lanes) {
+    if (lanes == LANES) return AT(from);
+    vector some = {0};
+    memcpy(&some, from, lanes * sizeof(real));
+    return some;
+}
+
+INLINE void store(real *to, vector some, count lanes) {
+    if (lanes == LANES) AT(to) = some;
+    else memcpy(to, &some, lanes * sizeof(real));
+}
 
 INLINE real total(vector v) {
     real sum = 0;

@@ -70,9 +70,12 @@ class GPRecipe(BaseRecipe):
         selection = ModelSelection(
             self.engine, self.budget, self.plan, values, days, geometry, model.errors_at_nodes(design)
         )
-        with self.engine.agenda.part("fitting the series", 0.8, 6):
+        is_trial = self.plan.method == "mixture"
+        with self.engine.agenda.part("fitting the series", 0.15 if is_trial else 0.8, 6):
             best = selection.run(model, None if times is None else times.year)
-        if "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
+        if is_trial and selection.leaves_room:
+            return None
+        if not is_trial and "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
             return None
         self.calibration |= selection.calibrate(best)
         return self._result(selection.finished(best), surfaces)

@@ -37,7 +37,10 @@ class ModelSelection:
     Attributes:
         hidden: (n, d) the readings that no candidate sees.
         truth: (n, d) those that they are scored on, with NaN elsewhere. Whole hidden dates serve only to calibrate.
+        leaves_room: whether, after ``run``, recurring maps promise a gain that no candidate has made.
     """
+
+    leaves_room = False
 
     def __init__(
         self,
@@ -141,6 +144,7 @@ class ModelSelection:
             best = self._scored("kernels", with_contrast)
         if "patterns" in self.plan.candidates and (series := self._for_patterns(best)) is not None:
             patterns = self._scored("patterns", self.fitter.fit_patterns(plain, series))
+            self.leaves_room &= not self._beats(patterns, best, SETTINGS.patterns_suffice)
             return best if self._beats(best, patterns) else patterns
         return best
 
@@ -168,6 +172,7 @@ class ModelSelection:
         by_eof = iterated_eof(self.train, self.truth)
         by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), kernels.filled)
         ratio = self.error(by_eof) / max(self.error(kernels.filled), 1e-9)
+        self.leaves_room = ratio < SETTINGS.mixture_promise
         if ratio < 1:
             return by_eof
         is_cheap = self.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort

@@ -80,6 +80,11 @@ class GPSettings:
     kernels_margin: float = 0.9
     #: The mixture's must be below this share of the best other, since it knows nothing of a date without readings.
     mixture_margin: float = 0.9
+    #: A slow mixture is fitted where patterns alone come within this factor of the kernels' error. On digits, faces
+    #: and photographs it gained up to 30% below that, and at most 3% above.
+    mixture_promise: float = 1.3
+    #: It is spared, too, where patterns bring the error down to this share. They are then about as good.
+    patterns_suffice: float = 0.95
     #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.
     scored_windows: int = 3
     calibration_cells: int = 100_000

@@ -1,0 +1,30 @@
+"""Multiplying maps by a term's covariance between the nodes, without its matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from mssr_torch.kernels.circulant import Circulant
+
+#: Multiplies (n, d) maps by a kernel's (d, d) matrix. It may overwrite them.
+MatrixProduct = Callable[[Tensor], Tensor]
+# The compiled transform mixes the dates as it reads them, which is quickest while a row of each stays in the cache.
+MAX_MIXED_MAPS = 256
+
+
+class SpaceProduct(NamedTuple):
+    """With a kernel's matrix, scaled on both sides by a (d,) amplitude."""
+
+    amplitude: Tensor
+    product: MatrixProduct
+
+    def __call__(self, maps: Tensor) -> Tensor:
+        """(n, d), from (n, d) maps that stay as they are."""
+        return self.product(maps * self.amplitude).mul_(self.amplitude)
+
+    def add_mixed(self, total: Tensor, mixing: Tensor, maps: Tensor) -> None:
+        """Add a (k, n) matrix times the product with (n, d) maps to the (k, d) total."""
+        circulant = self.product if isinstance(self.product, Circulant) and len(maps) <= MAX_MIXED_MAPS else None
+        if circulant is None or not circulant.add_in_c(total, mixing, maps, self.amplitude):
+            total.addmm_(mixing, self(maps))
