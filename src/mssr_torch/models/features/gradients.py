@@ -1,6 +1,7 @@
 """Telling images apart by the directions of their slopes, which say more of an outline than intensities do."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import InputError
-from mssr_torch.numerics import threads
+from mssr_torch.numerics import linalg, native, threads
 
 DIRECTIONS = 12
 # Slopes are pooled in about this many cells, each at least two nodes wide, by a Gaussian of this share of a cell.
@@ -22,6 +23,8 @@ WARP = 0.08
 SHIFT = 0.07
 # Surfaces at a time: they stay in the cache, and share a warp.
 GROUP = 48
+# Groups that go through the later steps together, which hides Python's cost.
+GROUPS_AT_A_TIME = 4
 
 
 class GradientFeatures(nn.Module):
@@ -32,6 +35,9 @@ class GradientFeatures(nn.Module):
     """
 
     slopes: Tensor
+    slope_nodes: Tensor
+    slope_weights: Tensor
+    parts: Tensor
     across: Tensor
     along: Tensor
 
@@ -46,8 +52,17 @@ class GradientFeatures(nn.Module):
             cells = max(1, round(side * min(0.5, math.sqrt(CELLS / basis.n_nodes))))
             apart = (torch.arange(side) + 0.5) * cells / side - (torch.arange(cells)[:, None] + 0.5)
             self.register_buffer(name, (-0.5 * (apart / POOLING).square()).softmax(1), persistent=False)
+        self.n_cells = len(self.across) * len(self.along)
         slopes = torch.cat([torch.tensor(slope.toarray()) for slope in basis.derivatives()])
         self.register_buffer("slopes", slopes.to(self.along).to_sparse(), persistent=False)
+        nodes = slopes.abs().topk(int(slopes.count_nonzero(1).max())).indices
+        self.register_buffer("slope_nodes", nodes, persistent=False)
+        self.register_buffer("slope_weights", slopes.gather(1, nodes).to(self.along), persistent=False)
+        angles = torch.arange(DIRECTIONS) * (2 * math.pi / DIRECTIONS)
+        # A slope counts toward a direction fully along it, and not at all from the next direction on.
+        cut = angles[1].cos()
+        parts = torch.stack([angles.cos(), angles.sin(), -cut.expand_as(angles)], 1) / (1 - cut)
+        self.register_buffer("parts", parts, persistent=False)
 
     def _pooled(self, maps: Tensor) -> Tensor:
         """(k, d, n) values at the nodes, as (k · cells, n) means."""
@@ -55,21 +70,30 @@ class GradientFeatures(nn.Module):
         n = maps.shape[2]
         return (self.across @ (self.along @ maps.view(-1, rows, columns * n)).view(-1, columns, n)).view(-1, n)
 
-    def _features(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
-        intensities = coefficients.T.to(self.along.dtype).contiguous()  # surfaces run along memory
+    def _pooled_slopes(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
+        """(n, 13 · cells) each cell's mean rise in every direction, and then its mean height."""
+        if native.available(coefficients, self.along) and (pooled := self._in_c(coefficients, warp)) is not None:
+            return pooled
+        intensities = coefficients.T.contiguous()  # surfaces run along memory
         if warp is not None:
             intensities = nn.functional.embedding_bag(
                 warp.nodes, intensities, per_sample_weights=warp.weights.to(intensities), mode="sum"
             )
         slopes = torch.sparse.mm(self.slopes, intensities).view(2, -1)
-        angles = torch.arange(DIRECTIONS).to(intensities) * (2 * math.pi / DIRECTIONS)
-        # A slope counts toward a direction fully along it, and not at all from the next direction on.
-        cut = angles[1].cos()
-        parts = torch.stack([angles.cos(), angles.sin(), -cut.expand_as(angles)], 1) / (1 - cut)
         steepness = (slopes[:1].square() + slopes[1:].square() + 1e-12).sqrt()
-        pooled = self._pooled((parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *intensities.shape))
-        roots = (POWER * (pooled + 1e-6).log()).exp()  # several times quicker than torch's power
-        return torch.cat([roots, INTENSITY_WEIGHT * self._pooled(intensities[None])]).T
+        rises = (self.parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *intensities.shape)
+        return torch.cat([self._pooled(rises), self._pooled(intensities[None])]).T
+
+    def _in_c(self, coefficients: Tensor, warp: Rows | None) -> Tensor | None:
+        pooled = coefficients.new_empty(len(coefficients), (DIRECTIONS + 1) * self.n_cells)
+        warp_rows = (None, None) if warp is None else (warp.nodes.contiguous(), warp.weights.to(pooled).contiguous())
+        sizes = len(coefficients), *self.basis.nodes, len(self.across), len(self.along), DIRECTIONS
+        widths = 0 if warp is None else warp.nodes.shape[1], self.slope_nodes.shape[1]
+        matrices = *warp_rows, self.slope_nodes, self.slope_weights, self.parts, self.across, self.along
+        images = coefficients.contiguous()
+        return (
+            pooled if native.call("pooled_slopes", pooled.dtype, *sizes, *widths, *matrices, images, pooled) else None
+        )
 
     def warps(self, n: int, generator: torch.Generator) -> Rows:
         """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""
@@ -81,13 +105,27 @@ class GradientFeatures(nn.Module):
         rows = self.basis.locate(chart.inverse(moved.flatten(0, 1)))[0]
         return Rows(*(part.view(n, self.basis.n_nodes, -1).to(self.along.device) for part in rows))
 
-    def forward(self, coefficients: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """With a ``generator``, the features of a warped copy of each surface."""
-        groups = coefficients.split(GROUP)
+    def forward(
+        self,
+        coefficients: Tensor,
+        generator: torch.Generator | None = None,
+        then: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """With a ``generator``, the features of a warped copy of each surface.
+
+        ``then`` is applied to a few rows at a time, which spares a table of them all.
+        """
+        groups = coefficients.to(self.along.dtype).split(GROUP)
         warps = None if generator is None else self.warps(min(len(groups), GROUP), generator)
 
-        def compute(k: int) -> Tensor:
-            planes = groups[k].reshape(-1, self.basis.n_nodes)
-            return self._features(planes, warps and warps.take(k % GROUP)).reshape(len(groups[k]), -1)
+        def compute(some: slice) -> Tensor:
+            planes = [group.reshape(-1, self.basis.n_nodes) for group in groups[some]]
+            pooled = [
+                self._pooled_slopes(own, warps and warps.take(k % GROUP)) for k, own in enumerate(planes, some.start)
+            ]
+            slopes, heights = torch.cat(pooled).tensor_split([DIRECTIONS * self.n_cells], 1)
+            roots = (POWER * (slopes + 1e-6).log()).exp()  # several times quicker than torch's power
+            features = torch.cat([roots, INTENSITY_WEIGHT * heights], 1).view(len(roots) // self.n_channels, -1)
+            return then(features) if then else features
 
-        return torch.cat(threads.each(compute, range(len(groups)), coefficients))
+        return torch.cat(threads.each(compute, linalg.chunks(len(groups), 1, GROUPS_AT_A_TIME), coefficients))

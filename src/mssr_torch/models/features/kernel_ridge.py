@@ -51,7 +51,7 @@ class KernelRidge(nn.Module):
         order = torch.randperm(len(points), generator=generator)
         targets = nn.functional.one_hot(labels[order]).to(points)
         held = held[order]
-        points = points[order]
+        points = points.index_select(0, order)
         width = (WIDTH * points.square().sum(1).mean()).sqrt().clamp(min=1e-12)
         first = _Equations(points[~held][:FIRST_LANDMARKS], width).add(points[~held], targets[~held]).solve()(points)
         margins = (first * targets).sum(1) - first.masked_fill(targets > 0, -torch.inf).amax(1)
@@ -65,7 +65,7 @@ class KernelRidge(nn.Module):
     def kernel(self, points: Tensor) -> Tensor:
         """(n, k)."""
         points = points / self.width
-        products = linalg.project(2 * points, self.landmarks) - self.landmarks.square().sum(1)
+        products = linalg.project(2 * points, self.landmarks).sub_(self.landmarks.square().sum(1))
         return products.sub_(points.square().sum(1, keepdim=True)).exp_()
 
     def forward(self, points: Tensor) -> Tensor:

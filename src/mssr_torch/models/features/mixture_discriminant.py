@@ -11,6 +11,8 @@ from mssr_torch.numerics import linalg, threads
 DEGREES_OF_FREEDOM = 10.0
 # Vectors at a time, which bounds the memory.
 ROWS = 2048
+# So many features stay in the cache.
+CENTRED_ROWS = 256
 # With more components than this, it pays to list the products of a vector's entries, for this many vectors at a time.
 MANY_COMPONENTS = 100
 EXPANDED_ROWS = 300
@@ -18,7 +20,8 @@ EXPANDED_ROWS = 300
 
 def along_axes(features: Tensor, centre: Tensor, axes: Tensor) -> Tensor:
     """(n, p) of (n, f) features. They are centred in parts, which spares a copy of them all."""
-    return torch.cat([linalg.project(part.to(centre) - centre, axes) for part in features.split(ROWS)])
+    parts = features.split(CENTRED_ROWS)
+    return torch.cat(threads.each(lambda part: linalg.project(part.to(centre) - centre, axes), parts, features))
 
 
 class MixtureDiscriminant(nn.Module):
@@ -63,7 +66,7 @@ class MixtureDiscriminant(nn.Module):
 
         def distances(part: slice) -> Tensor:
             white = linalg.project(points, self.whiteners[part].flatten(0, 1)).view(len(points), -1, p)
-            return torch.linalg.vector_norm(white - self.white_means[part], dim=2).square()
+            return torch.linalg.vector_norm(white.sub_(self.white_means[part]), dim=2).square()
 
         return torch.cat(threads.each(distances, linalg.chunks(len(self.means), (len(points) + 16) * p), points), 1)
 

@@ -81,16 +81,6 @@ static void transform(Plan *plan, count used) {
     }
 }
 
-// Of a square of LANES vectors, in place. Each round riffles its two halves, for which compilers find the shuffles.
-INLINE void transpose(vector *square) {
-    enum { HALF = LANES * LANES / 2 };
-    real *entries = (real *)square, riffled[2 * HALF];
-    UNROLLED for (int span = 1; span < LANES; span *= 2) {
-        for (int k = 0; k < HALF; k++) riffled[2 * k] = entries[k], riffled[2 * k + 1] = entries[HALF + k];
-        memcpy(entries, riffled, sizeof riffled);
-    }
-}
-
 // What a call works on. A map has `height` rows of `width` pixels.
 typedef struct {
     count height, width, n_maps;

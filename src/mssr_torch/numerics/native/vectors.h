@@ -50,6 +50,16 @@ INLINE void store(real *to, vector some, count lanes) {
     else memcpy(to, &some, lanes * sizeof(real));
 }
 
+// Of a square of LANES vectors, in place. Each round riffles its two halves, for which compilers find the shuffles.
+INLINE void transpose(vector *square) {
+    enum { HALF = LANES * LANES / 2 };
+    real *entries = (real *)square, riffled[2 * HALF];
+    UNROLLED for (int span = 1; span < LANES; span *= 2) {
+        for (int k = 0; k < HALF; k++) riffled[2 * k] = entries[k], riffled[2 * k + 1] = entries[HALF + k];
+        memcpy(entries, riffled, sizeof riffled);
+    }
+}
+
 INLINE real total(vector v) {
     real sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += v[lane];

@@ -73,21 +73,22 @@ def fit_components(
     points: Tensor, labels: Tensor, plan: FeatureSettings, seed: int, reduced: Reduced
 ) -> MixtureDiscriminant:
     """Of (n, p) reduced features with (n,) classes: k-means within each class, and moments shrunk to the class's."""
-    least = 1e-4 * points.square().mean() + 1e-12  # for a class of one, or of copies
+    variance = points.square().mean()
+    least = 1e-4 * variance + 1e-12  # for a class of one, or of copies
 
     def fit(label: int) -> tuple[Tensor, ...]:
-        own = points[labels == label]
+        own = points.index_select(0, (labels == label).nonzero()[:, 0])
         members = list[Tensor]()
         size = max(1, min(MAX_COMPONENTS, len(own) // MEMBERS))
         for k in range(repeats := plan.partitions if size > 1 else 1):
             part = rough_kmeans(own, size, seed + k)
-            members += [own[part == i] for i in part.unique()]
+            members += own.index_select(0, part.argsort(stable=True)).split(part.unique(return_counts=True)[1].tolist())
         counts = own.new_tensor([len(x) for x in members])
         means = torch.stack([x.mean(0) for x in members])
         scatter = torch.stack([(x - mean).T @ (x - mean) for x, mean in zip(members, means, strict=True)])
         pooled = scatter.sum(0) / counts.sum()
         # A few vectors say little of their class's spread.
-        spread = torch.lerp(points.square().mean(), pooled.diagonal().mean(), len(own) / (len(own) + 5))
+        spread = torch.lerp(variance, pooled.diagonal().mean(), len(own) / (len(own) + 5))
         pooled.diagonal().add_(plan.ridge * spread + least)
         covariances = (scatter + POOLED_STRENGTH * pooled) / (counts + POOLED_STRENGTH)[:, None, None]
         return torch.full_like(counts, label).long(), counts / repeats, means, linalg.whitener(covariances)
@@ -123,8 +124,7 @@ class DensitySearch:
     def _copy(self, intensities: Tensor, generator: torch.Generator, reduced: Reduced | None = None) -> Tensor:
         """The features of a warped copy of each of (n, d) intensities."""
         order = torch.randperm(len(intensities), generator=generator)  # or neighbours would always share a warp
-        features = self.features(intensities[order], generator)
-        return (reduced(features) if reduced else features)[order.argsort()]
+        return self.features(intensities.index_select(0, order), generator, reduced).index_select(0, order.argsort())
 
     def _once(self, compute: Callable[[int], T]) -> T:
         seed = self.engine.seed()
@@ -137,11 +137,18 @@ class DensitySearch:
         train = ~held & (labels >= 0)
         tried = dict[FeatureSettings, tuple[Tensor, MixtureDiscriminant]]()
 
-        def judge(features: Tensor, plan: FeatureSettings, reduced: Reduced) -> tuple[Tensor, MixtureDiscriminant]:
+        def reduce(features: Tensor) -> tuple[Reduced, Tensor]:
+            own = features[train]
+            reduced = Reduced.of(own)
+            return reduced, reduced(own)
+
+        def judge(
+            features: Tensor, plan: FeatureSettings, reduced: Reduced, own: Tensor
+        ) -> tuple[Tensor, MixtureDiscriminant]:
             def compute(seed: int) -> MixtureDiscriminant:
                 generator = torch.Generator().manual_seed(seed)
                 copies = (self._copy(self.intensities[train], generator, reduced) for _ in range(plan.copies))
-                points = torch.cat([reduced(features[train]), *copies])
+                points = torch.cat([own, *copies])
                 return fit_components(points, labels[train].repeat(1 + plan.copies), plan, seed, reduced)
 
             components = self._once(compute)
@@ -149,15 +156,15 @@ class DensitySearch:
 
         def losses(**change: float) -> Tensor:
             if (plan := replace(self.plan, **change)) not in tried:  # type: ignore[arg-type]
-                tried[plan] = judge(self.gradients, plan, of_gradients)
+                tried[plan] = judge(self.gradients, plan, *of_gradients)
             return tried[plan][0]
 
         of_gradients, of_intensities = self._once(
-            lambda _: threads.each(lambda x: Reduced.of(x[train]), (self.gradients, self.intensities), train)
+            lambda _: threads.each(reduce, (self.gradients, self.intensities), train)
         )
         self.plan = replace(self.plan, ridge=line_search(RIDGES, FIRST_RIDGE, lambda r: losses(ridge=r), clearly_lower))
         self.held = held
-        self.leads = clearly_lower(losses(), judge(self.intensities, self.plan, of_intensities)[0])
+        self.leads = clearly_lower(losses(), judge(self.intensities, self.plan, *of_intensities)[0])
         copied = losses(copies=TRIAL_COPIES)
         if not clearly_lower(losses(), copied, HARM) if self.leads else clearly_lower(copied, losses()):
             self.plan = replace(self.plan, copies=TRIAL_COPIES)
