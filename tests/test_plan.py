@@ -3,14 +3,16 @@
 import math
 import warnings
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from test_series import GIVEN
 
 from mssr_torch import InputError, SurfaceClassifier, SurfaceImputer, SurfaceMixture
 from mssr_torch.errors import UnusedInputWarning
-from mssr_torch.recipes.plan import plan
+from mssr_torch.recipes.plan import RULES, plan
 from mssr_torch.recipes.profile import Profile
 from mssr_torch.recipes.settings import Settings
 
@@ -149,3 +151,34 @@ def test_the_command_prints_the_method_and_its_reason(mssr):
     assert "Note: the times are not used: nodes asks for a mixture; model.method=gp uses them" in printed.out
     rows = [line.split(maxsplit=1) for line in printed.out.splitlines()]
     assert ["method", "mixture"] in rows and ["reason", "nodes asks for a mixture"] in rows
+
+
+@pytest.mark.parametrize(
+    ("data", "settings", "is_tried"),
+    [
+        (maps(100, 33, 33, has_own_gaps=True), {}, True),
+        (maps(100, 32, 32, has_own_gaps=True), {}, False),
+        (maps(100, 33, 33), {}, False),
+        (maps(100, 33, 33, has_own_gaps=True, class_sizes=(50, 50)), {}, False),
+        (maps(100, 33, 33, has_own_gaps=True), {"method": "mixture"}, False),
+        (maps(100, 33, 33, has_own_gaps=True), {"n_init": 2}, False),
+    ],
+)
+def test_a_process_is_tried_only_before_a_slow_mixture_that_nobody_asked_for(data, settings, is_tried):
+    chosen = plan(data, "impute", Settings(**settings))
+    assert chosen.method == "mixture"
+    assert list(chosen.candidates) == ["mixture", "kernels", "patterns"][: 3 if is_tried else 1]
+
+
+@pytest.mark.parametrize(
+    ("blur", "shared", "method", "error"), [(1.5, 0, "gp", 0.2), (0, 1, "gp", 0.8), (0, 0, "mixture", 1.1)]
+)
+def test_held_out_readings_say_whether_the_slow_mixture_is_needed(blur, shared, method, error, monkeypatch):
+    monkeypatch.setattr(import_module("mssr_torch.recipes.plan"), "RULES", replace(RULES, max_mixed_sites=100))
+    rng = np.random.default_rng(0)
+    images = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, blur, blur)) + shared * rng.normal(size=(14, 14))
+    gaps = rng.random(images.shape) < 0.4
+    imputer = SurfaceImputer(effort="quick")
+    filled = imputer.fit_transform(np.where(gaps, np.nan, images))
+    assert imputer.choices_["method"] == method
+    assert (filled - images)[gaps].std() < error * images.std()

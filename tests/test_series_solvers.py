@@ -136,9 +136,10 @@ def test_the_preconditioner_is_the_same_in_parts(monkeypatch):
     monkeypatch.setattr(preconditioner, "ROW_COST", 1e6)
     del solver._preconditioner
     with threads.pooled(2):
-        assert len(solver._preconditioner.factors) == 2
+        assert len(solver._preconditioner.products) == 2
         torch.testing.assert_close(solver._preconditioner(readings), whole, atol=1e-4, rtol=1e-4)
     monkeypatch.setenv("MSSR_NATIVE", "0")
+    del solver._preconditioner
     torch.testing.assert_close(solver._preconditioner(readings), whole, atol=1e-4, rtol=1e-4)
 
 

@@ -116,3 +116,33 @@ def test_processes_share_the_tiles_of_one_window(monkeypatch):
     shared = imputer.set_params(devices=2).transform(given, return_std=True)
     assert len(solved) == 2  # of three
     np.testing.assert_allclose(shared, alone, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n_given", "n_mixed"), [(6, 1), (9, 17), (40, 70)])
+@pytest.mark.parametrize("shape", [(9, 3), (5, 8), (7, 21)])
+def test_the_compiled_transform_mixes_the_dates_and_scales_the_nodes(shape, n_given, n_mixed, dtype):
+    geometry = Geometry("plane", shape, torch.ones(2), knots=(2, 2))
+    term = Separable(Matern(2, 2.0), Matern(1, 1.0, "time"), n_knots=4).to(dtype)
+    term.log_amplitude.normal_()
+    maps, total = (torch.randn(n, geometry.size, dtype=dtype) for n in (n_given, n_mixed))
+    mixing = torch.randn(n_given, n_mixed, dtype=dtype).T / n_given**0.5
+    expected = total + mixing @ maps @ term.space_matrix(geometry.nodes)
+    term.space_product(geometry.nodes).add_mixed(total, mixing, maps)
+    torch.testing.assert_close(total, expected, atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("n_terms", [1, 3, 4, 6, 9])
+def test_any_number_of_terms_is_looked_up_as_torch_does(n_terms, monkeypatch):
+    monkeypatch.setattr(lookups, "MIN_READS", 0)
+    terms = [Separable(Matern(2, 1.0 + k), Matern(1, 2.0 + k, "time"), 0.1, 6) for k in range(n_terms)]
+    for term in terms:
+        term.log_amplitude.normal_()
+    geometry = GEOMETRIES["plane"]
+    observed = torch.rand(DATES, geometry.size) < 0.5
+    solver = conjugate.ConjugateGradients(terms, NOISE, geometry, Timeline(torch.arange(DATES).double()), observed)
+    found = []
+    for compiled in "01":
+        monkeypatch.setenv("MSSR_NATIVE", compiled)
+        found.append(solver.variance(torch.arange(0, 2000, 9)))
+    torch.testing.assert_close(*found, atol=0, rtol=1e-3)

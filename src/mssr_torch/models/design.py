@@ -166,7 +166,8 @@ class Design(Prepared):
 
     @property
     def nbytes(self) -> int:
-        return _nbytes([self.values, self.site, self.rows, *(value for _, value in list(self._memos.values()))])
+        memos = list(self._memos.values())  # another thread may add one meanwhile
+        return _nbytes([self.values, self.site, self.rows, *(value for _, value in memos)])
 
 
 def pick(tensor: Tensor, which: Tensor | slice) -> Tensor:

@@ -10,6 +10,7 @@ from mssr_torch.kernels import Timeline
 from mssr_torch.models.autoregression import kalman
 from mssr_torch.models.series.reporting import Regression
 from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics.memo import reusing_the_last
 
 # A step's volatility has a prior worth this many degrees of freedom, as in a Student t.
 VOLATILITY_STRENGTH = 8.0
@@ -88,7 +89,7 @@ class Smoother:
         values: Tensor,
         levels: Callable[[Tensor], Tensor] = torch.zeros_like,
     ) -> None:
-        self.levels = levels
+        self.levels = reusing_the_last(levels)  # the mean is usually that of these readings
         self.model = model
         self.regression = regression
         self.observed = ~values.isnan()
@@ -105,7 +106,7 @@ class Smoother:
 
         readings = values[:, regression.nodes]
         self.volatility = first_volatility(model, by_step(readings, self.step)[:, None])[:, 0]
-        first = self._smooth(readings - levels(readings), "volatility")
+        first = self._smooth(readings - self.levels(readings), "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
         self.volatility = volatility(squares[:, None], counts[:, None])[:, 0]

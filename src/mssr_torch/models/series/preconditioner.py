@@ -8,7 +8,7 @@ For one date, with G = ZᵀQZ = R Rᵀ, the whitened coefficients are c = R⁻¹
 and a term whose covariance is about Z M Zᵀ adds Rᵀ M R, times its correlation between the dates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -69,7 +69,8 @@ class Preconditioner:
             neighbourhoods = cells.earlier(timeline.has_history)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
         n_parts = threads.available(kriged.weights, ROW_COST * len(self.cells))
-        self.factors = list(map(Rows, kriged.readings.chunk(n_parts), kriged.weights.chunk(n_parts)))
+        parts = map(Rows, kriged.readings.chunk(n_parts), kriged.weights.chunk(n_parts))
+        self.products = [_gram_product(rows, len(self.cells)) for rows in parts]
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
         n_maps = BROAD_MAPS
@@ -105,7 +106,7 @@ class Preconditioner:
         rest = residual - fitted.view(-1).index_select(0, self.cells)
 
         # 2. The rest goes through Q, and the coefficients through the inverse of their covariance.
-        fine = reduce(Tensor.add_, threads.each(partial(_through, rest), self.factors, rest))
+        fine = reduce(Tensor.add_, threads.each(lambda product: product(rest), self.products, rest))
         solved = torch.cat([whitener @ broad[run].flatten() @ whitener for run, whitener in self.runs])
 
         # 3. The transpose of step 1, which keeps the whole symmetric.
@@ -122,14 +123,18 @@ def _at_a_node(terms: Sequence[Separable], noise: float, cells: Cells, timeline:
     return torch.stack(in_time).sum(0) + noise * torch.eye(timeline.size)
 
 
-def _through(vector: Tensor, rows: Rows) -> Tensor:
-    """Lᵀ L times the vector, for some rows of L."""
-    if native.available(vector):
-        sums = torch.zeros_like(vector)
-        native.call("add_through_rows", vector.dtype, *rows.nodes.shape, rows.weights, rows.nodes, vector, sums)
-        return sums
-    factor = _sparse(rows.weights.numpy(), rows.nodes.numpy(), len(vector))
-    return torch.from_numpy(factor.T @ (factor @ vector.numpy()))
+def _gram_product(rows: Rows, width: int) -> Callable[[Tensor], Tensor]:
+    """From a vector to Lᵀ L times it, for some rows of L."""
+    if native.available(rows.weights):
+        return partial(_gram_product_in_c, rows)
+    factor = _sparse(rows.weights.numpy(), rows.nodes.numpy(), width)
+    return lambda vector: torch.from_numpy(factor.T @ (factor @ vector.numpy()))
+
+
+def _gram_product_in_c(rows: Rows, vector: Tensor) -> Tensor:
+    sums = torch.zeros_like(vector)
+    native.call("add_through_rows", vector.dtype, *rows.nodes.shape, rows.weights, rows.nodes, vector, sums)
+    return sums
 
 
 def _sparse(values: np.ndarray, columns: np.ndarray, width: int) -> csr_array:

@@ -14,7 +14,7 @@ from mssr_torch.models.features.classifier import read, recover
 from mssr_torch.models.features.extractors import Extractor, Recovered
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
-from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
+from mssr_torch.recipes.learned.hierarchy import Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
 from mssr_torch.recipes.learned.kernel import Kernel
 from mssr_torch.recipes.learned.scorers import hold_out
@@ -25,10 +25,7 @@ from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import UNLABELLED
-from mssr_torch.training.run import Stage
 
-# EM's pace is about the share that is observed. So the recovery gets this many passes, divided by that share.
-COMPLETE_PASSES = 1.5
 # Curves need no more nodes than this, over all channels, since their features see the readings too.
 CURVE_NODES = 160
 # A few images teach little of a covariance, and their nodes would be all the cost.
@@ -62,8 +59,7 @@ def _fitted(
 ) -> MixtureSSR:
     hierarchy = Hierarchy(recipe, blank, kernel, surfaces, torch.zeros(len(surfaces), dtype=torch.long))
     start = hierarchy.classes(plan, start, converge=False)
-    passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES * hierarchy.n_sites / max(1, hierarchy.points_each)))
-    stage = Stage("covariance", max(1, passes), hierarchy.tolerance(start), accelerate=True, scored=False)
+    stage = hierarchy.rough_stage("covariance", hierarchy.tolerance(start))
     return recipe.engine.run(start, hierarchy.data, stage).model
 
 

@@ -35,9 +35,11 @@ MAX_AUTO_NODES = 50_000
 # An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
 ENSEMBLE_TOL = 0.015
 ASSIGNED_TOL = 0.1
-# Below this share of the points, recovered surfaces show too little of their components, and EM adds some iterations.
+# Below this share of the points, recovered surfaces show too little of their components, and EM adds some iterations:
+# as many as read each point this often, within these limits.
 SPARSE = 0.3
-SPARSE_ITERATIONS = 2
+SPARSE_READS = 0.25
+SPARSE_ITERATIONS = 2, 5
 # Of more surfaces than the sample holds, this many state the likelihood, unless each needs its cluster.
 SCORED_OF_MANY = 5000
 # A pass with fewer updates than this would not make up for those over the sample.
@@ -90,7 +92,7 @@ class LearnedRecipe(MixtureRecipe):
             if clustering:
                 fits = [cluster(self, hierarchy, base)]
                 self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
-            elif n_steps >= MIN_STEPS:
+            elif n_steps > 1:
                 fits = [Fit(base, Progress(converged=True))]
             else:
                 fits = self._ensemble(hierarchy, base, sizes, several)
@@ -123,7 +125,8 @@ class LearnedRecipe(MixtureRecipe):
             return 1
         update_seconds = 1e-6 * classes.n_components * learned_part(classes).overhead()
         n_samples = len(self.problem.source) / hierarchy.data.n_surfaces
-        return self.budget.steps_of_a_pass(hierarchy.pass_seconds(classes), n_samples, update_seconds)
+        steps = self.budget.steps_of_a_pass(hierarchy.pass_seconds(classes), n_samples, update_seconds)
+        return steps if steps >= MIN_STEPS else 1
 
     def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1) -> Fit:
         """These passes are slow, so there is one, with that many updates, unless ``tol`` is set."""
@@ -134,7 +137,7 @@ class LearnedRecipe(MixtureRecipe):
         stage = self.engine.final_stage(0.0, assignment)
         if not is_auto(self.settings.tol):
             return self.engine.run(model, data, stage)
-        if n_steps >= MIN_STEPS:
+        if n_steps > 1:
             stage = replace(stage, stepwise=True, n_steps=n_steps, accelerate=False)
         fit = self.engine.run(model, data, replace(stage, max_iter=1, scored=False))
         fit.progress.converged = of_sample.progress.converged
@@ -186,8 +189,9 @@ class LearnedRecipe(MixtureRecipe):
                 stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
                 fits.append(engine.run(model, data, replace(stage, accelerate=False)))
             else:
-                if hierarchy.points_each < SPARSE * hierarchy.n_sites:
-                    model = engine.step(model, data, "components", assignment, SPARSE_ITERATIONS)
+                if hierarchy.share_read < SPARSE:
+                    times = int(np.clip(SPARSE_READS / hierarchy.share_read, *SPARSE_ITERATIONS))
+                    model = engine.step(model, data, "components", assignment, times)
                 fits.append(Fit(model, classes.progress))
             if several:
                 wanted = self.budget.ensemble_members(hierarchy.pass_seconds(model), sum(sizes) * covariance_size(base))

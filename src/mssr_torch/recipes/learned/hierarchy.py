@@ -26,6 +26,8 @@ TOL = 1e-3
 # Where components follow from the moments, the classes only have to recover the surfaces, and settle sooner.
 MOMENTS_TOL = 1e-2
 CLASS_ITERATIONS = 20
+# EM's pace is about the share that is observed. A rough fit gets this many passes, divided by that share.
+COMPLETE_PASSES = 1.5
 # From a neighbouring setting's model, this many show which way a setting leads.
 TRIAL_ITERATIONS = 2
 # Summing a surface's statistics costs about this many times as much as measuring it under one component.
@@ -109,10 +111,20 @@ class Hierarchy:
         loosened = TOL * self.budget.loosening(self.pass_seconds(model, components_each))
         return max(loosened, MOMENTS_TOL) if self.moments_suffice else loosened
 
+    @property
+    def share_read(self) -> float:
+        return max(1, self.points_each) / max(1, self.n_sites)
+
+    def rough_stage(self, name: str, tol: float) -> Stage:
+        """For a model that only serves another, and gains nothing from settling."""
+        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES / self.share_read))
+        return Stage(name, passes, tol, accelerate=True, scored=False)
+
     def _converge(self, model: MixtureSSR, name: str, data: Batches, is_warm: bool) -> MixtureSSR:
-        is_brief = is_warm and self.budget.search_passes < math.inf
         stage = Stage(name, CLASS_ITERATIONS, self.tolerance(model), accelerate=True)
-        if is_brief:
+        if not self.budget.search_passes:
+            stage = self.rough_stage(name, self.tolerance(model))
+        if is_warm and self.budget.search_passes < math.inf:
             stage = Stage(name, TRIAL_ITERATIONS, accelerate=True, scored=False, extrapolate=False)
         fit = self.engine.run(model, data, stage)
         self.spent += len(fit.progress.objectives) * self.pass_seconds(model)
