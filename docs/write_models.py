@@ -27,6 +27,7 @@ def stations(n, count, **more):
 
 JOBS = {
     "Fill 1,000 images of 28 × 28": (arrays(1000, 28, 28), "impute"),
+    "Fill 400 gappy images of 64 × 64": (arrays(400, 64, 64, has_own_gaps=True), "impute"),
     "Fill 100 images of 200 × 200": (arrays(100, 200, 200), "impute"),
     "Fill one map of 300 × 500": (arrays(1, 500, 300), "impute"),
     "Fill 46 dated maps of 100 × 100": (arrays(46, 100, 100, **DATED), "impute"),

@@ -12,6 +12,12 @@ YOUNG_OBJECTS = 200_000
 MANY_MODULES = 20
 
 
+def _age_everything() -> None:
+    """Move all objects to the oldest generation, which is seldom searched."""
+    gc.freeze()
+    gc.unfreeze()
+
+
 @contextmanager
 def sparing_imports() -> Iterator[None]:
     """Within the block, searches are rare, and pass over what imports have made. It is for a process of our own."""
@@ -20,8 +26,7 @@ def sparing_imports() -> Iterator[None]:
     def pass_over_imports(phase: str, details: dict[str, int]) -> None:
         nonlocal n_modules
         if len(sys.modules) >= n_modules + MANY_MODULES:
-            gc.freeze()
-            gc.unfreeze()  # which leaves them all in the oldest generation
+            _age_everything()
         n_modules = len(sys.modules)
 
     thresholds = gc.get_threshold()
@@ -32,4 +37,5 @@ def sparing_imports() -> Iterator[None]:
         yield
     finally:
         gc.callbacks.remove(pass_over_imports)
+        _age_everything()  # or the usual threshold would start a search at once
         gc.set_threshold(*thresholds)

@@ -18,8 +18,15 @@ def plain(text: object, most: int = 24) -> str:
     return (text if len(text) <= most else "…" + text[1 - most :]).replace("$", r"\$")
 
 
+def _with_margins(width: float, height: float, left: float = 1.05, bottom: float = 0.5, right: float = 0.2) -> Figure:
+    """In inches, with room for any numbers. Fitting a layout would nearly double the time to draw."""
+    figure = Figure((width, height))
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.25 / height)
+    return figure
+
+
 def convergence(history: Sequence[float]) -> Figure:
-    figure = Figure((4.8, 3.0), layout="constrained")
+    figure = _with_margins(4.8, 3.0)
     axes = figure.subplots()
     axes.plot(history, ".-")
     axes.set(xlabel="iteration", ylabel="objective per surface")
@@ -35,7 +42,7 @@ def time_axis(times: Times | None, count: int) -> np.ndarray:
 
 
 def coverage(shares: np.ndarray, times: Times | None) -> Figure:
-    figure = Figure((6.4, 2.4), layout="constrained")
+    figure = _with_margins(6.4, 2.6, left=0.65, bottom=0.9, right=0.45)
     axes = figure.subplots()
     axes.plot(time_axis(times, len(shares)), shares, ".", markersize=3)
     axes.set(ylim=(-0.03, 1.03), xlabel="surface" if times is None else "time", ylabel="share")
@@ -60,8 +67,8 @@ def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figur
 
 def searches(tried: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
     """Each criterion against the number of components, with the lowest value marked."""
-    figure = Figure((6.0 if len(tried) > 1 else 4.8, 3.0), layout="constrained")
     several = len(tried) > 1
+    figure = Figure((6.0, 3.0), layout="constrained") if several else _with_margins(4.8, 3.0)
     axes = figure.subplots()
     for name, pairs in tried.items():
         g, value = np.array(sorted(map(tuple, pairs))).T
