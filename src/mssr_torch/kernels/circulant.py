@@ -99,23 +99,24 @@ class Circulant:
 
     def add_in_c(self, total: Tensor, mixing: Tensor, maps: Tensor, amplitude: Tensor) -> bool:
         """``SpaceProduct.add_mixed``, if the compiled kernel can do it."""
-        if not self._suits_c(maps) or not native.available(total, mixing, amplitude):
+        if not self._suits_c(maps) or total.dtype != maps.dtype or not native.available(total, mixing, amplitude):
             return False
         given = [own.to(maps.dtype).contiguous() for own in (amplitude, mixing, maps)]
         sizes = *mixing.shape, *self.shape, *self.sizes
         return native.call("add_filtered", maps.dtype, *sizes, self.spectrum, *given, total)
 
-    def multiply(self, maps: Tensor) -> Tensor:
-        """(n, d) maps times the matrix, in place."""
-        is_compiled = self._suits_c(maps)
-        for part in maps.split(SIDE_BY_SIDE if is_compiled else self._at_a_time()):
-            total = part.new_zeros(part.shape) if is_compiled else None
-            if total is None or not self.add_in_c(total, torch.eye(len(part)), part, torch.ones(part.shape[1])):
-                total = self._filtered(part.view(-1, self.m, *self.shape))
-            part.copy_(total)
-        return maps
+    def _multiplied(self, maps: Tensor) -> Tensor:
+        if self._suits_c(maps):
+            total = maps.new_zeros(maps.shape)
+            if self.add_in_c(total, torch.eye(len(maps)), maps, torch.ones(maps.shape[1])):
+                return total
+        return self._filtered(maps.view(-1, self.m, *self.shape))
 
-    __call__ = multiply
+    def __call__(self, maps: Tensor) -> Tensor:
+        """(n, d) maps times the matrix, in place."""
+        for part in maps.split(SIDE_BY_SIDE if self._suits_c(maps) else self._at_a_time()):
+            part.copy_(self._multiplied(part))
+        return maps
 
     def draw(self, n: int, generator: torch.Generator | None) -> Tensor:
         """(n, d), from ``for_drawing``."""

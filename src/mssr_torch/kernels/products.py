@@ -1,7 +1,7 @@
 """Multiplying maps by a term's covariance between the nodes, without its matrix."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -13,7 +13,8 @@ MatrixProduct = Callable[[Tensor], Tensor]
 MAX_MIXED_MAPS = 256
 
 
-class SpaceProduct(NamedTuple):
+@dataclass(frozen=True)
+class SpaceProduct:
     """With a kernel's matrix, scaled on both sides by a (d,) amplitude."""
 
     amplitude: Tensor

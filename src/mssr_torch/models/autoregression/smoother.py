@@ -10,7 +10,6 @@ from mssr_torch.kernels import Timeline
 from mssr_torch.models.autoregression import kalman
 from mssr_torch.models.series.reporting import Regression
 from mssr_torch.numerics import linalg, threads
-from mssr_torch.numerics.memo import reusing_the_last
 
 # A step's volatility has a prior worth this many degrees of freedom, as in a Student t.
 VOLATILITY_STRENGTH = 8.0
@@ -89,7 +88,7 @@ class Smoother:
         values: Tensor,
         levels: Callable[[Tensor], Tensor] = torch.zeros_like,
     ) -> None:
-        self.levels = reusing_the_last(levels)  # the mean is usually that of these readings
+        self.levels = levels
         self.model = model
         self.regression = regression
         self.observed = ~values.isnan()
@@ -106,7 +105,7 @@ class Smoother:
 
         readings = values[:, regression.nodes]
         self.volatility = first_volatility(model, by_step(readings, self.step)[:, None])[:, 0]
-        first = self._smooth(readings - self.levels(readings), "volatility")
+        first = self._smooth(readings - levels(readings), "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
         self.volatility = volatility(squares[:, None], counts[:, None])[:, 0]

@@ -174,7 +174,7 @@ def _separable_products(maps: Tensor, factors: list[tuple[Tensor, SpaceProduct]]
 
 
 def _dot(first: Tensor, second: Tensor) -> float:
-    return float((first * second).sum())  # which adds pairwise, and so stays exact
+    return float(first.double() @ second.double())
 
 
 def _without_denormals(matrix: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.training.batches import UNLABELLED
 
+# All the surfaces must be recovered anyway, so learning from one in this many adds little.
+ONE_IN = 25
 # Curves need no more nodes than this, over all channels, since their features see the readings too.
 CURVE_NODES = 160
 # A few images teach little of a covariance, and their nodes would be all the cost.
@@ -78,7 +80,8 @@ class Recovery:
         has_curves = blank.basis.plane.dim == 1
         image_nodes = min(MAX_DENSE_NODES, max(FEWEST_NODES, NODES_A_SURFACE * len(surfaces)))
         blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else image_nodes))
-        self.size = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
+        affordable = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
+        self.size = max(affordable, len(recipe.problem.source) // ONE_IN)
         surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)]
         none = torch.zeros(len(surfaces), dtype=torch.long)
         share = float(surfaces.counts.double().mean()) / max(1, n_sites_read(surfaces))
