@@ -22,7 +22,7 @@ TYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 
 def both_ways(compute, dtype, monkeypatch):
-    if not native.available(torch.zeros(1, dtype=dtype)):
+    if not native.available("solve_systems", torch.zeros(1, dtype=dtype)):
         pytest.skip("the kernels need a C compiler")
     calls, call = [], native.call
     monkeypatch.setattr(native, "call", lambda *arguments: calls.append(call(*arguments)) or calls[-1])

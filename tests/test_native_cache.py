@@ -8,6 +8,8 @@ import pytest
 
 from mssr_torch.numerics.native import build
 
+SOURCE = build.source_of("last_innovations")
+
 
 @pytest.fixture(autouse=True)
 def empty_cache(monkeypatch, tmp_path):
@@ -18,27 +20,34 @@ def empty_cache(monkeypatch, tmp_path):
 def test_a_missing_compiler_is_a_warning(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.warns(RuntimeWarning, match="C compiler"):
-        assert build.library("float") is None
+        assert build.library(SOURCE, "float") is None
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_compilers_own_message_is_shown(monkeypatch):
     monkeypatch.setenv("CC", "cc -fno-such-flag")
     with pytest.warns(RuntimeWarning, match="said: .*-fno-such-flag"):
-        assert build.library("float") is None
+        assert build.library(SOURCE, "float") is None
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_a_damaged_build_is_rebuilt_and_a_good_one_needs_no_compiler(monkeypatch):
-    assert build.library("float").last_innovations
+    assert build.library(SOURCE, "float").last_innovations
     (path,) = Path("mssr-torch").iterdir()
     whole = path.read_bytes()
     path.unlink()  # the loaded file must not change under this process
     path.write_bytes(whole[: len(whole) // 2])
     path.with_stem(path.stem[:-1] + "_").touch()
-    assert build.library("float").last_innovations
+    assert build.library(SOURCE, "float").last_innovations
     (path,) = Path("mssr-torch").iterdir()
     assert path.stat().st_size == len(whole)
     for name, value in ("PATH", os.devnull), ("CC", "no-such-compiler"):
         monkeypatch.setenv(name, value)
-        assert build.library("float").last_innovations
+        assert build.library(SOURCE, "float").last_innovations
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_kernel_is_built_without_those_of_other_files():
+    built = build.library(build.source_of("find_nearest"), "float")
+    assert hasattr(built, "plant_trees")
+    assert not hasattr(built, "solve_systems")

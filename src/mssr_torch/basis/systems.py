@@ -79,7 +79,9 @@ class Systems:
             return Solved._make(like.new_zeros(s, dtype=t) for s, t in zip(((k,), (k,), *shapes), types, strict=True))
 
         result = blank()
-        usable = k and native.available(like, self.vectors, self.centres, self.diagonals, cross, *self.extras or ())
+        usable = k and native.available(
+            "solve_systems", like, self.vectors, self.centres, self.diagonals, cross, *self.extras or ()
+        )
         if usable and self._solve_natively(surfaces, matrix, weights, cross, result):
             return result if weights is None else result._replace(inverse=result.inverse + result.inverse.T)
         result = blank() if usable else result  # torch adds jitter where the kernel gave up
@@ -157,7 +159,7 @@ class Systems:
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of one positive definite matrix, and its float64 log determinant."""
-    if not native.available(matrix):
+    if not native.available("solve_systems", matrix):
         factor = linalg.cholesky(matrix)
         return torch.cholesky_inverse(factor), linalg.log_determinant(factor)
     places = torch.arange(len(matrix))[None]

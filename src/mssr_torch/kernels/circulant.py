@@ -94,12 +94,13 @@ class Circulant:
     def _suits_c(self, maps: Tensor) -> bool:
         has_small_factors = all(30 ** size.bit_length() % size == 0 for size in self.sizes)
         is_flat = self.m == 1 and len(self.shape) == 2 and has_small_factors
-        is_plain = maps.dtype == self.spectrum.dtype and native.available(maps, self.spectrum)
+        is_plain = maps.dtype == self.spectrum.dtype and native.available("add_filtered", maps, self.spectrum)
         return is_flat and is_plain and len(maps) >= MIN_SIDE_BY_SIDE
 
     def add_in_c(self, total: Tensor, mixing: Tensor, maps: Tensor, amplitude: Tensor) -> bool:
         """``SpaceProduct.add_mixed``, if the compiled kernel can do it."""
-        if not self._suits_c(maps) or total.dtype != maps.dtype or not native.available(total, mixing, amplitude):
+        is_plain = total.dtype == maps.dtype and native.available("add_filtered", total, mixing, amplitude)
+        if not (is_plain and self._suits_c(maps)):
             return False
         given = [own.to(maps.dtype).contiguous() for own in (amplitude, mixing, maps)]
         sizes = *mixing.shape, *self.shape, *self.sizes

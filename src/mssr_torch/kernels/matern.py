@@ -168,7 +168,7 @@ def _pairs(mapped: Tensor, linear: float, quadratic: float, entries: Tensor, i: 
     """The kernel's formula in place, for points whose (D, d) positions are in ranges already."""
     own = mapped.index_select(1, entries.flatten()).view(len(mapped), *entries.shape)
     squares = mapped.new_empty(len(i), entries.shape[1])
-    if native.available(own):
+    if native.available("matern_pairs", own):
         shape = own.new_tensor([linear, quadratic, 2 * FAR])
         pairs = i.long().contiguous(), j.long().contiguous()
         native.call("matern_pairs", own.dtype, *own.shape[:2], *squares.shape, own, *pairs, shape, squares)

@@ -75,7 +75,7 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted
 
 
 def _passes_in_c(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted) -> _Passed | None:
-    if not native.available(values, volatility, *model[:3]):
+    if not native.available("smooth", values, volatility, *model[:3]):
         return None
     s = len(model.transition)
     found = _Passed.zeros(values, s)

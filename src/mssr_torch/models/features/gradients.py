@@ -72,7 +72,8 @@ class GradientFeatures(nn.Module):
 
     def _pooled_slopes(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
         """(n, 13 · cells) each cell's mean rise in every direction, and then its mean height."""
-        if native.available(coefficients, self.along) and (pooled := self._in_c(coefficients, warp)) is not None:
+        has_kernel = native.available("pooled_slopes", coefficients, self.along)
+        if has_kernel and (pooled := self._in_c(coefficients, warp)) is not None:
             return pooled
         intensities = coefficients.T.contiguous()  # surfaces run along memory
         if warp is not None:

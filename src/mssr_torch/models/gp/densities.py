@@ -55,7 +55,7 @@ class _Densities(torch.autograd.Function):
 
 
 def _in_c(given: _Inputs) -> tuple[Tensor, _Inputs] | None:
-    if not native.available(*given):
+    if not native.available("block_densities", *given):
         return None
     k, p, _, b = given.space.shape
     densities = given.values.new_empty(b)

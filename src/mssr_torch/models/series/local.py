@@ -102,7 +102,7 @@ class _LocalSystems:
         """(w, b) the number of the reading in each slot, or -1."""
         numbers = self.cells.number
         once = len(dates) > 1 and not self.with_weights  # a reading in two slots would count twice
-        if native.available(self.result.variance):
+        if native.available("number_slots", self.result.variance):
             readings = numbers.new_empty(len(self.slots), dates.shape[1])
             given = numbers.shape[1], once, self.slots, dates.int().contiguous(), nodes.int().contiguous(), numbers
             native.call("number_slots", self.covariances.dtype, *readings.shape, *given, readings)
@@ -124,7 +124,7 @@ def last_innovations(lower: Tensor, diagonals: Tensor, least: float, with_rows: 
     variance = lower.new_empty(b)
     row = lower.new_zeros(w if with_rows else 0, b)
     given = lower.contiguous(), diagonals.to(lower).contiguous(), lower.new_tensor(least)
-    if native.available(lower) and native.call(
+    if native.available("last_innovations", lower) and native.call(
         "last_innovations", lower.dtype, w, b, *given, variance, row if with_rows else None
     ):
         return variance, row

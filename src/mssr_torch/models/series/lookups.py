@@ -48,7 +48,7 @@ class _Computed(NamedTuple):
         space = self.space(nodes, *triangle.pairs).contiguous()
         time = self.time.flatten().index_select(0, lags.flatten()).view(lags.shape)
         amplitudes = self.amplitude.index_select(0, nodes.flatten()).view(nodes.shape)
-        if native.available(lower):
+        if native.available("add_products", lower):
             native.call("add_products", lower.dtype, *lower.shape, triangle.rows, space, time, amplitudes, lower)
         else:
             pair, lag, first, second = triangle.rows
@@ -64,7 +64,7 @@ class _Tabulated(NamedTuple):
     time: Tensor  # (n, n, t)
 
     def add_to(self, lower: Tensor, triangle: Triangle, dates: Tensor, nodes: Tensor) -> None:
-        if native.available(lower) and self._add_in_c(lower, triangle, dates, nodes):
+        if native.available("add_tabulated", lower) and self._add_in_c(lower, triangle, dates, nodes):
             return
         first, second = nodes[triangle.pairs]
         space = self.space[(self.keys[0, first] + self.keys[1, second]).abs()]

@@ -125,7 +125,7 @@ def _at_a_node(terms: Sequence[Separable], noise: float, cells: Cells, timeline:
 
 def _gram_product(rows: Rows, width: int) -> Callable[[Tensor], Tensor]:
     """From a vector to Lᵀ L times it, for some rows of L."""
-    if native.available(rows.weights):
+    if native.available("add_through_rows", rows.weights):
         return partial(_gram_product_in_c, rows)
     factor = _sparse(rows.weights.numpy(), rows.nodes.numpy(), width)
     return lambda vector: torch.from_numpy(factor.T @ (factor @ vector.numpy()))

@@ -78,7 +78,7 @@ class Search:
         return entries
 
     def _in_c(self, asked: tuple[Tensor, Tensor, Tensor], only_earlier: bool) -> bool:
-        if not native.available(torch.empty(0, dtype=torch.float32, device="cpu")):
+        if not native.available("find_nearest", torch.empty(0, dtype=torch.float32, device="cpu")):
             return False
         self._from_lists(*asked, only_earlier)
         forest = self.positions, self.ranks, self.starts, self._trees

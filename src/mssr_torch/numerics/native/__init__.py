@@ -1,4 +1,4 @@
-"""Kernels in C, built for this processor on first use. Each has a twin in torch, which runs where they cannot."""
+"""Kernels in C, each built for this processor on first use. Each has a twin in torch, which runs where it cannot."""
 
 import ctypes
 import os
@@ -13,17 +13,17 @@ from mssr_torch.numerics.native import build
 
 _TYPES = {torch.float32: "float", torch.float64: "double"}
 _lock = threading.Lock()
+_built = cache(build.library)
 
 
-def available(*tensors: Tensor | None) -> bool:
-    """Whether the kernels can take these tensors, of which the first gives the type. They record no gradients."""
+def available(name: str, *tensors: Tensor | None) -> bool:
+    """Whether a kernel can take these tensors, of which the first gives the type. It records no gradients."""
     given = [tensor for tensor in tensors if tensor is not None]
     if os.environ.get("MSSR_NATIVE") == "0" or given[0].dtype not in _TYPES:
         return False
     if any(not _is_plain(tensor) for tensor in given):
         return False
-    with _lock:
-        return _library(given[0].dtype) is not None
+    return _library(name, given[0].dtype) is not None
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -41,9 +41,9 @@ def call(name: str, dtype: torch.dtype, *arguments: int | Tensor | None) -> bool
         ctypes.c_int64(a) if isinstance(a, int) else ctypes.c_void_p(None if a is None else a.data_ptr())
         for a in arguments
     ]
-    return not getattr(_library(dtype), name)(*values)
+    return not getattr(_library(name, dtype), name)(*values)
 
 
-@cache
-def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
-    return build.library(_TYPES[dtype])
+def _library(name: str, dtype: torch.dtype) -> ctypes.CDLL | None:
+    with _lock:
+        return _built(build.source_of(name), _TYPES[dtype])

@@ -1,4 +1,7 @@
-"""Building the C kernels for this processor, and keeping the result."""
+"""Building the C kernels for this processor, and keeping the result.
+
+Each file is built alone, since a job needs few of them, and all together would take longer than a small fit.
+"""
 
 import ctypes
 import hashlib
@@ -9,6 +12,7 @@ import subprocess
 import tempfile
 import warnings
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _HERE = Path(__file__).parent
@@ -22,11 +26,18 @@ class _BuildError(Exception):
     """With the compiler's own message."""
 
 
-def library(real: str) -> ctypes.CDLL | None:
-    """The kernels for the C type ``real``: from the cache if it holds a whole build, and else from the compiler."""
+@cache
+def source_of(kernel: str) -> Path:
+    """The file that defines a kernel."""
+    (source,) = (path for path in _HERE.glob("*.c") if f"int {kernel}(".encode() in path.read_bytes())
+    return source
+
+
+def library(source: Path, real: str) -> ctypes.CDLL | None:
+    """A file's kernels for the C type ``real``: from the cache if it holds a whole build, or from the compiler."""
     compiler = os.environ.get("CC") or "cc"
     # Unlike machines may share a home folder, so a build is named by the sources and the processor.
-    sources = b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.[ch]")))
+    sources = b"".join(path.read_bytes() for path in [source, *sorted(_HERE.glob("*.h"))])
     kind = _digest(sources + repr((_FLAGS, real, _processor())).encode())
     stem = f"{kind}-{_digest(compiler.encode())}"
     folder = _cache_folder()
@@ -35,9 +46,9 @@ def library(real: str) -> ctypes.CDLL | None:
     try:
         with suppress(OSError):  # a read-only home
             if folder is not None:
-                return _build(compiler, real, folder, stem)
+                return _build(compiler, source, real, folder, stem)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            return _build(compiler, real, Path(scratch), stem)
+            return _build(compiler, source, real, Path(scratch), stem)
     except (_BuildError, OSError) as error:
         if found := _cached(folder, f"{kind}-*"):  # another compiler's will do
             return found
@@ -50,6 +61,7 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
+@cache
 def _processor() -> tuple[str, ...]:
     """Its instructions where the system lists them, and otherwise the machine's name."""
     with suppress(OSError):
@@ -76,23 +88,23 @@ def _cached(folder: Path | None, pattern: str) -> ctypes.CDLL | None:
     return None
 
 
-def _build(compiler: str, real: str, folder: Path, stem: str) -> ctypes.CDLL:
+def _build(compiler: str, source: Path, real: str, folder: Path, stem: str) -> ctypes.CDLL:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:  # another process may be building it too
         built = Path(scratch, "kernels.so")
-        _compile(compiler, real, built)
+        _compile(compiler, source, real, built)
         path = folder / f"{stem}-{_digest(built.read_bytes())}.so"
         os.replace(built, path)
     return ctypes.CDLL(str(path))
 
 
-def _compile(compiler: str, real: str, output: Path) -> None:
+def _compile(compiler: str, source: Path, real: str, output: Path) -> None:
     complaints = []
     for target in _TARGETS:
         command = [*shlex.split(compiler, posix=os.name != "nt"), *_FLAGS, target, f"-DREAL={real}", "-o", str(output)]
         try:
             done = subprocess.run(
-                [*command, *map(str, sorted(_HERE.glob("*.c"))), "-lm"],
+                [*command, str(source), "-lm"],
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=_BUILD_SECONDS,

@@ -81,7 +81,7 @@ class PointSolver:
 class DirectSolver(PointSolver):
     def __init__(self, between: Tensor, site: Tensor, noise: float) -> None:
         diagonals = between.new_tensor(noise).where(site < len(between) - 1, 1)
-        one_by_one = site.shape[1] >= MIN_INVERTED_ALONE and native.available(between)
+        one_by_one = site.shape[1] >= MIN_INVERTED_ALONE and native.available("solve_systems", between)
         self.inverse, self.log_det = (_each_inverted if one_by_one else _all_inverted)(between, site, diagonals)
         self.nbytes = self.inverse.nbytes
 

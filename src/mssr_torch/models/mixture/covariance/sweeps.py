@@ -22,7 +22,7 @@ def sweep(
     b, r = part.values.shape
     c, d = means.shape
     scores = means.new_zeros(c, d, dtype=torch.float64)
-    if len(part.directions) == b and native.available(means, *part[:3], effects, noise):
+    if len(part.directions) == b and native.available("sweep_isotropic", means, *part[:3], effects, noise):
         lanes = (pad(t, (0, -c % LANES), value=1).contiguous() for t in (means.T, effects, noise))
         given = (t.to(means.dtype).contiguous() for t in part[:3])
         sums = scores.new_empty(5, b, c)
