@@ -2,10 +2,12 @@
 
 import os
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
 
+from mssr_torch.numerics import native
 from mssr_torch.numerics.native import build
 
 SOURCE = build.source_of("last_innovations")
@@ -21,6 +23,15 @@ def test_a_missing_compiler_is_a_warning(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.warns(RuntimeWarning, match="C compiler"):
         assert build.library(SOURCE, "float") is None
+
+
+def test_the_command_says_once_that_it_has_no_compiler(mssr, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.delenv("MSSR_NATIVE", raising=False)
+    monkeypatch.setattr(native, "_built", cache(build.library))
+    status, printed = mssr("model.effort=quick")
+    assert status == 0
+    assert printed.out.count("Note: no C compiler") == 1
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

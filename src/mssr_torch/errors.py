@@ -42,6 +42,10 @@ class SolverWarning(UserWarning):
     """An iterative solver stopped short of its tolerance."""
 
 
+class CompilerWarning(RuntimeWarning):
+    """The C kernels could not be built, so their slower twins run."""
+
+
 class UnusedInputWarning(UserWarning):
     """Times, labels, covariates or a setting that the chosen model cannot use."""
 

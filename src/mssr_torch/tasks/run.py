@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
-from mssr_torch.errors import InputError, SolverWarning, UnusedInputWarning
+from mssr_torch.errors import CompilerWarning, InputError, SolverWarning, UnusedInputWarning
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.surfaces.summary import Coverage, summary
@@ -147,10 +147,10 @@ class Run:
 
     @contextmanager
     def noting_warnings(self) -> Iterator[None]:
-        """Turn what did not converge, and what went unused, into notes."""
+        """Turn what did not converge, went unused or could not be compiled into notes."""
         from sklearn.exceptions import ConvergenceWarning
 
-        kinds = (ConvergenceWarning, SolverWarning, UnusedInputWarning)
+        kinds = (CompilerWarning, ConvergenceWarning, SolverWarning, UnusedInputWarning)
         with warnings.catch_warnings():
             for kind in kinds:
                 warnings.simplefilter("always", kind)

@@ -15,6 +15,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from mssr_torch.errors import CompilerWarning
+
 _HERE = Path(__file__).parent
 _FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 # Compilers differ in how they name the processor at hand.
@@ -53,7 +55,7 @@ def library(source: Path, real: str) -> ctypes.CDLL | None:
         if found := _cached(folder, f"{kind}-*"):  # another compiler's will do
             return found
         message = f"no C compiler built mssr-torch's kernels, so fits are slower ({error})"
-        warnings.warn(f"{message}: install gcc or clang, or set MSSR_NATIVE=0", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"{message}: install gcc or clang, or set MSSR_NATIVE=0", CompilerWarning, stacklevel=2)
         return None
 
 
