@@ -28,6 +28,9 @@ MOMENTS_TOL = 1e-2
 CLASS_ITERATIONS = 20
 # EM's pace is about the share that is observed. A rough fit gets this many passes, divided by that share.
 COMPLETE_PASSES = 1.5
+# Where no setting is searched, features lead, and the labels hardly change after the first passes.
+UNSEARCHED_PASSES = 0.5
+UNSEARCHED_TOL = 0.1
 # From a neighbouring setting's model, this many show which way a setting leads.
 TRIAL_ITERATIONS = 2
 # Summing a surface's statistics costs about this many times as much as measuring it under one component.
@@ -108,6 +111,8 @@ class Hierarchy:
         return self.budget.allows_reassignment(self.points_each, extra)
 
     def tolerance(self, model: MixtureSSR, components_each: float = 1.0) -> float:
+        if self.moments_suffice and not self.budget.search_passes:
+            return UNSEARCHED_TOL
         loosened = TOL * self.budget.loosening(self.pass_seconds(model, components_each))
         return max(loosened, MOMENTS_TOL) if self.moments_suffice else loosened
 
@@ -115,15 +120,15 @@ class Hierarchy:
     def share_read(self) -> float:
         return max(1, self.points_each) / max(1, self.n_sites)
 
-    def rough_stage(self, name: str, tol: float) -> Stage:
+    def rough_stage(self, name: str, tol: float, complete_passes: float = COMPLETE_PASSES) -> Stage:
         """For a model that only serves another, and gains nothing from settling."""
-        passes = min(CLASS_ITERATIONS, math.ceil(COMPLETE_PASSES / self.share_read))
+        passes = min(CLASS_ITERATIONS, math.ceil(complete_passes / self.share_read))
         return Stage(name, passes, tol, accelerate=True, scored=False)
 
     def _converge(self, model: MixtureSSR, name: str, data: Batches, is_warm: bool) -> MixtureSSR:
         stage = Stage(name, CLASS_ITERATIONS, self.tolerance(model), accelerate=True)
         if not self.budget.search_passes:
-            stage = self.rough_stage(name, self.tolerance(model))
+            stage = self.rough_stage(name, stage.tol, UNSEARCHED_PASSES)
         if is_warm and self.budget.search_passes < math.inf:
             stage = Stage(name, TRIAL_ITERATIONS, accelerate=True, scored=False, extrapolate=False)
         fit = self.engine.run(model, data, stage)
