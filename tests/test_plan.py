@@ -171,14 +171,16 @@ def test_a_process_is_tried_only_before_a_slow_mixture_that_nobody_asked_for(dat
 
 
 @pytest.mark.parametrize(
-    ("blur", "shared", "method", "error"), [(1.5, 0, "gp", 0.2), (0, 1, "gp", 0.8), (0, 0, "mixture", 1.1)]
+    ("blur", "offsets", "method", "error"),
+    [(1.5, (), "gp", 0.2), (0, (14, 14), "gp", 0.8), (0, (60, 14, 1), "mixture", 0.95)],
+    ids=["smooth", "one shared map", "a level for each row"],
 )
-def test_held_out_readings_say_whether_the_slow_mixture_is_needed(blur, shared, method, error, monkeypatch):
+def test_held_out_readings_say_whether_the_slow_mixture_is_needed(blur, offsets, method, error, monkeypatch):
     monkeypatch.setattr(import_module("mssr_torch.recipes.plan"), "RULES", replace(RULES, max_mixed_sites=100))
     rng = np.random.default_rng(0)
-    images = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, blur, blur)) + shared * rng.normal(size=(14, 14))
+    images = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, blur, blur)) + rng.normal(size=offsets)
     gaps = rng.random(images.shape) < 0.4
-    imputer = SurfaceImputer(effort="quick")
+    imputer = SurfaceImputer(effort="quick", random_state=0)
     filled = imputer.fit_transform(np.where(gaps, np.nan, images))
     assert imputer.choices_["method"] == method
     assert (filled - images)[gaps].std() < error * images.std()

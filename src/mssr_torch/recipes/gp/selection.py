@@ -95,11 +95,13 @@ class ModelSelection:
         )
 
     def _beats(self, first: Candidate, second: Candidate, margin: float = 1.0) -> bool:
-        """Whether the first's error is at most ``margin`` times the second's, where both have filled."""
+        own, other = self._errors(first, second)
+        return own <= margin * other
+
+    def _errors(self, first: Candidate, second: Candidate) -> list[float]:
+        """Of each, where both have filled."""
         both = first.filled.isfinite() & second.filled.isfinite()
-        return self.error(first.filled.where(both, torch.nan)) <= margin * self.error(
-            second.filled.where(both, torch.nan)
-        )
+        return [self.error(candidate.filled.where(both, torch.nan)) for candidate in (first, second)]
 
     def run(self, blank: SpaceTimeGP, year: float | None) -> Candidate:
         """The best candidate. ``year`` is its length in days, if the times are dates."""
@@ -144,7 +146,8 @@ class ModelSelection:
             best = self._scored("kernels", with_contrast)
         if "patterns" in self.plan.candidates and (series := self._for_patterns(best)) is not None:
             patterns = self._scored("patterns", self.fitter.fit_patterns(plain, series))
-            self.leaves_room &= not self._beats(patterns, best, SETTINGS.patterns_suffice)
+            with_patterns, without = self._errors(patterns, best)
+            self.leaves_room &= with_patterns > SETTINGS.patterns_suffice * without
             return best if self._beats(best, patterns) else patterns
         return best
 
