@@ -11,6 +11,11 @@ from mssr_torch.recipes import problem
 from mssr_torch.selection.separation import SEPARATION
 from mssr_torch.surfaces import Times
 
+# In inches, a wide character of a label.
+CHARACTER = 0.1
+# More classes than this leave no room for their names and counts.
+MAX_NAMED = 25
+
 
 def plain(text: object, most: int = 24) -> str:
     """A user's text, shortened, and safe from Matplotlib's formula parser."""
@@ -18,10 +23,12 @@ def plain(text: object, most: int = 24) -> str:
     return (text if len(text) <= most else "…" + text[1 - most :]).replace("$", r"\$")
 
 
-def _with_margins(width: float, height: float, left: float = 1.05, bottom: float = 0.5, right: float = 0.2) -> Figure:
+def _with_margins(
+    width: float, height: float, left: float = 1.05, bottom: float = 0.5, right: float = 0.2, top: float = 0.25
+) -> Figure:
     """In inches, with room for any numbers. Fitting a layout would nearly double the time to draw."""
     figure = Figure((width, height))
-    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.25 / height)
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
     return figure
 
 
@@ -52,15 +59,15 @@ def coverage(shares: np.ndarray, times: Times | None) -> Figure:
 
 def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figure:
     """(k, 5, n) for k sites: the fill, its interval's ends, the readings, and the readings that were hidden."""
-    figure = Figure((9.6, 0.7 + 1.5 * len(layers)), layout="constrained")
+    figure = _with_margins(9.6, 0.9 + 1.5 * len(layers), left=0.9, bottom=0.7, right=0.45, top=0.45)
     panels = figure.subplots(len(layers), sharex=True, squeeze=False)[:, 0]
     for axes, (mean, lower, upper, given, hidden), title in zip(panels, layers, titles, strict=True):
         axes.fill_between(when, lower, upper, alpha=0.25, linewidth=0, label="90% interval")
         axes.plot(when, mean, linewidth=1, label="filled")
         axes.plot(when, given, ".", color="black", markersize=3, label="observed")
         axes.plot(when, hidden, "x", color="tab:red", markersize=3, label="hidden")
-        axes.set_title(f"at {title}", fontsize=8, loc="left", pad=2)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, fontsize=8, frameon=False)
+        axes.set_title(f"at {title}", fontsize=8, pad=2)  # a factor on the values takes the left corner
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper right", ncols=4, fontsize=8, frameon=False)
     figure.axes[-1].tick_params("x", labelrotation=30)
     return figure
 
@@ -112,15 +119,19 @@ def visits(counts: np.ndarray) -> Figure:
 
 def confusion(truth: np.ndarray, guess: np.ndarray, name: str = "prediction") -> Figure:
     table = pd.crosstab(truth, guess)
-    figure = Figure((4.8, 4.2), layout="constrained")
-    axes = figure.subplots()
     counts = table.to_numpy()
+    rows, columns = (list(map(plain, names)) for names in table.axes)
+    is_named = max(counts.shape) <= MAX_NAMED
+    is_upright = is_named and max(map(len, columns)) > 3
+    left = 0.45 + CHARACTER * (max(map(len, rows)) if is_named else 3)
+    bottom = 0.45 + CHARACTER * (max(map(len, columns)) if is_upright else 1)
+    figure = _with_margins(left + 4.2, bottom + 3.7, left, bottom, top=0.1)
+    axes = figure.subplots()
     axes.imshow(np.sqrt(counts), cmap="Blues", aspect="auto")
     axes.set(xlabel=name, ylabel="label")
-    if max(counts.shape) <= 25:
-        slant = 90 if max(len(str(column)) for column in table.columns) > 3 else 0
-        axes.set_xticks(range(counts.shape[1]), map(plain, table.columns), rotation=slant)
-        axes.set_yticks(range(counts.shape[0]), map(plain, table.index))
+    if is_named:
+        axes.set_xticks(range(len(columns)), columns, rotation=90 if is_upright else 0)
+        axes.set_yticks(range(len(rows)), rows)
         for i, j in np.argwhere(counts):
             colour = "white" if counts[i, j] > 0.35 * counts.max() else "black"
             axes.text(

@@ -127,12 +127,12 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the launcher's to handle
     launcher = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
-    with sparing_imports():
-        job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
+    job, processes, meeting, n_threads = cloudpickle.load(sys.stdin.buffer)
     print("ready", file=launcher, flush=True)
     with _joined(processes, meeting, n_threads):
         job(processes)
 
 
 if __name__ == "__main__":
-    _serve()
+    with sparing_imports():
+        _serve()
