@@ -7,17 +7,21 @@ time by their number.
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from mssr_torch.lease import Lease
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 A = TypeVar("A")
 R = TypeVar("R")
@@ -57,11 +61,22 @@ def pooled(threads: int | None = None) -> Iterator[None]:
         yield
 
 
-def _start_worker() -> None:
-    from threadpoolctl import threadpool_limits
+def library_pools(kind: str) -> "ThreadpoolController":
+    """The thread pools of the loaded ``"blas"`` or ``"openmp"`` libraries."""
+    return _found_pools(len(sys.modules)).select(user_api=kind)
 
+
+@lru_cache(1)
+def _found_pools(n_modules: int) -> "ThreadpoolController":
+    """The search is slow, and is repeated only when more modules have been imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _start_worker() -> None:
     torch.get_num_threads()  # torch sets up a new thread on first use, which would undo the limit
-    threadpool_limits(1, user_api="openmp")  # OpenMP's limit belongs to the calling thread alone
+    library_pools("openmp").limit(limits=1)  # OpenMP's limit belongs to the calling thread alone
     _local.threads = 1
 
 
