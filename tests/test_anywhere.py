@@ -13,9 +13,11 @@ from scipy.ndimage import gaussian_filter
 import mssr_torch
 from mssr_torch import SurfaceImputer
 from mssr_torch.errors import InputError, UnusedInputWarning
+from mssr_torch.estimators.filling import calibrating_once
 from mssr_torch.models.profiles.kronecker import Kronecker
 from mssr_torch.models.series.wildness import excess_variance
 from mssr_torch.recipes.gp import candidates, selection
+from mssr_torch.selection import leads
 from mssr_torch.selection.seasons import find_seasons
 from mssr_torch.surfaces import Times
 
@@ -106,6 +108,21 @@ def test_forecasts_beat_persistence_and_cover_at_every_lead(network):
     assert rmse(mean, truth) < rmse(data.values[origins - 1, None], truth)
     assert 0.8 < (np.abs(mean - truth) < Z_90 * std).mean() < 0.97
     assert std[:, 3].mean() > 1.2 * std[:, 0].mean()
+
+
+def test_a_run_of_forecasts_shares_the_first_calibration_that_was_measured(network, monkeypatch):
+    imputer, data = network
+    lengths = []
+    measure = leads.lead_spreads
+    monkeypatch.setattr(leads, "lead_spreads", lambda *given: lengths.append(len(given[2])) or measure(*given))
+    rolling = calibrating_once(imputer)
+    found = {origin: rolling.forecast(data[:origin], 4, return_std=True) for origin in (3, 300, 340)}
+    assert lengths == [3, 300]  # three dates are too few to measure any
+    np.testing.assert_array_equal(found[300], imputer.forecast(data[:300], 4, return_std=True))
+    mean, std = imputer.forecast(data[:340], 4, return_std=True)
+    np.testing.assert_array_equal(found[340][0], mean)
+    np.testing.assert_allclose(found[340][1], std, rtol=0.25)
+    assert not np.allclose(found[340][1], std)  # the imputer itself still measures its own
 
 
 def test_a_forecast_has_the_form_of_its_input(network):

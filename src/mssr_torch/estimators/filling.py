@@ -1,10 +1,11 @@
 """What the estimators that fill gaps share: asking a posterior about every surface."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from sklearn.base import TransformerMixin
@@ -21,15 +22,19 @@ from mssr_torch.estimators.windows import Question
 from mssr_torch.limits import check_memory
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.numerics.context import own_numerics
+from mssr_torch.selection.leads import FirstLeadSpreads, lead_spreads
 from mssr_torch.selection.screening import screen
 from mssr_torch.surfaces import Source, Times
 from mssr_torch.surfaces.sources import WithErrors, checksum, digest
 from mssr_torch.training.batches import Block
 
+E = TypeVar("E", bound="FillingEstimator")
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FillingEstimator(TransformerMixin, SurfaceEstimator):
     _goal = "impute"
+    _lead_spreads = staticmethod(lead_spreads)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -139,7 +144,7 @@ class FillingEstimator(TransformerMixin, SurfaceEstimator):
             if not self.model_.relates_dates:
                 warn_unused("the model takes dates as independent, so a new one gets its mean; time=True relates them")
             with torch.no_grad(), own_numerics():
-                given, rows, spreads = extended(given, wanted, self.model_, with_std)
+                given, rows, spreads = extended(given, wanted, self.model_, self._lead_spreads if with_std else None)
             answers = replace(answers, lead_spreads=spreads)
         return self._ask(given, y, answers.fill if with_std else answers.mean)[rows].unbind(1)
 
@@ -157,3 +162,10 @@ class FillingEstimator(TransformerMixin, SurfaceEstimator):
     @staticmethod
     def _layers(given: Input, results: Any) -> tuple[Tensor, ...]:
         return results[torch.arange(len(given.source))].unbind(1)
+
+
+def calibrating_once(estimator: E) -> E:
+    """A copy for forecasts from later and later origins of one record, which share the first one's calibration."""
+    other = copy.copy(estimator)
+    other._lead_spreads = FirstLeadSpreads()
+    return other

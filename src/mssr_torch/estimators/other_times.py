@@ -10,7 +10,7 @@ from torch import Tensor
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Input
 from mssr_torch.models import SurfaceModel
-from mssr_torch.selection.leads import lead_spreads
+from mssr_torch.selection.leads import LeadSpreads
 from mssr_torch.surfaces import Times
 from mssr_torch.surfaces.sources import Selection, WithEmpty, pieces
 from mssr_torch.surfaces.times import typical_step
@@ -37,7 +37,8 @@ def own_times(given: Input) -> Times:
     return about.times
 
 
-def extended(given: Input, wanted: Times, model: SurfaceModel, with_spreads: bool) -> Extended:
+def extended(given: Input, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
+    """Forecasts are calibrated by ``lead_spreads``, if it is given."""
     times = own_times(given)
     if (wanted.calendar is None) != (times.calendar is None):
         raise InputError(f"the wanted times must be {'dates' if times.calendar else 'numbers'}, as those of X are")
@@ -65,7 +66,7 @@ def extended(given: Input, wanted: Times, model: SurfaceModel, with_spreads: boo
 
     spreads = torch.full((len(every), max(1, model.basis.n_channels)), torch.nan, dtype=torch.float64)
     in_order = Selection([given.source], torch.from_numpy(order))
-    if with_spreads and model.relates_dates and (n_past := _dates_up_to_the_last_reading(in_order)):
+    if lead_spreads and model.relates_dates and (n_past := _dates_up_to_the_last_reading(in_order)):
         leads = torch.from_numpy(every - days[n_past - 1]) / step
         if (is_ahead := (leads > 0) & torch.from_numpy(np.isin(every, asked))).any():
             spreads[is_ahead] = lead_spreads(model, in_order, torch.from_numpy(days[:n_past]), step, leads[is_ahead])

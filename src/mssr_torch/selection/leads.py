@@ -1,6 +1,7 @@
 """Calibrating forecasts by their lead, on forecasts from earlier origins in the same record."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +28,9 @@ class LeadSettings:
 
 
 SETTINGS = LeadSettings()
+
+#: Takes and gives what ``lead_spreads`` does.
+LeadSpreads = Callable[[SurfaceModel, Source, Tensor, float, Tensor], Tensor]
 
 
 def lead_band(leads: Tensor) -> Tensor:
@@ -75,6 +79,19 @@ def lead_spreads(model: SurfaceModel, source: Source, days: Tensor, step: float,
         if (factor := by_channel(cautious_spread, errors[:, own].flatten(1), channel, n_channels)) is not None:
             spreads[lead_band(leads) >= own] = torch.tensor(factor, dtype=torch.float64)
     return spreads
+
+
+class FirstLeadSpreads:
+    """``lead_spreads`` for one model and one growing record. Each set of leads keeps its first result."""
+
+    def __init__(self) -> None:
+        self._found: dict[tuple[int, ...], Tensor] = {}
+
+    def __call__(self, model: SurfaceModel, source: Source, days: Tensor, step: float, leads: Tensor) -> Tensor:
+        bands = tuple(lead_band(leads).tolist())
+        if bands not in self._found or self._found[bands].isnan().any():  # a longer record may measure more
+            self._found[bands] = lead_spreads(model, source, days, step, leads)
+        return self._found[bands]
 
 
 def _errors(model: SurfaceModel, source: Source, days: Tensor, past: Tensor, future: Tensor, sites: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceImputer
+from mssr_torch.estimators.filling import calibrating_once
 from mssr_torch.report import forecasts
 from mssr_torch.report.scores import FORECASTS, forecast_scores
 from mssr_torch.selection import baselines
@@ -85,6 +86,7 @@ def _check(run: Run, imputer: SurfaceImputer, whole: Collection, n_train: int) -
     count = max(1, min(MAX_ORIGINS, CHECKED_CELLS // (horizon * len(source.sites))))
     inside = imputer.model_.basis.contains(source.sites)
     sites = source.sites[inside]
+    imputer = calibrating_once(imputer)  # which costs more than a forecast does
     parts = []
     for origin in np.unique(np.linspace(len(whole) - horizon, n_train, count).astype(int)):
         rows = torch.arange(max(0, origin - max(2, PAST_CELLS // len(source.sites))), origin + horizon)
