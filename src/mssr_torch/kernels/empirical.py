@@ -18,6 +18,8 @@ WHOLE = 1
 NUGGET = 0.1
 # Enough work for a thread.
 PIXELS_AT_A_TIME = 250
+# The microseconds that blurring takes for each pixel.
+BLUR_COST = 0.02
 
 
 class Empirical(Kernel):
@@ -68,7 +70,8 @@ def layer_of(values: Tensor, shape: tuple[int, ...], layer: int, blur: float = 3
         return (maps.flatten(1) - maps.flatten(1).nanmean(1, keepdim=True)).view_as(values)
     widths = (0, *[blur] * len(shape))
     both = maps.nan_to_num().numpy(), (~maps.isnan()).to(maps.dtype).numpy()
-    sums, weights = threads.each(partial(gaussian_filter, sigma=widths, truncate=3), both, maps, 0.02 * maps.numel())
+    blurred = partial(gaussian_filter, sigma=widths, truncate=3)
+    sums, weights = threads.each(blurred, both, maps, BLUR_COST * maps.numel())
     return values - torch.from_numpy(sums / weights.clip(1e-6)).view_as(values)
 
 

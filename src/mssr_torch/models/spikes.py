@@ -19,6 +19,9 @@ MIN_HISTORY = 5
 MAX_ALLIES = 1
 # Beyond this share they are the data's nature, as showers are in rainfall, and none is a spike.
 MAX_SHARE = 0.03
+# The scale comes from this quantile of the distances, which for a Gaussian lies at so many standard deviations.
+QUANTILE = 0.9
+QUANTILE_REACH = 1.645
 
 
 def find_spikes(
@@ -64,8 +67,8 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
         return spikes
     excess -= excess.nanmedian(0).values.where(known.sum(0) >= MIN_HISTORY, 0)
     sizes = np.abs(excess.numpy()[known.numpy()])
-    rank = max(0, int(0.9 * len(sizes)) - 1)
-    scale = max(MIN_SCALE, float(np.partition(sizes, rank)[rank]) / 1.645)
+    rank = max(0, int(QUANTILE * len(sizes)) - 1)
+    scale = max(MIN_SCALE, float(np.partition(sizes, rank)[rank]) / QUANTILE_REACH)
     found = excess.abs() > THRESHOLD * scale
 
     # The few that are left must also stand out from their neighbours' own spread.

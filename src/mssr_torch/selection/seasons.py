@@ -9,6 +9,9 @@ from torch import Tensor
 from mssr_torch.numerics import linalg, threads
 from mssr_torch.surfaces.seasons import Seasons
 
+# So many numbers stay in the cache.
+CACHED = 2**17
+
 
 @dataclass(frozen=True)
 class SeasonSettings:
@@ -45,8 +48,9 @@ class Found(NamedTuple):
 
 def date_weights(misfits: Tensor) -> Tensor:
     """(n,) from (n, d) misfits with NaN in the gaps: 1 for an ordinary date, and less for a wild one."""
-    parts = misfits.split(max(1, linalg.CHUNK // 8 // max(1, misfits.shape[1])))  # which stay in the cache
-    squares = torch.cat([part.square().nanmean(1) for part in parts])
+    squares = misfits.new_empty(len(misfits))
+    for dates in linalg.chunks(len(misfits), misfits.shape[1], CACHED):
+        squares[dates] = misfits[dates].square().nanmean(1)
     return (SETTINGS.ordinary * squares.nanmedian() / squares).nan_to_num(1.0).clamp(max=1)
 
 

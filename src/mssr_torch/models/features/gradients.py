@@ -92,9 +92,8 @@ class GradientFeatures(nn.Module):
         widths = 0 if warp is None else warp.nodes.shape[1], self.slope_nodes.shape[1]
         matrices = *warp_rows, self.slope_nodes, self.slope_weights, self.parts, self.across, self.along
         images = coefficients.contiguous()
-        return (
-            pooled if native.call("pooled_slopes", pooled.dtype, *sizes, *widths, *matrices, images, pooled) else None
-        )
+        succeeded = native.call("pooled_slopes", pooled.dtype, *sizes, *widths, *matrices, images, pooled)
+        return pooled if succeeded else None
 
     def warps(self, n: int, generator: torch.Generator) -> Rows:
         """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""
