@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mssr_torch.selection.communities import count_communities
+
 
 @dataclass(frozen=True)
 class SeparationSettings:
@@ -31,6 +33,10 @@ class SeparationSettings:
     #: The number of groups is sought up to the first of these, and on to the second while they stay clear.
     usual_groups: int = 12
     max_groups: int = 40
+    #: A neighbour graph has this many axes. Its count wins if it is over this many times that of the clear groups,
+    #: since modularity often halves a group or two.
+    graph_axes: int = 20
+    lumping: float = 1.5
     min_members: int = 3
     kmeans_tries: int = 8
     silhouette_points: int = 600
@@ -120,7 +126,10 @@ def best_cut(views: Mapping[str, View], k: int, seed: int) -> Cut:
 
 
 def count_groups(views: Mapping[str, View], most: int, seed: int) -> Count:
-    """The most groups that are clear in any view; or else the first view's best plausible number; or one."""
+    """The most groups that are clear in any view; or else the first view's best plausible number; or one.
+
+    Where those groups lump many that touch, it is the number of communities that features and values agree on.
+    """
     n = len(next(iter(views.values())).scores)
     widest = dict[int, float]()
     liking = dict[int, float]()
@@ -135,4 +144,10 @@ def count_groups(views: Mapping[str, View], most: int, seed: int) -> Count:
     clear = [k for k in reversed(widest) if widest[k] > max(SEPARATION.clear, bars[k])]
     plausible = sorted(liking, key=liking.__getitem__, reverse=True)
     ranked = list(dict.fromkeys([*clear, *plausible, 1, *sorted(widest, key=widest.__getitem__, reverse=True)]))
+    if widest and "features" in views:
+        features, positions = views["features"].points(SEPARATION.graph_axes)
+        values = views["levelled values"].points(SEPARATION.graph_axes)[0]
+        touching = min(most, count_communities(features.numpy(), values.numpy(), positions.numpy(), seed))
+        if touching > SEPARATION.lumping * ranked[0]:
+            ranked.insert(0, touching)
     return Count(ranked[0], ranked[1] if len(ranked) > 1 else None, list(widest.items()))
