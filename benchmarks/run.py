@@ -3,16 +3,13 @@
 import argparse
 from importlib import import_module
 
-from bench import Bench
-from tables import PAGES, write_into
-
 #: These together take under half an hour on two cores.
 DEFAULT = ("digits", "images", "gaps", "anywhere", "places", "curves")
 SUITES = ("release", *DEFAULT, "channels", "bases", "paper", "speed")
 MEASURED = {"ours": {"ours", "release"}, "peers": {"peers"}, "all": {"ours", "release", "peers"}, "nothing": set()}
 
 
-def tables_of(suite: str, bench: Bench) -> dict[str, str]:
+def tables_of(suite: str, bench) -> dict[str, str]:
     """The text of each table of a suite, by name. One that lacks a figure is left out."""
     texts = {}
     for table in import_module(suite).tables(bench):
@@ -27,10 +24,15 @@ def tables_of(suite: str, bench: Bench) -> dict[str, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=DEFAULT, help=f"any of {', '.join(SUITES)}")
+    parser.add_argument("suites", nargs="*", default=DEFAULT, help=f"any of {', '.join(SUITES)}; or gpu")
     parser.add_argument("--measure", choices=MEASURED, default="ours", help="the other figures are taken as saved")
     parser.add_argument("--resume", action="store_true", help="measure only what has no saved figures")
     options = parser.parse_args()
+    if options.suites == ["gpu"]:  # which runs where the other suites' libraries and data are absent
+        return import_module("gpu").main()
+    from bench import Bench
+    from tables import PAGES, write_into
+
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(sorted(unknown))}; choose among {', '.join(SUITES)}")
 

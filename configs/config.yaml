@@ -36,7 +36,6 @@ model:
   shrinkage: auto
   shared_noise: true
   features: auto
-  slopes: auto # another name for features
   priors: null # classify: uniform, or a share for each class
   smoothing: null # classify, cluster: auto lets neighbouring dates inform each other, as places do by default
   max_iter: 200
@@ -45,7 +44,10 @@ model:
   scale: auto
 
 trainer:
-  accelerator: cpu
+  accelerator: cpu # or gpu, or auto
+  max_epochs: null # Lightning's name for model.max_iter
+  precision: null # and for dtype
+  enable_progress_bar: true
   devices: 1
   num_nodes: 1
   batch_size: auto

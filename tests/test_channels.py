@@ -245,8 +245,8 @@ def test_large_channels_use_their_labels_if_a_mixture_is_asked_for(mssr, monkeyp
 def test_slopes_take_channels():
     images, labels = twins(160, (8, 8), 0.2)[0], np.arange(160) % 2
     images[labels == 1, ..., 2] += 0.003 * np.arange(8)
-    classifier = SurfaceClassifier(channel_axis=-1, slopes=True, **QUICK).fit(images[:100], labels[:100])
-    assert classifier.choices_["slopes"] and classifier.score(images[100:], labels[100:]) > 0.95
+    classifier = SurfaceClassifier(channel_axis=-1, features=True, **QUICK).fit(images[:100], labels[:100])
+    assert classifier.choices_["features"] and classifier.score(images[100:], labels[100:]) > 0.95
 
 
 @pytest.mark.parametrize(

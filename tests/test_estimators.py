@@ -161,7 +161,7 @@ def test_bad_checkpoints_are_refused(tmp_path):
         ("checksum", lambda: bad.write_bytes(stored)),
         ("not an mssr-torch", lambda: torch.save({"state_dict": {}}, bad)),
         ("newer", lambda: torch.save(content | {"format_version": 99}, bad)),
-        ("lacks part", lambda: torch.save(content | {"model": {}}, bad)),
+        ("lacks part", lambda: torch.save(content | {"state_dict": {}}, bad)),
         ("more than tensors", lambda: torch.save(content | {"extra": Trap(tmp_path / "ran")}, bad)),
     ]
     for message, write in cases:

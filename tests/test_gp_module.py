@@ -103,7 +103,7 @@ def test_a_stopped_run_resumes_to_the_same_model():
     for other in resumed, GPModule.load_from_checkpoint("epoch=3.ckpt"):
         assert_close(other.model.state_dict(), whole.model.state_dict())
         assert other.model.step == 1
-    with pytest.raises(InputError, match="no checkpoint of an EMModule"):
+    with pytest.raises(InputError, match="open it with GPModule"):
         lightning.Trainer(**QUIET).fit(EMModule(MixtureSSR(BASIS)), loader(), ckpt_path="epoch=3.ckpt")
 
 

@@ -171,7 +171,7 @@ def test_bad_points_and_values_are_named(covariance):
 def test_list_override_loads_with_weights_only(succeed, tmp_path, model):
     np.savez("in.npz", images=X)
     succeed("out", "task=cluster", "data=file", "data.path=in.npz", f"model={model}", "model.nodes=[4,4]")
-    assert torch.load(tmp_path / "out/model.ckpt", weights_only=True)["format_version"] == 3
+    assert torch.load(tmp_path / "out/model.ckpt", weights_only=True)["format_version"] == 4
     assert load(tmp_path / "out/model.ckpt").model_.basis.nodes == (4, 4)
 
 

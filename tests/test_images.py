@@ -88,7 +88,7 @@ def test_kernel_ridge_parts_a_ring_from_its_middle():
     labels = (points.norm(dim=1) > 1.2).long()
     held, generator = torch.arange(4500) < 2000, torch.Generator().manual_seed(0)
     blind, fitted = KernelRidge.fitted(points[:4500], labels[:4500], held, generator, 700)
-    assert (KernelRidge(**fitted.spec())(points[4500:]).argmax(1) == labels[4500:]).float().mean() > 0.97
+    assert (KernelRidge(**fitted.state_dict())(points[4500:]).argmax(1) == labels[4500:]).float().mean() > 0.97
     misled = KernelRidge.fitted(points[:4500], labels[:4500].where(~held, 2), held, generator, 700)
     assert [bool((scores(points).argmax(1) == 2).any()) for scores in misled] == [False, True]
     assert (blind(points[:2000]).argmax(1) == labels[:2000]).float().mean() > 0.97
@@ -109,12 +109,12 @@ def stripes(n, missing, seed=0):
 def test_slopes_classify_and_the_likelihood_takes_over(tmp_path):
     stages, bar = [], ProgressBar()
     bar.show = lambda stage, done: stages.append((stage, done))
-    classifier = SurfaceClassifier(slopes=True, effort="quick", callbacks=[bar]).fit(*stripes(300, 0.3))
+    classifier = SurfaceClassifier(features=True, effort="quick", callbacks=[bar]).fit(*stripes(300, 0.3))
     shares = [done for _, done in stages]
     assert (
         shares == sorted(shares)
         and 0.8 < shares[-1] < 1
-        and {"trying slopes", "choosing settings"} <= dict(stages).keys()
+        and {"trying features", "choosing settings"} <= dict(stages).keys()
     )
     for missing in (0, 0.5, 0.85):
         images, labels = stripes(400, missing, seed=1)
@@ -135,15 +135,13 @@ def test_slopes_classify_and_the_likelihood_takes_over(tmp_path):
 
 def test_slopes_cluster():
     images, labels = stripes(450, 0.2)
-    mixture = SurfaceMixture(3, slopes=True, effort="quick").fit(images)
-    assert mixture.choices_["slopes"] and adjusted_rand_score(labels, mixture.labels_) > 0.9
+    mixture = SurfaceMixture(3, features=True, effort="quick").fit(images)
+    assert mixture.choices_["features"] and adjusted_rand_score(labels, mixture.labels_) > 0.9
     np.testing.assert_array_equal(mixture.predict(images), mixture.labels_)
     assert mixture.log_likelihood_ == pytest.approx(mixture.score(images))
 
 
-@pytest.mark.parametrize(
-    "settings", [{"effort": "fast"}, {"slopes": True, "covariance": "isotropic"}, {"slopes": True, "features": False}]
-)
+@pytest.mark.parametrize("settings", [{"effort": "fast"}, {"features": True, "covariance": "isotropic"}])
 def test_settings_that_cannot_hold_are_refused(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         SurfaceClassifier(**settings).fit(*stripes(30, 0))

@@ -11,14 +11,12 @@ import torch
 from simulate import families
 from sklearn.datasets import load_digits
 from test_gp_module import QUIET
-from test_series import GIVEN
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import mssr_torch
 from mssr_torch import EMModule, GPModule, InputError, MixtureSSR, NodalBasisLayer, SpaceTimeGP, Surfaces
-from mssr_torch.errors import UnusedInputWarning
 
 BASIS = NodalBasisLayer((8, 6), ((1, 8), (1, 6)))
 IMAGES = torch.tensor(families(60, (6, 8))[0]).float()
@@ -89,12 +87,6 @@ def test_torchrun():
 def test_on_apples_gpu_it_stays_on_the_cpu(module):
     with pytest.warns(UserWarning, match="stays on the CPU"):
         assert module.to(torch.device("mps", 0)).model.means.is_cpu
-
-
-def test_a_series_stays_on_the_cpu_and_says_so():
-    with pytest.warns(UnusedInputWarning, match="stays on the CPU"):
-        imputer = mssr_torch.SurfaceImputer(accelerator="cuda", method="gp", effort="quick").fit(GIVEN[:8])
-    assert imputer.partial_fit(GIVEN[8:16]).transform(GIVEN[:8]).notnull().all()
 
 
 def test_half_precision_is_refused_before_it_rounds_the_model():

@@ -236,7 +236,7 @@ def test_state_moves_between_modules(model):
     fresh = MixtureSSR(model.basis, 3, type(model.covariance)(model.basis, 3)).double()
     fresh.load_state_dict(model.state_dict())
     assert_close(fresh.log_prob(surfaces), model.log_prob(surfaces))
-    assert_close(MixtureSSR.from_spec(model.spec()).log_prob(surfaces), model.log_prob(surfaces))
+    assert_close(MixtureSSR.from_state(model.state_dict()).log_prob(surfaces), model.log_prob(surfaces))
     fresh.unpack(model.pack())
     assert_close(fresh.log_prob(surfaces), model.log_prob(surfaces))
     assert {buffer.device.type for buffer in fresh.to("meta").buffers()} == {"meta"}

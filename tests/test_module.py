@@ -110,8 +110,7 @@ def test_a_mixture_for_each_class(covariance, names):
     assert (again.classes, again.model.groups.tolist()) == (names, [0, 0, 1, 1, 2, 2])
     assert run.test(again, loader)[0]["test_accuracy"] == run.callback_metrics.get("val_accuracy", 1) == 1
     assert torch.cat(run.predict(again, loader)).argmax(1).tolist() == LABELS.tolist()
-    with pytest.raises(InputError, match=r"EMModule\.load_from_checkpoint"):
-        load("a.ckpt")
+    assert load("a.ckpt").predict(IMAGES).tolist() == [names[label] for label in LABELS]
 
 
 def test_a_mesh_and_a_factor_covariance_come_back_from_a_checkpoint():
@@ -158,7 +157,7 @@ def test_mixed_precision_and_batch_limits():
     [
         (DataLoader(torch.zeros(9, 2, 3, 6, 8), 4), {}, r"shape \(4, 2, 3, 6, 8\)"),
         (DataLoader(IMAGES, 4), {"per_class": True}, "labels"),
-        (DataLoader([{"image": IMAGES[0]}]), {}, "not dict"),
+        (DataLoader([{"this": IMAGES[0], "that": IMAGES[1]}]), {}, "this.*that"),
         (DataLoader(IMAGES[:2]), {}, "n_components=3"),
     ],
 )

@@ -20,8 +20,8 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import read_file
 from mssr_torch.data.readers.place_labels import place_labels
 from mssr_torch.errors import InputError, UnusedInputWarning
-from mssr_torch.estimators import tiles
 from mssr_torch.models.markov import Links, MarkovPrior
+from mssr_torch.predictors import tiles
 from mssr_torch.selection import budget
 from mssr_torch.selection.blocks import held_out_blocks
 

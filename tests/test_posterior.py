@@ -108,14 +108,14 @@ def test_a_forecast_follows_a_station_whose_level_has_moved():
 
 
 @pytest.mark.parametrize("method", ["gp", "autoregression"])
-def test_the_model_of_a_series_answers_as_a_mixture_of_one_component_does(method):
+def test_the_model_of_a_series_answers_as_any_model_does(method):
     model, surfaces, _, points = conditioned(method, 4)
     points = points[:3]
     mean, std = model.predict_with_std(surfaces, points)
     effects = model.basis(points).to(mean) @ model.random_effects(surfaces)[:, 0].T
     assert_close(model.mean_surfaces(points) + effects.T, mean, atol=1e-3, rtol=0)
-    assert_close(model.select(torch.tensor([0])).predict(surfaces, points), mean)
-    assert model.responsibilities(surfaces).tolist() == [[1]] * 4 and model.log_prob(surfaces).isfinite().all()
+    assert_close(model.predict(surfaces, points), mean)
+    assert model.log_prob(surfaces).isfinite().all()
     assert ((model.sample_posterior(surfaces, points) - mean).abs() < 6 * std).all()
     assert 0.7 < model.sample(500, points).std(0).mean() < 1.6
 

@@ -144,7 +144,7 @@ def test_a_dead_worker_is_named_and_the_fit_resumes(tmp_path, monkeypatch):
     settings = {"covariance": "isotropic", "checkpoint_dir": tmp_path}
 
     def kill():
-        next(helper for helper in helpers if "mssr_torch.training.launch" in helper.args).kill()
+        next(helper for helper in helpers if "mssr_torch.execution.launch" in helper.args).kill()
 
     with pytest.raises(WorkerError, match="worker 1 was killed by signal 9"):
         SurfaceMixture(**settings, devices=2, callbacks=[AtPass(12, kill)]).fit(X)

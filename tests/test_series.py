@@ -11,8 +11,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from mssr_torch import InputError, SpaceTimeGP, SurfaceImputer, limits, load
-from mssr_torch.estimators import windows
 from mssr_torch.models.spikes import find_spikes
+from mssr_torch.predictors import windows
 from mssr_torch.selection.baselines import linear_in_time
 from mssr_torch.selection.gaps import hide_like_gaps
 
@@ -165,7 +165,7 @@ def test_the_rest_of_the_imputer_works_on_a_series(fitted):
     odd[3] += smooth(GIVEN.shape[1:], 0)
     assert imputer.outlier_score(odd).argmax() == 3
     assert imputer.score(odd) < imputer.score(GIVEN) == pytest.approx(imputer.score_samples(GIVEN).mean())
-    assert (imputer.n_components_, imputer.weights_.tolist(), imputer.means_.shape) == (1, [1], (1, 12 * 14))
+    assert imputer.means_.shape == (1, 12 * 14)
     assert imputer.converged_ and len(imputer.history_) and 0 < imputer.noise_variance_[0] < 0.05
 
     mean, std = imputer.predict_at(GIVEN, [[2.5, 41.0], [2.6, 41.1]], return_std=True)

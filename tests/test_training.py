@@ -21,9 +21,9 @@ from mssr_torch import (
 )
 from mssr_torch.data.masking import hide
 from mssr_torch.estimators import inputs
+from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.recipes.clusters import run_with_recovery
 from mssr_torch.selection import budget, holdout
-from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.run import Stage
 

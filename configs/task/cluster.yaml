@@ -1,2 +1,2 @@
 name: cluster
-n_clusters: auto # or a number. With null, model=paper or a given model.n_components, each component is a cluster
+n_clusters: null # a number, or auto. By default it is found; with model=paper or model.n_components, each component is a cluster

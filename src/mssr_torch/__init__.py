@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mssr_torch.models.gp import SpaceTimeGP
     from mssr_torch.models.mixture import MixedSSR, MixtureSSR
     from mssr_torch.models.regression import SplineRegression
+    from mssr_torch.predictors import Predictor
     from mssr_torch.surfaces import Surfaces
     from mssr_torch.training.em_module import EMModule
     from mssr_torch.training.gp_module import GPModule
@@ -26,6 +27,7 @@ __all__ = [
     "MixedSSR",
     "MixtureSSR",
     "NodalBasisLayer",
+    "Predictor",
     "SpaceTimeGP",
     "SplineRegression",
     "SurfaceClassifier",
@@ -47,6 +49,7 @@ _HOMES = {
     "models.gp": ("SpaceTimeGP",),
     "models.mixture": ("MixedSSR", "MixtureSSR"),
     "models.regression": ("SplineRegression",),
+    "predictors": ("Predictor",),
     "recipes": ("EMModule",),
     "surfaces": ("Surfaces",),
     "training.gp_module": ("GPModule",),

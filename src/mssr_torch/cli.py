@@ -59,6 +59,11 @@ def _quoted(argument: str, sweeping: bool) -> str:
     return f"{match[1]}=[{text}]" if listed else f"{match[1]}={text}"
 
 
+def _appended(argument: str) -> str:
+    """Any of Lightning's names may follow ``trainer.``, and the task then translates it or names ours."""
+    return f"++{argument}" if re.match(r"trainer\.\w+=", argument) else argument
+
+
 def _with_own_config(arguments: list[str]) -> list[str]:
     """Arguments that may name a config of the user's, such as a run's ``config.yaml``, as a shell user means them."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
@@ -164,7 +169,7 @@ def _main() -> None:
     try:
         _check_groups(arguments)
         sweeping = bool({"-m", "--multirun"} & set(arguments))
-        sys.argv[1:] = _with_own_config([_quoted(argument, sweeping) for argument in arguments])
+        sys.argv[1:] = _with_own_config([_appended(_quoted(argument, sweeping)) for argument in arguments])
         hydra.main(str(config_folder()), "config", version_base="1.3")(run)()
     except KeyboardInterrupt:
         _stop("Stopped.", 128 + signal.SIGINT)

@@ -15,6 +15,10 @@ def system_cost(size: Any, touched: int = 1) -> Any:
     return 0.4 + 7e-4 * touched * size**2 + 2.5e-6 * size**3
 
 
+# A GPU takes this many times more systems at once than suit a processor's cache.
+GPU_CHUNKS = 32
+
+
 class Solved(NamedTuple):
     """Of k systems K x = v."""
 
@@ -85,13 +89,20 @@ class Systems:
         if usable and self._solve_natively(surfaces, matrix, weights, cross, result):
             return result if weights is None else result._replace(inverse=result.inverse + result.inverse.T)
         result = blank() if usable else result  # torch adds jitter where the kernel gave up
-        for i in matrix.unique().tolist():
-            jobs = (matrix == i).nonzero()[:, 0]
-            for part in linalg.chunks(
-                len(jobs), self.places.shape[1] * max(u // 2, self.places.shape[1], shapes[2][1])
-            ):
-                self._solve_in_torch(surfaces[jobs[part]], i, jobs[part], weights, cross, result)
+        m = self.places.shape[1]
+        size = m * max(u // 2, m, shapes[2][1])
+        size = size if like.is_cpu else max(1, size // GPU_CHUNKS)
+        everyone = torch.arange(k, device=surfaces.device)
+        sets = [everyone] if self._picks else [(matrix == i).nonzero()[:, 0] for i in matrix.unique().tolist()]
+        for jobs in sets:
+            for part in linalg.chunks(len(jobs), size):
+                self._solve_in_torch(surfaces[jobs[part]], matrix[jobs[part]], jobs[part], weights, cross, result)
         return result
+
+    @property
+    def _picks(self) -> bool:
+        """Whether each reading is of a single node. K is then a block of its matrix, so any matrices go together."""
+        return self.rows is None or self.rows.nodes.shape[1] == 1
 
     def _solve_natively(
         self, surfaces: Tensor, matrix: Tensor, weights: Tensor | None, cross: Tensor | None, into: Solved
@@ -110,10 +121,12 @@ class Systems:
         return native.call("solve_systems", dtype, *counts, *inputs, *outputs)
 
     def _solve_in_torch(
-        self, surfaces: Tensor, i: int, jobs: Tensor, weights: Tensor | None, cross: Tensor | None, into: Solved
+        self, surfaces: Tensor, matrix: Tensor, jobs: Tensor, weights: Tensor | None, cross: Tensor | None, into: Solved
     ) -> None:
         sizes = self.sizes[surfaces]
-        present = torch.arange(max(1, int(sizes.max())), device=sizes.device) < sizes[:, None]
+        width = int(sizes.max()) if sizes.is_cpu else self.places.shape[1]  # padding costs a GPU less than a wait
+        u = self.matrices.shape[1]
+        present = torch.arange(max(1, width), device=sizes.device) < sizes[:, None]
         places = self.places[surfaces, : present.shape[1]] * present
         pairs = present[:, :, None] & present[:, None]
         rows = Rows(places[..., None], present[..., None]) if self.rows is None else self.rows.take(places)
@@ -124,19 +137,22 @@ class Systems:
             """S times (u, c) values."""
             return (values[nodes] * shares[..., None]).sum(2)
 
-        if picks := nodes.shape[2] == 1:
-            system, flat = linalg.submatrices(self.matrices[i], nodes[..., 0])
+        if self._picks:
+            flat = nodes * u + nodes.mT
+            system = self.matrices.take(flat + matrix[:, None, None] * u**2)
         else:
-            design = Rows(nodes, shares).dense(len(self.matrices[i]))
-            system = linalg.project(design.flatten(0, 1), self.matrices[i]).view_as(design) @ design.mT
-        system = system * pairs + torch.diag_embed(self.diagonals[i].to(system.dtype).where(present, 1))
+            design = Rows(nodes, shares).dense(u)
+            system = linalg.project(design.flatten(0, 1), self.matrices[matrix[:1]][0]).view_as(design) @ design.mT
+        system = system * pairs + torch.diag_embed(self.diagonals[matrix, None].to(system.dtype).where(present, 1))
         if self.extras is not None:
             above, right = self.extras[1].T
             extras = self.extras[0][surfaces].to(system.dtype)
             system[:, above, right] += extras
             system[:, right, above] += extras * (above != right)
         vector = self.vectors[surfaces, : present.shape[1]].to(system.dtype)
-        vector = (vector if self.centres is None else vector - read(self.centres[i, :, None])[..., 0]) * present
+        if self.centres is not None:
+            vector = vector - (self.centres[matrix[:, None, None], nodes] * shares).sum(2)
+        vector = vector * present
         if not any(part.numel() for part in into[2:]):
             into.distance[jobs], into.log_det[jobs] = linalg.mahalanobis(system, vector)
             return
@@ -147,7 +163,7 @@ class Systems:
         if into.solution.numel():
             spread = linalg.times(whitener.mT, white)[..., None] * shares
             into.solution[jobs] = into.solution[jobs].scatter_add(1, nodes.flatten(1), spread.flatten(1))
-        if weights is not None and picks:
+        if weights is not None and self._picks:
             inverse = whitener.mT @ whitener * pairs * weights[jobs, None, None]
             into.inverse.view(-1).scatter_add_(0, flat.view(-1), inverse.view(-1))
         elif weights is not None:

@@ -14,12 +14,13 @@ __all__ = ["SurfaceClassifier", "SurfaceEstimator", "SurfaceImputer", "SurfaceMi
 
 
 def load(path: str | Path) -> Any:
-    """The fitted estimator in a checkpoint, whose torch module is ``model_``. Loading runs no stored code.
+    """The fitted estimator in a checkpoint, whose torch module is ``predictor_``. Loading runs no stored code.
 
-    The checkpoint of ``task=compress`` gives a ``SplineRegression``.
+    A Lightning Trainer's checkpoint gives an estimator around the model that it holds. The checkpoint of
+    ``task=compress`` gives a ``SplineRegression``.
 
     Args:
-        path: a file that ``save`` or the command wrote, in this release or an earlier one.
+        path: a file that ``save``, the command or a Trainer wrote, in this release or an earlier one.
 
     Returns:
         The estimator, ready to predict.

@@ -1,8 +1,7 @@
 """What the estimators share: their parameters, fitting, scoring and saving."""
 
-import copy
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from numbers import Integral
@@ -21,25 +20,29 @@ from torch import Tensor
 
 from mssr_torch import recipes
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto, warn_unused
-from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitting, inputs
+from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitting, inputs, loaders
 from mssr_torch.estimators.labels import encode
 from mssr_torch.estimators.parameters import SHARED
-from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.execution.batches import UNLABELLED
+from mssr_torch.execution.isolation import isolated
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.markov import Links
-from mssr_torch.recipes.problem import Goal, Problem
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.predictors import Predictor, Resources
+from mssr_torch.recipes.problem import Goal, Problem, Result
 from mssr_torch.recipes.settings import ModelSettings, Settings
-from mssr_torch.selection import outliers
 from mssr_torch.surfaces import Grid
-from mssr_torch.surfaces.sources import checksum, pieces
+from mssr_torch.surfaces.sources import checksum
 from mssr_torch.text import describe_value
-from mssr_torch.training.batches import UNLABELLED, Batches, Block, Cache
-from mssr_torch.training.isolation import isolated
 from mssr_torch.training.settings import parse_bytes
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback
     from lightning.pytorch.loggers import Logger
+
+# The parameters that a fitted estimator follows without a new fit.
+_APPLY_AT_ONCE = {"batch_size", "memory_budget", "devices", "verbose", "clip", "assignment", "priors"}
+_APPLY_AT_ONCE |= {"samples", "smoothing"}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -48,13 +51,15 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
 
     X is an array (n, height, width) with NaN where missing, or (n, width) curves or (n, depth, height,
     width) volumes; or a list of curves of any lengths, masked array, tensor, memory map, xarray variable, long pandas
-    or polars table (with ``columns``), torch Dataset or ``Surfaces``. Channels lie along ``channel_axis``, or are the
+    or polars table (with ``columns``), torch Dataset or DataLoader, or
+    ``Surfaces``. Channels lie along ``channel_axis``, or are the
     variables of an xarray Dataset, or several value columns.
 
     Attributes:
-        model_: the fitted ``MixtureSSR``; or, for a series, a ``SpaceTimeGP`` or an autoregression.
+        predictor_: the ``Predictor``, a torch module that gives all the answers.
+        model_: the part of it that is the fitted ``MixtureSSR``, or the model of a series.
         slopes_: the ``FeatureClassifier`` that helps it tell classes or clusters apart, or None.
-        choices_: what each ``"auto"`` became, beginning with the ``method`` and its ``reason``.
+        choices_: what each ``"auto"`` became, beginning with the ``method``, its ``reason`` and the ``weights``.
         n_iter_, converged_, history_: the last run of training, and its objective per surface at each pass.
         log_likelihood_: the training surfaces' mean log density, with their labels where they have any.
         searches_: for each search over the number of components, the (number, criterion) pairs tried.
@@ -77,6 +82,16 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         super().__init_subclass__(**options)
         if cls.__doc__:
             cls.__doc__ = cls.__doc__.rstrip() + "\n" + SHARED
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in _APPLY_AT_ONCE and "predictor_" in vars(self):
+            self._configure()
+
+    def _configure(self) -> None:
+        """Hand the predictor the parameters that need no new fit."""
+        size = None if is_auto(self.batch_size) else int(self.batch_size)
+        self.predictor_.resources = Resources(size, parse_bytes(self.memory_budget), self.devices, self.verbose)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -101,10 +116,11 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
 
     def _read(self, X: Any, fitted: bool = True) -> inputs.Input:
         if fitted:
-            check_is_fitted(self, "model_")
+            check_is_fitted(self, "predictor_")
         else:
             self.__dict__.pop("feature_names_in_", None)
         layout = self.layout_ if fitted else None
+        X = loaders.as_dataset(X, is_training=not fitted)
         given = curves.resolve(X, layout, self.channel_axis, partial(self._read_as_it_is, layout=layout))
         return curves.within(given, self.model_.basis) if fitted and self._goal != "impute" else given
 
@@ -125,10 +141,13 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         """The links between successive surfaces, if those are to inform each other's groups."""
         return None
 
-    def _labels(self, given: inputs.Input, y: Any) -> Tensor:
-        """(n,) class numbers of new surfaces."""
+    def _predictor_of(self, result: Result, given: inputs.Input) -> Predictor:
+        raise NotImplementedError
+
+    def _labels(self, given: inputs.Input, y: Any) -> Tensor | None:
+        """(n,) class numbers of new surfaces, if they have labels."""
         if y is None:
-            return torch.full((len(given.source),), UNLABELLED)
+            return None
         if not hasattr(self, "classes_"):
             raise InputError("this model was fitted without classes, so it cannot use labels")
         return encode(given.labels(y), len(given.source), self.classes_)
@@ -153,7 +172,6 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
             warn_unused(f"the labels are not used: {why}")
         warn_unused(*plan.notes)
-        settings = recipes.placed(settings, plan.method)
         times = problem.about.times
         others = (
             seed,
@@ -165,22 +183,22 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         )
         mark = fitting.fingerprint(settings, given.source, labels, *others)
         solve = partial(recipes.solve, settings=settings, problem=problem, profile=profile, chosen=plan)
-        result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose)
-        warn_unused(*result.notes)
         classes = classes if plan.uses_labels else None
+        record = checkpoint.before_fit(self, given.layout, given.form, classes, n)
+        result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose, record)
+        warn_unused(*result.notes)
 
         self.__dict__.pop("classes_", None)
         if classes is not None:
             self.classes_ = classes
         if result.clusters is not None:
             self.labels_ = result.clusters.numpy()
-        self.model_ = result.model
         self.layout_ = given.layout
+        self.predictor_: Any = self._predictor_of(result, given)
+        self._configure()
         self.n_seen_ = n
-        self.slopes_ = result.slopes
         self.choices_ = result.choices
         self.searches_ = result.searches
-        self.calibration_ = result.calibration
         self.n_iter_ = result.progress.n_iter
         self.converged_ = result.progress.converged
         self.history_ = [objective / n for objective in result.progress.objectives]
@@ -194,30 +212,22 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         return self
 
     def _partial_fit(self, X: Any, y: Any) -> Self:
-        return self._update(self._read(X), y) if hasattr(self, "model_") else self.fit(X, y)
+        return self._update(self._read(X), y) if hasattr(self, "predictor_") else self.fit(X, y)
 
     def _update(self, given: inputs.Input, y: Any) -> Self:
         labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
+        labels = torch.full((len(given.source),), UNLABELLED) if labels is None else labels
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        settings = recipes.placed(settings, self.choices_["method"])
         problem = Problem(given.source, labels, [], self._goal, about=given.layout.about)
         update = partial(recipes.update, settings=settings, problem=problem, model=self.model_, n_seen=self.n_seen_)
-        fit = fitting.Job(update, settings, self._seed()).run(self.callbacks, self.logger)
-        self.model_ = fit.model
+        record = checkpoint.before_fit(self, self.layout_, self.predictor_.form, getattr(self, "classes_", None), 0)
+        fit = fitting.Job(update, settings, self._seed()).run(self.callbacks, self.logger, record=record)
+        self.predictor_ = self.predictor_.updated(fit.model.to(self.model_.means.device), given.source, labels)
+        self._configure()
         self.n_seen_ = self.n_seen_ + len(labels)
         self.n_iter_ = self.n_iter_ + 1
         self.log_likelihood_ = fit.progress.log_likelihoods[-1] / len(labels)
-        if self.slopes_ is not None:
-            self.slopes_ = self._updated_slopes(given, labels)
         return self
-
-    def _map(
-        self, given: inputs.Input, compute: Callable[[Block], Tensor], y: Any = None, is_pure: bool = False
-    ) -> Tensor:
-        """(n, ...) a result for every surface, as from ``Batches.map``."""
-        size = None if is_auto(self.batch_size) else int(self.batch_size)
-        cache = Cache(parse_bytes(self.memory_budget), keep=False)
-        return Batches(given.source, self._labels(given, y), self.model_, cache, size).map(compute, is_pure)
 
     def _arranged(self, values: Tensor, grid: Grid | None) -> Tensor:
         """(n, channels · q) values on the grid if there is one, with the channels along their own axis or the last."""
@@ -226,31 +236,6 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         values = values if grid is None else grid.arrange(values)
         axis = self.channel_axis if isinstance(self.channel_axis, int) and grid is not None else -1
         return values.movedim(1, axis) if n_channels else values
-
-    def _rule(self) -> DiscriminantSSR:
-        """The calibrated probabilities of the model's groups."""
-        rule = DiscriminantSSR(self.model_, self.slopes_)
-        if "temperatures" in self.calibration_:
-            rule.degrees_of_freedom.copy_(self.calibration_["degrees_of_freedom"])
-            rule.temperatures.copy_(self.calibration_["temperatures"])
-        return rule
-
-    def _log_probabilities(self, given: inputs.Input) -> Tensor:
-        rule = self._rule()
-        return self._map(given, lambda block: rule(block.design, exact=False).double().log_softmax(1), is_pure=True)
-
-    def _updated_slopes(self, given: inputs.Input, labels: Tensor) -> FeatureClassifier:
-        """A surface without a label joins its likeliest group."""
-        slopes = copy.deepcopy(self.slopes_)
-        assert slopes is not None
-        if (labels == UNLABELLED).any():
-            labels = labels.where(labels != UNLABELLED, self._log_probabilities(given).argmax(1))
-        for rows in pieces(len(labels), len(given.source.sites)):
-            slopes.partial_fit(given.source.take(rows), labels[rows])
-        return slopes
-
-    def _joint(self, block: Block) -> Tensor:
-        return self.model_.joint_log_prob(block.design, block.label, exact=False)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Say how likely each surface is.
@@ -261,7 +246,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         Returns:
             (n,) log densities. They grow with the number of points; ``outlier_score`` does not.
         """
-        return self._map(self._read(X), lambda block: self._joint(block).logsumexp(1)).numpy()
+        source = self._read(X).source
+        return self.predictor_.log_densities(source).numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
         """Say how well the model fits.
@@ -284,8 +270,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         Returns:
             (n,) −log₁₀ of the chance that an ordinary surface with as many points fits as badly.
         """
-        misfits = self._map(self._read(X), lambda block: outliers.misfit(self.model_, block.design))
-        return outliers.score(misfits, *self.calibration_["outliers"])
+        source = self._read(X).source
+        return self.predictor_.outlier_scores(source)
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that ``mssr_torch.load`` opens.
@@ -293,8 +279,24 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         Args:
             path: the file, which is replaced in one step.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         checkpoint.write(path, self)
+
+    @property
+    def model_(self) -> Any:
+        """The predictor's model of the surfaces, without its calibration."""
+        return self.predictor_.model
+
+    @property
+    def slopes_(self) -> FeatureClassifier | None:
+        """The predictor's classifier of features, if it has one."""
+        return self.predictor_.rule.slopes if hasattr(self.predictor_, "rule") else None
+
+    @property
+    def _mixture(self) -> MixtureSSR:
+        if not isinstance(self.model_, MixtureSSR):
+            raise AttributeError("only a mixture has components, and this is the model of a series")
+        return self.model_
 
     @property
     def n_features_in_(self) -> int:
@@ -305,20 +307,20 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
 
     @property
     def n_components_(self) -> int:
-        """The number of components in all."""
-        return self.model_.n_components
+        """The number of a mixture's components in all."""
+        return self._mixture.n_components
 
     @property
     def weights_(self) -> np.ndarray:
         """π, (g,)."""
-        return self.model_.weights.numpy().copy()
+        return self._mixture.weights.cpu().numpy().copy()
 
     @property
     def means_(self) -> np.ndarray:
         """β in the user's units, (g, d)."""
-        return self.model_.to_units(self.model_.means.double()).numpy()
+        return self.model_.to_units(self.model_.means.double()).cpu().numpy()
 
     @property
     def noise_variance_(self) -> np.ndarray:
         """σ² in the user's units, (g,)."""
-        return (self.model_.noise_variance.double() * self.model_.scale.double() ** 2).numpy()
+        return (self.model_.noise_variance.double() * self.model_.scale.double() ** 2).cpu().numpy()

@@ -17,6 +17,8 @@ from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import Described, Source, Surfaces
 from mssr_torch.surfaces.arrays import is_xarray
 from mssr_torch.surfaces.channels import Stacked, describe_together
+from mssr_torch.surfaces.items import unpacked
+from mssr_torch.surfaces.tensors import TensorForm
 
 #: From each channel's result to the whole.
 Join = Callable[[list[Any]], Any]
@@ -29,6 +31,14 @@ class ChannelInput(Input):
     parts: Sequence[Input]
     stacked: Stacked
     join: Join
+    axis: int = 1  # of X that holds the channels. The variables of a Dataset count as a second axis.
+
+    @property
+    def form(self) -> TensorForm:
+        one = self.parts[0].form
+        others = one.order or range(len(self.parts[0].shape or ()))
+        order = [axis + (axis >= self.axis) for axis in others]
+        return TensorForm(one.frame, len(self.parts), (*order[:1], self.axis, *order[1:]) if order else ())
 
     def labels(self, y: Any) -> Any:
         return self.parts[0].labels(y)
@@ -68,7 +78,15 @@ def resolve(
     stacked = Stacked([part.source for part in parts])
     about = describe_together([part.layout.about for part in parts], stacked.parts)
     source = inputs.settled(stacked)
-    return ChannelInput(source, X, replace(parts[0].layout, about=about), parts=parts, stacked=stacked, join=join)
+    layout = replace(parts[0].layout, about=about)
+    return ChannelInput(source, X, layout, parts=parts, stacked=stacked, join=join, axis=_position(X, channel_axis))
+
+
+def _position(X: Any, axis: Any) -> int:
+    """Of the channels' axis, counted from the first."""
+    if axis is None or hasattr(X, "data_vars") or isinstance(X, torch.utils.data.Dataset | pd.DataFrame):
+        return 1
+    return X.dims.index(axis) if axis in getattr(X, "dims", ()) else int(axis) % np.ndim(X)
 
 
 def _names(channels: Sequence[Any]) -> str:
@@ -155,7 +173,7 @@ class _ChannelOf(torch.utils.data.Dataset[Any]):
 
     @staticmethod
     def image(item: Any) -> Any:
-        item = item[0] if isinstance(item, tuple | list) else item
+        item = unpacked(item)[0]
         return item if isinstance(item, Tensor) else np.asanyarray(item)
 
     def __len__(self) -> int:
@@ -163,11 +181,7 @@ class _ChannelOf(torch.utils.data.Dataset[Any]):
 
     def __getitem__(self, j: int) -> Any:
         item = self.dataset[j]
-        return (
-            (self.image(item)[self.index], *item[1:])
-            if isinstance(item, tuple | list)
-            else self.image(item)[self.index]
-        )
+        return self.image(item)[self.index], unpacked(item)[1]
 
 
 def _warn_of_colour(given: Input, owner: str) -> None:

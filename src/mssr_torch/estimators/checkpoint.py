@@ -1,9 +1,6 @@
-"""The checkpoint format: plain values and tensors, which ``torch.load(weights_only=True)`` opens."""
+"""An estimator as a checkpoint's record, and back."""
 
-import os
-import zipfile
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +9,26 @@ import torch
 from sklearn.base import BaseEstimator
 
 from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.checkpoints import formats, migrations
 from mssr_torch.errors import InputError
 from mssr_torch.estimators.inputs import Layout
-from mssr_torch.files import write_tensors
-from mssr_torch.limits import MAX_DECOMPRESSED_BYTES, check_count
-from mssr_torch.models import SurfaceModel, migration
-from mssr_torch.models.features import FeatureClassifier
+from mssr_torch.models import SurfaceModel
+from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.regression import SplineRegression
+from mssr_torch.plain import plain, state_of
+from mssr_torch.predictors import FillPredictor, GroupPredictor, Predictor
 from mssr_torch.surfaces import Description, Grid
+from mssr_torch.surfaces.tensors import TensorForm
 
-FORMAT = "mssr-torch"
-FORMAT_VERSION = 3
-_HEADER: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
-_PLAIN = (
-    "n_iter_",
-    "converged_",
-    "log_likelihood_",
-    "history_",
-    "searches_",
-    "choices_",
-    "calibration_",
-    "n_seen_",
-    "metadata_",
-)
+_FITTED = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", "choices_", "n_seen_", "metadata_")
+_ARRAYS = ("classes_", "feature_names_in_")
+# The parameters that say how data is read and how a model answers. A model in mid-training needs no others.
+_OF_PREDICTING = {"image_shape", "columns", "channel_axis", "covariance", "random_state"}
+_OF_PREDICTING |= {"clip", "assignment", "samples", "smoothing", "priors"}
+_BY_GOAL = {"classify": "SurfaceClassifier", "cluster": "SurfaceMixture", "impute": "SurfaceImputer"}
 
 
-def plain(value: Any) -> Any:
-    """Lists, arrays, paths and config nodes as built-in values."""
-    if value is None or isinstance(value, torch.Tensor):
-        return value
-    if hasattr(value, "dtype"):
-        return np.asarray(value).tolist()
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return (tuple if isinstance(value, tuple) else list)(plain(item) for item in value)
-    return value if isinstance(value, str | int | float) else str(value)
-
-
-def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
+def _array_spec(array: np.ndarray | None) -> dict[str, Any] | None:
     if array is None:
         return None
     return {
@@ -61,139 +37,129 @@ def _store_array(array: np.ndarray | None) -> dict[str, Any] | None:
     }
 
 
-def _store_description(about: Description) -> dict[str, Any]:
-    """All but the training surfaces' own times."""
-    names = ("variable", "units", "bounds", "axis_names", "axis_has_dates", "geographic")
-    places = None if about.places is None else torch.tensor(about.places)
-    return {name: plain(getattr(about, name)) for name in names} | {
-        "places": places,
-        "channels": [_store_description(channel) for channel in about.channels],
-    }
+def _layout_spec(layout: Layout) -> dict[str, Any]:
+    grid = None if layout.grid is None else layout.grid.spec()
+    spec = {"grid": grid, "has_coords": layout.has_coords, "dims": plain(layout.dims), "covariates": layout.covariates}
+    return {"layout": spec, "description": layout.about.spec()}
 
 
-def _read_description(stored: dict[str, Any]) -> Description:
-    places = stored.get("places")
-    channels = tuple(map(_read_description, stored.get("channels", ())))
-    return replace(Description(**stored), places=None if places is None else places.numpy(), channels=channels)
-
-
-def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It had no description, but the command kept the names of the coordinates."""
-    names = content.get("fitted", {}).get("metadata_", {}).get("axis_names", ())
-    return content | {"description": {"axis_names": tuple(names)}}
-
-
-def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    """It held every model as a mixture, and no method among the choices."""
-    model = migration.from_version_2(content["model"], content["description"].get("geographic"))
-    method = "mixture" if model.get("kind", "mixture") == "mixture" else "gp"
-    choices = {"method": method, "reason": "an earlier release chose it"} | content["fitted"]["choices_"]
-    return content | {"model": model, "fitted": content["fitted"] | {"choices_": choices}}
-
-
-#: Each takes a checkpoint from one version to the next, starting at 1.
-_UPGRADES = _from_version_1, _from_version_2
-
-
-def write(path: str | Path, estimator: BaseEstimator) -> None:
+def _parameters(estimator: BaseEstimator) -> dict[str, Any]:
     parameters = estimator.get_params(deep=False) | {"callbacks": None, "logger": None, "mask": None}
     if isinstance(parameters["basis"], Basis):
         parameters["basis"] = None  # the model holds it
     if isinstance(parameters["random_state"], np.random.RandomState):
         parameters["random_state"] = None
-    layout = estimator.layout_
-    stored_grid = None
-    if (grid := layout.grid) is not None:
-        domain = None if grid.domain is None else torch.tensor(grid.domain)
-        stored_grid = {"axes": [torch.tensor(axis) for axis in grid.axes], "domain": domain}
-    content = {
+    return plain(parameters)
+
+
+def write(path: str | Path, estimator: BaseEstimator) -> None:
+    content = _layout_spec(estimator.layout_) | {
         "estimator": next(c.__name__ for c in type(estimator).__mro__ if c.__module__.startswith("mssr_torch.")),
-        "parameters": plain(parameters),
-        "model": estimator.model_.spec(),
-        "slopes": None if estimator.slopes_ is None else estimator.slopes_.spec(),
-        "layout": {
-            "grid": stored_grid,
-            "has_coords": layout.has_coords,
-            "dims": plain(layout.dims),
-            "covariates": layout.covariates,
-        },
-        "description": _store_description(layout.about),
-        "fitted": {name: plain(getattr(estimator, name)) for name in _PLAIN},
-        "arrays": {name: _store_array(getattr(estimator, name, None)) for name in ("classes_", "feature_names_in_")},
+        "parameters": _parameters(estimator),
+        "fitted": {name: plain(getattr(estimator, name)) for name in _FITTED},
+        "arrays": {name: _array_spec(getattr(estimator, name, None)) for name in _ARRAYS},
         "tensors": {name: torch.tensor(getattr(estimator, name)) for name in estimator._stored},
+        "state_dict": {name: value.cpu() for name, value in estimator.predictor_.state_dict().items()},
     }
-    write_tensors(path, _HEADER | content)
+    formats.write_model_file(path, content)
 
 
 def write_regression(path: str | Path, regression: SplineRegression) -> None:
-    write_tensors(path, _HEADER | {"estimator": "SplineRegression", "basis": regression.basis.spec()})
+    formats.write_model_file(path, {"estimator": "SplineRegression", "basis": regression.basis.spec()})
 
 
-def _open(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise InputError(f"the checkpoint {path} does not exist")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-            check_count(size, MAX_DECOMPRESSED_BYTES, f"bytes in {path}", "it is no checkpoint of this package")
-            damaged = archive.testzip()  # torch.load does not verify checksums
-    except (zipfile.BadZipFile, EOFError, NotImplementedError) as error:
-        raise InputError(f"{path} is truncated, or is not a checkpoint") from error
-    if damaged:
-        raise InputError(f"{path} is damaged: the checksum of {damaged} is wrong")
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:
-        raise InputError(
-            f"{path} is not an mssr-torch checkpoint: it holds more than tensors and plain values"
-        ) from error
-    if isinstance(content, dict) and "mssr_torch" in content:
-        raise InputError(
-            f"{path} was written by a Lightning Trainer: open it with EMModule.load_from_checkpoint, or GPModule's"
-        )
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError(f"{path} is not an mssr-torch checkpoint")
-    if (version := content.get("format_version")) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"{path} has format version {version}, which is newer than this release reads ({FORMAT_VERSION}); "
-            "upgrade mssr-torch"
-        )
-    return content
+# A Trainer's checkpoints
+
+
+def before_fit(
+    estimator: BaseEstimator, layout: Layout, form: TensorForm | None, classes: np.ndarray | None, n_seen: int
+) -> dict[str, Any]:
+    """The record that lets the checkpoints of a running fit open as an estimator."""
+    parameters = {name: value for name, value in _parameters(estimator).items() if name in _OF_PREDICTING}
+    record = _unfinished(_BY_GOAL[estimator._goal], layout, classes, n_seen) | {"parameters": parameters}
+    record["arrays"]["feature_names_in_"] = _array_spec(getattr(estimator, "feature_names_in_", None))
+    return record | {"form": None if form is None else form.spec()}
+
+
+def _unfinished(name: str, layout: Layout, classes: np.ndarray | None, n_seen: int) -> dict[str, Any]:
+    fitted = {"n_iter_": 0, "converged_": False, "log_likelihood_": float("nan"), "n_seen_": n_seen, "history_": []}
+    return _layout_spec(layout) | {
+        "estimator": name,
+        "parameters": {},
+        "fitted": fitted | {"searches_": {}, "choices_": {}, "metadata_": {}},
+        "arrays": {"classes_": _array_spec(classes), "feature_names_in_": None},
+        "tensors": {},
+        "form": None,
+    }
+
+
+def _of_a_trainer(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """A Trainer's checkpoint as a model file. Its model answers alone and uncalibrated, as it did in the module."""
+    header = checkpoint["mssr_torch"]
+    record = header["estimator"]
+    if state := state_of(checkpoint["state_dict"], "predictor."):  # the module began from a model file
+        return record | {"state_dict": state}
+    model = SurfaceModel.from_state(state_of(checkpoint["state_dict"], "model."))
+    record = record or _of_a_module(model, header)
+    form = None if record["form"] is None else TensorForm.from_spec(record["form"])
+    about = Description.from_spec(record["description"])
+    if record["estimator"] == "SurfaceMixture" and model.n_groups == 1:
+        model.groups = torch.arange(model.n_components)
+    predictor: Predictor = FillPredictor(model, form, about, {})
+    if record["estimator"] != "SurfaceImputer":
+        predictor = GroupPredictor(DiscriminantSSR(model), form, about, {})
+    choices = {"method": "mixture" if model.kind == "mixture" else "gp", "reason": "a Trainer saved this model"}
+    fitted = {"choices_": choices, "n_iter_": checkpoint["epoch"], "metadata_": checkpoint.get(formats.METADATA, {})}
+    return record | {"fitted": record["fitted"] | fitted, "state_dict": predictor.state_dict()}
+
+
+def _of_a_module(model: SurfaceModel, header: dict[str, Any]) -> dict[str, Any]:
+    """The record for a module that the user's own Trainer has fitted."""
+    n_channels = model.basis.n_channels
+    layout = Layout(about=Description(channels=tuple(Description(str(c)) for c in range(n_channels))))
+    if header["classes"]:
+        record = _unfinished("SurfaceClassifier", layout, np.array(header["classes"]), 0)
+    else:
+        record = _unfinished("SurfaceMixture" if model.kind == "mixture" else "SurfaceImputer", layout, None, 0)
+    return record | {"parameters": {"channel_axis": 1} if n_channels else {}}
+
+
+# Reading
 
 
 def read(path: str | Path, kinds: Sequence[type[BaseEstimator]]) -> Any:
-    content = _open(Path(path).expanduser())
+    content = formats.read(Path(path).expanduser())
     try:
+        if formats.is_model_file(content):
+            content = migrations.upgraded(content)
+        else:
+            content = _of_a_trainer(migrations.upgraded_trainers(content))
         if content["estimator"] == "SplineRegression":
             return SplineRegression(basis_from_spec(content["basis"]))
-        for upgrade in _UPGRADES[content["format_version"] - 1 :]:
-            content = upgrade(content)
-        estimator = {kind.__name__: kind for kind in kinds}[content["estimator"]](**content["parameters"])
-        estimator.model_ = SurfaceModel.from_spec(content["model"]).requires_grad_(False)
-        estimator.slopes_ = FeatureClassifier.from_spec(content["slopes"]) if content.get("slopes") else None
-        if estimator.basis is None:
-            estimator.basis = estimator.model_.basis
-        layout = content["layout"]
-        grid = None
-        if (stored := layout["grid"]) is not None:
-            estimator.mask = None if stored["domain"] is None else stored["domain"].numpy()
-            grid = Grid(tuple(axis.numpy() for axis in stored["axes"]), estimator.mask)
-        estimator.layout_ = Layout(
-            grid,
-            layout["has_coords"],
-            layout["dims"],
-            _read_description(content["description"]),
-            layout.get("covariates", []),
-        )
-        for name in _PLAIN:
-            setattr(estimator, name, content["fitted"][name])
-        for name in estimator._stored:
-            setattr(estimator, name, content["tensors"][name].numpy())
-        for name in ("classes_", "feature_names_in_"):
-            if (array := content["arrays"][name]) is not None:
-                setattr(estimator, name, np.array(array["values"], dtype=array["dtype"]))
+        return _estimator({kind.__name__: kind for kind in kinds}[content["estimator"]], content)
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, RuntimeError, ValueError) as error:
         raise InputError(f"{path} is damaged: it lacks part of a model ({error!r})") from error
+
+
+def _estimator(kind: type[BaseEstimator], content: dict[str, Any]) -> Any:
+    estimator = kind(**content["parameters"])
+    predictor = Predictor.from_state(content["state_dict"])
+    if estimator.basis is None:
+        estimator.basis = predictor.model.basis
+    layout = content["layout"]
+    grid = None if layout["grid"] is None else Grid.from_spec(layout["grid"])
+    estimator.mask = None if grid is None else grid.domain
+    about = Description.from_spec(content["description"])
+    estimator.layout_ = Layout(grid, layout["has_coords"], layout["dims"], about, layout["covariates"])
+    for name in _FITTED:
+        setattr(estimator, name, content["fitted"][name])
+    for name in estimator._stored:
+        setattr(estimator, name, content["tensors"][name].numpy())
+    for name in _ARRAYS:
+        if (array := content["arrays"][name]) is not None:
+            setattr(estimator, name, np.array(array["values"], dtype=array["dtype"]))
+    estimator.predictor_ = predictor
+    estimator._configure()
     return estimator

@@ -5,16 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
-from mssr_torch.errors import InputError, SettingError, check_choice
+from mssr_torch.errors import InputError, check_choice
 from mssr_torch.estimators.grouping import GroupingEstimator
 from mssr_torch.estimators.labels import find_classes
 from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.predictors.groups import log_priors_of
 from mssr_torch.recipes.settings import Settings
 
 
@@ -58,29 +57,12 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         if y is None:
             raise InputError("SurfaceClassifier requires y to be passed, but the target y is None")
         classes = find_classes(y, n)
-        self._log_priors(classes)  # wrong ones should not wait for the fit
+        log_priors_of(self.priors, classes)  # wrong ones should not wait for the fit
         return classes
 
-    def _log_priors(self, classes: np.ndarray) -> Tensor | None:
-        given: Any = self.priors
-        if given is None:
-            return None
-        if isinstance(given, Mapping):
-            by_name = {str(name): prior for name, prior in given.items()}
-            given = [given.get(name, by_name.get(str(name), np.nan)) for name in classes.tolist()]
-        try:
-            priors = np.ones(len(classes)) if isinstance(given, str) else np.array(given, float)
-        except (TypeError, ValueError):
-            priors = np.empty(0)
-        if priors.shape != classes.shape or not (np.isfinite(priors) & (priors >= 0)).all() or not priors.any():
-            raise SettingError("priors", self.priors, f"uniform, or a share for each of {classes.tolist()}")
-        return torch.from_numpy(priors / priors.sum()).log()
-
-    def _rule(self) -> DiscriminantSSR:
-        rule = super()._rule()
-        if (wanted := self._log_priors(self.classes_)) is not None:
-            rule.prior_shifts.copy_(wanted - rule.log_priors())
-        return rule
+    def _configure(self) -> None:
+        super()._configure()
+        self.predictor_.set_priors(log_priors_of(self.priors, self.classes_))
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and must see every class.
@@ -102,8 +84,8 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
 
     @property
     def discriminant_(self) -> DiscriminantSSR:
-        """The calibrated classifier as a torch module over ``model_``."""
-        return self._rule()
+        """The part of the predictor that joins the mixture, the features and the priors for each surface."""
+        return self.predictor_.rule
 
     def predict_log_proba(self, X: Any) -> Any:
         """Give the log probability of each class (eq. 37).
@@ -114,7 +96,7 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         Returns:
             The logarithm of ``predict_proba``.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         return self._probabilities(X, self.classes_, as_logs=True)
 
     def predict_proba(self, X: Any) -> Any:
@@ -126,7 +108,7 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         Returns:
             (n, classes), in the order of ``classes_``. For places, a map with the classes as its last axis.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         return self._probabilities(X, self.classes_)
 
     def predict(self, X: Any) -> Any:
@@ -138,8 +120,20 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         Returns:
             (n,) labels. For places, a map with -1 or None where there is no reading.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         return self._likeliest(X, self.classes_)
+
+    def predict_by_mixture(self, X: Any) -> np.ndarray:
+        """Give the label by the paper's rule alone (eq. 38), without features, calibration or neighbours.
+
+        Args:
+            X: the surfaces, in any form that ``fit`` takes.
+
+        Returns:
+            (n,) labels. For places, one for each in a list.
+        """
+        source = self._read(X).source
+        return self.classes_[self.predictor_.by_mixture(source).numpy()]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Measure the accuracy.
@@ -156,5 +150,5 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         stack = self._stack(X)
         rows, labels = self._training_places(stack, y)
         weights = None if sample_weight is None else stack.labels(sample_weight)[rows.numpy()]
-        guesses = self.classes_[self._of_places(stack.places)[rows].argmax(1).numpy()]
+        guesses = self.classes_[self.predictor_.of_places(stack.places)[rows].argmax(1).numpy()]
         return float(accuracy_score(labels, guesses, sample_weight=weights))

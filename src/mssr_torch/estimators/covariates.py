@@ -10,11 +10,16 @@ from torch import Tensor
 from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import ArraySource, Surfaces
 from mssr_torch.surfaces.arrays import is_xarray
+from mssr_torch.surfaces.tensors import TensorForm
 
 
 @dataclass(frozen=True, kw_only=True)
 class CovariateInput(Input):
     varying: Input  # of the other variables
+
+    @property
+    def form(self) -> TensorForm:
+        return self.varying.form
 
     def labels(self, y: Any) -> Any:
         return self.varying.labels(y)

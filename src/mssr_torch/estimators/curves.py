@@ -15,6 +15,7 @@ from mssr_torch.errors import InputError, warn_unused
 from mssr_torch.estimators.inputs import Input, Layout
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.tensors import TensorForm
 
 # A narrower array is more likely a mistake than the start of some curves.
 MIN_SHORTENED = 4
@@ -32,6 +33,10 @@ class ConvertedInput(Input):
 
     inner: Input
     back: Callable[[Any], Any]
+
+    @property
+    def form(self) -> TensorForm:
+        return self.inner.form
 
     def labels(self, y: Any) -> Any:
         return self.inner.labels(y.to_numpy() if _is_polars(y) else y)

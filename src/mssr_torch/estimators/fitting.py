@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from torch import Tensor
 
 from mssr_torch.basis import Basis
-from mssr_torch.estimators.checkpoint import plain
+from mssr_torch.execution.isolation import isolated
+from mssr_torch.execution.launch import is_first_launcher, launch
+from mssr_torch.execution.processes import Processes
+from mssr_torch.plain import plain
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Source
 from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.engine import Engine
-from mssr_torch.training.isolation import isolated
-from mssr_torch.training.launch import is_first_launcher, launch
-from mssr_torch.training.processes import Processes
 
 if TYPE_CHECKING:
     from mssr_torch.training.observers import Observers
@@ -41,15 +41,16 @@ class Job(Generic[T]):
         with isolated():
             return self.work(Engine(self.settings, self.seed, processes, self.fingerprint, self.observers))
 
-    def run(self, callbacks: Any, logger: Any, verbose: bool = False) -> T:
+    def run(self, callbacks: Any, logger: Any, verbose: bool = False, record: dict[str, Any] | None = None) -> T:
+        """``record`` describes the estimator to the checkpoints that any callback writes."""
         from mssr_torch.training.callbacks import ProgressBar  # only a fit waits for Lightning's import
         from mssr_torch.training.observers import Observers
 
         settings = self.settings
-        observers = Observers(callbacks, logger)
+        observers = Observers(callbacks, logger, record)
         bar = ProgressBar()
         if verbose and is_first_launcher(settings.devices, settings.num_nodes):
-            observers = Observers([*observers.callbacks, bar], observers.loggers)
+            observers = Observers([*observers.callbacks, bar], observers.loggers, record)
         jobs = replace(self, observers=observers), replace(self, observers=observers.of_helpers())
         try:
             return launch(*jobs, settings.devices, settings.num_nodes)

@@ -12,23 +12,21 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError, UnusedInputWarning, check_choice
-from mssr_torch.estimators import channels, covariates, neighbours
+from mssr_torch.estimators import channels, covariates
 from mssr_torch.estimators.base import SurfaceEstimator
 from mssr_torch.estimators.inputs import Input, Layout, check_alike
 from mssr_torch.estimators.labels import is_unlabelled
-from mssr_torch.estimators.mapping import Stack, aligned_with, check_scale
-from mssr_torch.estimators.tiles import in_tiles
-from mssr_torch.limits import check_memory
-from mssr_torch.models.markov import Links, MarkovPrior
+from mssr_torch.estimators.mapping import Stack
+from mssr_torch.models.discriminant import DiscriminantSSR
+from mssr_torch.models.markov import Links
+from mssr_torch.predictors import GroupPredictor, Predictor, neighbours
+from mssr_torch.recipes.problem import Result
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.surfaces import Described, Surfaces
+from mssr_torch.surfaces import Described
 from mssr_torch.surfaces.places import Places
-from mssr_torch.surfaces.sources import digest
 
 # Clusters of places are learned from this many, which settle their curves.
 CLUSTERED_PLACES = 3000
-# The strength of the field is chosen on a stretch of this many places.
-SMOOTHED_PLACES = 20_000
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -51,11 +49,19 @@ class GroupingEstimator(SurfaceEstimator):
 
     @property
     def _smooths(self) -> bool:
-        return self._is_mapping if self.smoothing is None else bool(self.smoothing)
+        return GroupPredictor.smoothing_options(self.samples, self.smoothing)["smooths"]
 
-    @property
-    def _given_strength(self) -> float | None:
-        return None if self.smoothing is None or isinstance(self.smoothing, str | bool) else float(self.smoothing)
+    def _configure(self) -> None:
+        super()._configure()
+        vars(self.predictor_).update(GroupPredictor.smoothing_options(self.samples, self.smoothing))
+
+    def _predictor_of(self, result: Result, given: Input) -> Predictor:
+        rule = DiscriminantSSR(result.model, result.slopes)
+        predictor = GroupPredictor(rule, given.form, given.layout.about, result.calibration)
+        predictor.curves_have_dates = given.layout.about.axis_has_dates
+        if given.layout.grid is not None:
+            predictor.curve_axis = torch.tensor(given.layout.grid.axes[-1])
+        return predictor
 
     # Fitting
 
@@ -75,8 +81,9 @@ class GroupingEstimator(SurfaceEstimator):
         given = self._read(X, fitted=False)
         self._warn_of_places(given)
         self._fit(given, y)
-        if (links := self._chain(given)) is not None:
-            self._fit_chain(given, links)
+        if self._smooths:
+            self.choices_["smoothing"] = self.predictor_.learn_chain(given.described)
+            self.predictor_.remember_times(given.described)
         return self
 
     def _warn_of_places(self, given: Input) -> None:
@@ -92,14 +99,9 @@ class GroupingEstimator(SurfaceEstimator):
             return None
         return neighbours.between_dates(given.layout.about.times, len(given.source))
 
-    def _fit_chain(self, given: Input, links: Links) -> None:
-        prior = MarkovPrior.for_a_chain(self._log_probabilities(given).exp(), links)
-        self.calibration_["transitions"] = prior.transitions
-        self.choices_["smoothing"] = self._given_strength or prior.strength
-
     def _stack(self, X: Any, fitted: bool = True) -> Stack:
         if fitted:
-            check_is_fitted(self, "model_")
+            check_is_fitted(self, "predictor_")
         mask = self.mask if not fitted else None
         options = self.channel_axis, self.image_shape, self.columns, mask, type(self).__name__
         if isinstance(X, Described):
@@ -113,9 +115,7 @@ class GroupingEstimator(SurfaceEstimator):
         if (names := [own.variable for own in places.maps.channels]) != trained:
             raise InputError(f"the stack has the channels {names or '(none)'}, but the model {trained or '(none)'}")
         check_alike(places.about, self.layout_.about)
-        places = aligned_with(places, self.layout_, self.model_)
-        check_scale(places, self.model_)
-        return Stack(given, places)
+        return Stack(given, self.predictor_.aligned(places))
 
     def _training_places(self, stack: Stack, y: Any) -> tuple[Tensor, Any]:
         """The places to learn from, and their labels."""
@@ -136,20 +136,15 @@ class GroupingEstimator(SurfaceEstimator):
         rows, labels = self._training_places(stack, y)
         curves = Described(places.take(rows), places.about)
         self._fit(channels.resolve(curves, None, None, None, None, None, type(self).__name__), labels)
+        predictor = self.predictor_
+        predictor.take_stacks(stack.given.form, stack.given.described)
         if self._smooths:
-            self.choices_["smoothing"] = self._given_strength or self._field_strength(places, int(rows.median()))
+            strength = predictor.strength or predictor.field_strength(places, int(rows.median()))
+            self.choices_["smoothing"] = predictor.calibration["smoothing"] = strength
         return self
 
-    def _field_strength(self, places: Places, middle: int) -> float:
-        start = max(0, min(middle - SMOOTHED_PLACES // 2, len(places) - SMOOTHED_PLACES))
-        is_taken = places.is_read()
-        is_taken[:start] = False
-        is_taken[start + SMOOTHED_PLACES :] = False
-        alone = self._alone(places.take(is_taken.nonzero()[:, 0]))
-        return MarkovPrior.for_a_field(alone, neighbours.between_places(places, is_taken)).strength
-
     def _partial_fit(self, X: Any, y: Any) -> Self:
-        if not (self._is_mapping and hasattr(self, "model_")):
+        if not (self._is_mapping and hasattr(self, "predictor_")):
             return super()._partial_fit(X, y)
         stack = self._stack(X)
         rows, labels = self._training_places(stack, y)
@@ -165,36 +160,10 @@ class GroupingEstimator(SurfaceEstimator):
 
     # Probabilities
 
-    def _alone(self, curves: Surfaces) -> Tensor:
-        return self._log_probabilities(Input(curves, curves, self.layout_)).exp().float()
-
     def _of_dates(self, X: Any) -> Tensor:
         """(n, groups) log probabilities."""
-        given = self._read(X)
-        alone = self._log_probabilities(given)
-        if not self._smooths or (transitions := self.calibration_.get("transitions")) is None:
-            return alone
-        links = neighbours.between_dates(given.layout.about.times, len(alone))
-        return MarkovPrior(self._given_strength or 1.0, transitions).posterior(alone.exp(), links).log()
-
-    def _of_places(self, places: Places, folder: Path | None = None) -> Tensor:
-        """(u, groups) probabilities, with NaN at the places that have no reading."""
-        check_memory(120 * len(places) * self.model_.n_groups, "the map", "crop the stack, and map it in parts")
-        is_read = places.is_read()
-        found = torch.full((len(places), self.model_.n_groups), torch.nan)
-        if not is_read.any():
-            return found
-        rule = self._rule()
-        key = digest(*rule.state_dict().values(), rule.prior_shifts)
-        alone = in_tiles(self._alone, places, is_read.nonzero()[:, 0], key, folder, self.devices, self.verbose)
-        if self._smooths:
-            strength = self._given_strength or self.choices_.get("smoothing")
-            if strength is None:  # it was trained on curves, which have no neighbours
-                strength = self._field_strength(places, int(is_read.nonzero().median()))
-            links: Links = neighbours.between_places(places, is_read)
-            alone = MarkovPrior(strength).posterior(alone, links)
-        found[is_read] = alone / alone.sum(1, keepdim=True)
-        return found
+        data = self._read(X).described
+        return self.predictor_.of_dates(self.predictor_.dated(data))
 
     def map_places(self, X: Any, folder: Path | None = None) -> tuple[Places, np.ndarray]:
         """Score the places of a large stack, in tiles.
@@ -207,21 +176,21 @@ class GroupingEstimator(SurfaceEstimator):
             The u places of X, and their (u, groups) probabilities.
         """
         places = self._stack(X).places
-        return places, self._of_places(places, folder).numpy()
+        return places, self.predictor_.of_places(places, folder).numpy()
 
     def _probabilities(self, X: Any, names: np.ndarray, as_logs: bool = False) -> Any:
         if not self._is_mapping:
             logs = self._of_dates(X)
             return (logs if as_logs else logs.exp()).numpy()
         stack = self._stack(X)
-        found = self._of_places(stack.places).double()
+        found = self.predictor_.of_places(stack.places).double()
         return stack.as_map((found.log() if as_logs else found).numpy(), np.nan, names)
 
     def _likeliest(self, X: Any, names: np.ndarray) -> Any:
         if not self._is_mapping:
             return names[self._of_dates(X).numpy().argmax(1)]
         stack = self._stack(X)
-        found = self._of_places(stack.places)
+        found = self.predictor_.of_places(stack.places)
         blank = -1 if names.dtype.kind in "iuf" else None
         labels = names.astype(np.result_type(names, np.int8) if blank else names.dtype)[found.nan_to_num().argmax(1)]
         if (is_unread := found[:, 0].isnan().numpy()).any():
@@ -231,9 +200,9 @@ class GroupingEstimator(SurfaceEstimator):
     @property
     def transitions_(self) -> np.ndarray:
         """(groups, groups) the chance of going from one to another in a step, if dates were smoothed."""
-        if "transitions" not in getattr(self, "calibration_", ()):
+        if "transitions" not in self.predictor_.calibration:
             raise AttributeError('only a model that was fitted to dates with smoothing="auto" has transitions')
-        return self.calibration_["transitions"].numpy().copy()
+        return self.predictor_.calibration["transitions"].numpy().copy()
 
     @property
     def persistence_(self) -> np.ndarray:

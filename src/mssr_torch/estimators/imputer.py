@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +14,14 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError, SettingError, check_number
 from mssr_torch.estimators.alike import blank_at
-from mssr_torch.estimators.answers import AtSites, Fill
 from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.estimators.labels import find_classes, is_quantity
-from mssr_torch.estimators.other_times import own_times
 from mssr_torch.estimators.points import read_points
-from mssr_torch.estimators.regions import RegionalMeans, areas, region_numbers, site_regions
+from mssr_torch.estimators.regions import areas, region_numbers, site_regions
 from mssr_torch.limits import check_memory
+from mssr_torch.numerics.context import is_differentiated
+from mssr_torch.predictors.answers import Fill
+from mssr_torch.predictors.other_times import own_times
 from mssr_torch.recipes.settings import FillSettings
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.channels import in_channels
@@ -61,6 +60,11 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         >>> imputer.partial_fit(curves).fill_by_row(curves)[torch.arange(2)].shape
         torch.Size([2, 3, 12])
     """
+
+    def _configure(self) -> None:
+        super()._configure()
+        self.predictor_.clip = self.clip
+        self.predictor_.assignment = self.assignment
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """A Pipeline passes its target on whatever that is, so ignore one that is not a class."""
@@ -108,7 +112,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         Returns:
             The estimator.
         """
-        if not hasattr(self, "model_"):
+        if not hasattr(self, "predictor_"):
             return self.fit(X, y, times, errors)
         return self._update(self._timed(X, times, errors), y)
 
@@ -132,11 +136,14 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
 
         Returns:
             X with its gaps filled and its readings untouched; or that and the standard deviations, in the same form.
+            A tensor that requires gradients keeps them, unless ``y`` or ``errors`` is given.
         """
         given = self._timed(X, times, errors)
         self._check_room(given, 2 if return_std else 1)
-        found = self._layers(given, self._fill(given, y, return_std))
-        layers = [given.restore(found[0])]
+        keeps_gradient = isinstance(X, Tensor) and is_differentiated(X) and y is None and errors is None
+        if return_std or not keeps_gradient:
+            found = self._layers(given, self.predictor_.fill(given.described, self._labels(given, y), return_std))
+        layers = [self.predictor_(X, given.layout.about.times) if keeps_gradient else given.restore(found[0])]
         if return_std:
             layers.append(given.restore(Fill(*found).std, readings=False))
         output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
@@ -174,15 +181,18 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         """
         given = self._timed(X, times, errors)
         basis = self.model_.basis
-        names = self.calibration_["drift"]["names"] if "drift" in self.calibration_ else []
+        names = self.predictor_.calibration.get("drift", {"names": []})["names"]
         points, covariates = read_points(points, self.layout_.about.axis_names, basis.plane.dim, names)
         points = basis.plane.as_points(points)
         if basis.n_channels:
             points = in_channels([points] * basis.n_channels)
             covariates = None if covariates is None else covariates.repeat(basis.n_channels, 1)
         wanted = None if at_times is None else read_times(at_times)
-        layers = self._at_points(given, y, self.model_.checked_points(points), wanted, return_std, covariates)
-        return self._as_arrays(layers[: 2 if return_std else 1])
+        points = self.model_.checked_points(points)
+        found = self.predictor_.at_points(
+            given.described, self._labels(given, y), points, wanted, return_std, covariates
+        )
+        return self._as_arrays(found.unbind(1)[: 2 if return_std else 1])
 
     def _as_arrays(self, layers: Sequence[Tensor]) -> Any:
         """Each (n, channels · q) layer with any channels last; a single one alone."""
@@ -211,13 +221,14 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         """
         check_number("horizon", horizon, whole=True, least=1)
         given = self._timed(X, times, errors)
-        wanted = own_times(given).following(horizon)
+        wanted = own_times(given.described).following(horizon)
         blank = blank_at(X, given, wanted, self.columns)
         future = self._read(blank)
         sites = future.source.sites
         inside = self.model_.basis.contains(sites)
         results: list[Any] = []
-        for layer in self._at_points(given, None, sites[inside], wanted, return_std)[: 2 if return_std else 1]:
+        found = self.predictor_.at_points(given.described, None, sites[inside], wanted, return_std)
+        for layer in found.unbind(1)[: 2 if return_std else 1]:
             values = torch.full((horizon, len(sites)), torch.nan, dtype=given.source.dtype)
             values[:, inside] = layer.to(values)
             result = future.restore(values, readings=not results)
@@ -262,12 +273,11 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         channel = source.sites[sites, -1].long() if basis.n_channels else 0
         column = channel * len(names) + torch.searchsorted(names, region[sites])
         weights = area / torch.bincount(column, area)[column]
-        screened = self._screened(given)[0]
-        answers = self._answers(given, source.sites[sites])
         width = len(names) * max(1, basis.n_channels)
         seed = self._seed() if return_std else None
-        question = RegionalMeans(answers, source, sites, column, weights, width, seed)
-        return self._as_arrays(self._layers(given, self._ask(screened, y, question)))
+        labels = self._labels(given, y)
+        found = self.predictor_.regional_means(given.described, labels, sites, column, weights, width, seed)
+        return self._as_arrays(self._layers(given, found))
 
     def interval(
         self, X: Any, y: Any = None, level: float = 0.9, times: Any = None, errors: Any = None
@@ -285,9 +295,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             raise SettingError("level", level, "a number between 0 and 1")
         given = self._timed(X, times, errors)
         self._check_room(given, 2)
-        screened, answers, inside = self._at_sites(given)
-        question = AtSites(partial(answers.interval, NormalDist().inv_cdf((1 + level) / 2)), given.source, inside, 2)
-        lower, upper = self._layers(given, self._ask(screened, y, question))
+        lower, upper = self._layers(given, self.predictor_.interval(given.described, self._labels(given, y), level))
         return given.restore(lower), given.restore(upper)
 
     def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None, errors: Any = None) -> list[Any]:
@@ -303,10 +311,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         check_number("n_draws", n_draws, whole=True, least=1)
         given = self._timed(X, times, errors)
         self._check_room(given, n_draws)
-        screened, answers, inside = self._at_sites(given)
-        draws = partial(answers.draws, n_draws, torch.Generator().manual_seed(self._seed()))
-        question = AtSites(draws, given.source, inside, n_draws)
-        results = self._ask_at_once(screened, y, question)
+        results = self.predictor_.draws(given.described, self._labels(given, y), n_draws, self._seed())
         return [given.restore(layer) for layer in self._layers(given, results)]
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:
@@ -320,7 +325,8 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         """
         given = self._timed(X, times)
         self._check_room(given, 1)
-        return given.restore(Fill(*self._layers(given, self._fill(given, None))).spikes, readings=False)
+        found = Fill(*self._layers(given, self.predictor_.fill(given.described, None)))
+        return given.restore(found.spikes, readings=False)
 
     def fill_by_row(self, X: Any, y: Any = None, folder: Path | None = None) -> Any:
         """Fill a record that is larger than memory.
@@ -336,4 +342,4 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         given = self._timed(X, None)
         if folder is None or self.model_.window_size() is None:
             check_memory(32 * len(given.source) * len(given.source.sites), "the result", "fill the data in parts")
-        return self._fill(given, y, True, folder)
+        return self.predictor_.fill(given.described, self._labels(given, y), True, folder)

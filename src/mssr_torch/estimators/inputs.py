@@ -11,8 +11,9 @@ import torch
 from sklearn.utils.validation import check_array
 from torch import Tensor
 
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, warn_unused
 from mssr_torch.estimators.labels import aligned
+from mssr_torch.numerics.context import is_differentiated
 from mssr_torch.surfaces import (
     ArraySource,
     DatasetSource,
@@ -28,6 +29,7 @@ from mssr_torch.surfaces.arrays import is_xarray
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.roles import names_a_subject
 from mssr_torch.surfaces.tables import Table, long_table, times_of_ids
+from mssr_torch.surfaces.tensors import TensorForm
 
 if TYPE_CHECKING:
     from mssr_torch.surfaces.fields import Field
@@ -55,6 +57,18 @@ class Input:
     table: Table | None = None
     field: "Field | None" = None
     shape: tuple[int, ...] | None = None  # of an array as it was given
+
+    @property
+    def described(self) -> Described:
+        return Described(self.source, self.layout.about)
+
+    @property
+    def form(self) -> TensorForm:
+        """How a plain tensor of the same shape as X is to be read."""
+        if self.field is not None and self.field.cells is None and self.field.is_sliceable:
+            return TensorForm(self.source.grid or self.layout.grid or self.field.frame, order=tuple(self.field.order))
+        frame = self.source.frame if isinstance(self.source, ArraySource) else self.layout.grid
+        return TensorForm(frame, len(self.layout.about.channels))
 
     def at(self, times: Any) -> "Input":
         """The same surfaces at these (n,) times, if any are given."""
@@ -100,6 +114,8 @@ class Input:
             arrays = arrays.where(torch.from_numpy(source.grid.domain), given.read_all().to(arrays.dtype))
         arrays = arrays.reshape(self.shape or arrays.shape)
         if isinstance(original, Tensor):
+            if readings and is_differentiated(original):
+                warn_unused("the result is detached from the gradients of X; the estimator's predictor_ keeps them")
             return arrays.to(original.device)
         return np.ma.masked_invalid(arrays.numpy()) if np.ma.isMaskedArray(original) else arrays.numpy()
 

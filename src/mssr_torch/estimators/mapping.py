@@ -1,32 +1,16 @@
 """Reading a stack as the curves of its places, and giving results back as maps."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from mssr_torch.errors import InputError, UnusedInputWarning
-from mssr_torch.estimators.inputs import Input, Layout
-from mssr_torch.models import SurfaceModel
+from mssr_torch.errors import InputError
+from mssr_torch.estimators.inputs import Input
 from mssr_torch.surfaces import Described, Stations
 from mssr_torch.surfaces.places import Places
-from mssr_torch.surfaces.times import whole_years
-
-# Spans within this factor of each other are taken for the same season.
-SAME_SPAN = 1.25
-# Values are on another scale if their level is this many training deviations off, or their spread this factor.
-OTHER_LEVEL = 4.0
-OTHER_SPREAD = 20.0
-# This many places show that.
-CHECKED_PLACES = 2000
-
-
-class ScaleWarning(UnusedInputWarning):
-    """New values are far from all that the model was trained on."""
 
 
 @dataclass(frozen=True)
@@ -92,50 +76,3 @@ class Stack:
         more = {} if classes is None else {"class": classes}
         found = xr.DataArray(result, coords | more, (*field.dims, *more))
         return found.transpose(*(dim for dim in field.original.dims if dim in field.dims), ...)
-
-
-def aligned_with(places: Places, layout: Layout, model: SurfaceModel) -> Places:
-    """The places with their dates on the axis of a model's curves, by the time of the season."""
-    if model.basis.plane.dim != 1:
-        raise InputError("this model was not fitted to curves, so it cannot take places as samples")
-    nodes = model.basis.plane.positions()[:, 0].numpy()
-    first, last = nodes.min(), nodes.max()
-    axis = places.axis
-    trained = None if layout.grid is None else layout.grid.axes[-1]
-    if places.has_dates and layout.about.axis_has_dates:
-        middles = np.array([axis[0] + axis[-1]]) / 2
-        axis = axis - whole_years(middles, (first + last) / 2)[0] if not first <= middles[0] <= last else axis
-    elif trained is not None and len(trained) == len(axis):
-        axis = trained
-    elif places.has_dates and 1 / SAME_SPAN < np.ptp(axis) / (last - first) < SAME_SPAN:
-        axis = axis - axis[0] + (first if trained is None else trained[0])
-    elif places.has_dates or layout.about.axis_has_dates or places.maps.times is None:
-        raise InputError(
-            f"the stack's {len(axis)} dates cannot be matched with the model's curves: give both dates, or give the "
-            "stack as many steps as the training curves had"
-        )
-    slack = np.median(np.diff(axis)) / 2  # composites fall on other days in other years
-    inside = axis.clip(first, last)
-    is_kept = np.abs(inside - axis) <= slack
-    if 2 * is_kept.sum() < min(len(axis), len(nodes)):
-        raise InputError("the stack covers another part of the year than the model's training curves do")
-    if is_kept.all():
-        return replace(places, axis=inside)
-    message = f"{np.count_nonzero(~is_kept)} dates are not used: they lie beyond the ends of the training curves"
-    warnings.warn(message, UnusedInputWarning, stacklevel=2)
-    return replace(places, axis=inside[is_kept], values=places.values[np.resize(is_kept, len(places.values))])
-
-
-def check_scale(places: Places, model: SurfaceModel) -> None:
-    some = places.take(torch.arange(0, len(places), 1 + len(places) // CHECKED_PLACES))
-    values: Tensor = model.standardised(some)
-    channel = some.points[:, -1] if places.maps.channels else torch.zeros(len(values))
-    for own in (channel == c for c in channel.unique()):
-        level, spread = float(values[own].median()), float(values[own].std())
-        if abs(level) > OTHER_LEVEL or spread > OTHER_SPREAD or 0 < spread < 1 / OTHER_SPREAD:
-            ours = f"{float(some.values[own].median()):.3g}, give or take {float(some.values[own].std()):.3g}"
-            message = f"the values are on a very different scale from the training data's: about {ours}, which is"
-            remedy = "bring them to the same units first, as data.scale does for the command"
-            warnings.warn(
-                f"{message} {level:.3g} training deviations from its mean; {remedy}", ScaleWarning, stacklevel=2
-            )

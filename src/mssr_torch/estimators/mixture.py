@@ -21,7 +21,8 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
 
     Args:
         n_clusters: groups the components into this many clusters. ``"auto"`` finds the number of groups that stand
-            apart. Left out, each component is a cluster.
+            apart. So does the default, unless ``n_components`` is given or the covariance is the paper's: then each
+            component is a cluster.
         samples, smoothing: as for ``SurfaceClassifier``. Smoothed dates give regimes, with their ``transitions_``.
 
     Attributes:
@@ -52,7 +53,9 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         for name in ("n_clusters", "n_components"):
             if (wanted := getattr(self, name)) is not None and not is_auto(wanted) and wanted > n:
                 raise InputError(f"{name}={wanted} is more than the number of surfaces (n_samples={n})")
-        return self.n_clusters if self.n_clusters is None or self.n_clusters == "auto" else int(self.n_clusters)
+        if self.n_clusters is None:
+            return "auto" if self.covariance == "learned" and is_auto(self.n_components) else None
+        return self.n_clusters if self.n_clusters == "auto" else int(self.n_clusters)
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Learn from further surfaces by stepwise EM. The first call is ``fit``, and settles the settings.
@@ -89,7 +92,7 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         Returns:
             (n, clusters). For places, a map with the clusters as its last axis.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         return self._probabilities(X, np.arange(self.model_.n_groups))
 
     def predict(self, X: Any) -> Any:
@@ -101,7 +104,7 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         Returns:
             (n,) numbers from 0. For places, a map with -1 where there is no reading.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         return self._likeliest(X, np.arange(self.model_.n_groups))
 
     def bic(self, X: Any) -> float:
@@ -125,8 +128,9 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         Returns:
             The criterion. Lower is better.
         """
-        entropy = self._map(self._read(X), lambda block: torch.special.entr(self._joint(block).softmax(1)).sum(1))
-        return self.bic(X) + 2 * float(entropy.sum())
+        source = self._read(X).source
+        joint = self.predictor_.map(source, lambda block: self.model_.joint_log_prob(block.design, exact=False))
+        return self.bic(X) + 2 * float(torch.special.entr(joint.softmax(1)).sum())
 
     def sample(self, n_samples: int = 1, points: Any = None) -> np.ndarray:
         """Draw new surfaces from the model.
@@ -140,7 +144,7 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         Returns:
             Surfaces shaped like the training arrays; or (n_samples, q) at the ``points``.
         """
-        check_is_fitted(self, "model_")
+        check_is_fitted(self, "predictor_")
         grid = self.layout_.grid
         generator = torch.Generator().manual_seed(self._seed())
         if points is None and grid is None:
@@ -151,4 +155,4 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         drawn = self.model_.sample(
             n_samples, in_channels([points] * basis.n_channels) if basis.n_channels else points, generator
         )
-        return self._arranged(drawn, on_grid).numpy()
+        return self._arranged(drawn.cpu(), on_grid).numpy()

@@ -21,14 +21,14 @@ SHARED = """
         shrinkage: how many surfaces that prior is worth.
         noise: the variance of a reading's error, in your units.
         shared_noise: whether the isotropic model has one noise for all classes.
-        features, slopes: whether classes and clusters are told apart by features too. The two are one setting.
+        features: whether classes and clusters are told apart by features too.
         max_iter, tol: the most passes of the last run of training, and the gain a reading at which it stops.
         accelerate: extrapolate in the last run of EM.
         stepwise: update after every minibatch.
         batch_size: surfaces in a minibatch.
         memory_budget: for cached minibatches, such as ``"500MB"``.
         dtype: ``"float32"`` or ``"float64"``. ``"auto"`` follows the data.
-        accelerator, devices, num_nodes: ``"cpu"`` or ``"cuda"``; processes a machine; and machines.
+        accelerator, devices, num_nodes: ``"cpu"``, ``"cuda"`` or ``"auto"``; processes a machine; and machines.
         checkpoint_dir: save progress here, and resume from it.
         callbacks, logger: Lightning's own, which follow the training.
 """

@@ -1,7 +1,6 @@
 """Principal components."""
 
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ from torch import Tensor
 from mssr_torch.errors import Auto, InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.estimators.inputs import Input
-from mssr_torch.models import Posterior
+from mssr_torch.predictors import ScorePredictor
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.channels import in_channels
@@ -66,9 +65,8 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
     n_components: Any = "auto"
     time: bool | Auto = "auto"
 
-    _stored = ("axes_", "centre_", "spread_", "sites_", "explained_variance_", "explained_variance_ratio_")
-    assignment = "soft"
-    clip = False
+    _stored = ("explained_variance_", "explained_variance_ratio_")
+    _predictor_class = ScorePredictor
 
     def check_parameters(self, **changes: Any) -> Settings:
         wanted = self.n_components
@@ -100,18 +98,23 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
             (n, k) scores.
         """
         given = self._fit_timed(X, None, times)
-        sites = self._common_points(given)
-        self.sites_ = sites.numpy()
-        expected = self._expected(given)
-        errors = self._errors(given)
-        self.centre_ = expected.mean(0)
-        self.spread_ = np.ones_like(self.centre_)
+        self._check_room(given, 1)
+        predictor = self.predictor_
+        predictor.sites = self._common_points(given)
+        expected = predictor.expected(given.described)
+        n_draws = int(np.clip(min(DRAWN_SURFACES / len(expected), MAX_DRAWN_VALUES / expected.numel()), 1, MAX_DRAWS))
+        errors = predictor.errors(given.described, n_draws, self._seed())
+        centre = expected.mean(0)
+        spread = torch.ones_like(centre)
         for channel in range(self.model_.basis.n_channels):
-            own = self.sites_[:, -1] == channel
-            self.spread_[own] = np.sqrt(expected[:, own].var(0).mean() + np.square(errors[:, own]).sum(0).mean()) or 1
-        centred = (expected - self.centre_) / np.sqrt(max(1, len(expected) - 1))
-        self._decompose(np.concatenate([centred, errors]) / self.spread_)
-        return self._scores(expected, given)
+            own = predictor.sites[:, -1] == channel
+            variance = expected[:, own].var(0, correction=0).mean() + errors[:, own].square().sum(0).mean()
+            spread[own] = float(variance.sqrt()) or 1
+        centred = (expected - centre) / max(1, len(expected) - 1) ** 0.5
+        axes = self._decompose((torch.cat([centred, errors]) / spread).numpy())
+        device = self.model_.means.device
+        predictor.centre, predictor.spread, predictor.axes = (own.to(device) for own in (centre, spread, axes))
+        return predictor.project(expected).to(given.source.dtype).numpy()
 
     def transform(self, X: Any, times: Any = None) -> np.ndarray:
         """Project surfaces on the components.
@@ -123,7 +126,8 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
             (n, k) each surface's expected scores, given its readings.
         """
         given = self._timed(X, times)
-        return self._scores(self._expected(given), given)
+        self._check_room(given, 1)
+        return self.predictor_.project(self.predictor_.expected(given.described)).to(given.source.dtype).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Give the surfaces that have these scores.
@@ -134,31 +138,33 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         Returns:
             n surfaces, each shaped like ``mean_``.
         """
-        check_is_fitted(self, "axes_")
-        scores = check_array(X)
-        if scores.shape[1] != len(self.axes_):
-            raise InputError(f"X has {scores.shape[1]} scores a row, but there are {len(self.axes_)} components")
-        return self._shaped(scores @ self.axes_ * self.spread_ + self.centre_)
+        check_is_fitted(self, "predictor_")
+        predictor = self.predictor_
+        scores = torch.tensor(check_array(X)).to(predictor.axes)
+        if scores.shape[1] != self.n_components_:
+            raise InputError(f"X has {scores.shape[1]} scores a row, but there are {self.n_components_} components")
+        return self._shaped(scores @ predictor.axes * predictor.spread + predictor.centre)
 
     @property
     def components_(self) -> np.ndarray:
         """The k components, each shaped like ``mean_``."""
-        return self._shaped(self.axes_)
+        return self._shaped(self.predictor_.axes)
 
     @property
     def mean_(self) -> np.ndarray:
         """The mean surface: shaped like a training array, or for tables given at ``points_``."""
-        return self._shaped(self.centre_[None])[0]
+        return self._shaped(self.predictor_.centre[None])[0]
 
     @property
     def points_(self) -> np.ndarray:
         """The points at which the mean and the components are given."""
-        return self.sites_[self.sites_[:, -1] == 0, :-1] if self.model_.basis.n_channels else self.sites_
+        sites = self.predictor_.sites.numpy()
+        return sites[sites[:, -1] == 0, :-1] if self.model_.basis.n_channels else sites.copy()
 
     @property
     def n_components_(self) -> int:
         """How many were kept."""
-        return len(self.axes_)
+        return len(self.predictor_.axes)
 
     _n_features_out = n_components_
 
@@ -179,43 +185,8 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         places = places[basis.plane.contains(places)]
         return in_channels([places] * n_channels) if n_channels else places
 
-    def _readings(self, given: Input) -> tuple[np.ndarray, bool]:
-        """(n, q) X's readings at the common points, NaN elsewhere; and whether it has none at other points."""
-        sites = given.source.sites
-        place = distinct_points(torch.cat([torch.from_numpy(self.sites_), sites]))[1]
-        ours = torch.full((int(place.max()) + 1,), -1).index_put(
-            (place[: len(self.sites_)],), torch.arange(len(self.sites_))
-        )
-        column = ours[place[len(self.sites_) :]]
-        readings = np.full((len(given.source), len(self.sites_)), np.nan)
-        is_common = bool((column >= 0).all())
-        if is_common:
-            readings[:, column.numpy()] = given.source.take(torch.arange(len(given.source))).dense().numpy()
-        return readings, is_common
-
-    def _expected(self, given: Input) -> np.ndarray:
-        """(n, q) the readings at the common points, or else their posterior means."""
-        self._check_room(given, 1)
-        readings, _ = self._readings(given)
-        if not np.isnan(readings).any():
-            return readings
-        answers = self._answers(given, torch.from_numpy(self.sites_))
-        means = self._layers(given, self._ask(self._screened(given)[0], None, answers.mean))[0]
-        return np.where(np.isnan(readings), means.double().numpy(), readings)
-
-    def _errors(self, given: Input) -> np.ndarray:
-        """(m, q) rows whose products sum to the mean posterior covariance, by draws. Smooth curves have no noise."""
-        readings, is_common = self._readings(given)
-        if not np.isnan(readings).any():
-            return readings[:0]
-        n_draws = int(np.clip(min(DRAWN_SURFACES / len(readings), MAX_DRAWN_VALUES / readings.size), 1, MAX_DRAWS))
-        generator = torch.Generator().manual_seed(self._seed())
-        question = partial(_drawn_errors, torch.from_numpy(self.sites_), n_draws, generator, is_common)
-        errors = self._ask_at_once(self._screened(given)[0], None, question).double().numpy()
-        return (errors * np.isnan(readings)[:, None]).reshape(-1, readings.shape[1]) / np.sqrt(n_draws * len(readings))
-
-    def _decompose(self, rows: np.ndarray) -> None:
-        """Of (m, q) rows whose products sum to the covariance."""
+    def _decompose(self, rows: np.ndarray) -> Tensor:
+        """(k, q) the components of (m, q) rows whose products sum to the covariance."""
         wanted = USUAL_SHARE if is_auto(self.n_components) else self.n_components or min(rows.shape)
         if wanted > min(rows.shape):
             raise SettingError("n_components", wanted, f"at most {min(rows.shape)} for these surfaces")
@@ -225,23 +196,10 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
             left, values, axes = randomized_svd(rows, wanted if wanted >= 1 else MAX_SOUGHT, random_state=self._seed())
         shares = values**2 / (np.square(rows).sum() or 1)
         count = wanted if wanted >= 1 else 1 + np.searchsorted(shares.cumsum(), wanted)
-        self.axes_ = svd_flip(left, axes, u_based_decision=False)[1][:count].copy()
         self.explained_variance_ = values[:count] ** 2
         self.explained_variance_ratio_ = shares[:count]
+        return torch.tensor(svd_flip(left, axes, u_based_decision=False)[1][:count])
 
-    def _scores(self, expected: np.ndarray, given: Input) -> np.ndarray:
-        scores = (expected - self.centre_) / self.spread_ @ self.axes_.T
-        return scores.astype(np.float32) if given.source.dtype == torch.float32 else scores
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
+    def _shaped(self, values: Tensor) -> np.ndarray:
         """(k, q) values at the common points, in the form of the training surfaces."""
-        grid = self.layout_.grid
-        return self._arranged(torch.from_numpy(values), grid).numpy()
-
-
-def _drawn_errors(
-    points: Tensor, n_draws: int, generator: torch.Generator, noise: bool, posterior: Posterior, rows: Tensor
-) -> Tensor:
-    """(k, n_draws, q)."""
-    draws = posterior.sample(points, n_draws, generator=generator, noise=noise)
-    return (draws - posterior.mean(points)).transpose(0, 1)
+        return self._arranged(values.cpu().clone(), self.layout_.grid).numpy()

@@ -1,5 +1,6 @@
 """A stationary covariance between the nodes of a grid, through the FFT."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -74,6 +75,11 @@ class Circulant:
         self.spectrum = roots if vectors is None else vectors * roots
         return self
 
+    def to(self, device: torch.device) -> "Circulant":
+        other = copy.copy(self)
+        other.spectrum = self.spectrum.to(device)
+        return other
+
     def _filtered(self, maps: Tensor) -> Tensor:
         """(n, m, ...) maps, padded with zeros, times the spectrum: (n, d)."""
         waves = torch.fft.rfft(maps, self.sizes[-1])  # an axis at a time, which spares the rows of padding
@@ -115,6 +121,8 @@ class Circulant:
 
     def __call__(self, maps: Tensor) -> Tensor:
         """(n, d) maps times the matrix, in place."""
+        if not maps.is_cpu:  # a GPU gains nothing from parts that fit a cache
+            return self._multiplied(maps)
         for part in maps.split(SIDE_BY_SIDE if self._suits_c(maps) else self._at_a_time()):
             part.copy_(self._multiplied(part))
         return maps

@@ -1,4 +1,4 @@
-"""What every model offers. Training, selection, estimators and tasks use nothing else."""
+"""What every model offers, and what each way of training asks of one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -7,56 +7,52 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from mssr_torch.basis import Basis, ChannelBasis, Rows
+from mssr_torch.basis import Basis, Rows, basis_from_spec
+from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design, Prepared
 from mssr_torch.models.posterior import Posterior
 from mssr_torch.models.statistics import Statistics, gaussian_log_density
-from mssr_torch.models.units import Units
+from mssr_torch.models.units import Readings, Units
 from mssr_torch.numerics.context import is_differentiated, own_numerics
 from mssr_torch.numerics.linalg import mahalanobis
+from mssr_torch.plain import EXTRA_STATE, decode, encode
 from mssr_torch.surfaces import Surfaces
 
 
 class SurfaceModel(Units, ABC):
-    """y = S(β_i + b) + e, in component i with probability π_i. The methods take and return the user's units.
+    """y = S(β + b) + e, with a random surface b and noise e. The methods take and return the user's units.
+
+    They take ``Surfaces``, or a plain tensor with NaN in its gaps. The ``state_dict`` holds the whole model, and
+    refuses to load into another basis.
 
     Attributes:
-        weights: π, (g,).
-        means: β, (g, d), standardised.
-        noise_variance: σ², (g,), standardised; equal within a group.
-        groups: (g,) the class or cluster of each component, in rising order.
+        means: β, (g, d), standardised. Only a mixture has more than one.
+        noise_variance: σ², (g,), standardised.
     """
 
     #: Names the model in a checkpoint.
     kind: ClassVar[str]
     _kinds: ClassVar[dict[str, type["SurfaceModel"]]] = {}
-    weights: Tensor
     means: Tensor
     noise_variance: Tensor
-    groups: Tensor
 
-    def __init__(self, basis: Basis, n_components: int) -> None:
+    def __init__(self, basis: Basis, n_means: int = 1) -> None:
         super().__init__(basis)
-        self.register_buffer("weights", torch.full((n_components,), 1 / n_components))
-        self.register_buffer("means", torch.zeros(n_components, basis.n_nodes))
-        self.register_buffer("groups", torch.zeros(n_components, dtype=torch.long))
+        self.register_buffer("means", torch.zeros(n_means, basis.n_nodes))
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             SurfaceModel._kinds[cls.kind] = cls
 
     @property
-    def n_components(self) -> int:
-        return len(self.weights)
-
-    @property
-    def n_groups(self) -> int:
-        return int(self.groups[-1]) + 1
-
-    @property
     def is_blank(self) -> bool:
         """Whether the model is still as it was built, with nothing learned."""
         return not self.means.any() and bool(self.offset == 0) and bool(self.scale == 1)
+
+    @property
+    def noise(self) -> float:
+        """The noise variance of a typical reading, standardised."""
+        return float(self.noise_variance[0])
 
     @property
     @abstractmethod
@@ -68,24 +64,15 @@ class SurfaceModel(Units, ABC):
     def covariance_kind(self) -> str:
         """The form of the covariance, as ``choices_`` names it."""
 
-    def members(self, group: int = -1) -> slice:
-        """The components of a group; all of them for -1."""
-        if group < 0:
-            return slice(0, self.n_components)
-        return slice(int((self.groups < group).sum()), int((self.groups <= group).sum()))
-
     # The posterior
 
     @abstractmethod
-    def condition(
-        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
-    ) -> Posterior:
+    def condition(self, surfaces: Readings, times: Any = None) -> Posterior:
         """What the model believes about n surfaces, given their readings.
 
         Args:
             surfaces: the readings.
             times: (n,) dates or numbers. Where the model relates dates, they then inform each other.
-            responsibilities: (n, g) the probability of each component, if not the model's own.
 
         Returns:
             A posterior, with ``mean``, ``std`` and ``sample`` at any points and times.
@@ -122,7 +109,7 @@ class SurfaceModel(Units, ABC):
         return self.basis.rows(self.basis.as_points(points).to(self.means.device)).pruned()
 
     def mean_surfaces(self, points: Any) -> Tensor:
-        """Evaluate each component's mean (eq. 48).
+        """Evaluate the mean, or each component's (eq. 48).
 
         Args:
             points: (q, dim) where.
@@ -132,7 +119,13 @@ class SurfaceModel(Units, ABC):
         """
         return self.to_units(self.rows_at(points).apply(self.means), points)
 
-    def predict(self, surfaces: Surfaces | Design, points: Any, responsibilities: Tensor | None = None) -> Tensor:
+    def _alone(self, surfaces: Readings, responsibilities: Tensor | None) -> Posterior:
+        """The posterior of each surface by itself."""
+        if responsibilities is not None:
+            raise InputError("only a mixture has components, and so responsibilities")
+        return self.condition(surfaces)
+
+    def predict(self, surfaces: Readings, points: Any, responsibilities: Tensor | None = None) -> Tensor:
         """Give the posterior mean of each surface, taken alone.
 
         One-hot ``responsibilities`` (n, g) give the paper's hard assignment (eq. 45).
@@ -140,16 +133,16 @@ class SurfaceModel(Units, ABC):
         Args:
             surfaces: the readings of n surfaces.
             points: (q, dim) where.
-            responsibilities: (n, g) the probability of each component, if not the model's own.
+            responsibilities: for a mixture, (n, g) the probability of each component, if not its own.
 
         Returns:
             (n, q).
         """
-        return self.condition(surfaces, responsibilities=responsibilities).mean(points)
+        return self._alone(surfaces, responsibilities).mean(points)
 
     @own_numerics()
     def predict_with_std(
-        self, surfaces: Surfaces | Design, points: Any, responsibilities: Tensor | None = None, noise: bool = True
+        self, surfaces: Readings, points: Any, responsibilities: Tensor | None = None, noise: bool = True
     ) -> tuple[Tensor, Tensor]:
         """``predict``, with its uncertainty.
 
@@ -161,12 +154,12 @@ class SurfaceModel(Units, ABC):
             (n, q) means, and (n, q) standard deviations.
         """
         points = self.checked_points(points)
-        mean, variance = self.condition(surfaces, responsibilities=responsibilities).moments(points, noise=noise)
+        mean, variance = self._alone(surfaces, responsibilities).moments(points, noise=noise)
         return self.to_units(mean, points), self.deviation(mean, variance.sqrt(), points)
 
     def sample_posterior(
         self,
-        surfaces: Surfaces | Design,
+        surfaces: Readings,
         points: Any,
         responsibilities: Tensor | None = None,
         generator: torch.Generator | None = None,
@@ -182,7 +175,7 @@ class SurfaceModel(Units, ABC):
         Returns:
             (n, q).
         """
-        posterior = self.condition(surfaces, responsibilities=responsibilities)
+        posterior = self._alone(surfaces, responsibilities)
         return posterior.sample(points, 1, generator=generator, noise=noise)[0]
 
     @abstractmethod
@@ -193,7 +186,7 @@ class SurfaceModel(Units, ABC):
 
     @abstractmethod
     def covariance_matrix(self, i: int) -> Tensor:
-        """(d, d) the covariance of b in component i, dense. For inspection, and as the plain twin of the fast paths."""
+        """(d, d) the covariance of b about the i-th mean. For inspection, and as the plain twin of the fast paths."""
 
     @abstractmethod
     def effect_variance(self, i: int) -> float:
@@ -201,19 +194,15 @@ class SurfaceModel(Units, ABC):
 
     @abstractmethod
     def _distances(self, design: Design, chosen: slice, exact: bool) -> tuple[Tensor, Tensor]:
-        """``distances`` in standardised units."""
+        """``_measure`` in standardised units."""
 
     @own_numerics()
-    def distances(self, surfaces: Surfaces | Design, group: int = -1, exact: bool = True) -> tuple[Tensor, Tensor]:
-        """Squared Mahalanobis distances and log determinants under a group's c components, (n, c) float64.
-
-        With ``exact=False``, components that are far from a surface may be approximated.
-        """
-        design = self.design(surfaces)
+    def _measure(self, design: Design, chosen: slice, exact: bool) -> tuple[Tensor, Tensor]:
+        """Squared Mahalanobis distances from c of the means, and log determinants: (n, c) float64 each."""
         if is_differentiated(design.rows.weights):
-            distance, log_det = self._plain_distances(design, self.members(group))
+            distance, log_det = self._plain_distances(design, chosen)
         else:
-            distance, log_det = self._distances(design, self.members(group), exact)
+            distance, log_det = self._distances(design, chosen, exact)
         return distance, log_det + 2 * design.counts[:, None] * self.scale.double().log() - 2 * design.log_slope
 
     def _plain_distances(self, design: Design, chosen: slice) -> tuple[Tensor, Tensor]:
@@ -228,51 +217,25 @@ class SurfaceModel(Units, ABC):
         distance, log_det = (torch.stack(part, 1) for part in zip(*results, strict=True))
         return distance, log_det
 
-    def joint_log_prob(self, surfaces: Surfaces | Design, group: int = -1, exact: bool = True) -> Tensor:
-        """(n, g) float64 log π_i + log f_i(y); minus infinity outside ``group``, if one is given."""
-        design = self.design(surfaces)
-        chosen = self.members(group)
-        joint = gaussian_log_density(*self.distances(design, group, exact), design.counts)
-        joint = joint + self.weights[chosen].double().log()
-        return nn.functional.pad(joint, (chosen.start, self.n_components - chosen.stop), value=-torch.inf)
+    def score(self, design: Design, exact: bool = True) -> tuple[Tensor, Tensor]:
+        """(n,) float64 each: the log density of a surface, and its squared Mahalanobis distance from the model."""
+        distance, log_det = self._measure(design, slice(0, 1), exact)
+        return gaussian_log_density(distance, log_det, design.counts)[:, 0], distance[:, 0]
 
-    def by_group(self, joint: Tensor) -> Tensor:
-        """(n, g) log terms summed within each group: (n, groups)."""
-        sizes = torch.bincount(self.groups).tolist()
-        if set(sizes) == {1}:
-            return joint
-        return torch.stack([part.logsumexp(1) for part in joint.split(sizes, 1)], 1)
-
-    def log_prob(self, surfaces: Surfaces | Design) -> Tensor:
+    def log_prob(self, surfaces: Readings) -> Tensor:
         """Give the log density of each surface (eq. 29).
 
         Args:
             surfaces: the readings of n surfaces.
 
         Returns:
-            (n,), differentiable in the values and the points.
+            (n,). A mixture's is differentiable in the values and the points.
         """
-        return self.joint_log_prob(surfaces).logsumexp(1).to(self.means.dtype)
+        return self.score(self.design(surfaces))[0].to(self.means.dtype)
 
-    def forward(self, surfaces: Surfaces | Design) -> Tensor:
+    def forward(self, surfaces: Readings) -> Tensor:
         """``log_prob``."""
         return self.log_prob(surfaces)
-
-    def responsibilities(self, surfaces: Surfaces | Design, group: int = -1) -> Tensor:
-        """Give the probability of each component (eq. 53).
-
-        Args:
-            surfaces: the readings of n surfaces.
-            group: the class that they are all known to belong to, or -1.
-
-        Returns:
-            τ, (n, g).
-        """
-        return self.joint_log_prob(surfaces, group).softmax(1).to(self.means.dtype)
-
-    def log_prior(self) -> float:
-        """What shrinkage adds to the log-likelihood to make the objective that training raises."""
-        return 0.0
 
     # Copying and saving
 
@@ -281,7 +244,7 @@ class SurfaceModel(Units, ABC):
         """A copy that shares no state that training changes."""
 
     def outline(self) -> dict[str, Any]:
-        """The model without its state, as plain values and tensors."""
+        """The model without its parameters and buffers, as plain values and tensors."""
         return {
             "kind": self.kind,
             "basis": self.basis.spec(),
@@ -296,25 +259,45 @@ class SurfaceModel(Units, ABC):
 
     @staticmethod
     def blank(outline: Mapping[str, Any]) -> Any:
-        """An unfitted model like the one that gave this ``outline``. One that names no kind is a mixture's."""
-        return SurfaceModel._kinds[outline.get("kind", "mixture")].from_outline(outline)
-
-    def spec(self) -> dict[str, Any]:
-        """The whole model as plain values and tensors."""
-        return self.outline() | {"state": {name: value.detach().cpu() for name, value in self.state_dict().items()}}
+        """An unfitted model like the one that gave this ``outline``."""
+        return SurfaceModel._kinds[outline["kind"]].from_outline(outline)
 
     @staticmethod
-    def from_spec(spec: dict[str, Any]) -> Any:
-        """The model that ``spec`` described."""
-        means = spec["state"]["means"]
-        sizes = {"n_components": len(means), "dtype": str(means.dtype).removeprefix("torch."), "link": {}}
-        model = SurfaceModel.blank(sizes | spec)
-        model.load_state_dict(spec["state"])
+    def from_state(state: Mapping[str, Tensor]) -> Any:
+        """The model that gave this ``state_dict``."""
+        model = SurfaceModel.blank(decode(state[EXTRA_STATE]))
+        model.load_state_dict(state)
         return model
 
+    @abstractmethod
+    def _take_outline(self, outline: Mapping[str, Any]) -> None:
+        """Take whatever a fit settles beside the tensors, such as their shapes and the link."""
 
-class EMModel(SurfaceModel):
-    """A model that EM fits. Its buffers are the EM state."""
+    def get_extra_state(self) -> Tensor:
+        return encode(self.outline())
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """The outline has been taken already, since it gives the shapes of the tensors."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        own = self.get_extra_state()
+        saved = state_dict.setdefault(prefix + EXTRA_STATE, own)
+        if not torch.equal(saved.cpu(), own):
+            outline = decode(saved)
+            if outline["kind"] != self.kind:
+                raise InputError(f"this state is of a model of the kind {outline['kind']}, and not {self.kind}")
+            basis = basis_from_spec(outline["basis"])
+            if not torch.equal(encode(basis.plane.spec()), encode(self.basis.plane.spec())):
+                raise InputError(f"this state is of a model with the basis {basis}, but here the basis is {self.basis}")
+            self._take_outline(outline)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class EMState(nn.Module, ABC):
+    """What EM updates: a model, or several that are fitted side by side. Its buffers are the state."""
+
+    #: The unit of the standardised values, in the user's.
+    scale: Tensor
 
     @abstractmethod
     def empty_statistics(self, group: int = -1) -> Statistics:
@@ -328,20 +311,31 @@ class EMModel(SurfaceModel):
     def m_step(self, statistics: Statistics, damping: float = 0.0, expand: bool = False) -> None:
         """Update the buffers."""
 
+    def log_prior(self) -> float:
+        """What shrinkage adds to the log-likelihood to make the objective that EM raises."""
+        return 0.0
+
     def pack(self) -> Tensor:
         """The parameters that EM may extrapolate, as one unconstrained vector. By default there are none."""
-        return self.means.new_empty(0)
+        return self.scale.new_empty(0)
 
     def unpack(self, vector: Tensor) -> None:
         """Set those parameters from a vector like ``pack``'s."""
 
-    def become(self, other: Any) -> None:
-        """Take copies of another such model's state, in place, for whoever holds this module."""
-        self.load_state_dict(other.state_dict())
+    @abstractmethod
+    def clone(self) -> Self:
+        """A copy that shares no state that training changes."""
 
-    def with_channels(self, n_channels: int) -> Self:
-        """An unfitted model like this one, for surfaces with that many channels."""
-        return self.blank(self.outline() | {"basis": ChannelBasis(self.basis.plane, n_channels).spec()})
+    @abstractmethod
+    def result(self) -> "EMModel":
+        """The model that would be saved if training stopped now."""
+
+
+class EMModel(SurfaceModel, EMState):
+    """A model that EM fits."""
+
+    def result(self) -> Self:
+        return self
 
 
 class GradientModel(SurfaceModel):

@@ -1,18 +1,17 @@
 """Discriminant analysis with a mixture for each class (section 4 of the paper)."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from mssr_torch.errors import InputError
-from mssr_torch.models.design import Design
 from mssr_torch.models.features.classifier import FeatureClassifier
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.statistics import student_misfit
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics.linalg import hats
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.plain import state_of
 
 # The numbers of points at which a temperature is kept: 1, 2, 4, …
 N_TEMPERATURES = 21
@@ -34,7 +33,7 @@ class DiscriminantSSR(nn.Module):
         slopes: a classifier of features, if there is one.
 
     Examples:
-        >>> from mssr_torch import NodalBasisLayer
+        >>> from mssr_torch import NodalBasisLayer, Surfaces
         >>> classes = [MixtureSSR(NodalBasisLayer((4, 4))) for _ in range(2)]
         >>> rule = DiscriminantSSR.from_classes(classes, priors=[0.2, 0.8])
         >>> rule.predict(Surfaces([[0.5, 0.5]], [1.0])).tolist()
@@ -51,7 +50,7 @@ class DiscriminantSSR(nn.Module):
         self.slopes = slopes
         self.register_buffer("degrees_of_freedom", mixture.means.new_tensor(torch.inf))
         self.register_buffer("temperatures", mixture.means.new_ones(N_TEMPERATURES))
-        self.register_buffer("prior_shifts", mixture.means.new_zeros(mixture.n_groups), persistent=False)
+        self.register_buffer("prior_shifts", mixture.means.new_zeros(mixture.n_groups))
 
     @classmethod
     def from_classes(cls, mixtures: Sequence[MixtureSSR], priors: Sequence[float]) -> "DiscriminantSSR":
@@ -68,6 +67,22 @@ class DiscriminantSSR(nn.Module):
             raise InputError("the classes' mixtures must share their basis, offset and scale")
         parts = [m.select(torch.arange(m.n_components), torch.full_like(m.groups, h)) for h, m in enumerate(mixtures)]
         return cls(MixtureSSR.join(parts, priors))
+
+    @classmethod
+    def like(cls, rule: "DiscriminantSSR", mixture: MixtureSSR, slopes: FeatureClassifier | None) -> "DiscriminantSSR":
+        """A classifier with the calibration and the priors of ``rule``, and these models."""
+        other = cls(mixture, slopes)
+        other._buffers.update(rule._buffers)
+        return other
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor]) -> "DiscriminantSSR":
+        """The classifier that gave this ``state_dict``."""
+        slopes = state_of(state, "slopes.")
+        mixture = MixtureSSR.from_state(state_of(state, "mixture."))
+        rule = cls(mixture, FeatureClassifier.from_state(slopes) if slopes else None)
+        rule._buffers.update({name: state[name] for name in rule._buffers})
+        return rule
 
     def scores(self, distance: Tensor, log_det: Tensor, counts: Tensor) -> Tensor:
         """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances``."""
@@ -86,7 +101,7 @@ class DiscriminantSSR(nn.Module):
         share = hats(counts.clamp(min=1).double().log2(), torch.arange(N_TEMPERATURES, device=counts.device))
         return (share @ self.temperatures.double()).where(counts > 0, 1)
 
-    def forward(self, surfaces: Surfaces | Design, exact: bool = True) -> Tensor:
+    def forward(self, surfaces: Readings, exact: bool = True) -> Tensor:
         """Give the log probability of each class (eq. 37).
 
         Args:
@@ -107,7 +122,7 @@ class DiscriminantSSR(nn.Module):
             scores = scores + weight[:, None] * self.scores(*self.mixture.distances(design, exact=exact), design.counts)
         return (scores + self.prior_shifts).log_softmax(1).to(self.temperatures.dtype)
 
-    def predict(self, surfaces: Surfaces | Design) -> Tensor:
+    def predict(self, surfaces: Readings) -> Tensor:
         """Give the most probable class (eq. 38).
 
         Args:
@@ -117,7 +132,3 @@ class DiscriminantSSR(nn.Module):
             (n,) numbers from 0.
         """
         return self(surfaces).argmax(1)
-
-    def calibration(self) -> dict[str, Any]:
-        """The two buffers, without the mixture."""
-        return {name: self.get_buffer(name).cpu() for name in ("degrees_of_freedom", "temperatures")}

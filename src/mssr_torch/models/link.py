@@ -45,7 +45,10 @@ class Link:
     def __call__(self, values: Tensor) -> Tensor:
         if self.name == "linear":
             return values
-        return values.clamp(min=0).sqrt() if self.name == "sqrt" else values.clamp(min=self.floor).log()
+        if self.name == "log":
+            return values.clamp(min=self.floor).log()
+        is_zero = values <= 0  # where the root's gradient would be infinite
+        return values.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
 
     def inverse(self, linked: Tensor) -> Tensor:
         if self.name == "linear":

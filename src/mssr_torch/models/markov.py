@@ -54,14 +54,14 @@ class MarkovPrior:
 
     def _messages(self, evidence: Tensor, shares: Tensor, links: Links) -> tuple[Tensor, Tensor, Tensor]:
         """(k, n) the product of what each sample is told; and (k, e) the belief at each end, without its link."""
-        first, second = links.pairs
+        first, second = links.pairs.to(evidence.device)
         strengths = self.strength * links.weights.to(evidence)
-        forward, backward = torch.ones(2, len(evidence), len(first), dtype=evidence.dtype)
+        forward, backward = evidence.new_ones(2, len(evidence), len(first))
         told = torch.ones_like(evidence)
         for _ in range(SETTINGS.field_rounds if self.transitions is None else SETTINGS.chain_rounds):
             beliefs = evidence * told
-            at_first = _normalised(beliefs[:, first].div_(backward))
-            at_second = _normalised(beliefs[:, second].div_(forward))
+            at_first = _normalised(beliefs[:, first] / backward)
+            at_second = _normalised(beliefs[:, second] / forward)
             if self.transitions is None:
                 forward = at_first / shares
                 backward = at_second / shares
@@ -69,11 +69,12 @@ class MarkovPrior:
                 ratios = self.transitions.to(evidence) / shares.T
                 forward = ratios.T @ at_first
                 backward = ratios @ at_second
-            for message in forward, backward:
-                message.sub_(1).mul_(strengths).add_(1).clamp_(min=1e-6)
+            forward, backward = (
+                message.sub(1).mul_(strengths).add_(1).clamp(min=1e-6) for message in (forward, backward)
+            )
             logs = torch.zeros_like(told).index_add_(1, second, forward.log()).index_add_(1, first, backward.log())
             before = told
-            told = logs.sub_(logs.amax(0)).exp_().clamp_(min=1e-20)
+            told = (logs - logs.amax(0)).exp().clamp(min=1e-20)
             if (told - before).abs().mean() < SETTINGS.settled:
                 break
         return told, at_first, at_second
@@ -116,7 +117,7 @@ class MarkovPrior:
 
 
 def _normalised(weights: Tensor) -> Tensor:
-    return weights.div_(weights.sum(0))
+    return weights / weights.sum(0)
 
 
 def _evidence(probabilities: Tensor) -> Tensor:

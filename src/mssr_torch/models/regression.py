@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from mssr_torch.basis import Basis
 from mssr_torch.models.design import Design
+from mssr_torch.models.pixels import at_pixels
 from mssr_torch.models.spectrum import spectrum
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.numerics.linalg import times
@@ -32,7 +33,7 @@ class SplineRegression(nn.Module):
         self.basis = basis
 
     @own_numerics()
-    def forward(self, surfaces: Surfaces) -> tuple[Tensor, Tensor]:
+    def forward(self, surfaces: Tensor | Surfaces) -> tuple[Tensor, Tensor]:
         """Fit each surface by least squares.
 
         Args:
@@ -41,6 +42,8 @@ class SplineRegression(nn.Module):
         Returns:
             The coefficients β̂ (n, d) and the noise variances σ̂² (n,). A surface with no points gets zeros.
         """
+        if isinstance(surfaces, Tensor):
+            surfaces = at_pixels(surfaces, self.basis)
         values = surfaces.values.double()
         counts = surfaces.counts.clamp(min=1)
         level = values.new_zeros(len(surfaces)).index_add(0, surfaces.index, values) / counts
@@ -49,7 +52,7 @@ class SplineRegression(nn.Module):
         coefficients = times(directions.mT, z / eigenvalues.where(eigenvalues > 0, torch.inf))
         return (coefficients + level[:, None]).to(surfaces.dtype), (remainder / counts).to(surfaces.dtype)
 
-    def predict(self, surfaces: Surfaces, points: Tensor) -> Tensor:
+    def predict(self, surfaces: Tensor | Surfaces, points: Tensor) -> Tensor:
         """Evaluate each fitted surface (eq. 39).
 
         Args:

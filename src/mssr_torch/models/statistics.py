@@ -68,6 +68,11 @@ class Weigher:
         #: (b,) each surface's component among the c at hand, where that is settled beforehand.
         self.fixed = fixed
 
+    @classmethod
+    def of_one_model(cls, counts: Tensor) -> "Weigher":
+        """For a model that is no mixture, and only needs the sums."""
+        return cls(counts.new_zeros(1, dtype=torch.float64), counts, None)
+
     def log_priors(self) -> Tensor:
         """(b or 1, c) log π, and minus infinity where another component is settled."""
         if self.fixed is None:

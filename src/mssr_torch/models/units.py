@@ -9,8 +9,13 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design
 from mssr_torch.models.link import Link, standard_scale
+from mssr_torch.models.pixels import at_pixels
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.arrays import describe_point
+from mssr_torch.surfaces.tensors import TensorForm
+
+#: What the modules take: a tensor with NaN in its gaps, ``Surfaces``, or those as ``design`` has prepared them.
+Readings = Tensor | Surfaces | Design
 
 
 class Units(nn.Module):
@@ -19,6 +24,8 @@ class Units(nn.Module):
     offset: Tensor
     scale: Tensor
     link = Link()
+    #: How plain tensors are read. A ``Predictor`` sets it to the training data's; by default they hold pixels.
+    form: TensorForm | None = None
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
@@ -26,13 +33,19 @@ class Units(nn.Module):
         self.register_buffer("offset", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
 
-    def design(self, surfaces: Surfaces | Design, names: Tensor | None = None) -> Design:
+    def as_surfaces(self, surfaces: Tensor | Surfaces) -> Surfaces:
+        """A plain tensor as ``Surfaces``, which stay as they are."""
+        if isinstance(surfaces, Surfaces):
+            return surfaces
+        if not isinstance(surfaces, Tensor):
+            raise InputError(f"the modules take a tensor or Surfaces, not {type(surfaces).__name__}")
+        return at_pixels(surfaces, self.basis) if self.form is None else self.form.surfaces(surfaces)
+
+    def design(self, surfaces: Readings, names: Tensor | None = None) -> Design:
         """Prepare surfaces once for several calls. Every method takes the result in their place."""
         if isinstance(surfaces, Design):
             return surfaces
-        if not isinstance(surfaces, Surfaces):
-            raise InputError("the modules take Surfaces: wrap an array in Surfaces.from_images")
-        surfaces = surfaces.to(self.scale.device)
+        surfaces = self.as_surfaces(surfaces).to(self.scale.device)
         design = Design.of(surfaces, self.basis, self.standardised(surfaces).to(self.scale.dtype), names)
         if self.link != Link():
             slopes = self._link_of(surfaces).log_slope(surfaces.values.double())
@@ -64,7 +77,8 @@ class Units(nn.Module):
 
     def standardised(self, surfaces: Surfaces) -> Tensor:
         """(p,) the readings as the state describes them, in float64."""
-        return (self._link_of(surfaces)(surfaces.values.double()) - float(self.offset)) / float(self.scale)
+        linked = self._link_of(surfaces)(surfaces.values.double())
+        return (linked - self.offset.to(linked)) / self.scale.to(linked)
 
     def standardise(self, surfaces: Surfaces) -> None:
         """Set ``offset`` and ``scale`` from the readings."""

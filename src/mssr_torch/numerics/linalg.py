@@ -77,7 +77,7 @@ def whitener(matrix: Tensor) -> Tensor:
     LAPACK factors a batch one matrix at a time. Halving recursively moves the work into batched products.
     """
     batch, m, _ = matrix.shape
-    if m <= 16 and batch >= 256 and not matrix.requires_grad and not matrix.is_meta:
+    if m <= 16 and batch >= 256 and not matrix.requires_grad and matrix.is_cpu:
         result = _eliminate(matrix)
         if result.diagonal(dim1=1, dim2=2).isfinite().all():
             return result
@@ -118,11 +118,11 @@ def hats(points: Tensor, knots: Tensor) -> Tensor:
     return -rises.diff(dim=1, prepend=torch.ones_like(rises[:, :1]), append=torch.zeros_like(rises[:, :1]))
 
 
-def submatrices(matrix: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """``matrix[i][:, i]`` for each row i of (b, m) ``index``, and their (b, m²) flat positions."""
+def submatrices(matrix: Tensor, index: Tensor) -> Tensor:
+    """``matrix[i][:, i]`` for each row i of (b, m) ``index``."""
     flat = (index[:, :, None] * len(matrix) + index[:, None, :]).flatten(1)
     blocks = matrix.reshape(1, -1).expand(len(index), -1).gather(1, flat)
-    return blocks.view(len(index), index.shape[1], index.shape[1]), flat
+    return blocks.view(len(index), index.shape[1], index.shape[1])
 
 
 def solving_type(covariance: Tensor, noise: Tensor) -> torch.dtype:

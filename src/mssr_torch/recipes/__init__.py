@@ -21,10 +21,8 @@ from mssr_torch.recipes.settings import Settings
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import STARTERS
 
-__all__ = ["Recipe", "make_plan", "placed", "recipe_for", "register", "solve", "update"]
+__all__ = ["MixtureRecipe", "make_plan", "recipe_for", "register", "solve", "update"]
 
-#: What a new kind of mixture subclasses.
-Recipe = MixtureRecipe
 _RECIPES: dict[str, type[MixtureRecipe]] = {}
 
 
@@ -57,17 +55,12 @@ def make_plan(problem: Problem, settings: Settings) -> tuple[Profile, Plan]:
     return profile, plan(profile, problem.goal, settings)
 
 
-def placed(settings: Settings, method: str) -> Settings:
-    """The settings on the device that the method can use."""
-    return settings if method == "mixture" else replace(settings, accelerator="cpu")
-
-
 def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile, chosen: Plan) -> Result:
     """Carry out a plan."""
     if chosen.method == "gp":
         result = GPRecipe(engine, settings, problem, chosen).solve()
         if result is not None:
-            return _with_stations(result.explained("gp", chosen.reason), problem, profile)
+            return _placed(result.explained("gp", chosen.reason), problem, profile, engine)
         reason = "a mixture of independent surfaces fills held-out readings better than a Gaussian process"
         notes = [f"the times are not used: {reason}; method=gp uses them"] if chosen.uses_times else []
         result = replace(LearnedRecipe(engine, settings, problem).solve(), notes=notes).explained("mixture", reason)
@@ -81,12 +74,14 @@ def solve(engine: Engine, settings: Settings, problem: Problem, profile: Profile
         else:
             result = (FeatureRecipe if with_features else mixture)(engine, settings, problem).solve()
         result = result.explained("mixture", chosen.reason)
-    return _with_stations(result, problem, profile)
+    return _placed(result, problem, profile, engine)
 
 
-def _with_stations(result: Result, problem: Problem, profile: Profile) -> Result:
+def _placed(result: Result, problem: Problem, profile: Profile, engine: Engine) -> Result:
+    """The result on the fit's device, and ready for new places if it is of stations."""
     if problem.goal == "impute" and profile.layout == "stations" and profile.dim > 1:
         result.calibration |= stations.learn_new_places(result.model, problem)
+    result.model.to(engine.device)
     return result
 
 

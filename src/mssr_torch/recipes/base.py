@@ -7,6 +7,7 @@ import torch
 from mssr_torch.errors import InputError, is_auto
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.link import ChannelLink, Link
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.problem import Choices, Problem, Searches
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.budget import EFFORTS, Budget
@@ -75,10 +76,12 @@ class BaseRecipe:
         basis = model.basis.plane
         names = [model.link.of_channel(c).name for c in range(model.basis.n_channels or 1)]
         scale: Choices = {} if set(names) == {"linear"} else {"scale": ", ".join(names)}
-        return scale | {
+        choices: Choices = scale | {
             "covariance": model.covariance_kind,
             "basis": basis.kind,
             "nodes": basis.spec().get("nodes", basis.n_nodes),
-            "n_components": torch.bincount(model.groups).tolist() if self.problem.class_names else model.n_components,
-            "noise": float(model.weights @ model.noise_variance) * float(model.scale) ** 2,
         }
+        if isinstance(model, MixtureSSR):
+            by_class = torch.bincount(model.groups).tolist()
+            choices["n_components"] = by_class if self.problem.class_names else model.n_components
+        return choices | {"noise": model.noise * float(model.scale) ** 2}

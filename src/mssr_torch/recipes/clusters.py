@@ -1,14 +1,16 @@
 """Fitting a given number of components with restarts, perhaps grouped into fewer clusters."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.recipes.splitting import Splitter, posterior_features
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
 
@@ -24,12 +26,12 @@ def fit_components(
     if max(sizes) == 1:
         return splitter.engine.run(base, data, stage)
     parent, features = posterior_features(base, data)
-    fits = list[Fit]()
-    for _ in range(settings.n_init):
+
+    def start() -> tuple[MixtureSSR, Batches]:
         assignment = splitter.subdivide(parent, features, sizes, settings.initialiser("kmeans"), KMEANS_TRIES)
-        start = splitter.split(base, data, sizes, assignment, features)
-        fits = [_best_of([*fits, run_with_recovery(splitter.engine, start, data, stage)])]
-    return fits[0]
+        return splitter.split(base, data, sizes, assignment, features), data
+
+    return _best_start(splitter.engine, start, settings.n_init, stage)
 
 
 def fit_clusters(
@@ -48,15 +50,34 @@ def fit_clusters(
     """
     parent, features = posterior_features(base, data)
     engine = splitter.engine
-    fits = list[Fit]()
-    for _ in range(settings.n_init):
+
+    def start() -> tuple[MixtureSSR, Batches]:
         cluster = splitter.subdivide(parent, features, [n_clusters], settings.initialiser("graph"), KMEANS_TRIES)
         sizes = _apportion(n_components, torch.bincount(cluster, minlength=n_clusters))
         assignment = splitter.subdivide(cluster, features, sizes, "kmeans")
-        start = splitter.split(base, data, [n_components], assignment, features)
-        start.groups = torch.repeat_interleave(torch.tensor(sizes)).to(engine.device)
-        fits = [_best_of([*fits, run_with_recovery(engine, start, data if free else data.relabelled(cluster), stage)])]
-    return fits[0]
+        model = splitter.split(base, data, [n_components], assignment, features)
+        model.groups = torch.repeat_interleave(torch.tensor(sizes)).to(engine.device)
+        return model, data if free else data.relabelled(cluster)
+
+    return _best_start(engine, start, settings.n_init, stage)
+
+
+def _best_start(engine: Engine, start: Callable[[], tuple[MixtureSSR, Batches]], n_init: int, stage: Stage) -> Fit:
+    """The run with the highest likelihood. Objectives would not compare, since each start pools its own prior."""
+    if n_init == 1:
+        return run_with_recovery(engine, *start(), stage)
+    best = None
+    highest = -math.inf
+    for k in range(n_init):
+        begun = start()
+        fit = run_with_recovery(engine, *begun, replace(stage, name=f"{stage.name}, start {k + 1}", final=False))
+        likelihood = fit.progress.log_likelihoods[-1]
+        if best is None or likelihood > highest + 1e-7 * abs(highest):  # and not only by rounding
+            best = begun, fit
+            highest = likelihood
+    assert best is not None
+    # Whoever watches the last run must see the one that is kept.
+    return run_with_recovery(engine, *best[0], stage) if stage.final else best[1]
 
 
 def run_with_recovery(engine: Engine, model: MixtureSSR, data: Batches, stage: Stage) -> Fit:
@@ -75,15 +96,6 @@ def run_with_recovery(engine: Engine, model: MixtureSSR, data: Batches, stage: S
             break
         fit = again
     return fit
-
-
-def _best_of(fits: list[Fit]) -> Fit:
-    """The restart with the highest likelihood; the first, among those equal but for rounding.
-
-    Objectives would not compare, since each restart pools its own prior.
-    """
-    top = max(fit.progress.log_likelihoods[-1] for fit in fits)
-    return next(fit for fit in fits if fit.progress.log_likelihoods[-1] >= top - 1e-7 * abs(top))
 
 
 def _apportion(total: int, members: Tensor) -> list[int]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Block
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.features.extractors import Extractor, ImageFeatures, Offer, Recovered
 from mssr_torch.models.features.ridge import View as Scaling
@@ -25,7 +26,6 @@ from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower
 from mssr_torch.selection.separation import View, best_cut, count_groups
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Block
 from mssr_torch.training.engine import Engine
 
 # The share of the effort for a classifier of clusters, whose labels are too rough to reward more.
@@ -59,11 +59,7 @@ class GroupingRecipe(BaseRecipe):
         rows, sample = self.learned.draw_sample()
         blank = self.learned.blank_for(sample)
         is_learned = self.mixture is LearnedRecipe
-        if (
-            is_learned
-            and visits.suits_clusters(self.learned, blank, sample)
-            and self.settings.wants_features is not True
-        ):
+        if is_learned and visits.suits_clusters(self.learned, blank, sample) and self.settings.features is not True:
             return self.learned.solve_from(blank, sample, rows)
 
         with engine.agenda.part("finding the clusters", 0.3, 8):
@@ -83,7 +79,6 @@ class GroupingRecipe(BaseRecipe):
         else:
             recipe = self.mixture(engine, self.settings, replace(self.problem, n_clusters=k))
             result = recipe.solve_from(blank, sample, rows) if is_learned else recipe.solve()
-            result.choices |= {"slopes": False} if self.with_features else {}
         return replace(result, choices=result.choices | self.choices, searches=self.searches or result.searches)
 
     def _find(self, extractor: Extractor, surfaces: Recovered, seed: int) -> tuple:
@@ -111,9 +106,7 @@ class GroupingRecipe(BaseRecipe):
             found = self._cut_images(blocks, k, seed)
         elif self.with_features and k > 1:
             forced = (
-                {"features": views["features"]}
-                if self.settings.wants_features is True and "features" in views
-                else views
+                {"features": views["features"]} if self.settings.features is True and "features" in views else views
             )
             best = best_cut(forced, k, seed)
             found = best.groups if best.support else None
@@ -127,7 +120,7 @@ class GroupingRecipe(BaseRecipe):
         if torch.bincount(cuts[0], minlength=k).min() < MIN_MEMBERS:
             return None
         is_better = clearly_lower(neighbour_impurity(views[0], cuts[0]), neighbour_impurity(views[1], cuts[1]))
-        return cuts[0] if is_better or self.settings.wants_features is True else None
+        return cuts[0] if is_better or self.settings.features is True else None
 
     def _classified(
         self, labels: Tensor, blank: MixtureSSR, sample: Surfaces, rows: Tensor, recovery: Recovery

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Basis
+from mssr_torch.execution.batches import Batches
 from mssr_torch.limits import check_memory
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import IsotropicCovariance
 from mssr_torch.recipes.clusters import fit_clusters, fit_components
+from mssr_torch.recipes.criteria import information_criterion
 from mssr_torch.recipes.domain import NodeRule
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.splitting import Splitter
 from mssr_torch.selection import outliers
-from mssr_torch.selection.criteria import information_criterion
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.run import Stage
 

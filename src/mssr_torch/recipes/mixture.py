@@ -9,6 +9,8 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
+from mssr_torch.execution.batches import UNLABELLED, Batches, Block
+from mssr_torch.execution.isolation import isolated
 from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import Covariance
@@ -20,9 +22,7 @@ from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.screening import screen
 from mssr_torch.surfaces import Description, Surfaces
-from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine, Fit
-from mssr_torch.training.isolation import isolated
 from mssr_torch.training.run import Stage
 from mssr_torch.training.settings import DEFAULT_CACHE, parse_bytes
 
@@ -122,7 +122,7 @@ class MixtureRecipe(BaseRecipe, ABC):
         mean, best = self.summarise(model, data if problem.class_names else data.without_classes())
         clusters = best if problem.goal == "cluster" else None
         choices = self.describe(model) | self.choices
-        return Result(model.cpu(), fit.progress, mean, clusters, self.calibration, choices, self.searches)
+        return Result(model, fit.progress, mean, clusters, self.calibration, choices, self.searches)
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
         """The log-likelihood a surface, and each one's likeliest group."""
@@ -139,8 +139,7 @@ class MixtureRecipe(BaseRecipe, ABC):
         engine = self.engine
         model = model.clone().to(self.engine.device)
         stage = Stage("update", 1, final=True, stepwise=True, surfaces_before=n_seen)
-        fit = engine.run(model, engine.batches(self.problem.source, self.problem.labels, model), stage)
-        return Fit(fit.model.cpu(), fit.progress)
+        return engine.run(model, engine.batches(self.problem.source, self.problem.labels, model), stage)
 
     @classmethod
     def start(cls, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor | None, seed: int) -> MixtureSSR:

@@ -129,10 +129,8 @@ def _unused_settings(method: str, task: Goal, settings: Settings) -> list[str]:
     if method == "gp":
         names = [name for name in settings.asking_for_a_mixture() + names if name != "tol" or settings.tol != 0]
     notes = [f"{name} is not used: {_NAMES[model]} has no such setting" for name in names]
-    if method == "gp" and settings.accelerator != "cpu":
-        notes.append("accelerator is not used: a Gaussian process stays on the CPU, where its solvers run")
-    if task == "impute" and settings.wants_features is True:
-        notes.append(f"{settings.features_key} is not used: features serve only to classify and to cluster")
+    if task == "impute" and settings.features is True:
+        notes.append("features is not used: features serve only to classify and to cluster")
     return notes
 
 
@@ -240,7 +238,7 @@ def _against_a_mixture(data: Profile) -> str:
 def _is_slow_for_a_mixture(data: Profile, settings: Settings) -> bool:
     """Whether each surface would need a large factorisation of its own, and a Gaussian process could stand in."""
     is_large = data.layout == "grid" and data.dim > 1 and data.n_sites_read > RULES.max_mixed_sites
-    is_free = settings.accelerator == "cpu" and not data.n_covariates and not settings.given(*_UNREAD["gp"])
+    is_free = not data.n_covariates and not settings.given(*_UNREAD["gp"])
     return is_large and data.has_own_gaps and is_free and not _against_a_process(data, is_forced=False)
 
 
@@ -316,12 +314,11 @@ def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
         notes.append(f"the covariates are not used: they serve to fill, and not to {task}")
     reason = "each class gets a mixture" if task == "classify" else "clusters are made of a mixture's components"
     chosen = _mixture(reason, *notes)
-    key = settings.features_key
-    if settings.wants_features is False or settings.covariance != LearnedRecipe.name:
+    if settings.features is False or settings.covariance != LearnedRecipe.name:
         return chosen
     if lacking := _lacking_for_features(data, task, settings):
-        if settings.wants_features is True:
-            raise SettingError(key, True, f"only auto or false without {lacking}")
+        if settings.features is True:
+            raise SettingError("features", True, f"only auto or false without {lacking}")
         return chosen
     features = _features_of(data)
     candidates = chosen.candidates | {"features": features}

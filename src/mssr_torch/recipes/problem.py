@@ -25,6 +25,7 @@ class Choices(TypedDict, total=False):
 
     method: str
     reason: str
+    weights: dict[str, float]  # each part's share in the answers
     covariance: str
     basis: str
     nodes: list[int] | int
@@ -40,7 +41,6 @@ class Choices(TypedDict, total=False):
     factors: int
     warp: float
     ensemble: int
-    slopes: bool  # whether features are used
     features: str  # which, the weightiest first
     warped_copies: int
     scale: str
@@ -81,5 +81,6 @@ class Result:
     notes: list[str] = field(default_factory=list)  # what went unused, beyond what the plan foresaw
 
     def explained(self, method: str, reason: str) -> Self:
-        """With the method and its reason first among the choices."""
-        return replace(self, choices={"method": method, "reason": reason, **self.choices})
+        """With the method, its reason and the weights first among the choices."""
+        first: Choices = {"method": method, "reason": reason, "weights": {self.model.kind: 1.0}}
+        return replace(self, choices=first | self.choices)

@@ -152,7 +152,7 @@ def _ranks(sample: Surfaces, n_channels: int) -> Tensor:
 
 def _image_nodes(problem: Problem, settings: Settings) -> tuple[int, ...]:
     source = problem.source
-    if settings.wants_features is False or settings.covariance != LearnedRecipe.name:
+    if settings.features is False or settings.covariance != LearnedRecipe.name:
         return ()
     sample = (
         source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), 1 + len(source) // 32))

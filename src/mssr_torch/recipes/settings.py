@@ -23,7 +23,6 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "shared_noise": (True, False),
     "effort": tuple(EFFORTS),
     "features": ("auto", True, False),
-    "slopes": ("auto", True, False),
     "assignment": ("soft", "hard"),
     "clip": (True, False),
     "time": ("auto", True, False),
@@ -52,7 +51,6 @@ class ModelSettings(TrainerSettings):
     shared_noise: bool = True
     effort: Effort = "default"
     features: bool | Auto = "auto"
-    slopes: bool | Auto = "auto"  # another name for ``features``
     dtype: Literal["auto", "float32", "float64"] = "auto"
 
 
@@ -83,10 +81,8 @@ class Settings(FillSettings, ModelSettings):
         sides = list(self.nodes) if isinstance(self.nodes, list | tuple | np.ndarray) else [self.nodes]
         if not is_auto(self.nodes) and not (sides and all(isinstance(n, Integral) and int(n) >= 2 for n in sides)):
             raise SettingError("nodes", self.nodes, "auto, a whole number from 2, or one such number per axis")
-        if len(self.given("features", "slopes")) == 2 and self.features != self.slopes:
-            raise SettingError("slopes", self.slopes, "only auto beside features, for which it is another name")
-        if self.wants_features is True and self.covariance != "learned":
-            raise SettingError(self.features_key, True, f"only auto or false with the {self.covariance} covariance")
+        if self.features is True and self.covariance != "learned":
+            raise SettingError("features", True, f"only auto or false with the {self.covariance} covariance")
         if not _names_a_basis(self.basis):
             raise SettingError("basis", self.basis, f"{', '.join(BASES)}, or the path of a mesh file")
 
@@ -97,15 +93,6 @@ class Settings(FillSettings, ModelSettings):
         if self.n_components != "auto" and n_clusters != "auto" and 1 < self.n_components < n_clusters:
             accepts = f"auto, 1 for one in each cluster, or at least n_clusters ({n_clusters})"
             raise SettingError("n_components", self.n_components, accepts)
-
-    @property
-    def features_key(self) -> str:
-        """Which of its two names the user gave that setting by."""
-        return "features" if is_auto(self.slopes) else "slopes"
-
-    @property
-    def wants_features(self) -> bool | Auto:
-        return getattr(self, self.features_key)
 
     def initialiser(self, usual: str) -> str:
         return usual if is_auto(self.init) else self.init

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches, Block
 from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.recipes.partition import partition
-from mssr_torch.training.batches import Batches, Block
 from mssr_torch.training.engine import Engine
 
 

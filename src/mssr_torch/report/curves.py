@@ -118,7 +118,7 @@ def describe(
 
     some = spread_rows(len(rows), SUBJECTS // min(2, frame.n_channels))
     mean, variance = model.condition(members[some], responsibilities=responsibilities[some]).moments(frame.points)
-    reach = Z_90 * variance.sqrt() * at_points(estimator.calibration_.get("spread", 1.0), frame.points)
+    reach = Z_90 * variance.sqrt() * at_points(estimator.predictor_.calibration.get("spread", 1.0), frame.points)
     layers = model.to_units(torch.stack([mean, mean - reach, mean + reach], 1), frame.points)
     figure = subjects(frame, shown, rows[some], whole, layers)
     report.add("recovery", "Some subjects: their readings, and their curves with 90% intervals for a reading", figure)

@@ -96,7 +96,8 @@ def describe_imputation(
         canvas = Canvas(shown.source, imputer.model_.basis)
         _add_filled(report, canvas, whole, shown, filled)
         if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4:
-            _add_means(report, imputer, canvas)
+            mean = imputer.model_.mean_surfaces(canvas.points).cpu()
+            report.add("component_means", "The mean surface", pictures.tiles(canvas, mean, [""]))
             _add_least_likely(report, imputer, canvas, shown, RANKED_SERIES_CELLS)
     else:
         describe_model(report, imputer, whole, shown)

@@ -23,6 +23,7 @@ PNG_COMPRESSION = 3
 
 _MEANINGS = {
     "test_error": "share of the test surfaces given a wrong label",
+    "test_error_mixture": "the same for the mixture alone, which is the paper's rule",
     "balanced_accuracy": "mean over the classes of their recall, the share of each that is found",
     "calibration_error": "mean gap between confidence and accuracy",
     "accuracy": "under the best matching of clusters to labels",

@@ -49,6 +49,7 @@ class Budget:
     screened_pass: float = 16.0  # one pass, if a first look did not rule out distant components
     unscreened_pass: float = 4.0  # one pass where there is no first look
     ensemble_pass: float = 2.5  # one pass of each member of an ensemble, together
+    last_run: float = 8.0  # all the epochs of the components that are saved
     ensemble_size: float = 4.0
     recovery_pass: float = 0.15  # one pass of the model that fills surfaces for their slopes
     slope_surfaces: float = 80_000.0  # that a model of the slopes learns from, warped copies included
@@ -100,6 +101,10 @@ class Budget:
         return (
             max(FEW_COMPONENTS, self.screened_pass / pass_seconds) if screened else self.unscreened_pass / pass_seconds
         )
+
+    def epochs(self, pass_seconds: float) -> int:
+        """The most that the last run may take. One epoch is validated, and one more learns from all the surfaces."""
+        return max(2, int(self.last_run / pass_seconds))
 
     def ensemble_members(self, pass_seconds: float, numbers_each: int) -> float:
         return min(self.ensemble_size, self.covariance_numbers // numbers_each, self.ensemble_pass / pass_seconds)

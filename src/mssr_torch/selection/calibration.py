@@ -23,7 +23,7 @@ USUAL_MISFIT = 0.25
 
 
 class Calibration(TypedDict, total=False):
-    """An estimator's ``calibration_``."""
+    """What a fit has measured on held-out data, for its ``Predictor``."""
 
     # With channels, each end of the range and each factor is a list of theirs.
     range: list[Any]  # the low and high end within which fills stay
@@ -33,6 +33,7 @@ class Calibration(TypedDict, total=False):
     new_spread: Any  # the same, at places that the model has no reading of
     drift: Any  # the regression on covariates at such places
     transitions: Any  # (groups, groups) of the chain over dates
+    smoothing: float  # the strength of the field over places
     screened: bool  # whether a mixture leaves spikes out
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor

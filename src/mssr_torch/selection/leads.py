@@ -101,4 +101,4 @@ def _errors(model: SurfaceModel, source: Source, days: Tensor, past: Tensor, fut
     posterior = model.condition(surfaces.where(surfaces.index < len(past)), days[rows])
     mean, variance = posterior.moments(source.sites[sites].double())
     truth = surfaces.with_values(model.standardised(surfaces)).dense()[:, sites]
-    return ((mean - truth) / variance.sqrt())[len(past) :]
+    return ((mean.cpu() - truth) / variance.cpu().sqrt())[len(past) :]

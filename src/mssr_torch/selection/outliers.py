@@ -10,21 +10,21 @@ import scipy
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
-from mssr_torch.models.statistics import gaussian_log_density
-from mssr_torch.training.batches import Batches
 
 # Enough to fix two moments to a few percent.
 CALIBRATION_SURFACES = 600
 MAX_DEGREES_OF_FREEDOM = 1e4
+#: The scale and ν of a Gaussian.
+UNCALIBRATED = 1.0, MAX_DEGREES_OF_FREEDOM
 
 
 def misfit(model: SurfaceModel, design: Design) -> Tensor:
     """(n, 2) each surface's squared distance under its likeliest component, and its number of points."""
-    distance, log_det = model.distances(design, exact=False)
-    best = (gaussian_log_density(distance, log_det, design.counts) + model.weights.log()).argmax(1, keepdim=True)
-    return torch.cat([distance.gather(1, best).clamp(min=0), design.counts[:, None]], 1)
+    distance = model.score(design, exact=False)[1]
+    return torch.stack([distance.clamp(min=0), design.counts], 1)
 
 
 def calibrate(model: SurfaceModel, ordinary: Batches) -> list[float]:
@@ -38,7 +38,7 @@ def calibrate_misfits(misfits: Tensor) -> list[float]:
     """``calibrate``, from the ordinary surfaces' (n, 2) ``misfit``."""
     distance, m = misfits[misfits[:, 1] > 0].numpy().T
     if len(m) < 20 or not (distance > 1e-9).all():
-        return [1.0, MAX_DEGREES_OF_FREEDOM]
+        return list(UNCALIBRATED)
     logs = np.log(distance / 2) - scipy.special.digamma(m / 2)
     excess = logs.var() - scipy.special.polygamma(1, m / 2).mean()
     half = MAX_DEGREES_OF_FREEDOM / 2

@@ -24,10 +24,12 @@ def screen(source: Source, about: Description, link: Link) -> tuple[Source, Tens
         order = torch.from_numpy(about.times.order())
     if len(surfaces.values) < 2:
         return source, None
-    values = link.at(surfaces.sites)(surfaces.dense()[order].double())
-    sites = surfaces.sites.double()
+    sites = surfaces.sites.double().cpu()
+    values = link.at(sites)(surfaces.dense().detach().cpu()[order].double())
     values = ((values - values.nanmean()) / values[~values.isnan()].std().clamp(min=1e-300)).float()
     positions = sites / sites.std(0).nan_to_num().clamp(min=1e-300)
     channel = sites[:, -1] if about.channels else None
     spikes = find_spikes(values, positions, about.times is not None, channel)[order.argsort()]
-    return (surfaces.where(~spikes[surfaces.index, surfaces.site]), spikes) if spikes.any() else (source, None)
+    if not spikes.any():
+        return source, None
+    return surfaces.where(~spikes[surfaces.index.cpu(), surfaces.site.cpu()]), spikes

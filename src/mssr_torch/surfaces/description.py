@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from mssr_torch.errors import InputError
+from mssr_torch.plain import plain
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import Source
@@ -36,6 +38,18 @@ class Description:
     covariate_names: tuple[str, ...] = ()
     n_mapped: int = 0  # for the curves of some places, how many the whole map has
     lists_stations: bool = False  # whether the one axis of a surface only numbers or names its stations
+
+    def spec(self) -> dict[str, Any]:
+        """What a fitted model remembers of it, as plain values and tensors."""
+        names = ("variable", "units", "bounds", "axis_names", "axis_has_dates", "geographic", "lists_stations")
+        places = None if self.places is None else torch.tensor(self.places)
+        channels = [channel.spec() for channel in self.channels]
+        return {name: plain(getattr(self, name)) for name in names} | {"places": places, "channels": channels}
+
+    @classmethod
+    def from_spec(cls, spec: dict[str, Any]) -> "Description":
+        places = None if spec["places"] is None else spec["places"].numpy()
+        return replace(cls(**spec), places=places, channels=tuple(map(cls.from_spec, spec["channels"])))
 
     def dim(self, source: Source) -> int:
         """How many coordinates the source's points have, beside any channel."""

@@ -84,14 +84,16 @@ class Field:
         if self.accepts is not None:
             values[~self.accepts(piece).broadcast_like(piece).transpose(*piece.dims).values] = np.nan
         if self.cells is None:
-            arranged = values.transpose(self._order()).reshape(-1, *self.frame.shape)
+            arranged = values.transpose(self.order).reshape(-1, *self.frame.shape)
         else:
             arranged = np.full((len(self), *self.frame.shape), np.nan, values.dtype)
             given = (self.cells >= 0) & ~np.isnan(values)
             arranged.flat[self.cells[given]] = values[given]
         return arranged if self.is_sliceable else arranged[rows]
 
-    def _order(self) -> list[int]:
+    @property
+    def order(self) -> list[int]:
+        """The variable's axes: those that number the surfaces, then those of one surface, then any of length one."""
         first = [self.original.dims.index(dim) for dim in (*self.along, *self.dims)]
         return first + [axis for axis in range(self.original.ndim) if axis not in first]
 
@@ -125,8 +127,8 @@ class Field:
         if self.cells is not None:
             return np.where(self.cells >= 0, values.ravel()[self.cells], np.nan)
         sizes = dict(self.original.sizes) | ({self.along[0]: len(values)} if self.is_sliceable else {})
-        shape = [sizes[self.original.dims[axis]] for axis in self._order()]
-        return values.reshape(shape).transpose(np.argsort(self._order()))
+        shape = [sizes[self.original.dims[axis]] for axis in self.order]
+        return values.reshape(shape).transpose(np.argsort(self.order))
 
     def restore(self, values: np.ndarray) -> xr.DataArray:
         """``stored``, with the coordinates, and the attributes that still hold."""

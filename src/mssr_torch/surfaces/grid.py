@@ -66,6 +66,16 @@ class Grid:
                 raise InputError(f"a mask of shape {domain.shape} does not fit surfaces of shape {shape}")
         return cls(tuple(axes), domain)
 
+    def spec(self) -> dict[str, Any]:
+        """The grid as tensors, for ``from_spec``."""
+        domain = None if self.domain is None else torch.tensor(self.domain)
+        return {"axes": [torch.tensor(axis) for axis in self.axes], "domain": domain}
+
+    @classmethod
+    def from_spec(cls, spec: dict[str, Any]) -> "Grid":
+        domain = None if spec["domain"] is None else spec["domain"].numpy()
+        return cls(tuple(axis.numpy() for axis in spec["axes"]), domain)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))

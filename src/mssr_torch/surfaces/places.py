@@ -27,6 +27,7 @@ class Places:
         points: (u, dim) where the places are.
         values: (channels · n, u), with NaN in the gaps.
         axis: (n,) where each date lies along the curves.
+        dates: (n,) which surface of the series each date is.
         maps: the description of the series as it was given.
         map_grid: its grid, if it had one. The places are then that grid's sites.
     """
@@ -34,6 +35,7 @@ class Places:
     points: Tensor
     values: np.ndarray
     axis: np.ndarray
+    dates: np.ndarray
     maps: Description
     map_grid: Grid | None
     _folder: Any = None  # which holds the values of a large stack
@@ -60,7 +62,8 @@ class Places:
             for date, row in zip(dates.tolist(), source.take(order[dates]).dense(), strict=True):
                 values[channel * n + date, place] = row
         axis = np.arange(1.0, n + 1) if about.times is None else about.times.days[order.numpy()]
-        return cls(points, values, axis, about, grid if grid and len(grid.sites) == len(points) else None, folder)
+        grid = grid if grid and len(grid.sites) == len(points) else None
+        return cls(points, values, axis, order.numpy(), about, grid, folder)
 
     def __getstate__(self) -> dict[str, Any]:
         """Other processes open the file again; pickle would copy it."""
@@ -96,10 +99,14 @@ class Places:
         return in_channels([own] * len(self.maps.channels)) if self.maps.channels else own
 
     def take(self, rows: Tensor) -> Surfaces:
+        return self.curves(torch.from_numpy(np.ascontiguousarray(self.values[:, rows.numpy()].T)))
+
+    def curves(self, values: Tensor) -> Surfaces:
+        """The curves of k places, from their (k, channels · n) values."""
         distinct, site = np.unique(self.axis, return_inverse=True)
         site = (np.arange(len(self.values) // len(site))[:, None] * len(distinct) + site).ravel()
-        values = torch.from_numpy(np.ascontiguousarray(self.values[:, rows.numpy()].T))
-        return Surfaces.at_sites(values, self.sites, self.grid, torch.from_numpy(site))
+        device = values.device
+        return Surfaces.at_sites(values, self.sites.to(device), self.grid, torch.from_numpy(site).to(device))
 
     @property
     def about(self) -> Description:

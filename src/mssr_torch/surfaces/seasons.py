@@ -49,5 +49,4 @@ class Seasons:
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Seasons":
-        usual = cls.of(spec["periods"])
-        return cls(usual.periods, tuple(spec.get("harmonics", usual.harmonics)), spec.get("trend"))
+        return cls(tuple(spec["periods"]), tuple(spec["harmonics"]), spec["trend"])

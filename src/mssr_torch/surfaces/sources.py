@@ -12,6 +12,7 @@ from mssr_torch.errors import InputError
 from mssr_torch.surfaces.arrays import as_floats, describe_point, float_type
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
+from mssr_torch.surfaces.items import unpacked
 from mssr_torch.surfaces.stations import Stations
 
 # Values handled at a time in a pass over data that may be larger than memory.
@@ -51,9 +52,18 @@ def digest(*tensors: Tensor) -> str:
 
 def checksum(source: Source) -> str:
     """Tells one source's readings from another's. Data on disk is told by a sample."""
-    step = 1 + len(source) * len(source.sites) // 5_000_000
-    data = source if isinstance(source, Surfaces) else source.take(torch.arange(0, len(source), step))
+    data = source if isinstance(source, Surfaces) else _sample(source)
     return digest(data.sites, data.site, data.values, data.counts, *([] if data.errors is None else [data.errors]))
+
+
+def likeness(source: Source) -> str:
+    """A checksum that the same readings have in any type and in any kind of source."""
+    data = _sample(source)
+    return digest(data.sites, data.site, data.values.float(), data.counts)
+
+
+def _sample(source: Source) -> Surfaces:
+    return source.take(torch.arange(0, len(source), 1 + len(source) * len(source.sites) // 5_000_000))
 
 
 class ArraySource:
@@ -140,8 +150,7 @@ class DatasetSource:
         return len(self.dataset)
 
     def _surface(self, j: int) -> Any:
-        item = self.dataset[j]
-        item = item[0] if isinstance(item, tuple | list) else item
+        item = unpacked(self.dataset[j])[0]
         return item if isinstance(item, Surfaces) else as_floats(item)
 
     def _corners(self, j: int) -> Tensor:
@@ -151,10 +160,9 @@ class DatasetSource:
 
     def labels(self) -> np.ndarray | None:
         """(n,) labels, if the items carry them."""
-        first = self.dataset[0]
-        if not isinstance(first, tuple | list) or len(first) < 2:
+        if unpacked(self.dataset[0])[1] is None:
             return None
-        return np.array([np.asarray(self.dataset[j][1]).item() for j in range(len(self))])
+        return np.array([np.asarray(unpacked(self.dataset[j])[1]).item() for j in range(len(self))])
 
     def take(self, rows: Tensor) -> Surfaces:
         items = [self._surface(j) for j in rows.tolist()]

@@ -37,5 +37,5 @@ class Stations:
     def arrange(self, values: Tensor) -> Tensor:
         """(..., u) values at ``sites`` to (..., *shape) arrays, with NaN for the stations left out."""
         flat = values.new_full((*values.shape[:-1], int(np.prod(self.shape))), torch.nan)
-        flat[..., self.entries] = values[..., self.site]
+        flat[..., self.entries.to(values.device)] = values[..., self.site.to(values.device)]
         return flat.view(*values.shape[:-1], *self.shape)

@@ -7,9 +7,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from mssr_torch.errors import SettingError, check_choice
-from mssr_torch.tasks import settings
+from mssr_torch.execution.isolation import isolated
+from mssr_torch.tasks import settings, trainer_settings
 from mssr_torch.tasks.run import Run
-from mssr_torch.training.isolation import isolated
 
 TASKS = ("classify", "cluster", "compress", "forecast", "impute", "inspect", "predict")
 
@@ -18,6 +18,7 @@ def run_task(config: DictConfig, folder: Path) -> None:
     """Run ``config.task`` and write its results into ``folder``."""
     try:
         check_choice("task.name", config.task.name, TASKS)
+        trainer_settings.translate(config)
         settings.check(config)
         with closing(Run(config, folder)) as run:
             if config.task.name != "predict":  # which reads as its model remembers

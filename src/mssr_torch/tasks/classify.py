@@ -37,6 +37,12 @@ def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Col
     TextTarget().save(run.folder / "predictions", shown.keyed(pd.DataFrame(columns)))
     if shown.labels is not None and (known := shown.labelled()).any():
         score(run, classifier.classes_, probabilities[known], shown.labels[known], classifier.priors is None)
+        alone = classifier.predict_by_mixture(shown.described)[known]
+        is_wrong = [
+            class_name(guess) != class_name(label) for guess, label in zip(alone, shown.labels[known], strict=True)
+        ]
+        errors = {"test_error": run.metrics["test_error"], "test_error_mixture": statistics.fmean(is_wrong)}
+        run.metrics = errors | run.metrics
     run.report.choices |= classifier.choices_
     run.draw(gallery.describe_model, classifier, whole, shown, predicted)
 

@@ -14,10 +14,7 @@ from mssr_torch.tasks.run import Run
 
 def unfitted(run: Run) -> SurfaceMixture:
     parameters = settings.parameters(run.config) | settings.of_groups(run.config, classifier=False)
-    n_clusters = run.config.task.n_clusters
-    if n_clusters == "auto" and (parameters["covariance"] == "isotropic" or parameters["n_components"] != "auto"):
-        n_clusters = None  # as in the paper, each component is a cluster
-    return SurfaceMixture(n_clusters, **parameters)
+    return SurfaceMixture(run.config.task.n_clusters, **parameters)
 
 
 def run(run: Run) -> None:

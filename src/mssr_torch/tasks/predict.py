@@ -13,6 +13,7 @@ from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceIm
 from mssr_torch.surfaces import ArraySource, Grid
 from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, places, settings
 from mssr_torch.tasks.run import Run
+from mssr_torch.training.settings import device_of
 
 
 def run(run: Run) -> None:
@@ -22,6 +23,9 @@ def run(run: Run) -> None:
         raise InputError(f"{config.checkpoint} holds principal components: open it with mssr_torch.load")
     if not run.writes:
         return
+    if isinstance(model, SurfaceEstimator):
+        model.predictor_.to(device_of(config.trainer.accelerator))
+        run.estimators.append(model)
     remembered = model.metadata_.get("data") if isinstance(model, SurfaceEstimator) else None
     is_grouping = isinstance(model, SurfaceClassifier | SurfaceMixture)
     wants_places = config.data.get("samples") == "places"

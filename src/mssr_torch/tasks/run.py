@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from mssr_torch.data import angles
 from mssr_torch.data.collection import Collection
 from mssr_torch.errors import CompilerWarning, InputError, SolverWarning, UnusedInputWarning
+from mssr_torch.execution.launch import is_first_launcher
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.surfaces.summary import Coverage, summary
@@ -25,7 +26,6 @@ from mssr_torch.tasks import datasets
 from mssr_torch.tasks.settings import instantiated, section
 from mssr_torch.text import describe_value
 from mssr_torch.training import journal
-from mssr_torch.training.launch import is_first_launcher
 
 if TYPE_CHECKING:
     from mssr_torch.estimators import SurfaceEstimator
@@ -83,6 +83,7 @@ class Run:
         self.writes = is_first_launcher(config.trainer.devices, config.trainer.num_nodes)
         self.metrics: dict[str, float] = {}
         self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
+        self.estimators: list[SurfaceEstimator] = []
         self._drawings: list[Callable[[], None]] = []
         self._protect_inputs()
         config.output_dir = str(folder)  # a sweep's job has a subfolder
@@ -159,31 +160,40 @@ class Run:
 
     def _note_warning(self, kinds: tuple[type, ...], message: Warning | str, category: type, *place: Any) -> None:
         if category in kinds:
-            self.note(re.sub(r"\b(max_iter|(?:method|time|slopes|features)(?==))", r"model.\1", str(message)))
+            self.note(re.sub(r"\b(max_iter|(?:method|time|features)(?==))", r"model.\1", str(message)))
 
     def fit(self, estimator: E, train: Collection, labels: Any = None, is_trial: bool = False) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt`` unless it is a trial."""
-        from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves  # Lightning is slow to import
+        from mssr_torch.training.callbacks import (  # Lightning is slow to import
+            Metadata,
+            ProgressBar,
+            TensorBoardCurves,
+        )
 
         bar = ProgressBar()
         progress = self.folder / "progress"
         if progress.is_dir() and not is_trial:
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        ours = [bar, TensorBoardCurves(lambda: self.board)][: 1 if is_trial else 2] if self.writes else []
-        callbacks = [*ours, *instantiated(self.config, "callbacks")]
-        estimator.set_params(checkpoint_dir=None if is_trial else progress, callbacks=callbacks, logger=self.loggers)
+        options = datasets.read_options(self.config) | train.precedent()
+        metadata = {"data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}}
+        callbacks: list[Any] = [bar] if self.writes and self.config.trainer.enable_progress_bar else []
+        if self.writes and not is_trial:
+            callbacks += [TensorBoardCurves(lambda: self.board), Metadata(metadata)]
+        if not is_trial:
+            callbacks += instantiated(self.config, "callbacks")
+        loggers = [] if is_trial else self.loggers
+        estimator.set_params(checkpoint_dir=None if is_trial else progress, callbacks=callbacks, logger=loggers)
         try:
             with self.noting_warnings():
                 estimator.fit(train.described, labels)
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
-        options = datasets.read_options(self.config) | train.precedent()
-        estimator.metadata_ = {
-            "data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}
-        }
+        estimator.metadata_ = metadata
+        self.estimators += [] if is_trial else [estimator]
         self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
-        self.metrics |= {"n_components": estimator.n_components_}
+        if hasattr(estimator, "n_components_"):
+            self.metrics["n_components"] = estimator.n_components_
         if self.writes and not is_trial:
             estimator.save(self.folder / "model.ckpt")
         return estimator
@@ -201,18 +211,23 @@ class Run:
         config = self._saved_config()
         write_text(self.folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
         write_text(self.folder / "config.yaml", config)
+        if len(self.report.choices.get("weights", ())) > 1:  # which say more than the name of the method
+            del self.report.choices["method"]
         for title, rows in (("Chosen", self.report.choices), ("Result", metrics)):
             if rows:
                 _print(f"\n{title}", rows, max(22, 2 + max(map(len, rows))))
+        for estimator in self.estimators:  # figures are drawn on the host
+            estimator.predictor_.cpu()
         for drawing in self._drawings:
             drawing()
         self.report.write(self.folder, self.board, metrics, config)
         settings = {
             f"{part}.{k}": v
-            for part in ("task", "model", "missing", "basis")
+            for part in ("task", "model", "trainer", "missing", "basis")
             for k, v in section(self.config, part).items()
         }
         settings |= {"data": self.config.data.name, "seed": self.config.seed}
+        settings |= {f"chosen.{name}": value for name, value in self.report.choices.items() if name != "reason"}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         self.board.add_hparams(flat, {f"result/{name}": value for name, value in metrics.items()}, run_name=".")
         for logger in self.loggers:

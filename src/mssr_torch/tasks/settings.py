@@ -26,10 +26,13 @@ def section(config: DictConfig, name: str) -> dict[str, Any]:
 def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
     """The keyword arguments of an estimator."""
     given = section(config, "model") | section(config, "trainer")
-    for name in ("priors", "smoothing"):
-        given.pop(name, None)
+    for name in ("priors", "smoothing", "enable_progress_bar"):
+        del given[name]
     for name in given.keys() - {*_SETTINGS, *_ESTIMATORS_OWN}:
-        raise SettingError(config_key(config, name), given[name], "nothing: there is no such setting")
+        key = config_key(config, name)
+        part = key.split(".")[0]
+        ours = ", ".join(f"{part}.{own}" for own in config[part] if own in _SETTINGS)
+        raise SettingError(key, given[name], f"nothing: there is no such setting, but there are {ours}")
     basis = {"basis": config.basis.get("path") or config.basis.name, "degree": config.basis.degree}
     return {k: v for k, v in given.items() if imputer or k not in _IMPUTER_ONLY} | basis | {"random_state": config.seed}
 
@@ -37,7 +40,7 @@ def parameters(config: DictConfig, imputer: bool = False) -> dict[str, Any]:
 def of_groups(config: DictConfig, classifier: bool) -> dict[str, Any]:
     """The further keyword arguments of a classifier, or of a mixture."""
     model = section(config, "model")
-    return {name: model.get(name) for name in ("smoothing", "priors")[: 1 + classifier]}
+    return {name: model[name] for name in ("smoothing", "priors")[: 1 + classifier]}
 
 
 def checked(config: DictConfig) -> Settings:
@@ -49,7 +52,7 @@ def checked(config: DictConfig) -> Settings:
 
 def instantiated(config: DictConfig, key: str) -> list[Any]:
     """The Lightning objects under ``logger`` or ``callbacks``: one ``_target_``, or a list or mapping of them."""
-    node = config.get(key) or []
+    node = config[key] or []
     nodes = node if not isinstance(node, DictConfig) else [node] if "_target_" in node else node.values()
     return [instantiate(item, _convert_="all") for item in nodes if item is not None]
 
@@ -76,7 +79,7 @@ def check(config: DictConfig) -> None:
     task = section(config, "task")
     if task.get("horizon") is not None or config.task.name == "forecast":
         check_number("task.horizon", task["horizon"], whole=True, least=1)
-    if config.model.get("smoothing") is not None and config.task.name not in ("classify", "cluster", "predict"):
+    if config.model.smoothing is not None and config.task.name not in ("classify", "cluster", "predict"):
         raise SettingError("model.smoothing", config.model.smoothing, "nothing here: it serves to classify and cluster")
     check_choice("task.format", task.get("format", "auto"), FORMATS)
     if not isinstance(task.get("times"), list | None):
@@ -88,5 +91,5 @@ def check(config: DictConfig) -> None:
     if (config.data.path is None) == (config.data.name == "file"):
         raise SettingError("data.path", config.data.path, "a file or folder with data=file, and null otherwise")
     checked(config).check_clusters(config.task.get("n_clusters"))
-    if isinstance(config.model.get("priors"), str):
+    if isinstance(config.model.priors, str):
         check_choice("priors", config.model.priors, ("uniform",))

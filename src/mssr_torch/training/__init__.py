@@ -1,1 +1,1 @@
-"""The Lightning layer: the EM module, minibatches, convergence, callbacks, processes and resuming."""
+"""The Lightning layer: the modules, convergence, callbacks and resuming."""

@@ -23,6 +23,11 @@ class Agenda:
         self.done = 0.0
         self._parts = [_Part("fitting", 1.0, 40)]
 
+    @property
+    def current(self) -> str:
+        """The name of the innermost part."""
+        return self._parts[-1].name
+
     @contextmanager
     def part(self, name: str, share: float, steps: int = 10) -> Iterator[None]:
         """A block that takes ``share`` of what is left of the one around it, in about that many steps."""

@@ -1,25 +1,32 @@
 """What the two LightningModules share, and what callbacks may ask of either."""
 
-import json
+import io
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from mssr_torch.checkpoints import formats, migrations
 from mssr_torch.errors import InputError, SettingError, check_number
-from mssr_torch.models import SurfaceModel
-from mssr_torch.models.link import link_from_spec
-from mssr_torch.training.batches import Batches, Prebuilt
-from mssr_torch.training.processes import Processes
+from mssr_torch.execution.batches import Batches, Prebuilt
+from mssr_torch.execution.processes import Processes
+from mssr_torch.models import GradientModel, SurfaceModel
+from mssr_torch.plain import EXTRA_STATE, decode, encode, prefixed, state_of
+from mssr_torch.predictors import Predictor
+from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.items import unpacked
+from mssr_torch.surfaces.tensors import TensorForm
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
 
 # As many readings as a recipe's searches would look at.
 MAX_STARTING_VALUES = 20_000_000
-CHECKPOINT_VERSION = 1
 
 
 class SurfaceModule(LightningModule):
@@ -27,18 +34,26 @@ class SurfaceModule(LightningModule):
 
     Attributes:
         data: those minibatches, where an estimator drives the module.
+        predictor: where it was opened from a ``model.ckpt``, all that the estimator answers with.
+        record: what a checkpoint needs to open as that estimator.
     """
 
     #: How it trains, which names its curves in TensorBoard.
     algorithm: ClassVar[str]
     model: Any
 
-    def __init__(self, model: SurfaceModel | Mapping[str, Any], random_state: int) -> None:
+    def __init__(self, model: SurfaceModel | Mapping[str, Any], random_state: int = 0) -> None:
         super().__init__()
         check_number("random_state", random_state, whole=True, least=0)
-        self.model = SurfaceModel.blank(model) if isinstance(model, Mapping) else model  # from a checkpoint
+        self.model = SurfaceModel.blank(migrations.completed(dict(model))) if isinstance(model, Mapping) else model
         self.random_state = random_state
         self.data: Batches | Prebuilt | None = None
+        self.part = ""  # of the estimator's fit that this stage belongs to
+        self.scores: dict[str, float] = {}  # of the model as it is now, where an estimator's fit is watched
+        self.classes: list[Any] = []
+        self.predictor: Predictor | None = None
+        self.record: dict[str, Any] | None = None
+        self.register_load_state_dict_post_hook(type(self)._share_model)
         self._scores: dict[int, dict[str, Tensor]] = {}  # by loader and name: a sum and a count
 
     @property
@@ -127,45 +142,108 @@ class SurfaceModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
+    def _posterior_mean(self, batch: Any) -> Tensor:
+        """Of a batch with its times: shaped like its images, or (b, u) at the distinct points of ``Surfaces``."""
+        x, times = unpacked(batch)
+        surfaces = self.model.as_surfaces(as_floats(x) if isinstance(x, np.ndarray) else x)
+        mean = self.model.condition(surfaces, times).mean(surfaces.sites)
+        return mean if surfaces.grid is None else surfaces.grid.arrange(mean)
+
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(batch)
 
     # A state_dict alone must restore a fit, since that is all that comes back from spawned processes.
 
-    def _learned_form(self) -> dict[str, Any]:
-        """What a fit settles beside the tensors, as plain values."""
-        return {"link": self.model.link.spec()}
-
-    def _take_form(self, form: dict[str, Any]) -> None:
-        self.model.link = link_from_spec(form["link"])
-
     def get_extra_state(self) -> Tensor:
-        """As bytes, so that a ``state_dict`` holds only tensors."""
-        return torch.tensor(list(json.dumps(self._learned_form()).encode()), dtype=torch.uint8)
+        return encode({"classes": self.classes})
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._take_form(json.loads(bytes(state.tolist())))
+        self.classes = decode(state)["classes"]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        state_dict.setdefault(f"{prefix}_extra_state", self.get_extra_state())  # the first releases saved none
+        if f"{prefix}model.means" in state_dict and f"{prefix}model.{EXTRA_STATE}" not in state_dict:
+            earlier = {name: state_dict.pop(prefix + name) for name in state_of(state_dict, prefix)}
+            state_dict.update(prefixed(prefix, migrations.module_state(earlier, self.model.outline())))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _share_model(self, *_: Any) -> None:
+        """Training must move the model that the predictor answers with."""
+        if self.predictor is not None:
+            self.model = self.predictor.model
 
     # Checkpoints hold plain values and tensors alone, so that they open with ``weights_only=True``.
 
-    def _describe(self, checkpoint: dict[str, Any], arguments: dict[str, Any], **state: Any) -> None:
-        """Add what ``load_from_checkpoint`` needs."""
-        arguments = arguments | {"model": self.model.outline(), "random_state": self.random_state}
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.hparams, **arguments}
-        checkpoint["mssr_torch"] = {"version": CHECKPOINT_VERSION, "algorithm": self.algorithm, **state}
+    def stand_for(self, record: dict[str, Any] | None) -> None:
+        """Take the record of the estimator whose model this is, and its classes."""
+        self.record = record
+        if record is not None and record["arrays"]["classes_"] is not None:
+            self.classes = record["arrays"]["classes_"]["values"]
 
-    def _saved_model(self, checkpoint: dict[str, Any], module: str) -> Any:
-        """A blank model like the checkpoint's, which must be one of that ``module`` and of this basis."""
-        header = checkpoint.get("mssr_torch", {})
-        if not header or header.get("algorithm", "em") != self.algorithm:
-            raise InputError(f"this is no checkpoint of {module}")
-        if header.get("version") != CHECKPOINT_VERSION:
-            raise InputError("this checkpoint is from a newer release: upgrade mssr-torch")
-        saved = SurfaceModel.blank(checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["model"])
-        if repr(saved.basis.plane) != repr(self.model.basis.plane):
-            raise InputError(f"the checkpoint's basis is {saved.basis}, but the model's is {self.model.basis}")
-        return saved
+    def _arguments(self) -> dict[str, Any]:
+        """Those of ``__init__`` beside the model."""
+        return {"random_state": self.random_state}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        arguments = self._arguments() | {"model": self.model.outline()}
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.hparams, **arguments}
+        header = {"version": migrations.TRAINER_VERSION, "algorithm": self.algorithm}
+        checkpoint["mssr_torch"] = header | {"classes": self.classes, "estimator": self.record}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if formats.is_model_file(checkpoint):
+            checkpoint.update(self._of_model_file(checkpoint))
+        if "mssr_torch" not in checkpoint:
+            raise InputError(f"this is no checkpoint of {type(self).__name__}")
+        checkpoint.update(migrations.upgraded_trainers(checkpoint))
+        self._check_algorithm(checkpoint["mssr_torch"]["algorithm"])
+        state = state_of(checkpoint["state_dict"], "predictor.")
+        self.predictor = Predictor.from_state(state) if state else None
+        self.stand_for(checkpoint["mssr_torch"]["estimator"])
+        if self.record is not None and (form := self.record.get("form")) is not None:
+            self.model.form = TensorForm.from_spec(form)
+
+    @classmethod
+    def _check_algorithm(cls, algorithm: str) -> None:
+        if algorithm != cls.algorithm:
+            other = "EMModule" if algorithm == "em" else "GPModule"
+            raise InputError(f"this is no checkpoint of {cls.__name__}: open it with {other}, or with mssr_torch.load")
+
+    @classmethod
+    def _of_model_file(cls, content: dict[str, Any]) -> dict[str, Any]:
+        """A ``model.ckpt`` as the checkpoint of a module that answers with its predictor."""
+        record = dict(migrations.upgraded(content))
+        if "state_dict" not in record:
+            raise InputError("this checkpoint holds only a basis: open it with mssr_torch.load")
+        predictor = Predictor.from_state(record.pop("state_dict"))
+        algorithm = "adam" if isinstance(predictor.model, GradientModel) else "em"
+        cls._check_algorithm(algorithm)
+        module = cls(predictor.model)
+        module.predictor = predictor
+        module.stand_for(record)
+        checkpoint = formats.untrained() | {"format": None, "state_dict": module.state_dict()}
+        module.on_save_checkpoint(checkpoint)
+        return checkpoint
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """Open a Trainer's checkpoint, or a ``model.ckpt``, whose ``predictor`` then gives the module's answers.
+
+        Args:
+            checkpoint_path: the file.
+            *args, **kwargs: Lightning's own.
+
+        Returns:
+            The module.
+        """
+        content = None
+        if isinstance(checkpoint_path, str | Path):
+            with suppress(InputError):  # Lightning opens more kinds of file, and says what is wrong with the others
+                content = formats.read(Path(checkpoint_path))
+        if content is not None:
+            content = cls._of_model_file(content) if formats.is_model_file(content) else content
+            content = migrations.upgraded_trainers(content)
+            cls._check_algorithm(content["mssr_torch"]["algorithm"])
+            checkpoint_path = io.BytesIO()
+            torch.save(content, checkpoint_path)
+            checkpoint_path.seek(0)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)

@@ -5,20 +5,28 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mssr_torch.errors import InputError, SettingError, check_choice
+from mssr_torch.execution.batches import UNLABELLED, Batches, Block, Prebuilt
+from mssr_torch.execution.processes import Processes
 from mssr_torch.models import EMModel
 from mssr_torch.numerics.context import own_numerics
+from mssr_torch.predictors import GroupPredictor
 from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces.arrays import as_floats
 from mssr_torch.surfaces.channels import ChannelGrid
+from mssr_torch.surfaces.items import unpacked
+from mssr_torch.training import validation
 from mssr_torch.training.base import MAX_STARTING_VALUES, SurfaceModule
-from mssr_torch.training.batches import UNLABELLED, Batches, Block, Prebuilt
 from mssr_torch.training.loaders import Label, Minibatch, genuine_rows, starting_sample
-from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import STARTERS, EMRun, Stage, Starter
+
+# So many of the training surfaces show how a watched model is doing.
+SCORED_SURFACES = 400
 
 
 class EMModule(SurfaceModule):
@@ -49,15 +57,15 @@ class EMModule(SurfaceModule):
     """
 
     algorithm = "em"
-    model: EMModel
+    model: Any
 
     def __init__(self, model: EMModel | Mapping[str, Any], per_class: bool = False, random_state: int = 0) -> None:
         check_choice("per_class", per_class, (True, False))
         super().__init__(model, random_state)
-        if not isinstance(self.model, EMModel):
+        if not issubclass(type(self.model), EMModel):
             raise SettingError("model", type(self.model).__name__, "a MixtureSSR")
         self.per_class = per_class
-        self.classes: list[Label] = list(range(self.model.n_groups)) if per_class and not self.model.is_blank else []
+        self.classes = list(range(self.model.n_groups)) if per_class and not self.model.is_blank else []
         self.automatic_optimization = False
         # DDP refuses a module without parameters, and Lightning counts steps by an optimiser's.
         self.placeholder = nn.Parameter(torch.zeros(()))
@@ -65,11 +73,13 @@ class EMModule(SurfaceModule):
         self.run = EMRun(self.model, endless, Processes())
         self._starter = STARTERS.get(self.model.covariance_kind)
         self._whole_pass = False
+        self._is_watched = False
 
     @classmethod
-    def of_run(cls, run: EMRun, data: Batches | Prebuilt) -> "EMModule":
-        """A module for one stage of a recipe."""
-        module = cls(run.model)
+    def of_run(cls, run: EMRun, data: Batches | Prebuilt, is_watched: bool = False) -> "EMModule":
+        """A module for one stage of a recipe. If it ``is_watched``, it scores its model after every epoch."""
+        module = cls(run.result())
+        module._is_watched = is_watched
         module.run = run
         module.data = data
         return module
@@ -95,6 +105,27 @@ class EMModule(SurfaceModule):
 
     # Training
 
+    def on_fit_start(self) -> None:
+        self._watch()
+
+    @torch.no_grad()
+    def _watch(self) -> None:
+        """Hold the model that the estimator would save now, and score it."""
+        if not self._is_watched:
+            return
+        run = self.run
+        model = self.model = run.result()
+        if not isinstance(self.data, Batches):
+            return
+        run.validate()
+        some = self.data.every(max(1, self.data.n_surfaces // SCORED_SURFACES))
+        scores = {"train_log_likelihood": validation.log_likelihood(model, some)}
+        accuracies = {"train_accuracy": validation.accuracy(model, some)}
+        if run.stage.validation is not None and not run.progress.done:
+            scores["val_log_likelihood"] = run.progress.validation[-1]
+            accuracies["val_accuracy"] = validation.accuracy(model, run.stage.validation)
+        self.scores = scores | {name: value for name, value in accuracies.items() if value is not None}
+
     def on_train_start(self) -> None:
         if self.data is not None:
             return
@@ -103,7 +134,7 @@ class EMModule(SurfaceModule):
             return
         if self._starter is None:
             raise InputError(f"no recipe starts a {self.model.covariance_kind} covariance: set its means yourself")
-        sample = starting_sample(self.trainer, self.model.basis, self.per_class, MAX_STARTING_VALUES, processes)
+        sample = starting_sample(self.trainer, self.model, self.per_class, MAX_STARTING_VALUES, processes)
         started, self.classes = processes.once(partial(self._started, self._starter, sample))
         self.model.become(started)
 
@@ -136,6 +167,9 @@ class EMModule(SurfaceModule):
             trainer.should_stop |= self.progress.done
             # Every process holds the same figure; under the estimators, not all of them have the same callbacks.
             self._log("log_likelihood", log_likelihood, sync=self.data is None)
+            self._watch()
+            for name, value in self.scores.items():
+                self._log(name, value, sync=False)
 
     # Batches
 
@@ -149,7 +183,7 @@ class EMModule(SurfaceModule):
 
     def _blocks(self, batch: Any, batch_idx: int, loader: Any) -> list[Block]:
         """A user's batch by class, without the repeats that pad a process's shard."""
-        minibatch = Minibatch.of(batch, self.model.basis)
+        minibatch = Minibatch.of(batch, self.model)
         size = len(minibatch.surfaces)
         labels = self._encode(minibatch.labels()) if self.per_class else torch.full((size,), UNLABELLED)
         labels = labels[genuine_rows(loader, batch_idx)]
@@ -164,37 +198,48 @@ class EMModule(SurfaceModule):
         n_surfaces = n_right = n_labelled = 0
         for design, label, _ in self._blocks(batch, batch_idx, loader):
             joint = self.model.by_group(self.model.joint_log_prob(design, exact=False))
+            scores = self.predictor.rule(design, exact=False) if isinstance(self.predictor, GroupPredictor) else joint
             n_surfaces += len(design)
             if label == UNLABELLED:
                 total += float(joint.logsumexp(1).sum())
             else:
                 total += float(joint[:, label].sum())
-                n_right += int((joint.argmax(1) == label).sum())
+                n_right += int((scores.argmax(1) == label).sum())
                 n_labelled += len(design)
         return {"log_likelihood": (total, n_surfaces), "accuracy": (n_right, n_labelled)}
 
     def forward(self, batch: Any) -> Tensor:
-        """(b, classes) probabilities with ``per_class``, and otherwise the (b, g) responsibilities."""
+        """(b, classes) probabilities with ``per_class``, and otherwise the (b, g) responsibilities.
+
+        A module from a ``model.ckpt`` answers as its estimator does: with probabilities, fills or scores.
+        """
         self._check_fitted()
-        joint = self.model.joint_log_prob(Minibatch.of(batch, self.model.basis).surfaces, exact=False)
+        x, targets = unpacked(batch)
+        x = as_floats(x) if isinstance(x, np.ndarray) else x
+        if isinstance(self.predictor, GroupPredictor):
+            return self.predictor(x).exp()
+        if self.predictor is not None:
+            return self.predictor(x, targets if self.model.relates_dates else None)
+        if self.model.kind != "mixture":
+            return self._posterior_mean(batch)
+        joint = self.model.joint_log_prob(x, exact=False)
         return (self.model.by_group(joint) if self.per_class else joint).softmax(1).to(self.model.means.dtype)
 
-    def _learned_form(self) -> dict[str, Any]:
-        return super()._learned_form() | {"classes": self.classes, "n_channels": self.model.basis.n_channels}
+    # Checkpoints
 
-    def _take_form(self, form: dict[str, Any]) -> None:
-        if form["n_channels"] != self.model.basis.n_channels:
-            self.model.become(self.model.with_channels(form["n_channels"]))
-        super()._take_form(form)
-        self.classes = form["classes"]
+    def stand_for(self, record: dict[str, Any] | None) -> None:
+        super().stand_for(record)
+        if record is not None and self.model.kind == "mixture" and (self.classes or self.model.n_groups > 1):
+            self.per_class = True
+            self.classes = self.classes or list(range(self.model.n_groups))
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._describe(checkpoint, {"per_class": self.per_class}, classes=self.classes)
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"per_class": self.per_class}
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = self._saved_model(checkpoint, "an EMModule")
-        self.model.become(saved.to(self.model.means.dtype))  # classes may have multiplied the components
-        self.classes = checkpoint["mssr_torch"]["classes"]
+    def _share_model(self, *_: Any) -> None:
+        super()._share_model()
+        if self.data is None:
+            self.run.model = self.model
 
 
 def _classes_among(labels: list[Label]) -> list[Label]:

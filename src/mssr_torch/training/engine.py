@@ -1,21 +1,23 @@
 """What recipes run on: it carries out each stage of training, resumably."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mssr_torch.errors import SettingError, is_auto
-from mssr_torch.models import EMModel, GradientModel, SurfaceModel
+from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Batches, Cache, Prebuilt
+from mssr_torch.execution.processes import Processes
+from mssr_torch.models import EMModel, EMState, GradientModel, SurfaceModel
 from mssr_torch.surfaces import Source
-from mssr_torch.training.batches import Batches, Cache, Prebuilt
 from mssr_torch.training.journal import Journal
-from mssr_torch.training.processes import Processes
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import EMRun, Stage
-from mssr_torch.training.settings import TrainerSettings, parse_bytes
+from mssr_torch.training.settings import TrainerSettings, device_of, parse_bytes
 
 if TYPE_CHECKING:
     from mssr_torch.training.observers import Observers
@@ -43,16 +45,23 @@ class Engine:
 
         self.settings = settings
         self.processes = processes or Processes()
-        rank = self.processes.rank
-        devices = self.processes.devices
-        if settings.accelerator == "cuda" and torch.cuda.device_count() < devices:
-            raise SettingError("accelerator", "cuda", f"only cpu here: torch sees {torch.cuda.device_count()} GPUs")
-        self.device = torch.device("cpu" if settings.accelerator == "cpu" else f"cuda:{rank % devices}")
+        self.device = device_of(settings.accelerator, self.processes.devices, self.processes.rank)
         self.journal = Journal(settings.checkpoint_dir, fingerprint, self.processes)
         self.generator = torch.Generator().manual_seed(self.processes.once(lambda: seed))
-        self._runner = Runner(self.journal, self.processes, settings.accelerator, observers)
+        self._runner = Runner(self.journal, self.processes, observers)
         self.agenda = self._runner.agenda
         self.cache = Cache(parse_bytes(settings.memory_budget))
+        self._is_trial = False
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """A block whose models are only compared, so that none of its stages counts as the last."""
+        before = self._is_trial
+        self._is_trial = True
+        try:
+            yield
+        finally:
+            self._is_trial = before
 
     def seed(self) -> int:
         """The next seed of this fit's random stream."""
@@ -73,9 +82,11 @@ class Engine:
         accelerate = settings.accelerate and not settings.stepwise
         return Stage("EM", int(settings.max_iter), tol, accelerate, assignment, final=True, stepwise=settings.stepwise)
 
-    def run(self, model: EMModel, data: Batches | Prebuilt, stage: Stage) -> Fit:
-        """Run a stage of EM on a copy of ``model``."""
+    def run(self, model: EMState, data: Batches | Prebuilt, stage: Stage) -> Fit:
+        """Run a stage of EM on a copy of ``model``, on the device that it is on."""
         model = model.clone()
+        device = model.scale.device
+        stage = replace(stage, final=False) if self._is_trial else stage
         parts = 1
         if stage.stepwise and isinstance(data, Batches):
             size = STEPWISE_BATCH if is_auto(self.settings.batch_size) else int(self.settings.batch_size)
@@ -85,16 +96,18 @@ class Engine:
             data = data.shuffled(size, self.generator, parts)
         progress = self.journal.open_stage(model)
         if not progress.done:
-            self._runner.em(EMRun(model, stage, self.processes, progress, data.n_surfaces, parts), data)
+            n_surfaces = data.n_surfaces + (0 if stage.validation is None else stage.validation.n_surfaces)
+            self._runner.em(EMRun(model, stage, self.processes, progress, n_surfaces, parts), data)
             self.cache.settle()
             progress.path = []
-        return Fit(model.to(self.device), progress)
+        return Fit(model.to(device), progress)  # a Trainer leaves it on the CPU
 
     def descend(self, model: GradientModel, minibatches: Sequence[Any], stage: Stage, learning_rate: float) -> Fit:
         """Run a stage of gradient descent on a copy of ``model``, which comes back on the CPU."""
         model = model.clone()
         progress = self.journal.open_stage(model)
         if not progress.done:
-            self._runner.adam(model, Prebuilt(minibatches), stage, progress, learning_rate)
+            data = Prebuilt([minibatch.to(self.device) for minibatch in minibatches])
+            self._runner.adam(model.to(self.device), data, stage, progress, learning_rate)
         model.zero_grad()
         return Fit(model.cpu(), progress)

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import SettingError, check_number
+from mssr_torch.execution.batches import Prebuilt
 from mssr_torch.models import GradientModel
+from mssr_torch.surfaces.items import unpacked
 from mssr_torch.training.base import MAX_STARTING_VALUES, SurfaceModule
-from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.loaders import Dated, genuine_rows, starting_series
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
@@ -99,15 +100,14 @@ class GPModule(SurfaceModule):
         if not self.model.is_blank or self.data is not None:
             return
         processes = self._processes()
-        sample = starting_series(self.trainer, self.model.basis, MAX_STARTING_VALUES, processes)
-        state, self.model.step = processes.once(partial(self._started, sample))
-        self.model.load_state_dict(state)
+        sample = starting_series(self.trainer, self.model, MAX_STARTING_VALUES, processes)
+        self.model.load_state_dict(processes.once(partial(self._started, sample)))
 
-    def _started(self, sample: Dated | None) -> tuple[dict[str, Tensor], float | None]:
+    def _started(self, sample: Dated | None) -> dict[str, Tensor]:
         assert sample is not None
         model = self.model.clone().cpu()
         model.start_from(*sample)
-        return model.state_dict(), model.step
+        return model.state_dict()
 
     def on_train_epoch_start(self) -> None:
         self._pass_total = 0.0
@@ -115,7 +115,7 @@ class GPModule(SurfaceModule):
 
     def _blocks(self, batch: Any, batch_idx: int, loader: Any, seed: int) -> Any:
         """Random blocks of all the processes' batches together, and the same on each, since a shard skips dates."""
-        own = Dated.of(batch, self.model.basis).take(genuine_rows(loader, batch_idx))
+        own = Dated.of(batch, self.model).take(genuine_rows(loader, batch_idx))
         whole = Dated.cat(self._processes().gather([own]))
         if not len(whole.surfaces.values):
             return None
@@ -190,22 +190,12 @@ class GPModule(SurfaceModule):
     def forward(self, batch: Any) -> Tensor:
         """The posterior mean of a batch: shaped like its images, or (b, u) at the distinct points of ``Surfaces``."""
         self._check_fitted()
-        surfaces, times = Dated.of(batch, self.model.basis)
-        mean = self.model.condition(surfaces, times).mean(surfaces.sites)
-        return mean if surfaces.grid is None else surfaces.grid.arrange(mean)
+        if self.predictor is None:
+            return self._posterior_mean(batch)
+        return self.predictor(*unpacked(batch))
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._describe(checkpoint, {"learning_rate": self.learning_rate})
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._saved_model(checkpoint, "a GPModule")
-
-    def _learned_form(self) -> dict[str, Any]:
-        return super()._learned_form() | {"step": self.model.step}
-
-    def _take_form(self, form: dict[str, Any]) -> None:
-        super()._take_form(form)
-        self.model.step = form["step"]
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"learning_rate": self.learning_rate}
 
 
 def _share_of_rate(taken: int, planned: float, step: int) -> float:

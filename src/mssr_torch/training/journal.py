@@ -13,9 +13,9 @@ from pathlib import Path
 import torch
 
 from mssr_torch.errors import InputError
+from mssr_torch.execution.processes import Processes
 from mssr_torch.files import write_tensors
-from mssr_torch.models import SurfaceModel
-from mssr_torch.training.processes import Processes
+from mssr_torch.models import EMState, SurfaceModel
 from mssr_torch.training.progress import Progress
 
 SAVE_EVERY_SECONDS = 5.0
@@ -33,7 +33,7 @@ class Journal:
     def _path(self) -> Path | None:
         return self.folder / f"stage-{self.stage:04d}.ckpt" if self.folder and self.processes.rank == 0 else None
 
-    def open_stage(self, model: SurfaceModel) -> Progress:
+    def open_stage(self, model: EMState | SurfaceModel) -> Progress:
         """Move to the next stage, and put ``model`` where that stage had got to."""
         self.stage += 1
         saved = self.processes.once(self._read)
@@ -41,7 +41,7 @@ class Journal:
             return Progress()
         model.load_state_dict(saved["model"])
         progress = Progress(**saved["progress"])
-        progress.path = [vector.to(model.means.device) for vector in progress.path]
+        progress.path = [vector.to(model.scale.device) for vector in progress.path]
         return progress
 
     def _read(self) -> dict | None:
@@ -53,7 +53,7 @@ class Journal:
         except Exception as error:
             raise InputError(f"the saved progress {path} is damaged; delete it to redo that stage") from error
 
-    def save(self, model: SurfaceModel, progress: Progress) -> None:
+    def save(self, model: EMState | SurfaceModel, progress: Progress) -> None:
         """Save a finished stage, or a running one if it is time."""
         path = self._path()
         if path and (progress.done or time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS):

@@ -12,17 +12,15 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
-from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
+from mssr_torch.execution.processes import Processes
+from mssr_torch.models import SurfaceModel
 from mssr_torch.models.posterior import as_days
-from mssr_torch.surfaces import Grid, Surfaces
+from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.arrays import as_floats
-from mssr_torch.surfaces.channels import ChannelGrid
-from mssr_torch.training.processes import Processes
+from mssr_torch.surfaces.items import unpacked
 
 T = TypeVar("T")
-# Red, green, blue and alpha.
-MAX_COLOURS = 4
 Label = int | float | str
 
 
@@ -31,27 +29,16 @@ class Minibatch(NamedTuple):
     targets: Any  # whatever came paired with them, or None
 
     @classmethod
-    def of(cls, batch: Any, basis: Basis) -> "Minibatch":
-        """From images or ``Surfaces``, alone or paired with labels, for that basis."""
-        dim = basis.plane.dim
-        data, targets = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
+    def of(cls, batch: Any, model: SurfaceModel) -> "Minibatch":
+        """From images or ``Surfaces``: alone, paired with labels, or in a dict."""
+        data, targets = unpacked(batch)
         if isinstance(data, Surfaces):
-            return cls(data.with_values(data.values.detach()).to("cpu"), targets)
+            return cls(data.with_values(data.values.detach()), targets)
         if not isinstance(data, Tensor | np.ndarray):
             raise InputError(
                 f"a batch must hold images or Surfaces, alone or paired with labels, not {type(data).__name__}"
             )
-        shape = [size for size in data.shape[1:] if size > 1]
-        data = data.detach().cpu() if isinstance(data, Tensor) else data
-        if len(shape) == dim + 1:
-            _check_channels_first(shape, basis)
-            return cls(Surfaces.on_grid(as_floats(data), ChannelGrid.over(shape)), targets)
-        if len(shape) != dim:
-            raise InputError(
-                f"a batch of shape {tuple(data.shape)} does not fit a {dim}-dimensional basis: beyond the first axis "
-                f"it must have {dim}, and perhaps one before them for the channels"
-            )
-        return cls(Surfaces.from_images(data.reshape(len(data), *shape)), targets)
+        return cls(model.as_surfaces(as_floats(data).detach()), targets)
 
     def labels(self) -> list[Label]:
         """One a surface."""
@@ -65,20 +52,6 @@ class Minibatch(NamedTuple):
         return labels
 
 
-def _check_channels_first(shape: list[int], basis: Basis) -> None:
-    """Stop where the last axis is the short one, and the basis covers the others."""
-    if shape[-1] >= shape[0] or shape[0] == basis.n_channels:
-        return
-    points = Grid.of(shape[:-1]).points
-    far_corner = basis.plane.positions().amax(0).cpu()
-    fits_exactly = bool((far_corner - points.amax(0)).abs().max() < 1)
-    if fits_exactly or (shape[-1] <= MAX_COLOURS < shape[0] and basis.plane.contains(points).all()):
-        raise InputError(
-            f"surfaces of shape {tuple(shape)} seem to have their {shape[-1]} channels last: put those first, with "
-            "batch.movedim(-1, 1)"
-        )
-
-
 class Dated(NamedTuple):
     """Surfaces, and their (n,) times if they have any."""
 
@@ -86,9 +59,9 @@ class Dated(NamedTuple):
     days: Tensor | None
 
     @classmethod
-    def of(cls, batch: Any, basis: Basis) -> "Dated":
+    def of(cls, batch: Any, model: SurfaceModel) -> "Dated":
         """From images or ``Surfaces``, alone or paired with times."""
-        surfaces, times = Minibatch.of(batch, basis)
+        surfaces, times = Minibatch.of(batch, model)
         return cls(surfaces, as_days(times, len(surfaces)))
 
     @classmethod
@@ -111,18 +84,18 @@ def genuine_rows(loader: Any, batch_idx: int) -> slice:
 
 
 def starting_sample(
-    trainer: Trainer, basis: Basis, labelled: bool, most_values: int, processes: Processes
+    trainer: Trainer, model: SurfaceModel, labelled: bool, most_values: int, processes: Processes
 ) -> tuple[Surfaces, list[Label]] | None:
     """Surfaces from all over one pass, and their labels. Only the first process gets them."""
-    parts = _from_one_pass(trainer, partial(_thinned, basis=basis, labelled=labelled), most_values, processes)
+    parts = _from_one_pass(trainer, partial(_thinned, model=model, labelled=labelled), most_values, processes)
     if not parts:
         return None
     return Surfaces.cat([part.surfaces for part in parts]), [label for part in parts for label in part.labels]
 
 
-def starting_series(trainer: Trainer, basis: Basis, most_values: int, processes: Processes) -> Dated | None:
+def starting_series(trainer: Trainer, model: SurfaceModel, most_values: int, processes: Processes) -> Dated | None:
     """Likewise, the first surfaces of a pass, whose times then have their true steps."""
-    parts = _from_one_pass(trainer, partial(_leading, basis=basis), most_values, processes)
+    parts = _from_one_pass(trainer, partial(_leading, model=model), most_values, processes)
     return Dated.cat(parts) if parts else None
 
 
@@ -158,10 +131,10 @@ def _from_one_pass(trainer: Trainer, read: Callable[..., list[T]], most_values: 
     return parts
 
 
-def _leading(batches: Iterable[Any], basis: Basis, most_values: int) -> list[Dated]:
+def _leading(batches: Iterable[Any], model: SurfaceModel, most_values: int) -> list[Dated]:
     parts = []
     for batch in batches:
-        parts.append(Dated.of(batch, basis))
+        parts.append(Dated.of(batch, model))
         most_values -= len(parts[-1].surfaces.values)
         if most_values <= 0:
             break
@@ -185,14 +158,14 @@ class _Part(NamedTuple):
         return _Part(self.surfaces[rows], [self.labels[j] for j in rows], self.places[rows])
 
 
-def _thinned(batches: Iterable[Any], basis: Basis, labelled: bool, most_values: int) -> list[_Part]:
+def _thinned(batches: Iterable[Any], model: SurfaceModel, labelled: bool, most_values: int) -> list[_Part]:
     """Every k-th surface of each label, with k doubled whenever they grow too many."""
     parts = list[_Part]()
     stride = 1
     held = 0
     seen = Counter[Label]()
     for batch in batches:
-        minibatch = Minibatch.of(batch, basis)
+        minibatch = Minibatch.of(batch, model)
         labels: list[Label] = minibatch.labels() if labelled else [0] * len(minibatch.surfaces)
         places = np.zeros(len(labels), int)
         for j, label in enumerate(labels):

@@ -7,31 +7,36 @@ from lightning.pytorch import Callback, callbacks
 from lightning.pytorch.loggers import Logger
 
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.training.callbacks import ProgressBar, TensorBoardCurves
+from mssr_torch.training.callbacks import Metadata, ProgressBar, TensorBoardCurves
 from mssr_torch.training.run import Stage
 
 # These take decisions together with the other processes, so each process needs its own.
 _COLLECTIVE = (callbacks.Checkpoint, callbacks.EarlyStopping)
 # These would cut a search short, flood the screen or miss a logger, so they follow only the last run of EM.
-_FINAL_ONLY = (*_COLLECTIVE, callbacks.ProgressBar, callbacks.ModelSummary, callbacks.DeviceStatsMonitor)
+_FINAL_ONLY = (*_COLLECTIVE, Metadata, callbacks.ProgressBar, callbacks.ModelSummary, callbacks.DeviceStatsMonitor)
 # Lightning resumes from any "hpc_ckpt" in its root folder under SLURM, so that must not be the user's.
 ROOT_FOLDER = "mssr_logs"
 
 
 class Observers:
-    def __init__(self, watching: Callback | Iterable[Callback] | None = None, logger: Any = None) -> None:
+    """``record`` describes the estimator to the checkpoints that the callbacks write."""
+
+    def __init__(
+        self, watching: Callback | Iterable[Callback] | None = None, logger: Any = None, record: Any = None
+    ) -> None:
+        self.record = record
         self.callbacks = _listed("callbacks", watching, Callback)
         self.loggers = _listed("logger", logger, Logger)
-        for callback in self.callbacks:
-            monitor = callback.monitor if isinstance(callback, _COLLECTIVE) and hasattr(callback, "monitor") else ""
-            if str(monitor).startswith(("val_", "test_")):
-                raise InputError(
-                    f"{type(callback).__name__} monitors {monitor}, but the estimators have no validation set: monitor "
-                    "log_likelihood with mode max, or fit an EMModule with a Trainer of your own"
-                )
+
+    @property
+    def want_scores(self) -> bool:
+        """Whether any of them could use more than the likelihood that training gives for free."""
+        return bool(self.loggers) or any(not isinstance(callback, ProgressBar) for callback in self.callbacks)
 
     def of_helpers(self) -> "Observers":
-        return Observers([callback for callback in self.callbacks if isinstance(callback, _COLLECTIVE)])
+        return Observers(
+            [callback for callback in self.callbacks if isinstance(callback, _COLLECTIVE)], None, self.record
+        )
 
     def callbacks_of(self, stage: Stage) -> list[Callback]:
         return [callback for callback in self.callbacks if stage.final or not isinstance(callback, _FINAL_ONLY)]
@@ -43,6 +48,7 @@ class Observers:
     def trainer_arguments(self, stage: Stage) -> dict[str, Any]:
         chosen = self.callbacks_of(stage)
         for callback in chosen:
+            _check_monitor(callback, stage)
             if isinstance(callback, callbacks.EarlyStopping):  # a restart must not be judged by another's best
                 callback.wait_count = 0
                 callback.best_score = callback.best_score.new_tensor(float("inf" if callback.mode == "min" else "-inf"))
@@ -54,6 +60,15 @@ class Observers:
             "enable_model_summary": False,
             "default_root_dir": ROOT_FOLDER,
         }
+
+
+def _check_monitor(callback: Callback, stage: Stage) -> None:
+    monitor = str(getattr(callback, "monitor", "")) if isinstance(callback, _COLLECTIVE) else ""
+    if monitor.startswith("test_") or (monitor.startswith("val_") and stage.validation is None):
+        raise InputError(
+            f"{type(callback).__name__} monitors {monitor}, but this fit has no validation set: monitor "
+            "log_likelihood with mode max, or fit an EMModule with a Trainer of your own"
+        )
 
 
 def _listed(key: str, given: Any, kind: type) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mssr_torch.models import EMModel
+from mssr_torch.models import EMState
 
 # Extrapolation keeps three copies of the parameters, which is not worth it past this many.
 MAX_EXTRAPOLATED = 10_000_000
@@ -24,6 +24,9 @@ class Progress:
     n_updates: int = 0  # of stepwise EM, or of an optimiser
     converged: bool = False
     done: bool = False
+    # With a validation set
+    validation: list[float] = field(default_factory=list)  # its log-likelihood a surface, at first and after each epoch
+    is_closing: bool = False  # whether the next epoch is the last, and learns from that set too
     # Gradient descent
     step_scores: list[float] = field(default_factory=list)  # each minibatch's log-likelihood a reading
     optimiser: dict[str, Any] | None = None  # its state, until the run is done
@@ -39,7 +42,7 @@ class Progress:
         count = max(1, n_batches // 4)
         return (sum(self.step_scores[-count:]) - sum(self.step_scores[-n_batches - count : -n_batches])) / count
 
-    def accepts(self, objective: float, model: EMModel) -> bool:
+    def accepts(self, objective: float, model: EMState) -> bool:
         """Whether the pass just made stands. An extrapolation that lost is undone."""
         fallback = self.fallback
         self.fallback = None
@@ -58,7 +61,7 @@ class Progress:
         self.fallback = None
         self.done = True
 
-    def extrapolate(self, model: EMModel) -> None:
+    def extrapolate(self, model: EMState) -> None:
         """After every two plain steps, leap along their path. The next pass judges the leap."""
         size = sum(buffer.numel() for buffer in model.buffers())
         if size > MAX_EXTRAPOLATED:

@@ -1,16 +1,19 @@
 """One run of EM, a minibatch at a time."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from mssr_torch.models import EMModel
-from mssr_torch.models.statistics import Statistics
+from mssr_torch.execution.batches import Batches, Block
+from mssr_torch.execution.processes import Processes
+from mssr_torch.models import EMModel, EMState
+from mssr_torch.models.statistics import COMMON_SUMS, Statistics
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Block
-from mssr_torch.training.processes import Processes
+from mssr_torch.training import validation
 from mssr_torch.training.progress import Progress
 
 # Stepwise EM's k-th step has the size k ** -STEP_DECAY. It converges for any decay in (0.5, 1].
@@ -37,6 +40,10 @@ class Stage:
     n_steps: int | None = None  # of a stepwise pass, whatever the minibatches' size; by default one after each
     surfaces_before: int = 0  # that the model has learned from already
     extrapolate: bool = True  # if accelerated; the model is then on trial between some passes
+    #: Training ends once their likelihood rises by less than ``tol``. A last epoch learns from these surfaces too.
+    validation: Batches | None = None
+    #: From the model that EM updates to the one that will be saved.
+    finish: Callable[[Any], Any] | None = None
 
 
 @dataclass
@@ -46,7 +53,7 @@ class EMRun:
     Stepwise EM takes a damped M-step after every minibatch instead (Cappé and Moulines 2009).
     """
 
-    model: EMModel
+    model: EMState
     stage: Stage
     processes: Processes
     progress: Progress = field(default_factory=Progress)
@@ -55,8 +62,23 @@ class EMRun:
     _totals: Statistics | None = None
     _of_step: Statistics | None = None
     _n_added: int = 0
+    _result: Any = None
+
+    def result(self) -> Any:
+        """The model that would be saved now."""
+        if self._result is None:
+            model = self.model.result()
+            self._result = model if self.stage.finish is None else self.stage.finish(model)
+        return self._result
+
+    def validate(self) -> None:
+        """Score the present model on any validation set, unless that is done or it has learned from the set."""
+        progress = self.progress
+        if self.stage.validation is not None and len(progress.validation) == progress.n_iter and not progress.done:
+            progress.validation.append(validation.log_likelihood(self.result(), self.stage.validation))
 
     def begin_pass(self) -> None:
+        self.validate()
         self._totals = None
         self._of_step = None
         self._n_added = 0
@@ -95,29 +117,54 @@ class EMRun:
         progress = self.progress
         totals = self._totals
         self._totals = None
+        self._result = None
         assert totals is not None
+        progress.is_closing |= stage.validation is not None and progress.n_iter + 1 >= stage.max_iter
+        if stage.validation is not None and progress.is_closing:
+            for design, label, _ in stage.validation.blocks():
+                totals.add_(model.e_step(design, label))
         # Only one process adds the prior, so all get the very same objective and stop together.
         with_prior = self.processes.rank == 0 and (stage.scored or (stage.accelerate and stage.extrapolate))
         prior = totals["count"].new_tensor(model.log_prior() if with_prior else 0.0)
         self.processes.add_up([prior, *totals.sums.values()])
-        points = totals.total("points")
-        count = max(1, round(totals.total("count")))
-        log_likelihood = totals.total("log_likelihood") - points * float(model.scale.double().log())
+        sums = [totals[name].sum() for name in COMMON_SUMS]
+        # One transfer, since each would wait for a GPU.
+        count, points, log_likelihood, entropy, log_prior, scale = torch.stack([*sums, prior, model.scale]).tolist()
+        count = max(1, round(count))
+        log_likelihood -= points * math.log(scale)
         if not update:
             return log_likelihood / count
-        objective = log_likelihood + float(prior)
+        objective = log_likelihood + log_prior
+        if stage.validation is not None:  # as if every pass saw all the surfaces
+            objective *= self.n_surfaces / count
+            log_likelihood *= self.n_surfaces / count
+            points /= count
+            count = self.n_surfaces
         leapt = progress.fallback is not None
         if progress.accepts(objective, model):
             rise = objective - progress.objectives[-1] if progress.objectives else float("inf")
             progress.objectives.append(objective)
             progress.log_likelihoods.append(log_likelihood)
-            progress.entropy = totals.total("entropy")
-            self._advance(totals, level=stage.tol > 0 and not leapt and rise <= stage.tol * points)
+            progress.entropy = entropy
+            if stage.validation is None:
+                self._advance(totals, level=stage.tol > 0 and not leapt and rise <= stage.tol * points)
+            else:
+                self._advance_and_validate(totals, least_rise=stage.tol * points)
         else:
             progress.objectives.append(progress.objectives[-1])
             progress.log_likelihoods.append(progress.log_likelihoods[-1])
             progress.n_iter += 1
         return progress.log_likelihoods[-1] / count
+
+    def _advance_and_validate(self, totals: Statistics, least_rise: float) -> None:
+        progress = self.progress
+        self.model.m_step(totals, expand=self.stage.accelerate)
+        progress.n_iter += 1
+        progress.done = progress.is_closing
+        self.validate()
+        if not progress.done:
+            progress.converged = progress.validation[-1] - progress.validation[-2] <= least_rise
+            progress.is_closing = progress.converged
 
     def _advance(self, totals: Statistics, level: bool) -> None:
         stage = self.stage

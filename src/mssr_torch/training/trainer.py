@@ -13,9 +13,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from mssr_torch.execution.processes import Processes
 from mssr_torch.lease import Lease
 from mssr_torch.training.base import SurfaceModule
-from mssr_torch.training.processes import Processes
 
 # Left by ``seed_everything``. Every Trainer would rewind the caller's random streams to it.
 _GLOBAL_SEED = "PL_GLOBAL_SEED"

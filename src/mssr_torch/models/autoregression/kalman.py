@@ -59,9 +59,10 @@ class _Passed(NamedTuple):
     @classmethod
     def zeros(cls, values: Tensor, s: int) -> "_Passed":
         n, b, k = values.shape
+        by_node = [values.new_zeros(n, b, k) for _ in range(2)]
         by_segment = torch.zeros(2, b, dtype=torch.float64)
         sums = torch.zeros(3, s, s, dtype=torch.float64)
-        return cls._make([*values.new_zeros(2, n, b, k), *by_segment, *values.new_zeros(2, n, b), sums])
+        return cls._make([*by_node, *by_segment, *values.new_zeros(2, n, b), sums])
 
 
 def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted = "sums") -> Smoothed:
@@ -97,7 +98,8 @@ def _filter(model: StateSpace, values: Tensor, volatility: Tensor) -> tuple[list
     values = values.nan_to_num()
     mean = values.new_zeros(b, len(transition))
     covariance = start.expand(b, -1, -1)
-    distance, log_det = torch.zeros(2, b, dtype=torch.float64)
+    distance = torch.zeros(b, dtype=torch.float64)
+    log_det = torch.zeros_like(distance)
     identity = torch.eye(k, dtype=values.dtype)
     steps = []
     for t in range(n):

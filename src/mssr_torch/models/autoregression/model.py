@@ -62,6 +62,7 @@ class Autoregression(ReportingModel):
     innovation: Tensor
     stationary: Tensor
     has_levels = False
+    _settled = (*ReportingModel._settled, "has_levels")
 
     def __init__(
         self,
@@ -145,7 +146,7 @@ class Autoregression(ReportingModel):
         parts = smoother.smooth_segments(model, values, smoother.first_volatility(model, values), "sums")
         statistics = self.empty_statistics()
         device = self.means.device
-        weigher = Weigher(self.weights.double().log(), surfaces.counts.to(device), None)
+        weigher = Weigher.of_one_model(surfaces.counts.to(device))
         distance = torch.cat([part.distance for part in parts])[:, None]
         log_det = torch.cat([part.log_det for part in parts])[:, None]
         weigher(distance.to(device), log_det.to(device))
@@ -200,7 +201,7 @@ class Autoregression(ReportingModel):
             geometry,
             outline["step"],
             Seasons.from_spec(outline),
-            outline.get("n_patterns", MOMENTUM_PATTERNS),
+            outline["n_patterns"],
         )
-        model.has_levels = outline.get("has_levels", False)
+        model.has_levels = outline["has_levels"]
         return model._as_outlined(outline)

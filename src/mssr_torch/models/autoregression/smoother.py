@@ -33,7 +33,7 @@ def by_step(values: Tensor, step: Tensor) -> Tensor:
     zeros = values.new_zeros(int(step[-1]) + 1, values.shape[1])
     sums = zeros.index_add(0, step, values.nan_to_num())
     counts = zeros.index_add(0, step, (~values.isnan()).to(values.dtype))
-    return sums / counts
+    return (sums / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
 
 
 def volatility(squared_innovation: Tensor, degrees_of_freedom: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Class scores from the features of surfaces, and how much they count beside the likelihood of the readings."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -13,9 +13,10 @@ from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant
 from mssr_torch.models.features.ridge import FeatureRidge
 from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.models.mixture.covariance import DenseCovariance
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics import linalg
 from mssr_torch.numerics.context import own_numerics
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.plain import state_of
 
 # A site is quiet, as a blank margin is, if its variance is below these shares of the noise and of the mean variance.
 QUIET_BESIDE_NOISE = 0.5
@@ -58,14 +59,14 @@ class FeatureClassifier(nn.Module):
         if components is not None:
             self.features = GradientFeatures(recovery.basis).to(recovery.means.device, recovery.means.dtype)
         self.register_buffer("widths", widths.to(recovery.means))
-        self.register_buffer("weights", nn.functional.pad(weights, (0, 3 - weights.shape[1])).to(recovery.means))
+        self.register_buffer("weights", weights.to(recovery.means))
 
-    def recover(self, surfaces: Surfaces | Design) -> Tensor:
+    def recover(self, surfaces: Readings) -> Tensor:
         """(n, d) standardised coefficients."""
         return recover(self.recovery, surfaces)
 
     @own_numerics()
-    def forward(self, surfaces: Surfaces | Design) -> Tensor:
+    def forward(self, surfaces: Readings) -> Tensor:
         """(n, classes) float64 scores, before their weight."""
         design = self.recovery.design(surfaces)
         coefficients = self.recover(design)
@@ -81,7 +82,7 @@ class FeatureClassifier(nn.Module):
 
     @torch.no_grad()
     @own_numerics()
-    def partial_fit(self, surfaces: Surfaces | Design, labels: Tensor) -> None:
+    def partial_fit(self, surfaces: Readings, labels: Tensor) -> None:
         """Learn from further surfaces, with their (n,) classes."""
         if self.ridge is not None:
             self.ridge.partial_fit(read(self.recovery, self.ridge.extractor, surfaces), labels)
@@ -100,22 +101,21 @@ class FeatureClassifier(nn.Module):
         found[:, 1] *= (widths[-1] / counts).clamp(max=1).sqrt()
         return found
 
-    def spec(self) -> dict[str, Any]:
-        """The whole module as plain values and tensors."""
-        parts = {name: getattr(self, name) for name in ("recovery", "components", "boundaries", "ridge")}
-        specs = {name: part.spec() for name, part in parts.items() if part is not None}
-        return specs | {"widths": self.widths.cpu(), "weights": self.weights.cpu()}
-
     @staticmethod
-    def from_spec(spec: dict[str, Any]) -> "FeatureClassifier":
-        recovery = MixtureSSR.from_spec(spec["recovery"])
-        components = MixtureDiscriminant(**spec["components"]) if "components" in spec else None
-        boundaries = KernelRidge(**spec["boundaries"]) if "boundaries" in spec else None
-        ridge = FeatureRidge.from_spec(spec["ridge"]) if "ridge" in spec else None
-        return FeatureClassifier(recovery, components, spec["widths"], spec["weights"], boundaries, ridge)
+    def from_state(state: Mapping[str, Tensor]) -> "FeatureClassifier":
+        """The classifier that gave this ``state_dict``."""
+        components, boundaries, ridge = (state_of(state, f"{name}.") for name in ("components", "boundaries", "ridge"))
+        return FeatureClassifier(
+            MixtureSSR.from_state(state_of(state, "recovery.")),
+            MixtureDiscriminant(**components) if components else None,
+            state["widths"],
+            state["weights"],
+            KernelRidge(**boundaries) if boundaries else None,
+            FeatureRidge.from_state(ridge) if ridge else None,
+        )
 
 
-def recover(model: MixtureSSR, surfaces: Surfaces | Design) -> Tensor:
+def recover(model: MixtureSSR, surfaces: Readings) -> Tensor:
     """(n, d) E[β + b | y] under a model of one component. A design may be of another basis on the same domain."""
     design = model.design(surfaces)
     design = design if design.n_nodes == model.basis.n_nodes else design.in_basis(model.basis)
@@ -133,7 +133,7 @@ def _without_quiet_sites(model: MixtureSSR, design: Design) -> Design:
     return design.at_some_sites(design.rows.apply(variances)[:-1] >= limit)
 
 
-def read(model: MixtureSSR, extractor: Extractor, surfaces: Surfaces | Design) -> Recovered:
+def read(model: MixtureSSR, extractor: Extractor, surfaces: Readings) -> Recovered:
     """The surfaces as that model recovers them, and as the extractor takes them."""
     design = model.design(surfaces)
     return extractor.read(recover(model, design), model.basis, design)

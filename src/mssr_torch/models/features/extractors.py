@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from mssr_torch.models.features.convolutions import RandomConvolutions
 from mssr_torch.models.features.gradients import GradientFeatures
 from mssr_torch.models.features.summaries import Ranks, summarise
 from mssr_torch.numerics import linalg, threads
+from mssr_torch.plain import state_of
 
 # A curve's intensities level off at this many standard deviations, so that one wild reading does not decide.
 WILD = 4.0
@@ -73,16 +74,17 @@ class Extractor(nn.Module, ABC):
     def forward(self, surfaces: Recovered, blocks: Collection[str]) -> dict[str, Tensor]:
         """At least the wanted blocks."""
 
-    def spec(self) -> dict[str, Any]:
+    def outline(self) -> dict[str, Any]:
         return {"kind": self.kind, "basis": self.basis.spec()}
 
-    def _restore(self, spec: dict[str, Any]) -> None:
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
         """Take back what ``adapt`` found."""
 
     @staticmethod
-    def from_spec(spec: dict[str, Any]) -> "Extractor":
-        extractor = Extractor._kinds[spec["kind"]](basis_from_spec(spec["basis"]))
-        extractor._restore(spec)
+    def from_state(outline: Mapping[str, Any], state: Mapping[str, Tensor]) -> "Extractor":
+        """The extractor that gave this ``outline`` and this ``state_dict``."""
+        extractor = Extractor._kinds[outline["kind"]](basis_from_spec(outline["basis"]))
+        extractor._restore(state)
         return extractor
 
 
@@ -174,13 +176,10 @@ class CurveFeatures(Extractor):
             found[name] = self.convolutions[name](versions[name])[0]
         return found
 
-    def spec(self) -> dict[str, Any]:
-        drawn = {name: {k: v.cpu() for k, v in own.state_dict().items()} for name, own in self.convolutions.items()}
-        return super().spec() | {"convolutions": drawn, "quantiles": self.ranks.quantiles.cpu()}
-
-    def _restore(self, spec: dict[str, Any]) -> None:
-        self.convolutions.update({name: RandomConvolutions(**state) for name, state in spec["convolutions"].items()})
-        self.ranks = Ranks(spec["quantiles"])
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        for name in self.SHARES:
+            self.convolutions[name] = RandomConvolutions(**state_of(state, f"convolutions.{name}."))
+        self.ranks = Ranks(state["ranks.quantiles"])
 
 
 class SeasonFeatures(CurveFeatures):

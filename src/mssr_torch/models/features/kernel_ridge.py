@@ -2,7 +2,6 @@
 
 import copy
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -71,9 +70,6 @@ class KernelRidge(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         parts = [self.kernel(part) @ self.coefficients[:-1] for part in points.split(ROWS)]
         return (torch.cat(parts) + self.coefficients[-1]).double()
-
-    def spec(self) -> dict[str, Any]:
-        return {name: value.cpu() for name, value in self.named_buffers()}
 
 
 class _Equations:

@@ -54,8 +54,14 @@ class MixtureDiscriminant(nn.Module):
         self.register_buffer("white_means", linalg.times(self.whiteners, self.means), persistent=False)
         self.register_buffer("polynomials", means.new_empty(0), persistent=False)
 
-    def spec(self) -> dict[str, Any]:
-        return {name: value.cpu() for name, value in self.state_dict().items()}
+    def _refresh(self) -> None:
+        """Recompute what follows from the means and the whiteners."""
+        self.white_means = linalg.times(self.whiteners, self.means)
+        self.polynomials = self.means.new_empty(0)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._refresh()
 
     def reduced(self, features: Tensor) -> Tensor:
         """(n, p) along the axes."""
@@ -114,5 +120,4 @@ class MixtureDiscriminant(nn.Module):
             self.whiteners[i] = linalg.whitener((scatter / count - shift.outer(shift))[None])[0]
             self.counts[i] = count
             self.means[i] = self.means[i] + shift
-        self.white_means = linalg.times(self.whiteners, self.means)
-        self.polynomials = self.means.new_empty(0)
+        self._refresh()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mssr_torch.models.features.extractors import Extractor, Offer, Recovered
 from mssr_torch.numerics import linalg
 from mssr_torch.numerics.large import add_gram, factored, products, substituted
+from mssr_torch.plain import EXTRA_STATE, decode, encode, state_of
 
 # A Gaussian kernel's squared width, in total variances.
 WIDTH = 1.5
@@ -67,9 +68,6 @@ class View(nn.Module):
     def forward(self, blocks: Mapping[str, Tensor]) -> Tensor:
         scaled = self.scaled(blocks)
         return self.kernel(scaled, self.landmarks) if len(self.landmarks) else scaled
-
-    def spec(self) -> dict[str, Any]:
-        return {"block": self.block, "weight": self.weight} | {k: v.cpu() for k, v in self.state_dict().items()}
 
 
 @dataclass(frozen=True)
@@ -220,13 +218,24 @@ class FeatureRidge(nn.Module):
             totals[view.block] = totals.get(view.block, 0.0) + view.weight
         return dict(sorted(totals.items(), key=lambda item: -item[1]))
 
-    def spec(self) -> dict[str, Any]:
-        parts = {"extractor": self.extractor.spec(), "views": [view.spec() for view in self.views]}
+    def get_extra_state(self) -> Tensor:
+        views = [(view.block, view.weight) for view in self.views]
         numbers = {"penalty": self.penalty, "n_seen": self.n_seen, "gain": self.gain}
-        return parts | numbers | {"intercept": self.intercept.cpu()}
+        return encode({"extractor": self.extractor.outline(), "views": views, "numbers": numbers})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        outline = decode(state)
+        for view, (block, weight) in zip(self.views, outline["views"], strict=True):
+            view.block = block
+            view.weight = weight
+        vars(self).update(outline["numbers"])
 
     @staticmethod
-    def from_spec(spec: dict[str, Any]) -> "FeatureRidge":
-        views = [View(**own) for own in spec["views"]]
-        numbers = {name: spec[name] for name in ("intercept", "penalty", "n_seen", "gain")}
-        return FeatureRidge(Extractor.from_spec(spec["extractor"]), views, **numbers)
+    def from_state(state: Mapping[str, Tensor]) -> "FeatureRidge":
+        """The regression that gave this ``state_dict``."""
+        outline = decode(state[EXTRA_STATE])
+        extractor = Extractor.from_state(outline["extractor"], state_of(state, "extractor."))
+        views = [
+            View(block, weight, **state_of(state, f"views.{k}.")) for k, (block, weight) in enumerate(outline["views"])
+        ]
+        return FeatureRidge(extractor, views, state["intercept"], **outline["numbers"])

@@ -23,6 +23,7 @@ from mssr_torch.models.gp.posterior import GPPosterior
 from mssr_torch.models.posterior import Posterior, as_days
 from mssr_torch.models.series.model import MIN_NOISE, SeriesModel
 from mssr_torch.models.series.wildness import excess_variance
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.seasons import Seasons
@@ -76,6 +77,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     withheld: Tensor | None = None
     has_wild_dates = False
     seasonal_share = 0.0
+    _settled = (*SeriesModel._settled, "has_wild_dates", "seasonal_share", *_KRIGING_KERNELS)
 
     def __init__(
         self,
@@ -125,8 +127,9 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     # Training
 
-    def _in_time_order(self, surfaces: Surfaces, times: Any) -> tuple[Design, Tensor | None]:
+    def _in_time_order(self, surfaces: Tensor | Surfaces, times: Any) -> tuple[Design, Tensor | None]:
         """The surfaces, and their (n,) rising times if it can use them."""
+        surfaces = self.as_surfaces(surfaces)
         if not len(surfaces.values):
             raise InputError("the surfaces have no observed value")
         days = as_days(times, len(surfaces))
@@ -137,13 +140,14 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     @torch.no_grad()
     @own_numerics()
-    def start_from(self, surfaces: Surfaces, times: Any = None) -> None:
+    def start_from(self, surfaces: Tensor | Surfaces, times: Any = None) -> None:
         """Set what no gradient moves: the units, the time step, and the mean with its cycles.
 
         Args:
             surfaces: the training data, or a good part of it.
             times: (n,) their dates or numbers. Without any, surfaces are taken to be independent.
         """
+        surfaces = self.as_surfaces(surfaces)
         if not len(surfaces.values):
             raise InputError("the surfaces have no observed value")
         self.standardise(surfaces)
@@ -157,7 +161,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
             self.cycles.copy_(start.shared_cycles(values - self.prior_mean(None), self.waves(days), self.geometry))
 
     @torch.no_grad()
-    def minibatch(self, surfaces: Surfaces, times: Any = None, seed: int | None = None) -> Blocks:
+    def minibatch(self, surfaces: Tensor | Surfaces, times: Any = None, seed: int | None = None) -> Blocks:
         if self.is_blank:
             raise InputError("the model has not seen any data: call start_from first, or train it with GPModule")
         design, days = self._in_time_order(surfaces, times)
@@ -171,7 +175,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         noise = MIN_NOISE + self.log_noise.exp()
         return densities.log_likelihood(minibatch.to(noise.device), self.kernel.terms(), noise)
 
-    def loss(self, surfaces: Surfaces | Blocks, times: Any = None, seed: int | None = None) -> Tensor:
+    def loss(self, surfaces: Tensor | Surfaces | Blocks, times: Any = None, seed: int | None = None) -> Tensor:
         """The negative composite log-likelihood a standardised reading, differentiable in all the parameters.
 
         Args:
@@ -188,9 +192,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
     # Conditioning
 
     @own_numerics()
-    def condition(
-        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
-    ) -> Posterior:
+    def condition(self, surfaces: Readings, times: Any = None) -> Posterior:
         design = self.design(surfaces)
         return GPPosterior(self, design, as_days(times, len(design)))
 
@@ -246,6 +248,12 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         kriging = {name: own.spec() for name in _KRIGING_KERNELS if (own := getattr(self, name)) is not None}
         return super().outline() | {"kernel": self.kernel.spec()} | options | kriging
 
+    def _take_outline(self, outline: Mapping[str, Any]) -> None:
+        """The kernel keeps its own parameters, since an optimiser may hold them."""
+        if Kernel.from_spec(outline["kernel"]).spec() != self.kernel.spec():
+            raise InputError("this state is of a Gaussian process with another kernel: build one with the same terms")
+        super()._take_outline(outline)
+
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "SpaceTimeGP":
         basis = basis_from_spec(outline["basis"])
@@ -254,8 +262,8 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         model = SpaceTimeGP(basis, kernel, outline["step"], geometry=geometry)
         seasons = Seasons.from_spec(outline)
         model.set_seasons(seasons, torch.zeros(len(seasons), basis.n_nodes))
-        model.has_wild_dates = outline.get("has_wild_dates", False)
-        model.seasonal_share = outline.get("seasonal_share", 0.0)
+        model.has_wild_dates = outline["has_wild_dates"]
+        model.seasonal_share = outline["seasonal_share"]
         for name in _KRIGING_KERNELS:
             if name in outline:
                 setattr(model, name, Kernel.from_spec(outline[name]))

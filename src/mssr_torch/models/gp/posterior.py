@@ -65,7 +65,7 @@ class GPPosterior(SeriesPosterior):
             return 0.0
         means = self.model.means[0]
         weights = self._weights(points.cpu())
-        return weights.of_means.apply(means) - weights.of_anomalies.apply(means)
+        return (weights.of_means.apply(means) - weights.of_anomalies.apply(means)).to(self._given.means.device)
 
     def _locate(self, points: Tensor) -> Located:
         rows, inside = self.model.basis.locate(points)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.models.design import Design, Prepared
@@ -14,15 +14,15 @@ from mssr_torch.models.mixture.covariance import Covariance
 from mssr_torch.models.mixture.parameters import MixtureParameters
 from mssr_torch.models.network import Network
 from mssr_torch.models.posterior import Posterior, as_days
-from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher
+from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher, gaussian_log_density
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics.context import own_numerics
-from mssr_torch.surfaces import Surfaces
 
 
 class MixtureSSR(MixtureParameters):
     """y = S(β_i + b) + e with probability π_i, where b ~ N(0, Σ_i) and e ~ N(0, σ²I) (eq. 28, 29).
 
-    The methods take and return the user's units. ``SurfaceModel`` lists the buffers and gives the densities.
+    The methods take and return the user's units. They take ``Surfaces``, or a plain tensor with NaN in its gaps.
 
     Args:
         basis: the d functions that surfaces are made of.
@@ -30,7 +30,7 @@ class MixtureSSR(MixtureParameters):
         covariance: ``"learned"``, ``"isotropic"`` (the paper's Σ_i = ξ_i² I), or a ``Covariance``.
 
     Examples:
-        >>> from mssr_torch import NodalBasisLayer
+        >>> from mssr_torch import NodalBasisLayer, Surfaces
         >>> model = MixtureSSR(NodalBasisLayer((4, 4)), n_components=2)
         >>> surfaces = Surfaces(torch.rand(30, 2), torch.randn(30), index=torch.arange(30) % 3)
         >>> model.m_step(model.e_step(surfaces))
@@ -48,20 +48,71 @@ class MixtureSSR(MixtureParameters):
         measure = self.covariance.distances if exact else self.covariance.quick_distances
         return measure(design, self.components, chosen)
 
+    def distances(self, surfaces: Readings, group: int = -1, exact: bool = True) -> tuple[Tensor, Tensor]:
+        """Squared Mahalanobis distances and log determinants under a group's c components, (n, c) float64.
+
+        With ``exact=False``, components that are far from a surface may be approximated.
+        """
+        return self._measure(self.design(surfaces), self.members(group), exact)
+
+    def joint_log_prob(self, surfaces: Readings, group: int = -1, exact: bool = True) -> Tensor:
+        """(n, g) float64 log π_i + log f_i(y); minus infinity outside ``group``, if one is given."""
+        design = self.design(surfaces)
+        chosen = self.members(group)
+        joint = gaussian_log_density(*self._measure(design, chosen, exact), design.counts)
+        joint = joint + self.weights[chosen].double().log()
+        return nn.functional.pad(joint, (chosen.start, self.n_components - chosen.stop), value=-torch.inf)
+
+    def by_group(self, joint: Tensor) -> Tensor:
+        """(n, g) log terms summed within each group: (n, groups)."""
+        sizes = torch.bincount(self.groups).tolist()
+        if set(sizes) == {1}:
+            return joint
+        return torch.stack([part.logsumexp(1) for part in joint.split(sizes, 1)], 1)
+
+    def score(self, design: Design, exact: bool = True) -> tuple[Tensor, Tensor]:
+        """(n,) float64 each: the log density of a surface, and its squared distance from its likeliest component."""
+        distance, log_det = self.distances(design, exact=exact)
+        joint = gaussian_log_density(distance, log_det, design.counts) + self.weights.double().log()
+        return joint.logsumexp(1), distance.gather(1, joint.argmax(1, keepdim=True))[:, 0]
+
+    def responsibilities(self, surfaces: Readings, group: int = -1) -> Tensor:
+        """Give the probability of each component (eq. 53).
+
+        Args:
+            surfaces: the readings of n surfaces.
+            group: the class that they are all known to belong to, or -1.
+
+        Returns:
+            τ, (n, g).
+        """
+        return self.joint_log_prob(surfaces, group).softmax(1).to(self.means.dtype)
+
     # Surfaces
 
+    def _alone(self, surfaces: Readings, responsibilities: Tensor | None) -> Posterior:
+        return self.condition(surfaces, responsibilities=responsibilities)
+
     @own_numerics()
-    def condition(
-        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
-    ) -> Posterior:
+    def condition(self, surfaces: Readings, times: Any = None, responsibilities: Tensor | None = None) -> Posterior:
+        """What the model believes about n surfaces, given their readings.
+
+        Args:
+            surfaces: the readings.
+            times: (n,) dates or numbers. They only name the surfaces, which a mixture takes to be independent.
+            responsibilities: (n, g) the probability of each component, if not the model's own.
+
+        Returns:
+            A posterior, with ``mean``, ``std`` and ``sample`` at any points and times.
+        """
         design = self.design(surfaces)
         if responsibilities is None:
             responsibilities = self.responsibilities(design)
         own = posterior.MixturePosterior(self, design, as_days(times, len(design)), responsibilities)
-        return self.with_new_places(own, float(self.weights @ self.noise_variance))
+        return self.with_new_places(own, self.noise)
 
     @own_numerics()
-    def random_effects(self, surfaces: Surfaces | Design) -> Tensor:
+    def random_effects(self, surfaces: Readings) -> Tensor:
         """Give each surface's expected departure from each component's mean (eq. 54).
 
         Args:
@@ -106,7 +157,7 @@ class MixtureSSR(MixtureParameters):
 
     @torch.no_grad()
     @own_numerics()
-    def e_step(self, surfaces: Surfaces | Prepared, group: int = -1, assignment: Tensor | None = None) -> Statistics:
+    def e_step(self, surfaces: Readings | Prepared, group: int = -1, assignment: Tensor | None = None) -> Statistics:
         """The sufficient statistics of a batch (eq. 53 to 60), in standardised units.
 
         Args:
@@ -154,7 +205,7 @@ class MixtureSSR(MixtureParameters):
         n_components = outline["n_components"]
         model = MixtureSSR(basis, n_components, Covariance.from_spec(outline["covariance"], basis, n_components))
         model.link = link_from_spec(outline["link"])
-        model.network = Network.from_spec(outline.get("network"))
+        model.network = Network.from_spec(outline["network"])
         return model.to(getattr(torch, outline["dtype"]))
 
 

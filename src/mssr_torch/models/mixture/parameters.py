@@ -1,7 +1,8 @@
 """What a mixture consists of, and the ways to build one from others."""
 
 import copy
-from collections.abc import Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -19,19 +20,44 @@ class MixtureParameters(HasNetwork, EMModel):
     """The state of a ``MixtureSSR``: that of any ``SurfaceModel``, and these.
 
     Attributes:
+        weights: π, (g,).
+        groups: (g,) the class or cluster of each component, in rising order. The noise is equal within a group.
         covariance: Σ_i, the swappable part.
         prior_means: (g, d) what the means are shrunk toward.
     """
 
+    weights: Tensor
+    groups: Tensor
     prior_means: Tensor
 
     def __init__(self, basis: Basis, n_components: int = 1, covariance: str | Covariance = "learned") -> None:
         if n_components < 1:
             raise SettingError("n_components", n_components, "a whole number from 1")
         super().__init__(basis, n_components)
+        self.register_buffer("weights", torch.full((n_components,), 1 / n_components))
+        self.register_buffer("groups", torch.zeros(n_components, dtype=torch.long))
         self.covariance = build_covariance(covariance, basis, n_components)
         self.register_buffer("noise_variance", torch.full((n_components,), 0.1))
         self.register_buffer("prior_means", torch.zeros(n_components, basis.n_nodes))
+
+    @property
+    def n_components(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.groups[-1]) + 1
+
+    def members(self, group: int = -1) -> slice:
+        """The components of a group; all of them for -1."""
+        if group < 0:
+            return slice(0, self.n_components)
+        groups = self.groups.tolist()
+        return slice(bisect_left(groups, group), bisect_right(groups, group))
+
+    @property
+    def noise(self) -> float:
+        return float(self.weights @ self.noise_variance)
 
     @property
     def covariance_kind(self) -> str:
@@ -108,12 +134,12 @@ class MixtureParameters(HasNetwork, EMModel):
         self.basis = with_channels(self.basis, other.basis.n_channels)
         self.covariance.__dict__["basis"] = self.basis
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        # Classes and searches change the number of components, so take that from the state.
-        weights = state_dict.get(f"{prefix}weights")
-        if weights is not None and len(weights) != self.n_components:
-            self.become(self.select(torch.zeros(len(weights), dtype=torch.long)))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+    def with_channels(self, n_channels: int) -> Self:
+        """An unfitted model like this one, for surfaces with that many channels."""
+        return self.blank(self.outline() | {"basis": with_channels(self.basis, n_channels).spec()})
+
+    def _take_outline(self, outline: Mapping[str, Any]) -> None:
+        self.become(self.blank(outline).to(self.means.dtype))
 
     def outline(self) -> dict[str, Any]:
         return super().outline() | {

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mssr_torch.numerics.linear import linear_map
+
 # No coefficient's variance is below this, so that the precision stays within float32's reach.
 FLOOR = 1e-4
 
@@ -67,10 +69,25 @@ class Kronecker:
 
         Conjugate gradients minimise xᵀK⁻¹x over the gaps. What they have not settled stays where it started.
         """
-        array = start.clone()
-        residual = -self._precision_times(array)
+        residual = -self._precision_times(start)
         if generator is not None:  # noise with the precision as its covariance turns the minimum into a draw
             residual += self._restored(self._normal(generator) / self.spectrum.sqrt())
+        return self._descend(start.clone(), residual, gaps, n_steps, tolerance)
+
+    def conditional_mean(self, array: Tensor, gaps: Tensor, n_steps: int, tolerance: float) -> Tensor:
+        """``completed`` from zeros in the gaps, and differentiable in the other entries."""
+
+        def fill(readings: Tensor) -> Tensor:
+            return self.completed(readings.masked_fill(gaps, 0), gaps, n_steps, tolerance)
+
+        def transpose(gradient: Tensor) -> Tensor:
+            solved = self._descend(torch.zeros_like(gradient), gradient.clone(), gaps, n_steps, tolerance)
+            return (gradient - self._precision_times(solved)).masked_fill(gaps, 0)
+
+        return linear_map(array, fill, transpose)
+
+    def _descend(self, array: Tensor, residual: Tensor, gaps: Tensor, n_steps: int, tolerance: float) -> Tensor:
+        """Add to the array's gaps the x for which K⁻¹x equals the residual there. Both are overwritten."""
         direction = residual.mul_(gaps).clone()
         first_size = size = float(residual.square().sum())
         for _ in range(n_steps):

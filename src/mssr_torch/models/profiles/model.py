@@ -62,6 +62,7 @@ class Profiles(ReportingModel):
     usual: Tensor
     departures: Tensor
     n_updates: Tensor
+    _settled = (*ReportingModel._settled, "folding")
 
     def __init__(
         self, basis: Basis, n_states: int, geometry: Geometry, step: float | None, seasons: Seasons, folding: Folding
@@ -142,7 +143,7 @@ class Profiles(ReportingModel):
         # The readings' share of the completed array's density stands in for their own, which has no closed form.
         share = surfaces.counts[:, None] / completed.numel()
         distance, log_det = self._seen.distance_and_log_det(completed)
-        weigher = Weigher(self.weights.double().log(), surfaces.counts, None)
+        weigher = Weigher.of_one_model(surfaces.counts)
         weigher(share * distance.view(1, 1), share * log_det.view(1, 1))
         weigher.add_to(statistics)
         return statistics

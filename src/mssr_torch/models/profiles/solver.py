@@ -63,7 +63,7 @@ class FoldedSolver:
         fills = []
         for part in self.parts:
             array = self._folded(values, part) - part.mean
-            fills.append(part.mean + part.gaussian.completed(array.nan_to_num(), array.isnan(), MAX_STEPS, TOLERANCE))
+            fills.append(part.mean + part.gaussian.conditional_mean(array, array.isnan(), MAX_STEPS, TOLERANCE))
         return self._unfolded(fills) * self.amplitudes @ self.regression.loadings.T
 
     def _variance_of(self, part: Part) -> Tensor:

@@ -13,6 +13,7 @@ from mssr_torch.kernels.products import SpaceProduct
 from mssr_torch.models.series.local import kriging_variances
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.numerics import threads
+from mssr_torch.numerics.linear import linear_map
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
 TOLERANCE = 3e-3
@@ -30,6 +31,7 @@ class ConjugateGradients:
     Args:
         slack: the factor on the tolerance, for a fill that only has to be scored.
         errors: (n, d) known variances that add to the noise.
+        device: where the iterations run. The terms, the arguments and the results are on the host.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class ConjugateGradients:
         observed: Tensor,
         slack: float = 1.0,
         errors: Tensor | None = None,
+        device: torch.device | None = None,
     ) -> None:
         self.terms = terms
         self.noise = noise
@@ -53,10 +56,18 @@ class ConjugateGradients:
         self.reading_errors = None if errors is None else errors[observed]
         self.dates_read = observed.any(1)
         self.converged = True
+        self.device = device or torch.device("cpu")
 
     @cached_property
     def _in_space(self) -> list[SpaceProduct]:
         return threads.each(partial(Separable.space_product, points=self.geometry.nodes), self.terms, self.observed)
+
+    @cached_property
+    def _on_device(self) -> list[SpaceProduct]:
+        return [product.to(self.device) for product in self._in_space]
+
+    def _in_time(self, dates: Coordinates) -> list[Tensor]:
+        return [_without_denormals(term.time_matrix(dates)).to(self.device) for term in self.terms]
 
     @cached_property
     def _preconditioner(self) -> Callable[[Tensor], Tensor]:
@@ -64,12 +75,13 @@ class ConjugateGradients:
 
         cells = Cells(self.geometry, self.observed[self.dates_read], errors=self.reading_errors)
         timeline = self.timeline.take(self.dates_read)
-        return Preconditioner(self.terms, self.noise, cells, timeline, self._in_space, len(self._cells) > MANY_READINGS)
+        is_thorough = len(self._cells) > MANY_READINGS
+        return Preconditioner(self.terms, self.noise, cells, timeline, self._in_space, is_thorough, self.device)
 
     @cached_property
     def _cells(self) -> Tensor:
         """The readings' flat positions among the dates that have any."""
-        return self.observed[self.dates_read].flatten().nonzero()[:, 0]
+        return self.observed[self.dates_read].flatten().nonzero()[:, 0].to(self.device)
 
     def _multiply(self, weights: Tensor, in_time: list[Tensor]) -> Tensor:
         """(k, d) the covariance of k dates' nodes with the readings, times a weight for each reading.
@@ -79,18 +91,26 @@ class ConjugateGradients:
         """
         maps = weights.new_zeros(int(self.dates_read.sum()), self.geometry.size)
         maps.view(-1).index_copy_(0, self._cells, weights)
-        factors = list(zip(in_time, self._in_space, strict=True))
+        factors = list(zip(in_time, self._on_device, strict=True))
         n_parts = min(len(factors), threads.available(maps, work=0.1 * maps.numel()))
         parts = [factors[k::n_parts] for k in range(n_parts)]
         return reduce(Tensor.add_, threads.each(partial(_separable_products, maps), parts, maps))
 
     def mean(self, values: Tensor) -> Tensor:
         """E[b] given (n, d) values, of which only the observed count."""
+        return linear_map(values.to(self.terms[0].dtype), self._mean, self._transposed_mean)
+
+    def _transposed_mean(self, maps: Tensor) -> Tensor:
+        """(K + σ² I)⁻¹ Cov(y, b) times (n, d) maps, with zero in the gaps."""
+        factors = list(zip(self._in_time(self.timeline.dates), self._on_device, strict=True))
+        return self.weights(_separable_products(maps.to(self.device).contiguous(), factors).cpu())
+
+    def _mean(self, values: Tensor) -> Tensor:
         readings = values[self.observed].to(self.terms[0].dtype)
         if not readings.any():
             return readings.new_zeros(values.shape)
-        to_all = [_without_denormals(term.time_matrix(self.timeline.dates))[:, self.dates_read] for term in self.terms]
-        return self._multiply(self._solve(readings, [matrix[self.dates_read] for matrix in to_all]), to_all)
+        to_all = [matrix[:, self.dates_read] for matrix in self._in_time(self.timeline.dates)]
+        return self._multiply(self._solve(readings, [matrix[self.dates_read] for matrix in to_all]), to_all).cpu()
 
     def weights(self, values: Tensor) -> Tensor:
         """(n, d) α for these values, and zero in the gaps."""
@@ -98,9 +118,7 @@ class ConjugateGradients:
         readings = values[self.observed].to(weights.dtype)
         if readings.any():
             dates = self.timeline.take(self.dates_read).dates
-            weights[self.observed] = self._solve(
-                readings, [_without_denormals(t.time_matrix(dates)) for t in self.terms]
-            )
+            weights[self.observed] = self._solve(readings, self._in_time(dates)).cpu()
         return weights
 
     def _solve(self, residual: Tensor, in_time: list[Tensor]) -> Tensor:
@@ -108,28 +126,29 @@ class ConjugateGradients:
 
         The iterates zigzag under large gaps. Their mean, weighted by the inverse squared residuals, has the least
         residual of all their combinations (it is the iterate of MINRES), and lies far nearer the exact fill.
-        A few readings are solved to a tighter tolerance, and keep the last iterate that released models gave.
         """
+        residual = residual.to(self.device)
+        errors = None if self.reading_errors is None else self.reading_errors.to(self.device)
         solution = torch.zeros_like(residual)
         mean = torch.zeros_like(residual)
         direction = self._preconditioner(residual)
-        first_size = size = _dot(residual, direction)
+        first_size = size = float(_dot(residual, direction))
         mean_size = size
         tolerance = self.slack * TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
             image.add_(direction, alpha=self.noise)
-            if self.reading_errors is not None:
-                image.addcmul_(direction, self.reading_errors)
-            step = size / _dot(direction, image)
-            solution.add_(direction, alpha=step)
-            residual.sub_(image, alpha=step)
+            if errors is not None:
+                image.addcmul_(direction, errors)
+            step = (size / _dot(direction, image)).to(residual.dtype)
+            solution.addcmul_(direction, step)
+            residual.addcmul_(image, step, value=-1)
 
             # The next direction is the preconditioned residual, made conjugate to those before.
             preconditioned = self._preconditioner(residual)
             last_size = size
-            size = _dot(residual, preconditioned)
+            size = float(_dot(residual, preconditioned))  # the one wait for a GPU in an iteration
             weight = mean_size / (mean_size + size) if size > 0 else 1.0
             mean.lerp_(solution, weight)
             mean_size = weight * size
@@ -141,7 +160,7 @@ class ConjugateGradients:
             left = f"{(size / first_size) ** 0.5:.1%} of the residual is left after {MAX_ITERATIONS} iterations"
             message = f"conjugate gradients did not converge: {left}, so fills may be off"
             warnings.warn(message, SolverWarning, stacklevel=3)
-        return mean if len(residual) > MANY_READINGS else solution
+        return mean
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) the variance of a new reading at (k,) nodes, given the nearest readings: a little above the exact."""
@@ -173,8 +192,8 @@ def _separable_products(maps: Tensor, factors: list[tuple[Tensor, SpaceProduct]]
     return total
 
 
-def _dot(first: Tensor, second: Tensor) -> float:
-    return float(first.double() @ second.double())
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return first.double() @ second.double()
 
 
 def _without_denormals(matrix: Tensor) -> Tensor:

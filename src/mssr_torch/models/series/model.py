@@ -5,14 +5,13 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from mssr_torch import limits
 from mssr_torch.basis import Basis
-from mssr_torch.errors import InputError
 from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.kernels.base import within_a_date
 from mssr_torch.models.base import SurfaceModel
@@ -21,8 +20,9 @@ from mssr_torch.models.link import link_from_spec
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.series.tiles import needs_tiles, solver_for
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics.context import own_numerics
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.plain import encode
 from mssr_torch.surfaces.seasons import Seasons
 
 # As a share of the data's variance. Below it, float32 could not tell the readings' covariance from a singular one.
@@ -49,7 +49,7 @@ class Solver(Protocol):
 class SeriesModel(SurfaceModel):
     """y_t = β + cycles(t) + b_t + e_t at the nodes, where b is Gaussian over all nodes and dates together.
 
-    Densities take each surface alone, under the covariance within one date. Conditioning runs on the CPU.
+    Densities take each surface alone, under the covariance within one date.
 
     Args:
         basis: has a node at every pixel or station.
@@ -62,11 +62,15 @@ class SeriesModel(SurfaceModel):
     """
 
     cycles: Tensor
+    #: Where conjugate gradients iterate, if this is the host's copy of a model that is elsewhere.
+    solver_device: torch.device | None = None
+    #: What a fit settles beside the tensors.
+    _settled: ClassVar[tuple[str, ...]] = ("link", "step", "seasons")
 
     def __init__(
         self, basis: Basis, geometry: Geometry, step: float | None, periods: Sequence[float] | Seasons
     ) -> None:
-        super().__init__(basis, 1)
+        super().__init__(basis)
         self.geometry = geometry
         self.step = step
         self.seasons = Seasons.of(periods)
@@ -87,7 +91,7 @@ class SeriesModel(SurfaceModel):
 
     def with_types(self, solvers: torch.dtype, units: torch.dtype) -> Self:
         """Convert in place: the mean, the offset and the scale to ``units``, and the rest to ``solvers``."""
-        names = {"weights", "means", "offset", "scale", "noise_variance"}
+        names = {"means", "offset", "scale", "noise_variance"}
         kept = {name: value.to(units) for name, value in self.named_buffers(recurse=False) if name in names}
         self.to(solvers)
         self._buffers.update(kept)
@@ -101,12 +105,12 @@ class SeriesModel(SurfaceModel):
             getattr(self, name).copy_(getattr(other, name))
 
     def on_cpu(self) -> Self:
-        return self if self.means.is_cpu else self.clone().cpu()
-
-    @property
-    def noise(self) -> float:
-        """σ², standardised."""
-        return float(self.noise_variance[0])
+        """The model on the host, which finds neighbours and sets up the solvers. They iterate where this model is."""
+        if self.means.is_cpu:
+            return self
+        other = self.clone().cpu()
+        other.solver_device = self.means.device
+        return other
 
     @property
     def n_parameters(self) -> int:
@@ -129,11 +133,11 @@ class SeriesModel(SurfaceModel):
     def has_tiles(self, n_surfaces: int) -> bool:
         return needs_tiles(self.geometry, n_surfaces)
 
-    def values_at_nodes(self, surfaces: Surfaces | Design) -> Tensor:
+    def values_at_nodes(self, surfaces: Readings) -> Tensor:
         """(n, d) the standardised readings, with NaN in the gaps, as the solvers take them."""
         return self.design(surfaces).at_nodes().detach().to("cpu", self.dtype)
 
-    def errors_at_nodes(self, surfaces: Surfaces | Design) -> Tensor | None:
+    def errors_at_nodes(self, surfaces: Readings) -> Tensor | None:
         """(n, d) likewise, the variances of their known errors, with zero in the gaps."""
         design = self.design(surfaces)
         if design.error_variances is None:
@@ -163,7 +167,9 @@ class SeriesModel(SurfaceModel):
 
     def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
         """For (n, d) values less the prior mean, with NaN in the gaps. ``slack`` multiplies any tolerance."""
-        return solver_for(self.within_a_date(), self.noise, self.geometry, timeline, ~anomalies.isnan(), slack, errors)
+        terms = self.within_a_date()
+        observed = ~anomalies.isnan()
+        return solver_for(terms, self.noise, self.geometry, timeline, observed, slack, errors, self.solver_device)
 
     # Each surface alone
 
@@ -194,7 +200,7 @@ class SeriesModel(SurfaceModel):
 
     @torch.no_grad()
     @own_numerics()
-    def random_effects(self, surfaces: Surfaces | Design) -> Tensor:
+    def random_effects(self, surfaces: Readings) -> Tensor:
         """(n, 1, d) E[b | y] of each surface, taken alone."""
         model = self.on_cpu()
         parts = (self.values_at_nodes(surfaces) - self.prior_mean(None)).split(UNRELATED_AT_A_TIME)
@@ -218,12 +224,6 @@ class SeriesModel(SurfaceModel):
     def clone(self) -> Self:
         return copy.deepcopy(self, {id(self.basis): self.basis, id(self.geometry): self.geometry})
 
-    def select(self, index: Tensor, groups: Tensor | None = None) -> Self:
-        """A copy. As in a mixture, ``index`` names the components to keep, but there is only the one."""
-        if index.tolist() != [0]:
-            raise InputError("the model of a series has one component")
-        return self.clone()
-
     def outline(self) -> dict[str, Any]:
         return super().outline() | {
             "geometry": self.geometry.spec(),
@@ -231,6 +231,14 @@ class SeriesModel(SurfaceModel):
             **self.seasons.spec(),
             "solver_dtype": str(self.dtype).removeprefix("torch."),
         }
+
+    def _take_outline(self, outline: Mapping[str, Any]) -> None:
+        other = self.blank(outline).to(self.means.device).with_types(self.dtype, self.means.dtype)
+        if not torch.equal(encode(other.geometry.spec()), encode(self.geometry.spec())):
+            self.geometry = other.geometry
+        for name in self._settled:
+            setattr(self, name, getattr(other, name))
+        self._buffers.update(other._buffers)
 
     def _as_outlined(self, outline: Mapping[str, Any]) -> Self:
         """The last step of ``from_outline``: the link and the types."""

@@ -13,6 +13,7 @@ from mssr_torch.models.posterior import Moments, Posterior
 from mssr_torch.models.series.model import SeriesModel
 from mssr_torch.models.spikes import find_spikes
 from mssr_torch.models.windows import Window, windows
+from mssr_torch.numerics.context import is_differentiated
 
 # What is estimated from a date's readings as they are leaves out those with this many times the median error variance.
 UNTRUSTED = 4.0
@@ -45,15 +46,19 @@ class NodePosterior:
         self.prior = model.prior_mean(days)
         self.spikes = torch.zeros_like(values, dtype=torch.bool)
         if screen:
-            self.spikes = find_spikes(values, geometry.positions, days is not None, geometry.channel, self.prior)
+            is_series = days is not None
+            self.spikes = find_spikes(values.detach(), geometry.positions, is_series, geometry.channel, self.prior)
         self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
-        self.timeline = model.timeline(days, trusted(self.anomalies, errors))
-        self.solver = model.solver(self.timeline, self.anomalies, slack, errors)
+        # The mean is linear in the readings once these are settled, and its gradient is that of the linear map.
+        with torch.no_grad():
+            self.timeline = model.timeline(days, trusted(self.anomalies.detach(), errors))
+            self.solver = model.solver(self.timeline, self.anomalies.detach(), slack, errors)
 
     @cached_property
     def mean(self) -> Tensor:
-        """(n, d)."""
-        return self.prior + self.solver.mean(self.anomalies)
+        """(n, d), differentiable in the readings alone."""
+        with torch.set_grad_enabled(is_differentiated(self.anomalies)):
+            return self.prior + self.solver.mean(self.anomalies)
 
     def draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """(n, d) surfaces, and noise for them. A prior draw, less what kriging makes of it, is an error (Matheron)."""
@@ -65,9 +70,10 @@ class SeriesPosterior(Posterior):
     """Of surfaces in any order and any number. Between its nodes it interpolates, unless a subclass knows better."""
 
     def __init__(self, model: SeriesModel, design: Design, days: Tensor | None) -> None:
-        super().__init__(model.on_cpu(), design, days)
-        self.model: SeriesModel = self.units  # type: ignore[assignment]
-        self.values = model.values_at_nodes(design)
+        super().__init__(model, design, days)
+        self._given = model
+        self.model = model.on_cpu()
+        self.values = design.at_nodes().to("cpu", model.dtype)
         self.errors = model.errors_at_nodes(design)
         self.order = torch.arange(len(design))
         self.sorted_days = None
@@ -80,7 +86,7 @@ class SeriesPosterior(Posterior):
 
     def with_empty(self, days: Tensor) -> Self:
         assert self.days is not None
-        return type(self)(self.model, self.design.with_empty(len(days)), torch.cat([self.days, days]))
+        return type(self)(self._given, self.design.with_empty(len(days)), torch.cat([self.days, days]))
 
     # Windows
 
@@ -97,8 +103,8 @@ class SeriesPosterior(Posterior):
             yield self._latest
 
     def _joined(self, cores: list[Tensor]) -> Tensor:
-        """The windows' (..., core, q) results as one, in the order and the type of the surfaces."""
-        return torch.cat(cores, -2)[..., self.order.argsort(), :].to(self.model.means.dtype)
+        """The windows' (..., core, q) results as one, in the order of the surfaces and on the model's device."""
+        return torch.cat(cores, -2)[..., self.order.argsort(), :].to(self._given.means)
 
     # From the nodes to any points
 
@@ -117,7 +123,6 @@ class SeriesPosterior(Posterior):
 
     # Results
 
-    @torch.no_grad()
     def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
         points = points.cpu()
         rows = self._rows(points)
@@ -126,7 +131,8 @@ class SeriesPosterior(Posterior):
         for window, solved in self._solved():
             means.append(rows.apply(solved.mean[window.core]))
             if with_variance:
-                variances.append(self._variance(solved, points, rows)[window.core])
+                with torch.no_grad():
+                    variances.append(self._variance(solved, points, rows)[window.core].detach())
         mean = self._joined(means)
         if not with_variance:
             return Moments(mean, mean.new_empty(0))
@@ -138,7 +144,7 @@ class SeriesPosterior(Posterior):
         rows, inside = self.model.basis.locate(points.cpu())
         rows = rows.pruned()
         shares = [rows.apply(solved.spikes[window.core].float()) for window, solved in self._solved()]
-        return (self._joined(shares) > 0.5) & inside
+        return (self._joined(shares) > 0.5) & inside.to(self._given.means.device)
 
     @torch.no_grad()
     def draws(self, points: Tensor, n_draws: int, generator: torch.Generator | None, noise: bool = True) -> Tensor:
@@ -160,5 +166,5 @@ class SeriesPosterior(Posterior):
             cores.append(self._read(surfaces, window, points, rows, generator)[:, window.core])
         draws = self._joined(cores)
         if noise:
-            draws += self.model.noise**0.5 * torch.randn(draws.shape, generator=generator, dtype=draws.dtype)
+            draws += self.model.noise**0.5 * torch.randn(draws.shape, generator=generator, dtype=draws.dtype).to(draws)
         return draws

@@ -41,12 +41,33 @@ class BroadMaps(NamedTuple):
     covariances: list[Tensor]  # for each term, the (r, r) M with which Z M Zᵀ is about its covariance in space
 
 
+class _Sparse:
+    """An (n, width) matrix with equally many entries in each row. On the host, SciPy multiplies it faster."""
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        self.rows = rows
+        self.width = width
+        self.on_host = _sparse(rows.weights.numpy(), rows.nodes.numpy(), width) if rows.weights.is_cpu else None
+
+    def times(self, vector: Tensor) -> Tensor:
+        if self.on_host is not None:
+            return torch.from_numpy(self.on_host @ vector.numpy())
+        return (self.rows.weights * vector[self.rows.nodes]).sum(1)
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        if self.on_host is not None:
+            return torch.from_numpy(self.on_host.T @ vector.numpy())
+        terms = self.rows.weights * vector[:, None]
+        return vector.new_zeros(self.width).index_add_(0, self.rows.nodes.flatten(), terms.flatten())
+
+
 class Preconditioner:
     """Maps a residual at the n readings to about (K + σ² I)⁻¹ times it.
 
     Args:
         in_space: for each term, the product with its matrix between the nodes.
         is_thorough: whether to look for the most telling other dates, and to allow for detail that lasts.
+        device: of the residuals. It is built on the host.
     """
 
     def __init__(
@@ -57,8 +78,9 @@ class Preconditioner:
         timeline: Timeline,
         in_space: Sequence[MatrixProduct],
         is_thorough: bool = False,
+        device: torch.device | str = "cpu",
     ) -> None:
-        self.cells = cells.observed.flatten().nonzero()[:, 0]
+        self.cells = cells.observed.flatten().nonzero()[:, 0].to(device)
         loadings = [_loadings(term, cells) for term in terms]
 
         # 1. L, from the terms of full rank. If there is none, the low-rank ones must serve.
@@ -68,8 +90,8 @@ class Preconditioner:
         else:
             neighbourhoods = cells.earlier(timeline.has_history)
         kriged = krige(local, noise, cells, timeline, neighbourhoods, with_weights=True)
-        n_parts = threads.available(kriged.weights, ROW_COST * len(self.cells))
-        parts = map(Rows, kriged.readings.chunk(n_parts), kriged.weights.chunk(n_parts))
+        n_parts = threads.available(self.cells, ROW_COST * len(self.cells))
+        parts = map(Rows, kriged.readings.to(device).chunk(n_parts), kriged.weights.to(device).chunk(n_parts))
         self.products = [_gram_product(rows, len(self.cells)) for rows in parts]
 
         # 2. Z, and Q Z within each date. The latter gets r columns for each date.
@@ -80,19 +102,20 @@ class Preconditioner:
         rank = self.maps.shape[1]
         at_readings = self.maps[cells.node]
         weighted = _within_dates(kriged, neighbourhoods, at_readings)
-        columns = cells.date.numpy()[:, None] * rank + np.arange(rank, dtype=np.int32)
-        self.weighted_maps = _sparse(weighted.numpy(), columns, timeline.size * rank)
+        columns = cells.date[:, None] * rank + torch.arange(rank, dtype=torch.int32)
+        self.weighted_maps = _Sparse(Rows(columns.to(device), weighted.to(device)), timeline.size * rank)
 
         # 3. R and R⁻ᵀ of each date's G.
         counts = cells.observed.sum(1).tolist()
         by_date = zip(at_readings.split(counts), weighted.split(counts), strict=True)
         root, inverse_root = _roots(torch.stack([maps.double().T @ both.double() for maps, both in by_date]))
-        self.inverse_root = inverse_root.to(self.maps.dtype)
+        self.maps = self.maps.to(device)
+        self.inverse_root = inverse_root.to(self.maps)
 
         # 4. For each run of dates, a whitener of the covariance of c.
         in_time = [term.time_matrix(timeline.dates).double() for term in terms]
         self.runs = [
-            (run, _whitener(root[run], covariances, [time[run, run] for time in in_time]).to(self.maps.dtype))
+            (run, _whitener(root[run], covariances, [time[run, run] for time in in_time]).to(self.maps))
             for run in linalg.chunks(timeline.size, rank, COUPLED)
         ]
 
@@ -100,7 +123,7 @@ class Preconditioner:
         n_dates = len(self.inverse_root)
 
         # 1. Regress each date on the broad maps.
-        projected = torch.from_numpy(self.weighted_maps.T @ residual.numpy()).view(n_dates, -1)
+        projected = self.weighted_maps.transposed_times(residual).view(n_dates, -1)
         broad = linalg.times(self.inverse_root.mT, projected)
         fitted = linalg.times(self.inverse_root, broad) @ self.maps.T
         rest = residual - fitted.view(-1).index_select(0, self.cells)
@@ -113,7 +136,7 @@ class Preconditioner:
         fine_maps = torch.zeros_like(fitted).view(-1).index_copy_(0, self.cells, fine).view_as(fitted)
         broad = solved.view_as(broad) - linalg.times(self.inverse_root.mT, fine_maps @ self.maps)
         coefficients = linalg.times(self.inverse_root, broad)
-        return fine + torch.from_numpy(self.weighted_maps @ coefficients.flatten().numpy())
+        return fine + self.weighted_maps.times(coefficients.flatten())
 
 
 def _at_a_node(terms: Sequence[Separable], noise: float, cells: Cells, timeline: Timeline) -> Tensor:
@@ -127,8 +150,8 @@ def _gram_product(rows: Rows, width: int) -> Callable[[Tensor], Tensor]:
     """From a vector to Lᵀ L times it, for some rows of L."""
     if native.available("add_through_rows", rows.weights):
         return partial(_gram_product_in_c, rows)
-    factor = _sparse(rows.weights.numpy(), rows.nodes.numpy(), width)
-    return lambda vector: torch.from_numpy(factor.T @ (factor @ vector.numpy()))
+    factor = _Sparse(rows, width)
+    return lambda vector: factor.transposed_times(factor.times(vector))
 
 
 def _gram_product_in_c(rows: Rows, vector: Tensor) -> Tensor:

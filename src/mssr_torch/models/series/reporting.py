@@ -10,14 +10,13 @@ from mssr_torch.basis import Basis
 from mssr_torch.kernels import Geometry, LowRank, Separable, White
 from mssr_torch.kernels.base import square_root
 from mssr_torch.models.base import EMModel
-from mssr_torch.models.design import Design
 from mssr_torch.models.network import HasNetwork, Network
 from mssr_torch.models.posterior import Posterior, as_days
 from mssr_torch.models.series.model import MIN_NOISE, SeriesModel
 from mssr_torch.models.series.posterior import SeriesPosterior
+from mssr_torch.models.units import Readings
 from mssr_torch.numerics import linalg
 from mssr_torch.numerics.context import own_numerics
-from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.seasons import Seasons
 
 
@@ -44,6 +43,7 @@ class ReportingModel(HasNetwork, SeriesModel, EMModel):
     nodes: Tensor
     loadings: Tensor
     residual_root: Tensor
+    _settled = (*SeriesModel._settled, "network")
 
     def __init__(
         self, basis: Basis, n_states: int, geometry: Geometry, step: float | None, periods: Sequence[float] | Seasons
@@ -72,9 +72,7 @@ class ReportingModel(HasNetwork, SeriesModel, EMModel):
         self.residual_root.copy_(square_root(within - loadings @ within[nodes]).index_fill_(0, nodes, 0))
 
     @own_numerics()
-    def condition(
-        self, surfaces: Surfaces | Design, times: Any = None, responsibilities: Tensor | None = None
-    ) -> Posterior:
+    def condition(self, surfaces: Readings, times: Any = None) -> Posterior:
         design = self.design(surfaces)
         return self.with_new_places(SeriesPosterior(self, design, as_days(times, len(design))), self.noise)
 

@@ -50,10 +50,11 @@ def solver_for(
     observed: Tensor,
     slack: float,
     errors: Tensor | None = None,
+    device: torch.device | None = None,
 ) -> ConjugateGradients:
     """One solve if it fits, and otherwise tiles. The arguments are those of ``ConjugateGradients``."""
     kind = TiledSolver if needs_tiles(geometry, timeline.size) else ConjugateGradients
-    return kind(terms, noise, geometry, timeline, observed, slack, errors)
+    return kind(terms, noise, geometry, timeline, observed, slack, errors, device)
 
 
 def needs_tiles(geometry: Geometry, n_dates: int) -> bool:
@@ -86,9 +87,11 @@ class TiledSolver(ConjugateGradients):
     def _on(self, part: Geometry) -> ConjugateGradients:
         observed = self.observed[:, part.kept]
         errors = None if self.errors is None else self.errors[:, part.kept]
-        return ConjugateGradients(self.terms, self.noise, part, self.timeline, observed, self.slack, errors)
+        return ConjugateGradients(
+            self.terms, self.noise, part, self.timeline, observed, self.slack, errors, self.device
+        )
 
-    def mean(self, values: Tensor) -> Tensor:
+    def _mean(self, values: Tensor) -> Tensor:
         broad = self._broad_fields(values)
         tiles = list(tiles_of(self.geometry, self._places_a_tile))
         total = torch.zeros(self.geometry.size, dtype=broad.dtype)

@@ -21,6 +21,8 @@ def available(name: str, *tensors: Tensor | None) -> bool:
     given = [tensor for tensor in tensors if tensor is not None]
     if os.environ.get("MSSR_NATIVE") == "0" or given[0].dtype not in _TYPES:
         return False
+    if torch.jit.is_tracing() or torch.compiler.is_compiling():  # neither could see what a kernel does
+        return False
     if any(not _is_plain(tensor) for tensor in given):
         return False
     return _library(name, given[0].dtype) is not None

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.features.extractors import Extractor, ImageFeatures, Recovered
 from mssr_torch.models.mixture import MixtureSSR
@@ -25,7 +26,6 @@ from mssr_torch.selection.holdout import deal_folds, draw_rows
 from mssr_torch.selection.stacking import careful_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.sources import Selection
-from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine
 
 FOLDS = 4
@@ -67,7 +67,7 @@ class FeatureRecipe(BaseRecipe):
         folds = deal_folds(labels, FOLDS, engine.generator)
         densities = None
         fit_densities = fit_regression = _nothing
-        with engine.agenda.part("trying slopes" if has_images else "trying features", 0.15):
+        with engine.agenda.part("trying features", 0.15):
             if has_images and held.sum() >= MIN_HELD_OUT:
                 densities = DensitySearch(recovery, self.budget, sample)
                 densities.tune(labels, held)
@@ -102,12 +102,15 @@ class FeatureRecipe(BaseRecipe):
                 if densities is not None:
                     regression.model.gain *= _gain(trials, labels[held])
             are_plain = densities is None and regression is not None and regression.is_plain
-            widths, weights = likelihood.weights(lambda x: torch.stack([own(x) for own in trials]).sum(0), are_plain)
+            widths, weights, share = likelihood.weights(
+                lambda x: torch.stack([own(x) for own in trials]).sum(0), are_plain
+            )
 
-        result.choices["slopes"] = self.settings.wants_features is True or bool(weights[:, 0].any()) or leads
-        if result.choices["slopes"]:
+        if self.settings.features is True or bool(weights[:, 0].any()) or leads:
+            result.choices["weights"] = {"features": round(share, 3), "mixture": round(1 - share, 3)}
             ridge = None if regression is None else regression.model
-            result.slopes = FeatureClassifier(recovery.model.cpu(), components, widths, weights, boundaries, ridge)
+            result.slopes = FeatureClassifier(recovery.model, components, widths, weights, boundaries, ridge)
+            result.slopes.to(engine.device)
             result.choices["features"] = "gradients" if ridge is None else ", ".join(ridge.shares())
             if densities is not None:
                 result.choices["warped_copies"] = densities.plan.copies

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import MAX_DENSE_NODES
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.features.recovery import CURVE_NODES, coarser
-from mssr_torch.recipes.learned import LearnedRecipe
+from mssr_torch.recipes.learned import Finish, LearnedRecipe
 from mssr_torch.recipes.learned.scorers import MAX_HELD_OUT, MIN_HELD_OUT, LabelScorer, Scorer, class_scores
 from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
 from mssr_torch.recipes.mixture import on_basis
@@ -23,7 +24,6 @@ from mssr_torch.selection.budget import EFFORTS
 from mssr_torch.selection.holdout import thin
 from mssr_torch.selection.stacking import sparing_weights
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
 
 # Where features lead, it is tuned on surfaces thinned to this share of the points, or to this many.
@@ -123,10 +123,10 @@ class LikelihoodRecipe(LearnedRecipe):
         ordinary = self.engine.batches(self.sample[held], self.labels[held], model) if is_blind else scorer.data
         self.calibration["outliers"] = outliers.calibrate(model, ordinary)
 
-    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1) -> Fit:
+    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1, finish: Finish | None = None) -> Fit:
         """Where the features lead, the sample has taught it enough, but for the classes' shares."""
         if not self.features_lead or not is_auto(self.settings.tol):
-            return super().fit_all(of_sample, data, n_steps)
+            return super().fit_all(of_sample, data, n_steps, finish)
         model = of_sample.model
         counts = torch.bincount(data.labels[data.labels >= 0]).to(model.weights)
         in_sample = torch.zeros_like(counts).index_add_(0, model.groups, model.weights)
@@ -145,8 +145,8 @@ class LikelihoodRecipe(LearnedRecipe):
             scores[folds == fold] = class_scores(self.engine, trial, surfaces[folds == fold], (freedom,))[0]
         return scores
 
-    def weights(self, features: Callable[[Surfaces | None], Tensor], are_plain: bool) -> tuple[Tensor, Tensor]:
-        """``FeatureClassifier.widths`` and ``weights``, from the scored surfaces, ever thinner.
+    def weights(self, features: Callable[[Surfaces | None], Tensor], are_plain: bool) -> tuple[Tensor, Tensor, float]:
+        """``FeatureClassifier.widths`` and ``weights`` from ever thinner scored surfaces, and the features' share.
 
         ``features`` gives their other scores. Where those lead, a likelihood that adds nothing at one width is not
         computed at a larger one. Nor is it at the full width if they ``are_plain``, that is, linear in the values:
@@ -156,7 +156,7 @@ class LikelihoodRecipe(LearnedRecipe):
         labels = self.labels[self.folds >= 0]
         widths = [max(2.0, float((scored if len(scored) else self.sample).counts.double().mean()))]
         if not len(scored):
-            return torch.tensor(widths), torch.tensor([UNSCORED_WEIGHTS])
+            return torch.tensor(widths), torch.tensor([UNSCORED_WEIGHTS]), 1.0
         while widths[0] / THINNING >= FEWEST_READINGS:
             widths.insert(0, widths[0] / THINNING)
         folds = self.folds[self.folds >= 0]
@@ -181,4 +181,11 @@ class LikelihoodRecipe(LearnedRecipe):
                     draws.append(torch.stack([own[some], self._scores(surfaces[some], folds[some])]))
             rows.append(sparing_weights(torch.cat(draws, 1), labels[some].repeat(n_draws), log_priors))
             self.engine.agenda.step()
-        return torch.tensor(widths), torch.stack(rows)
+        return torch.tensor(widths), torch.stack(rows), _share_of_first(draws[0], rows[-1][:2])
+
+
+def _share_of_first(scores: Tensor, weights: Tensor) -> float:
+    """Of two models with (2, n, classes) scores on scales of their own: its part of the typical winning margin."""
+    margins = -scores.topk(2, dim=2).values.diff(dim=2)[..., 0].median(1).values
+    first, second = (weights * margins).tolist()
+    return first / (first + second) if first else 0.0

@@ -10,6 +10,7 @@ from torch import Tensor
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.basis.channels import with_channels
+from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.models.features.classifier import read, recover
 from mssr_torch.models.features.extractors import Extractor, Recovered
 from mssr_torch.models.mixture import MixtureSSR
@@ -24,7 +25,6 @@ from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.batches import UNLABELLED
 
 # All the surfaces must be recovered anyway, so learning from one in this many adds little.
 ONE_IN = 25

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import InputError, is_auto
+from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.kernels import Sum
 from mssr_torch.models.autoregression import Autoregression
 from mssr_torch.models.gp import SpaceTimeGP, start
@@ -15,7 +16,6 @@ from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.spikes import find_spikes
-from mssr_torch.models.statistics import gaussian_log_density
 from mssr_torch.models.windows import windows
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.gp import channels, covariates
@@ -32,7 +32,6 @@ from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection import outliers
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.times import typical_step
-from mssr_torch.training.batches import UNLABELLED
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.progress import Progress
 
@@ -61,6 +60,7 @@ class GPRecipe(BaseRecipe):
             placed = Surfaces.of_parts(geometry.positions, surfaces.site, surfaces.values, surfaces.counts, None)
         model = SpaceTimeGP(basis, step=step, geometry=geometry)
         model = self.standardised(model.with_types(torch.float32, self.dtype), placed)
+        model.solver_device = self.engine.device
         model.has_wild_dates = times is not None
 
         design = model.design(surfaces)
@@ -101,7 +101,8 @@ class GPRecipe(BaseRecipe):
         surfaces = Surfaces.at_sites(train[:, read], sites)
         problem = Problem(surfaces, torch.full((len(train),), UNLABELLED), [], "impute", about=self.problem.about)
         settings = replace(self.settings, scale="linear", noise="auto")
-        mixture = LearnedRecipe(self.engine, settings, problem).solve_as_given().model
+        with self.engine.trial():
+            mixture = LearnedRecipe(self.engine, settings, problem).solve_as_given().model
         filled = best.filled.clone()
         responsibilities = shortlist(mixture.joint_log_prob(surfaces, exact=False))
         filled[:, read] = mixture.predict(surfaces, sites, responsibilities).to(filled)
@@ -112,20 +113,22 @@ class GPRecipe(BaseRecipe):
         model = best.model
         some = sample[:: 1 + len(sample.values) // SETTINGS.scored_readings]
         data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
-        distance, log_det = data.map(lambda block: torch.cat(model.distances(block.design), 1)).split(1, 1)
-        log_likelihood = float(gaussian_log_density(distance, log_det, some.counts).mean())
+        log_density, distance = data.map(lambda block: torch.stack(model.score(block.design), 1)).T
+        log_likelihood = float(log_density.mean())
         self.calibration["range"] = self.value_range(sample)
-        self.calibration["outliers"] = outliers.calibrate_misfits(torch.cat([distance, some.counts[:, None]], 1))
+        self.calibration["outliers"] = outliers.calibrate_misfits(torch.stack([distance, some.counts], 1))
         choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
         if cycles := [*model.periods, *([model.folding.period] if isinstance(model, Profiles) else [])]:
             choices["cycles"] = sorted(cycles)
         if model.seasons.trend is not None:
             choices["trend"] = True
+        model.solver_device = None
         return Result(model.requires_grad_(False), best.progress, log_likelihood, None, self.calibration, choices, {})
 
     def update(self, model: Any, n_seen: int) -> Fit:
         """Move the mean and the covariance toward a further stretch of the series, by its share of all seen."""
         assert isinstance(model, SeriesModel)
+        model = model.clone().cpu()
         times = self.problem.about.times if model.relates_dates else None
         if model.relates_dates and times is None:
             raise InputError("this model is of a series, so partial_fit needs the surfaces' times")

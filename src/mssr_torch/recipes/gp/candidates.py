@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mssr_torch.basis import Rows
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Prebuilt
 from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
 from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
 from mssr_torch.kernels.matern import FINE
@@ -33,7 +34,6 @@ from mssr_torch.selection.baselines import leading_maps, linear_in_time
 from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles
 from mssr_torch.surfaces.seasons import Seasons
-from mssr_torch.training.batches import Prebuilt
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
 from mssr_torch.training.settings import LEARNING_RATE
@@ -303,7 +303,7 @@ class CandidateFitter:
         model, progress = self.engine.run(model, Prebuilt.for_em([segments], self.engine.processes), stage)
         gains = np.diff(progress.objectives[-2:]) / int(segments.counts.sum())
         progress.converged = bool(len(gains) and gains[0] <= SETTINGS.em_tol)
-        return Fit(model.cpu(), progress)
+        return Fit(model, progress)
 
     # Profiles
 
@@ -336,4 +336,4 @@ class CandidateFitter:
         stage = Stage("profiles", self._passes(SETTINGS.profile_iterations), scored=False, final=True)
         model, progress = self.engine.run(model, Prebuilt.for_em([folded], self.engine.processes), stage)
         progress.converged = progress.n_iter >= SETTINGS.profile_iterations
-        return Fit(model.cpu(), progress)
+        return Fit(model, progress)

@@ -1,7 +1,9 @@
 """The recipe for the learned covariance: tune on held-out data, then build the ``Hierarchy`` on all."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +11,8 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Batches
+from mssr_torch.models.ensemble import Ensemble
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import Covariance, build_covariance
 from mssr_torch.recipes.clusters import fit_components
@@ -19,12 +23,12 @@ from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.regimes import settled
 from mssr_torch.recipes.learned.scorers import Scorer
-from mssr_torch.recipes.learned.structures import STRUCTURES
+from mssr_torch.recipes.learned.structures import STRUCTURES, Structure
 from mssr_torch.recipes.learned.tuning import Tuner, covariance_size, first_kernel
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection import outliers
+from mssr_torch.selection.holdout import hold_out_rows
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
@@ -32,18 +36,27 @@ from mssr_torch.training.run import Stage
 # Nodes × bandwidth² at which one banded factorisation takes about a tenth of a second.
 MAX_BANDED_WORK = 8e8
 MAX_AUTO_NODES = 50_000
-# An ensemble's members gain from being different, not from converging. Fixed assignments settle at once.
+# Many small components gain from being different, not from converging. Later epochs teach them their own members by
+# heart, and fill those worse.
 ENSEMBLE_TOL = 0.015
-ASSIGNED_TOL = 0.1
-# Below this share of the points, recovered surfaces show too little of their components, and EM adds some iterations:
-# as many as read each point this often, within these limits.
-SPARSE = 0.3
-SPARSE_READS = 0.25
-SPARSE_ITERATIONS = 2, 5
+# The validation set is an eighth of the labelled surfaces, within these limits.
+MIN_VALIDATED = 16
+MAX_VALIDATED = 400
 # Of more surfaces than the sample holds, this many state the likelihood, unless each needs its cluster.
 SCORED_OF_MANY = 5000
 # A pass with fewer updates than this would not make up for those over the sample.
 MIN_STEPS = 6
+
+
+#: From the mixture that EM updates to the one that is saved.
+Finish = Callable[[MixtureSSR], MixtureSSR]
+
+
+def _finished(structure: Structure, plan: Hyperparameters, model: MixtureSSR) -> MixtureSSR:
+    finished = structure.inflate(model, plan)
+    finished = finished.clone() if finished is model else finished
+    learned_part(finished).is_exact = True
+    return finished
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -86,24 +99,36 @@ class LearnedRecipe(MixtureRecipe):
         # Components are fitted anew to all the surfaces, so in a hurry they start from the search's classes.
         is_split = self.budget.is_low_effort and max(sizes) > 1 and not clustering
         n_steps = self._steps(hierarchy, start) if rest is not None and is_last else 1
-        is_last |= hierarchy.moments_suffice
+        finish = partial(_finished, hierarchy.structure, plan)
         with engine.agenda.part("fitting", 1.0 if rest is None else 0.3, 25):
             base = hierarchy.classes(plan.of_classes(), start, converge=not is_last and not is_split)
             if clustering:
-                fits = [cluster(self, hierarchy, base)]
-                self.calibration["outliers"] = outliers.calibrate(fits[0].model, hierarchy.data)
+                fit = cluster(self, hierarchy, base)
+                self.calibration["outliers"] = outliers.calibrate(fit.model, hierarchy.data)
             elif n_steps > 1:
-                fits = [Fit(base, Progress(converged=True))]
+                fit = Fit(base, Progress(converged=True))
             else:
-                fits = self._ensemble(hierarchy, base, sizes, several)
+                held = self._validation_rows(sample, labels)
+                training = hierarchy.only(~held) if held.any() else hierarchy
+                validation = hierarchy.data.only(held) if held.any() else None
+                fit = self._components(training, validation, base, sizes, several, finish)
         if rest is not None:
             engine.cache.clear()
             with engine.agenda.part("fitting all the surfaces", 1.0, 2):
-                fits = [self.fit_all(fits[0], rest, n_steps)]
-        self._record(plan, hierarchy, base, len(fits))
-        model = hierarchy.structure.inflate(MixtureSSR.join([fit.model for fit in fits], [1] * len(fits)), plan)
-        learned_part(model).is_exact = True
-        return Fit(model, fits[-1].progress), hierarchy.data
+                fit = self.fit_all(fit, rest, n_steps, finish)
+
+        self._record(plan, hierarchy, base)
+        return Fit(finish(fit.model.result()), fit.progress), hierarchy.data
+
+    def _validation_rows(self, sample: Surfaces, labels: Tensor) -> Tensor:
+        """(n,) True for the surfaces that say when to stop. A mixture that the user has specified converges instead."""
+        known = labels >= 0
+        held = torch.zeros_like(known)
+        size = min(MAX_VALIDATED, int(known.sum()) // 8)
+        is_specified = self.settings.given("n_components", "tol", "stepwise")
+        if size >= MIN_VALIDATED and not is_specified:
+            held[known] = hold_out_rows(sample[known], labels[known], size, self.engine.generator)
+        return held
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
         is_large = data.n_surfaces > self.budget.sample_size(self.problem.source)
@@ -128,13 +153,13 @@ class LearnedRecipe(MixtureRecipe):
         steps = self.budget.steps_of_a_pass(hierarchy.pass_seconds(classes), n_samples, update_seconds)
         return steps if steps >= MIN_STEPS else 1
 
-    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1) -> Fit:
+    def fit_all(self, of_sample: Fit, data: Batches, n_steps: int = 1, finish: Finish | None = None) -> Fit:
         """These passes are slow, so there is one, with that many updates, unless ``tol`` is set."""
         model = of_sample.model
         assignment = None
         if self.problem.chain is not None:
             model, assignment, _ = settled(self.engine, model, data.without_classes(), self.problem.chain)
-        stage = self.engine.final_stage(0.0, assignment)
+        stage = replace(self.engine.final_stage(0.0, assignment), finish=finish)
         if not is_auto(self.settings.tol):
             return self.engine.run(model, data, stage)
         if n_steps > 1:
@@ -167,41 +192,43 @@ class LearnedRecipe(MixtureRecipe):
         self.calibration |= scorer.calibrate(model)
         self.calibration["outliers"] = outliers.calibrate(model, scorer.data)
 
-    def _ensemble(self, hierarchy: Hierarchy, base: MixtureSSR, sizes: list[int], several: bool) -> list[Fit]:
-        """The components. With ``n_components="auto"``, ``several`` fits from different starts, to be averaged."""
+    def _components(
+        self,
+        hierarchy: Hierarchy,
+        validation: Batches | None,
+        base: MixtureSSR,
+        sizes: list[int],
+        several: bool,
+        finish: Finish,
+    ) -> Fit:
+        """The last run of EM, from ``base`` split into components. It may fit ``several`` starts, to be averaged."""
         engine = self.engine
         data = hierarchy.data
         if (data.labels < 0).any():
             stage = Stage("unlabelled surfaces", CLASS_ITERATIONS, hierarchy.tolerance(base, len(sizes)))
             base = engine.run(base, data, stage).model
+        stage = replace(engine.final_stage(hierarchy.tolerance(base, max(sizes))), finish=finish, validation=validation)
         if max(sizes) == 1 or not is_auto(self.settings.n_components):
-            stage = engine.final_stage(hierarchy.tolerance(base, max(sizes)))
-            return [fit_components(hierarchy.splitter(sizes), self.settings, base, data, sizes, stage)]
-        classes = None
-        if hierarchy.moments_suffice:
-            classes = engine.run(base, data, engine.final_stage(hierarchy.tolerance(base)))
-            base = classes.model
-        fits = list[Fit]()
-        wanted = 1.0
-        while len(fits) < wanted:
-            model, assignment = hierarchy.components(base, sizes)
-            if classes is None:
-                stage = engine.final_stage(ENSEMBLE_TOL if assignment is None else ASSIGNED_TOL, assignment)
-                fits.append(engine.run(model, data, replace(stage, accelerate=False)))
-            else:
-                if hierarchy.share_read < SPARSE:
-                    times = int(np.clip(SPARSE_READS / hierarchy.share_read, *SPARSE_ITERATIONS))
-                    model = engine.step(model, data, "components", assignment, times)
-                fits.append(Fit(model, classes.progress))
-            if several:
-                wanted = self.budget.ensemble_members(hierarchy.pass_seconds(model), sum(sizes) * covariance_size(base))
-        return fits
+            return fit_components(hierarchy.splitter(sizes), self.settings, base, data, sizes, stage)
 
-    def _record(self, plan: Hyperparameters, hierarchy: Hierarchy, base: MixtureSSR, n_fits: int) -> None:
+        starts = [hierarchy.components(base, sizes)]
+        seconds = hierarchy.pass_seconds(starts[0][0])
+        while several and len(starts) < self.budget.ensemble_members(seconds, sum(sizes) * covariance_size(base)):
+            starts.append(hierarchy.components(base, sizes))
+        members = [member for member, _ in starts]
+        assignments = [assignment for _, assignment in starts if assignment is not None]
+        stage = replace(stage, accelerate=False, assignment=torch.stack(assignments, 1) if assignments else None)
+        if is_auto(self.settings.tol):
+            epochs = min(stage.max_iter, self.budget.epochs(len(members) * seconds))
+            stage = replace(stage, max_iter=epochs, tol=ENSEMBLE_TOL)
+        if len(members) > 1:
+            self.choices["ensemble"] = len(members)
+        fit = engine.run(Ensemble(members), data, stage)
+        return Fit(fit.model.result(), fit.progress)
+
+    def _record(self, plan: Hyperparameters, hierarchy: Hierarchy, base: MixtureSSR) -> None:
         """The plan under the names of the estimators' parameters."""
         self.choices |= {"kernel_range": hierarchy.kernel.length * plan.stretch, "shrinkage": plan.strength}
         if plan.class_strength is not None and base.n_groups > 1:
             self.choices["class_shrinkage"] = "pooled" if plan.class_strength == math.inf else plan.class_strength
         self.choices |= hierarchy.structure.describe(base, plan)
-        if n_fits > 1:
-            self.choices["ensemble"] = n_fits

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.clusters import KMEANS_TRIES
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
@@ -19,7 +20,6 @@ from mssr_torch.recipes.splitting import Splitter
 from mssr_torch.selection.budget import FEW_COMPONENTS
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.batches import Batches
 from mssr_torch.training.run import Stage
 
 TOL = 1e-3

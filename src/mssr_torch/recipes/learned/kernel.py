@@ -8,11 +8,11 @@ import scipy
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches, Block
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.learned.hyperparameters import learned_part
 from mssr_torch.selection.search import line_search
 from mssr_torch.surfaces import Surfaces
-from mssr_torch.training.batches import Batches, Block
 
 # Smoothing steps, from wide to narrow. Each estimate is the prior of the next, worth this many readings.
 SMOOTHING_STEPS = (48, 10, 2)

@@ -9,11 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.numerics import linalg, threads
 from mssr_torch.recipes.learned.hyperparameters import learned_part
 from mssr_torch.recipes.splitting import posterior_features
-from mssr_torch.training.batches import Batches
 
 # A class's posterior covariance is a mean over its surfaces, which this many settle.
 AVERAGED = 150

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches, Block
 from mssr_torch.models.markov import Links, MarkovPrior
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.partition import partition
 from mssr_torch.recipes.splitting import posterior_features
-from mssr_torch.training.batches import Batches, Block
 from mssr_torch.training.engine import Engine, Fit
 
 # A sparse date says too little to be placed alone. So each start cuts the dates after so many steps of blurring.

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import UNLABELLED, Batches, Block
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.models.posterior import shortlist
@@ -14,7 +15,6 @@ from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows, 
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.batches import UNLABELLED, Batches, Block
 from mssr_torch.training.engine import Engine
 
 MAX_HELD_OUT = 1500

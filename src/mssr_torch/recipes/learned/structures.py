@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import DenseCovariance, FactorCovariance
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
@@ -14,7 +15,6 @@ from mssr_torch.recipes.problem import Choices
 from mssr_torch.recipes.splitting import posterior_features
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.batches import Batches
 
 
 class Structure(ABC):

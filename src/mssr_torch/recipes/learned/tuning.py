@@ -8,6 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from mssr_torch.errors import is_auto
+from mssr_torch.execution.batches import Batches
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.recipes.learned.hierarchy import Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
@@ -20,7 +21,6 @@ from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.batches import Batches
 
 STRENGTHS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4)
 CLASS_STRENGTHS = (30.0, 200.0, 1500.0, math.inf)

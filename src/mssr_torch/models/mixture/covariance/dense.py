@@ -238,7 +238,9 @@ class DenseCovariance(LearnedCovariance):
             seen = count[members].sum()
             inertia = damping * (expected[members].sum() + strength)
             # The curvature is no more exact than the type that it was solved in.
-            dtype = linalg.solving_type(self.matrices[members[0]], components.noise[members[0]])
+            dtype = torch.float64  # which spares a GPU the wait for that answer
+            if old.is_cpu:
+                dtype = linalg.solving_type(self.matrices[members[0]], components.noise[members[0]])
             curvature = statistics["curvature"][members].sum(0).to(dtype)
             scatter = (seen + inertia) * old + linalg.sandwich(old.to(dtype), curvature)
             # Move each mean, and take its scatter about the new place.
@@ -265,13 +267,13 @@ class DenseCovariance(LearnedCovariance):
             components.noise.mul_(1 + excess / ((1 + damping) * points)).clamp_(min=MIN_NOISE)
 
     def log_prior(self, components: Components) -> float:
-        def penalty(members: list[int]) -> float:
+        def penalty(members: list[int]) -> Tensor:
             precision, log_det = invert(self.matrices[members[0]].double())
             away = (components.means[members] - components.prior_means[members]).double()
             misfit = log_det + (precision * self.targets[self.family[members[0]]]).sum()
-            return float(self.strength * misfit + self.mean_strength * (away @ precision * away).sum())
+            return self.strength * misfit + self.mean_strength * (away @ precision * away).sum()
 
-        return -0.5 * sum(self._each_set(penalty))
+        return -0.5 * float(torch.stack(self._each_set(penalty)).sum())
 
     def pack(self) -> Tensor:
         distinct = [members[0] for members in self.sharing()]

@@ -91,7 +91,7 @@ class DirectSolver(PointSolver):
 
 def _all_inverted(between: Tensor, site: Tensor, diagonals: Tensor) -> tuple[Tensor, Tensor]:
     """The (b, m, m) inverses of ``between`` at (b, m) sites plus those diagonals, and the (b,) log determinants."""
-    matrix, _ = linalg.submatrices(between, site)
+    matrix = linalg.submatrices(between, site)
     matrix.diagonal(dim1=1, dim2=2).add_(diagonals)
     whitener = linalg.whitener(matrix)
     return whitener.mT @ whitener, -linalg.log_determinant(whitener)

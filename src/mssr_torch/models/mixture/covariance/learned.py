@@ -20,7 +20,8 @@ R = TypeVar("R")
 
 def columns(wanted: Tensor) -> list[tuple[int, Tensor]]:
     """Each column of (b, c) ``wanted`` that marks any row, with those rows."""
-    return [(c, wanted[:, c].nonzero()[:, 0]) for c in wanted.any(0).nonzero()[:, 0].tolist()]
+    rows = wanted.T.nonzero()[:, 1].split(wanted.sum(0).tolist())
+    return [(c, own) for c, own in enumerate(rows) if len(own)]
 
 
 class LearnedCovariance(Covariance):

@@ -13,14 +13,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-import cloudpickle
 import torch
 import torch.distributed as dist
 
 from mssr_torch.errors import InputError, WorkerError
+from mssr_torch.execution.processes import Processes
 from mssr_torch.garbage import sparing_imports
 from mssr_torch.numerics import threads
-from mssr_torch.training.processes import Processes
 
 T = TypeVar("T")
 
@@ -92,6 +91,8 @@ def _helper(log: Path) -> Iterator["subprocess.Popen[bytes]"]:
 
 def _brief(helper: "subprocess.Popen[bytes]", brief: tuple[object, ...]) -> None:
     """Hand over the job, and wait to hear that it loaded: the rendezvous would wait for a dead helper."""
+    import cloudpickle
+
     assert helper.stdin and helper.stdout
     with open(helper.stdin.fileno(), "wb", closefd=False) as pipe:
         cloudpickle.dump(brief, pipe)
@@ -124,6 +125,8 @@ def _joined(processes: Processes, meeting: str, n_threads: int) -> Iterator[None
 
 
 def _serve() -> None:
+    import cloudpickle
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the launcher's to handle
     launcher = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

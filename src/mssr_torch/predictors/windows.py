@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mssr_torch.execution.batches import computing_on
+from mssr_torch.execution.isolation import isolated
+from mssr_torch.execution.launch import launch
+from mssr_torch.execution.processes import Processes
 from mssr_torch.files import write_tensors
 from mssr_torch.models import Posterior, SurfaceModel
 from mssr_torch.models.windows import Window, windows
 from mssr_torch.numerics import sharing
-from mssr_torch.numerics.context import own_numerics
 from mssr_torch.surfaces import Source, Times
 from mssr_torch.surfaces.sources import digest
-from mssr_torch.training.isolation import isolated
-from mssr_torch.training.launch import launch
-from mssr_torch.training.processes import Processes
 
 T = TypeVar("T")
 #: From a posterior and the (k,) rows of the source that it is of, to a result for each of them.
@@ -89,9 +89,9 @@ def fill(
     """
     devices = devices if series.has_tiles else min(devices, len(series.windows))
     if folder is None and devices == 1:
-        with torch.no_grad(), own_numerics():
+        with computing_on(series.source):
             parts = [series.answer(question, window) for window in _shown(series.windows, verbose)]
-        return torch.cat(parts)[series.order.argsort()]
+        return torch.cat(parts)[series.order.argsort()].to(series.source.sites.device)
     scratch = tempfile.TemporaryDirectory(prefix="mssr-") if folder is None else None
     store = Store(series, Path(scratch.name) if scratch else folder or Path(), scratch)
     asked += digest(*series.model.state_dict().values())
@@ -114,7 +114,7 @@ def _fill_share(
                 continue
             result = series.answer(question, series.windows[k])
             if team.rank == 0:
-                write_tensors(path, {"key": key, "result": result.clone()})
+                write_tensors(path, {"key": key, "result": result.cpu().clone()})
 
 
 def _is_saved(path: Path, key: str) -> bool:

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from mssr_torch.errors import InputError
-from mssr_torch.estimators.inputs import Input
 from mssr_torch.models import SurfaceModel
 from mssr_torch.selection.leads import LeadSpreads
-from mssr_torch.surfaces import Times
+from mssr_torch.surfaces import Described, Times
 from mssr_torch.surfaces.sources import Selection, WithEmpty, pieces
 from mssr_torch.surfaces.times import typical_step
 
@@ -23,13 +22,13 @@ SAME_TIME = 1e-6
 
 
 class Extended(NamedTuple):
-    given: Input
+    data: Described
     rows: Tensor  # (k,) those of the wanted times
     spreads: Tensor  # (n, channels or 1) each row's calibrated factor if it is a forecast, and otherwise NaN
 
 
-def own_times(given: Input) -> Times:
-    about = given.layout.about
+def own_times(data: Described) -> Times:
+    about = data.description
     if about.times is None:
         raise InputError(
             about.time_doubt or "X has no times: give it a coordinate or an index of dates, or pass times="
@@ -37,9 +36,9 @@ def own_times(given: Input) -> Times:
     return about.times
 
 
-def extended(given: Input, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
+def extended(data: Described, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
     """Forecasts are calibrated by ``lead_spreads``, if it is given."""
-    times = own_times(given)
+    times = own_times(data)
     if (wanted.calendar is None) != (times.calendar is None):
         raise InputError(f"the wanted times must be {'dates' if times.calendar else 'numbers'}, as those of X are")
     if not len(wanted):
@@ -55,22 +54,22 @@ def extended(given: Input, wanted: Times, model: SurfaceModel, lead_spreads: Lea
     is_near = np.zeros(len(days), bool)
     for position in np.unique(nearest):
         is_near[max(0, position - memory) : position + memory + 1] = True
-    is_near |= len(days) * len(given.source.sites) <= FEW_CELLS and asked.min() <= days[-1]
+    is_near |= len(days) * len(data.source.sites) <= FEW_CELLS and asked.min() <= days[-1]
 
     lacking = np.setdiff1d(asked, days)
     every = np.concatenate([days[is_near], lacking])
-    source = WithEmpty(Selection([given.source], torch.from_numpy(order[is_near])), len(lacking))
-    about = replace(given.layout.about, times=Times(every, times.calendar))
+    source = WithEmpty(Selection([data.source], torch.from_numpy(order[is_near])), len(lacking))
+    about = replace(data.description, times=Times(every, times.calendar))
     ranks = every.argsort(kind="stable")
     rows = torch.from_numpy(ranks[np.searchsorted(every[ranks], asked)])
 
     spreads = torch.full((len(every), max(1, model.basis.n_channels)), torch.nan, dtype=torch.float64)
-    in_order = Selection([given.source], torch.from_numpy(order))
+    in_order = Selection([data.source], torch.from_numpy(order))
     if lead_spreads and model.relates_dates and (n_past := _dates_up_to_the_last_reading(in_order)):
         leads = torch.from_numpy(every - days[n_past - 1]) / step
         if (is_ahead := (leads > 0) & torch.from_numpy(np.isin(every, asked))).any():
             spreads[is_ahead] = lead_spreads(model, in_order, torch.from_numpy(days[:n_past]), step, leads[is_ahead])
-    return Extended(Input(source, source, replace(given.layout, about=about)), rows, spreads)
+    return Extended(Described(source, about), rows, spreads)
 
 
 def _dates_up_to_the_last_reading(source: Selection) -> int:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.estimators.windows import Question
 from mssr_torch.models import Posterior, SurfaceModel
+from mssr_torch.predictors.windows import Question
 from mssr_torch.selection.calibration import Calibration, at_points
 from mssr_torch.selection.drift import shift
 from mssr_torch.surfaces import Description, Source
@@ -47,7 +47,7 @@ class Answers:
     def _in_units(self, values: Tensor) -> Tensor:
         values = self.model.to_units(values, self.points)
         declared = list(zip(*(own.bounds for own in self.about.channels), strict=True)) or self.about.bounds
-        for low, high in (self.calibration["range"], declared) if self.clip else ():
+        for low, high in (self.calibration.get("range", declared), declared) if self.clip else ():
             values = values.clamp(at_points(low, self.points).to(values), at_points(high, self.points).to(values))
         return values
 
@@ -56,7 +56,7 @@ class Answers:
         usual = self.calibration.get("spread", 1.0)
         on_empty_dates = at_points(self.calibration.get("empty_spread", usual), self.points)
         at_new_places = at_points(self.calibration.get("new_spread", 1.0), self.points)
-        spread = torch.where(posterior.design.counts[:, None] == 0, on_empty_dates, at_points(usual, self.points))
+        spread = torch.where(posterior.design.counts.cpu()[:, None] == 0, on_empty_dates, at_points(usual, self.points))
         if self.lead_spreads is not None:
             by_lead = self.lead_spreads[rows][:, self.points[:, -1].long() if self.model.basis.n_channels else [0]]
             spread = by_lead.where(~by_lead.isnan(), spread)
@@ -101,7 +101,7 @@ class Answers:
         """``draws`` without the noise. It is the variances that were calibrated, so the draws are scaled to those."""
         mean, std = self._mean_and_std(posterior, rows)
         errors = posterior.draws(self.points, n_draws, generator, noise=False) - mean
-        wanted = (std.square() - self.model.weights @ self.model.noise_variance).clamp(min=0)
+        wanted = (std.square() - self.model.noise).clamp(min=0)
         is_gap = std > std.median()  # at the readings the variance is mostly the noise's, and says little
         scale = (wanted[is_gap].sum() / errors.square().mean(0)[is_gap].sum()).sqrt().nan_to_num(1.0).clamp(*RESCALING)
         return self._in_units(mean + scale * errors).transpose(0, 1)
@@ -122,8 +122,8 @@ class AtSites:
 
     def __call__(self, posterior: Posterior, rows: Tensor) -> Tensor:
         found = self.question(posterior, rows)
-        readings = self.source.take(rows).dense()[:, None]
+        readings = self.source.take(rows).dense()[:, None].to(found.device)
         result = readings.new_full((*found.shape[:2], len(self.inside)), torch.nan)
         result[:, :, self.inside] = found.to(result)
-        result[:, : self.n_filled] = readings.where(~readings.isnan(), result[:, : self.n_filled])
-        return result
+        filled, others = result.tensor_split([self.n_filled], 1)
+        return torch.cat([readings.where(~readings.isnan(), filled), others], 1)

@@ -3,19 +3,20 @@
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mssr_torch.execution.processes import Processes
 from mssr_torch.limits import check_memory
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
 from mssr_torch.numerics import threads
-from mssr_torch.numerics.context import own_numerics
+from mssr_torch.numerics.context import is_differentiated, own_numerics
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
-from mssr_torch.training.processes import Processes
 
 UNLABELLED = -1
 MAX_BATCH = 8192
@@ -53,7 +54,7 @@ class Cache:
         """Weigh the designs just used, which have grown by what a model stored in them."""
         self._sizes |= {key: self.designs[key].nbytes for key in self._lent}
         self._lent.clear()
-        while self.nbytes > self.keep * self.budget:
+        while self.nbytes > self.budget:
             del self.designs[self._sizes.popitem()[0]]
 
     def clear(self) -> None:
@@ -196,8 +197,12 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
 
     def _block(self, positions: Tensor, label: int) -> Block:
         rows = self._rows[positions]
-        key = (self._identity, rows.numpy().tobytes())
-        return Block(self.cache.get(key, lambda: self.model.design(self.source.take(rows), rows)), label, positions)
+
+        def build() -> Design:
+            return self.model.design(self.source.take(rows), rows)
+
+        design = self.cache.get((self._identity, rows.numpy().tobytes()), build) if self.cache.keep else build()
+        return Block(design, label, positions)
 
     def loader(self) -> torch.utils.data.DataLoader[list[Block]]:
         return _loader(self)
@@ -208,22 +213,28 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
             yield from self[k]
         self.cache.settle()
 
-    @torch.no_grad()
-    @own_numerics()
     def map(self, compute: Callable[[Block], Tensor], is_pure: bool = False) -> Tensor:
-        """(n, ...) a result for every surface, in order, on every process.
+        """(n, ...) a result for every surface, in order, on every process and on the source's device.
 
         If ``compute`` ``is_pure``, and so neither reads files nor draws random numbers, minibatches may overlap.
         """
 
         def of_block(block: Block) -> tuple[Tensor, Tensor]:
-            return block.positions, compute(block).cpu()
+            return block.positions, compute(block).to(self.source.sites.device)
 
-        overlaps = is_pure and len(self) > 1 and self.model.means.is_cpu
-        parts = threads.overlapping(of_block, self.blocks()) if overlaps else list(map(of_block, self.blocks()))
-        parts = self.processes.gather(parts)
-        result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
-        while parts:
-            positions, values = parts.pop()
-            result[positions] = values
+        with computing_on(self.source):
+            overlaps = is_pure and len(self) > 1 and self.model.means.is_cpu and not torch.is_grad_enabled()
+            parts = threads.overlapping(of_block, self.blocks()) if overlaps else list(map(of_block, self.blocks()))
+            parts = self.processes.gather(parts)
+            result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
+            while parts:
+                positions, values = parts.pop()
+                result[positions] = values
         return result
+
+
+@contextmanager
+def computing_on(source: Source) -> Iterator[None]:
+    """A block under the models' own numerics, with autograd on only if it follows the source's readings."""
+    with torch.set_grad_enabled(isinstance(source, Surfaces) and is_differentiated(source.values)), own_numerics():
+        yield

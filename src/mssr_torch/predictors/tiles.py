@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from mssr_torch.execution.isolation import isolated
+from mssr_torch.execution.launch import launch
+from mssr_torch.execution.processes import Processes
 from mssr_torch.files import write_tensors
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.sources import checksum
-from mssr_torch.training.isolation import isolated
-from mssr_torch.training.launch import launch
-from mssr_torch.training.processes import Processes
 
 # The values in a tile. It takes about a second, which is little to lose and much beside the writing of its file.
 TILE_VALUES = 2**20
