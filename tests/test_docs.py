@@ -89,8 +89,8 @@ def test_the_api_page_has_every_public_name():
 
 def test_the_tables_of_figures_are_those_of_the_saved_results(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    run, tables = map(import_module, ("run", "tables"))
-    saved = run.Bench(wanted=(), resume=False)
+    run, tables, bench = map(import_module, ("run", "tables", "bench"))
+    saved = bench.Bench(wanted=(), resume=False)
     texts = {name: text for suite in run.SUITES[1:] for name, text in run.tables_of(suite, saved).items()}
     pages = "".join(page.read_text("utf-8") for page in tables.PAGES)
     assert sorted(found[2] for found in tables.MARKED.finditer(pages)) == sorted(texts)

@@ -11,6 +11,7 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn.datasets import load_digits
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, TensorDataset
 from torch.utils.tensorboard import SummaryWriter
 
@@ -239,3 +240,52 @@ def test_the_command_predicts_from_a_trainers_checkpoint(succeed):
     succeed("fit", "task=classify", "callbacks=checkpoint", "model.effort=quick", *data, *columns)
     (path,) = Path("fit/checkpoints").glob("*.ckpt")
     assert succeed("again", "task=predict", f"checkpoint={path}", *data, "data.label=kind")["test_error"] < 0.1
+
+
+# Training
+
+
+def test_tensorboard_shows_the_saved_mixture(succeed):
+    metrics = succeed("out", "task=classify", "logger=tensorboard", "trainer.max_epochs=9", "trainer.accelerator=auto")
+    events = EventAccumulator("out/tensorboard").Reload()
+    curves = {tag: [event.value for event in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+    assert set(curves["em/n_components"]) == {metrics["n_components"]}
+    assert len(curves["em/train_accuracy"]) == metrics["n_iter"] + 1 and len(events.Images("em/components")) > 2
+    validation = curves["em/val_log_likelihood"]
+    assert len(validation) == len(curves["em/val_accuracy"]) == metrics["n_iter"] and validation[-1] > validation[0]
+    assert curves["em/objective"] == sorted(curves["em/objective"])
+    assert len({tag for tag in curves if tag.startswith("search/")}) > 1
+    assert metrics["test_error"] <= metrics["test_error_mixture"] < 0.05
+    assert "val_accuracy" in EventAccumulator("out/tensorboard/lightning").Reload().Tags()["scalars"]
+
+
+def test_watching_does_not_change_the_fit():
+    X, y = digits()
+    stop = ModelCheckpoint("checkpoints", monitor="val_log_likelihood", mode="max")
+    watched = SurfaceClassifier(priors=[0.6, 0.3, 0.1], callbacks=stop).fit(X, y)
+    torch.testing.assert_close(watched.model_.means, fitted("classifier")[0].model_.means)
+    assert stop.best_model_score.isfinite()
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [("precision=16-mixed", "trainer.dtype"), ("max_steps=5", "max_epochs"), ("profiler=simple", "trainer.batch_size")],
+)
+def test_a_name_of_lightnings_without_a_meaning_points_to_ours(mssr, argument, message):
+    status, printed = mssr(f"trainer.{argument}")
+    assert status == 1 and message in printed.err
+
+
+def test_lightnings_names_set_ours(succeed):
+    names = "max_epochs=2", "precision=64-true", "devices=auto", "strategy=auto", "enable_progress_bar=false"
+    assert (
+        succeed("out", "task=cluster", "model=paper", "model.n_components=2", *(f"trainer.{name}" for name in names))[
+            "n_iter"
+        ]
+        == 2
+    )
+    assert mssr_torch.load("out/model.ckpt").model_.means.dtype == torch.float64
+
+
+def test_the_ten_digits_are_found_without_their_number(succeed):
+    assert succeed("out", "task=cluster")["nmi"] > 0.8

@@ -19,7 +19,7 @@ from torch.utils._pytree import tree_leaves
 GPU = torch.device("cuda:0")
 # These take only a shape or values from their other arguments, which may be anywhere.
 FOLLOW_THE_FIRST = {"copy_", "view_as", "expand_as", "reshape_as", "new_tensor", "tensor_split", "__set__"}
-FOLLOW_THE_FIRST |= {"__getitem__", "__setitem__", "_has_compatible_shallow_copy_type"}
+FOLLOW_THE_FIRST |= {"__getitem__", "__setitem__", "__deepcopy__", "_has_compatible_shallow_copy_type"}
 WAITS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "nonzero", "unique", "equal", "bincount"}
 PROPERTIES = {"device": GPU, "is_cpu": False, "is_cuda": True}
 

@@ -52,11 +52,15 @@ def assert_answers_as_the_cpu(estimator, X, folder):
 
 @pytest.mark.parametrize(
     ("shape", "settings"),
-    [((8, 8), {"features": True}), ((24,), {"features": True}), ((6, 6), {"covariance": "isotropic"})],
+    [
+        ((8, 8), {"features": True, "effort": "quick"}),
+        ((24,), {"features": True, "effort": "quick"}),
+        ((6, 6), {"covariance": "isotropic"}),
+    ],
 )
 def test_classifying(gpu, shape, settings, tmp_path):
     X, _, y = waves(180, shape)
-    classifier = SurfaceClassifier(accelerator="auto", effort="quick", **settings).fit(X[:150], y[:150])
+    classifier = SurfaceClassifier(accelerator="auto", **settings).fit(X[:150], y[:150])
     assert classifier.partial_fit(X[:30], y[:30]).score(X[150:], y[150:]) > 0.9
     assert_answers_as_the_cpu(classifier, X[150:], tmp_path)
 

@@ -49,7 +49,7 @@ class Budget:
     screened_pass: float = 16.0  # one pass, if a first look did not rule out distant components
     unscreened_pass: float = 4.0  # one pass where there is no first look
     ensemble_pass: float = 2.5  # one pass of each member of an ensemble, together
-    last_run: float = 8.0  # all the epochs of the components that are saved
+    last_run: float = 4.0  # all the epochs of the components that are saved
     ensemble_size: float = 4.0
     recovery_pass: float = 0.15  # one pass of the model that fills surfaces for their slopes
     slope_surfaces: float = 80_000.0  # that a model of the slopes learns from, warped copies included

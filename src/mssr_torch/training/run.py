@@ -119,10 +119,6 @@ class EMRun:
         self._totals = None
         self._result = None
         assert totals is not None
-        progress.is_closing |= stage.validation is not None and progress.n_iter + 1 >= stage.max_iter
-        if stage.validation is not None and progress.is_closing:
-            for design, label, _ in stage.validation.blocks():
-                totals.add_(model.e_step(design, label))
         # Only one process adds the prior, so all get the very same objective and stop together.
         with_prior = self.processes.rank == 0 and (stage.scored or (stage.accelerate and stage.extrapolate))
         prior = totals["count"].new_tensor(model.log_prior() if with_prior else 0.0)
@@ -157,8 +153,17 @@ class EMRun:
         return progress.log_likelihoods[-1] / count
 
     def _advance_and_validate(self, totals: Statistics, least_rise: float) -> None:
+        stage = self.stage
         progress = self.progress
-        self.model.m_step(totals, expand=self.stage.accelerate)
+        assert stage.validation is not None
+        progress.is_closing |= progress.n_iter + 1 >= stage.max_iter
+        if progress.is_closing:
+            more = self.model.empty_statistics()
+            for design, label, _ in stage.validation.blocks():
+                more.add_(self.model.e_step(design, label))
+            self.processes.add_up(list(more.sums.values()))
+            totals.add_(more)
+        self.model.m_step(totals, expand=stage.accelerate)
         progress.n_iter += 1
         progress.done = progress.is_closing
         self.validate()

@@ -19,7 +19,7 @@ from mssr_torch.recipes.clusters import fit_components
 from mssr_torch.recipes.domain import NodeRule
 from mssr_torch.recipes.learned import visits
 from mssr_torch.recipes.learned.clustering import cluster
-from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, Hierarchy
+from mssr_torch.recipes.learned.hierarchy import CLASS_ITERATIONS, TOL, Hierarchy
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.recipes.learned.regimes import settled
 from mssr_torch.recipes.learned.scorers import Scorer
@@ -38,7 +38,7 @@ MAX_BANDED_WORK = 8e8
 MAX_AUTO_NODES = 50_000
 # Many small components gain from being different, not from converging. Later epochs teach them their own members by
 # heart, and fill those worse.
-ENSEMBLE_TOL = 0.015
+FILLING_TOL = 0.015
 # The validation set is an eighth of the labelled surfaces, within these limits.
 MIN_VALIDATED = 16
 MAX_VALIDATED = 400
@@ -220,7 +220,7 @@ class LearnedRecipe(MixtureRecipe):
         stage = replace(stage, accelerate=False, assignment=torch.stack(assignments, 1) if assignments else None)
         if is_auto(self.settings.tol):
             epochs = min(stage.max_iter, self.budget.epochs(len(members) * seconds))
-            stage = replace(stage, max_iter=epochs, tol=ENSEMBLE_TOL)
+            stage = replace(stage, max_iter=epochs, tol=TOL if self.problem.goal == "classify" else FILLING_TOL)
         if len(members) > 1:
             self.choices["ensemble"] = len(members)
         fit = engine.run(Ensemble(members), data, stage)
