@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "src"))  # the package need not be installed
 
@@ -48,7 +49,8 @@ def jobs(size, accelerator):
     rng = np.random.default_rng(0)
     n = round(5000 * size)
     side = round(128 * size**0.5)
-    maps = np.sin(np.indices((40, side, side)).sum(0) / 9) + rng.normal(0, 0.1, (40, side, side))
+    maps = gaussian_filter(rng.normal(size=(40, side, side)), (2, 6, 6))
+    maps = maps / maps.std() + rng.normal(0, 0.1, maps.shape)
     yield "classify images", *classify(n, (16, 16), accelerator=accelerator)
     yield "classify images, the paper's model", *classify(n, (16, 16), covariance="isotropic", accelerator=accelerator)
     yield "classify curves", *classify(n, (128,), accelerator=accelerator)
@@ -63,7 +65,7 @@ def main():
     print("| Job | Device | Fit (s) | Predict (s) | Error |\n|---|---|---|---|---|")
     for accelerator in accelerators:  # a small first round compiles the C, and loads CUDA's libraries
         for _, estimator, arguments, _ in jobs(0.03, accelerator):
-            estimator.set_params(effort="quick").fit(*arguments)
+            estimator.fit(*arguments)
     for runs in zip(*(jobs(1.0, accelerator) for accelerator in accelerators), strict=True):
         for name, estimator, arguments, measure in runs:
             start = time.perf_counter()

@@ -70,7 +70,9 @@ def test_tensorboard_and_figures(succeed):
         "figure3_recovery",
         "figure5_families",
     }
-    assert figures < {Path(tag).name for tag in tags["images"]} == {path.stem for path in Path("out/figures").iterdir()}
+    shown = {Path(tag).name for tag in tags["images"] if tag.startswith("figures/")}
+    assert figures < shown == {path.stem for path in Path("out/figures").iterdir()}
+    assert "em/components" in tags["images"]
 
 
 def test_multirun_gives_each_job_a_folder(mssr):

@@ -105,7 +105,7 @@ def test_lightnings_own_callbacks_and_loggers(capsys):
     assert fit.n_iter_ == load("model.ckpt").n_iter_ == 5
     assert "log_likelihood" in capsys.readouterr().out
     assert EMModule.load_from_checkpoint(save.best_model_path).model.n_components == 3
-    assert len(pd.read_csv("logs/lightning_logs/version_0/metrics.csv").log_likelihood) == 10
+    assert len(pd.read_csv("logs/lightning_logs/version_0/metrics.csv").log_likelihood) == 5  # of the best start
     with pytest.raises(InputError, match="monitor log_likelihood"):
         SurfaceMixture(callbacks=[EarlyStopping("val_loss")]).fit(X)
 
