@@ -4,8 +4,9 @@ from pathlib import Path
 
 import torch
 
-from mssr_torch.data.collection import Filled, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import read_file
+from mssr_torch.data.writers.filled import Filled
 
 
 def read(path, labels=None, **options):
@@ -23,4 +24,4 @@ def images_of(collection):
 def write_filled(collection, value=5.0):
     given = everything(collection).dense()
     results = torch.stack([given.nan_to_num(value), torch.full_like(given, 0.5), torch.zeros_like(given)], 1)
-    collection.form.write(Path("out"), collection, Filled(results, collection.source))
+    collection.writer.write(Path("out"), collection, Filled(results, collection.source))

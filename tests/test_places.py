@@ -10,6 +10,7 @@ import pytest
 import rasterio
 import torch
 import xarray as xr
+from mssr_torch.selection.blocks import held_out_blocks
 from rasterio.warp import transform
 from scipy.ndimage import gaussian_filter
 from sklearn.metrics import adjusted_rand_score
@@ -23,7 +24,6 @@ from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.models.markov import Links, MarkovPrior
 from mssr_torch.predictors import tiles
 from mssr_torch.selection import budget
-from mssr_torch.selection.blocks import held_out_blocks
 
 NAMES = np.array(["maize", "rye", "road"])
 UTM = {"crs": "EPSG:32633", "transform": rasterio.Affine(100, 0, 465_000, 0, -100, 5_080_000)}

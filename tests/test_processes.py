@@ -41,7 +41,7 @@ def test_a_search_with_a_class_absent_from_a_shard(covariance):
 
 
 def test_stepwise_from_a_memory_map_on_two_processes(tmp_path, monkeypatch):
-    monkeypatch.setattr("mssr_torch.estimators.inputs.MAX_CONVERTED_VALUES", 0)
+    monkeypatch.setattr("mssr_torch.inputs.forms.MAX_CONVERTED_VALUES", 0)
     np.save(tmp_path / "x.npy", X)
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")[4:]
     one, two = (

@@ -28,7 +28,7 @@ from test_false_readings import long, weather
 from test_geotiff import STORED, save
 
 import mssr_torch
-from mssr_torch.data.writers.netcdf import NetCDFForm
+from mssr_torch.data.writers.netcdf import NetCDFWriter
 from mssr_torch.surfaces import Times
 
 RNG = np.random.default_rng(0)
@@ -138,7 +138,7 @@ def test_what_cannot_be_written_is_found_before_the_fit(mssr, monkeypatch):
         raise ValueError("no such codec")
 
     maps().to_netcdf("in.nc")
-    monkeypatch.setattr(NetCDFForm, "write", refuse)
+    monkeypatch.setattr(NetCDFWriter, "write", refuse)
     monkeypatch.setattr(mssr_torch.SurfaceImputer, "fit", lambda *given: pytest.fail("it was fitted"))
     status, printed = mssr("task=impute", "data=file", "data.path=in.nc", "output_dir=out")
     assert status == 1 and "nothing was fitted: no such codec" in printed.err and not Path("out").exists()

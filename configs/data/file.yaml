@@ -5,7 +5,7 @@ labels: null
 test_labels: null
 format: auto
 variable: null
-colour: false
+colour: null
 channel: null
 dim: null
 mask: null
@@ -15,7 +15,10 @@ id: null
 coords: null
 value: null
 label: null
+groups: null
+unlabelled: auto
 sentinel: null
+units: null
 encoding: null
 delimiter: null
 decimal: null

@@ -1,7 +1,8 @@
 """Cluster, fill in and classify surfaces with mixtures of spatial spline regressions."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 if TYPE_CHECKING:
     from mssr_torch.basis import BSplineBasis, MeshBasis, NodalBasisLayer
@@ -40,28 +41,20 @@ __all__ = [
 ]
 
 # Each is imported when it is first asked for, so that the torch modules never import Lightning or scikit-learn.
-_HOMES = {
-    "basis": ("BSplineBasis", "MeshBasis", "NodalBasisLayer"),
-    "data.datamodule": ("SurfaceDataModule",),
-    "errors": ("InputError",),
-    "estimators": ("SurfaceClassifier", "SurfaceImputer", "SurfaceMixture", "SurfacePCA", "load"),
-    "models.discriminant": ("DiscriminantSSR",),
-    "models.gp": ("SpaceTimeGP",),
-    "models.mixture": ("MixedSSR", "MixtureSSR"),
-    "models.regression": ("SplineRegression",),
-    "predictors": ("Predictor",),
-    "recipes": ("EMModule",),
-    "surfaces": ("Surfaces",),
-    "training.gp_module": ("GPModule",),
-}
-
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    submod_attrs={
+        "basis": ["BSplineBasis", "MeshBasis", "NodalBasisLayer"],
+        "data.datamodule": ["SurfaceDataModule"],
+        "errors": ["InputError"],
+        "estimators": ["SurfaceClassifier", "SurfaceImputer", "SurfaceMixture", "SurfacePCA", "load"],
+        "models.discriminant": ["DiscriminantSSR"],
+        "models.gp": ["SpaceTimeGP"],
+        "models.mixture": ["MixedSSR", "MixtureSSR"],
+        "models.regression": ["SplineRegression"],
+        "predictors": ["Predictor"],
+        "recipes": ["EMModule"],
+        "surfaces": ["Surfaces"],
+        "training.gp_module": ["GPModule"],
+    },
+)

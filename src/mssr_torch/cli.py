@@ -23,7 +23,8 @@ _EXPECTED = (HydraException, OmegaConfBaseException, InputError, WorkerError, Fl
 # Keys whose values are the user's own words, which Hydra's grammar would trip over or read as numbers.
 _TEXT = re.compile(
     r"(output_dir|checkpoint|basis\.path|data\.(root|path|test_path|labels|test_labels|mask|variable|dim|id|value|label"
-    r"|delimiter|decimal|coords|stations|sheet|dates|quality|channel))=(.+)"
+    r"|delimiter|decimal|coords|stations|sheet|dates|quality|channel|groups|units|errors|covariates|angle|classes)"
+    r"|task\.(?:points|regions))=(.+)"
 )
 # What configs/config.yaml tells Hydra, for a saved config, which has no such section.
 _HYDRA_SETTINGS = (
@@ -51,7 +52,10 @@ def _quoted(argument: str, sweeping: bool) -> str:
         or (sweeping and "," in match[3][1:] and match[3][0] != "[")
     ):
         return argument
-    listed = match[1] == "data.coords" or (match[1] == "data.dim" and match[3][0] == "[")
+    if match[2] in ("errors", "angle") and re.fullmatch(r"[-+.\deE]+|true|false|\{.*\}", match[3]):
+        return argument  # a number or a switch, and no name
+    takes_lists = match[2] in ("dim", "errors", "covariates", "angle", "classes")
+    listed = match[1] == "data.coords" or (takes_lists and match[3][0] == "[")
     # A single name may itself be in brackets, as a concentration is.
     listed |= match[1] in ("data.variable", "data.value", "data.id") and bool(re.fullmatch(r"\[.+,.+\]", match[3]))
     parts = [part.strip() for part in match[3].removeprefix("[").removesuffix("]").split(",")] if listed else [match[3]]

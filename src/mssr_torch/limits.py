@@ -16,6 +16,14 @@ TILED_DATES = 160
 # Stations without coordinates are placed by a table of all their pairs.
 MAX_UNORDERED = 4000
 MAX_POINTS_PER_SURFACE = 20_000_000
+# Entries along any dimension of a NetCDF or Zarr file.
+MAX_AXIS = 20_000_000
+# A NetCDF or Zarr variable of more values than the first may declare the second number for each byte that is stored.
+MANY_VALUES = 10**8
+MAX_VALUES_A_BYTE = 5000
+MAX_HORIZON = 10_000
+# Rows of ``task.points``, each of which is kriged by itself.
+MAX_LISTED_POINTS = 250_000
 MAX_DECOMPRESSED_BYTES = 8 * 2**30
 # A workbook takes about twenty times its unzipped size in memory.
 MAX_WORKBOOK_BYTES = 2**28

@@ -181,7 +181,9 @@ def _from_version_3(content: Stored) -> Stored:
 
 
 def _description(stored: Stored) -> Stored:
-    return {"places": None} | stored | {"channels": list(map(_description, stored.get("channels", ())))}
+    return (
+        {"places": None, "stations": None} | stored | {"channels": list(map(_description, stored.get("channels", ())))}
+    )
 
 
 def _form(grid: Stored | None, n_channels: int, channel_axis: Any) -> Stored:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mssr_torch.data.channels import channel_of
-from mssr_torch.data.collection import ByRow, Collection, Filled
+from mssr_torch.data.writers.filled import ByRow, Filled
 from mssr_torch.errors import SettingError
-from mssr_torch.surfaces import Description, Source, Surfaces
+from mssr_torch.surfaces import Data, Description, Source, Surfaces
 from mssr_torch.surfaces.channels import Stacked
 from mssr_torch.surfaces.sources import Wrapper
 from mssr_torch.surfaces.summary import Coverage
@@ -35,9 +35,9 @@ def _in_radians(about: Description) -> bool:
     return bool(_RADIANS.fullmatch((about.units or "").lower()))
 
 
-def with_angles(collection: Collection, option: Any) -> Collection:
-    """The collection with the ``periods`` that ``data.angle`` gives."""
-    quantities = _quantities(collection.about)
+def with_angles(data: Data, option: Any) -> Data:
+    """The data with the ``periods`` that ``data.angle`` gives."""
+    quantities = _quantities(data.about)
     names = [str(own.variable) for own in quantities]
     accepts = "true, degrees, radians or the size of a full turn; with channels, names, or {NAME:TURN}"
     if isinstance(option, list) or option in names:
@@ -53,7 +53,7 @@ def with_angles(collection: Collection, option: Any) -> Collection:
         if turn is not None and not (isinstance(turn, int | float) and turn > 0):
             raise SettingError("data.angle", option, accepts)
         periods.append(turn)
-    return replace(collection, periods=tuple(periods))
+    return replace(data, periods=tuple(periods))
 
 
 def suggestions(about: Description, coverage: Coverage) -> list[str]:
@@ -88,17 +88,17 @@ class _Wave(Wrapper):
         return surfaces.with_values(self.wave(surfaces.values * (2 * math.pi / self.period)))
 
 
-def _parts(collection: Collection) -> list[Collection]:
-    return [channel_of(collection, c) for c in range(len(collection.about.channels))] or [collection]
+def _parts(data: Data) -> list[Data]:
+    return [channel_of(data, c) for c in range(len(data.about.channels))] or [data]
 
 
-def as_waves(collection: Collection) -> Collection:
+def as_waves(data: Data) -> Data:
     """What a model is given: each angle as two channels, and any other quantity as it is."""
-    if not collection.periods:
-        return collection
+    if not data.periods:
+        return data
     sources: list[Source] = []
     channels = []
-    for part, period in zip(_parts(collection), collection.periods, strict=True):
+    for part, period in zip(_parts(data), data.periods, strict=True):
         own = Description(part.about.variable, part.about.units, part.about.bounds, grid=part.source.grid)
         if period is None:
             sources.append(part.source)
@@ -107,16 +107,16 @@ def as_waves(collection: Collection) -> Collection:
         for wave in torch.cos, torch.sin:
             sources.append(_Wave(part.source, wave, period))
             channels.append(Description(f"{wave.__name__} {own.variable or 'angle'}", None, (-1, 1), grid=own.grid))
-    about = replace(collection.about, variable=None, units=None, bounds=Description.bounds, channels=tuple(channels))
-    return replace(collection, source=Stacked(sources), about=about, periods=())
+    about = replace(data.about, variable=None, units=None, bounds=Description.bounds, channels=tuple(channels))
+    return replace(data, source=Stacked(sources), about=about, periods=())
 
 
 @dataclass(frozen=True)
 class _Angles:
-    """Results for the channels of ``as_waves``, as results for the collection itself."""
+    """Results for the channels of ``as_waves``, as results for the data itself."""
 
     results: ByRow
-    parts: list[Collection]
+    parts: list[Data]
     periods: tuple[float | None, ...]
     lowest: list[float]  # each part's reading
 
@@ -147,10 +147,10 @@ def _folded(of_cosine: Tensor, of_sine: Tensor, readings: Tensor, period: float,
     return torch.stack([readings.to(angle).where(~readings.isnan(), angle), std, cosine_spikes.maximum(sine_spikes)], 1)
 
 
-def as_angles(collection: Collection, filled: Filled) -> Filled:
-    """The fill of a collection, from that of its ``as_waves``."""
-    if not collection.periods:
+def as_angles(data: Data, filled: Filled) -> Filled:
+    """The fill of the data, from that of its ``as_waves``."""
+    if not data.periods:
         return filled
-    parts = _parts(collection)
+    parts = _parts(data)
     lowest = [Coverage.of(part.source).low for part in parts]
-    return Filled(_Angles(filled.results, parts, collection.periods, lowest), collection.source)
+    return Filled(_Angles(filled.results, parts, data.periods, lowest), data.source)

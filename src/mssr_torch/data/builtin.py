@@ -11,13 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.readers.arrays import load_idx
 from mssr_torch.data.readers.bytes import read_bytes
-from mssr_torch.data.writers.arrays import ArrayForm
+from mssr_torch.data.writers.arrays import ArrayWriter
 from mssr_torch.errors import InputError
 from mssr_torch.files import atomic
-from mssr_torch.surfaces import ArraySource, Grid
+from mssr_torch.surfaces import ArraySource, Data, Grid
 
 TIMEOUT_SECONDS = 30
 ZIP_HOME = "https://hastie.su.domains/ElemStatLearn/datasets/"
@@ -36,27 +35,27 @@ TORCHVISION = {
 NAMES = ("digits", "zip", *TORCHVISION)
 
 
-def load(name: str, root: Path, download: bool = True) -> tuple[Collection, Collection | None]:
+def load(name: str, root: Path, download: bool = True) -> tuple[Data, Data | None]:
     """A named data set, and its test set if it has one."""
     if name == "digits":
         return digits(), None
     return zip_digits(root, download) if name == "zip" else from_torchvision(name, root, download)
 
 
-def _collection(images: np.ndarray, labels: np.ndarray, notes: list[str] | None = None) -> Collection:
+def _labelled(images: np.ndarray, labels: np.ndarray, notes: list[str] | None = None) -> Data:
     source = ArraySource(images.astype(np.float32), Grid.of(images.shape[1:]))
-    return Collection(source, ArrayForm("npz"), labels.astype(np.int64), notes=notes or [])
+    return Data(source, writer=ArrayWriter("npz"), labels=labels.astype(np.int64), notes=notes or [])
 
 
-def digits() -> Collection:
+def digits() -> Data:
     """scikit-learn's 1797 digits of 8×8 pixels, scaled to [0, 1]."""
     from sklearn.datasets import load_digits
 
     data = load_digits()
-    return _collection(data.images / 16, data.target)
+    return _labelled(data.images / 16, data.target)
 
 
-def zip_digits(root: Path, download: bool = True) -> tuple[Collection, Collection]:
+def zip_digits(root: Path, download: bool = True) -> tuple[Data, Data]:
     """The paper's training and test sets, in [-1, 1]."""
     root = root / "zip" if (root / "zip").is_dir() and not (root / "zip.train.gz").exists() else root
     parts = []
@@ -72,7 +71,7 @@ def zip_digits(root: Path, download: bool = True) -> tuple[Collection, Collectio
             raise InputError(f"{path} is not the ZIP data: set data.root to another folder") from error
         differs = hashlib.sha256(text).hexdigest() != digest
         notes = [f"{path} differs from the published file, so figures will not compare with the paper's"] * differs
-        parts.append(_collection(images, table[:, 0], notes))
+        parts.append(_labelled(images, table[:, 0], notes))
     return parts[0], parts[1]
 
 
@@ -104,13 +103,13 @@ def _quiet_download() -> Iterator[None]:
         socket.setdefaulttimeout(previous)
 
 
-def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Collection, Collection]:
+def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Data, Data]:
     """The training and test sets of ``usps``, ``mnist`` or ``fashion_mnist``, scaled to [0, 1]."""
     kind, folder, files = TORCHVISION[name]
     if files is _IDX and all((root / folder / file).is_file() for file in files):
         # torchvision unpacks these only as part of a download.
         arrays = [load_idx(root / folder / file) for file in files]
-        return _collection(arrays[0] / np.float32(255), arrays[1]), _collection(arrays[2] / np.float32(255), arrays[3])
+        return _labelled(arrays[0] / np.float32(255), arrays[1]), _labelled(arrays[2] / np.float32(255), arrays[3])
     import torchvision
 
     try:
@@ -128,5 +127,5 @@ def from_torchvision(name: str, root: Path, download: bool = True) -> tuple[Coll
         if name == "usps"
         else []
     )
-    train, test = (_collection(np.asarray(s.data) / np.float32(255), np.asarray(s.targets), notes) for s in sets)
+    train, test = (_labelled(np.asarray(s.data) / np.float32(255), np.asarray(s.targets), notes) for s in sets)
     return train, test

@@ -1,4 +1,4 @@
-"""A collection whose channels were each read as a collection of their own."""
+"""Data whose channels were each read alone."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mssr_torch.data.collection import ByRow, Collection, Filled
+from mssr_torch.data.writers.filled import ByRow, Filled
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.channels import Channel, Stacked, describe_together
 
 
@@ -26,31 +27,31 @@ class _Columns:
         return self.results[rows][..., self.columns]
 
 
-def channel_of(collection: Collection, channel: int) -> Collection:
-    source = Channel(collection.source, channel, collection.about.channels[channel].grid)
-    return replace(collection, source=source, about=collection.about.of_channel(channel))
+def channel_of(data: Data, channel: int) -> Data:
+    source = Channel(data.source, channel, data.about.channels[channel].grid)
+    return replace(data, source=source, about=data.about.of_channel(channel))
 
 
-def filled_channel(collection: Collection, filled: Filled, channel: int) -> Filled:
-    source = Channel(filled.source, channel, collection.about.channels[channel].grid)
+def filled_channel(data: Data, filled: Filled, channel: int) -> Filled:
+    source = Channel(filled.source, channel, data.about.channels[channel].grid)
     return Filled(_Columns(filled.results, source.columns), source, filled.link.of_channel(channel))
 
 
 @dataclass(frozen=True)
-class ChannelForm:
-    parts: list[Collection]
+class ChannelWriter:
+    parts: list[Data]
     rows: list[Tensor]  # for each part, where its surfaces are among all
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
         parts = []
         for c, (part, rows) in enumerate(zip(self.parts, self.rows, strict=True)):
-            own = filled_channel(collection, filled, c)
-            parts.append((part, own if torch.equal(rows, torch.arange(len(collection))) else own.subset(rows)))
-        form: Any = parts[0][0].form
+            own = filled_channel(data, filled, c)
+            parts.append((part, own if torch.equal(rows, torch.arange(len(data))) else own.subset(rows)))
+        form: Any = parts[0][0].writer
         form.write_channels(folder, parts)
 
 
-def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = None) -> Collection:
+def stack(parts: list[Data], names: list[str], ids: np.ndarray | None = None) -> Data:
     """The parts' surfaces are in step, or else each has some of the ``ids``."""
     main = parts[0]
     sources = [part.source for part in parts]
@@ -59,7 +60,7 @@ def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = No
     if ids is None:
         rows = [torch.arange(len(main))] * len(parts)
         about = describe_together(abouts, sources)
-        return replace(main, source=Stacked(sources), form=ChannelForm(parts, rows), about=about, notes=notes)
+        return replace(main, source=Stacked(sources), writer=ChannelWriter(parts, rows), about=about, notes=notes)
     codes = pd.Index(ids).get_indexer(np.concatenate([part.names for part in parts]))
     first = np.unique(codes, return_index=True)[1]
     rows = list(torch.from_numpy(codes).split(list(map(len, parts))))
@@ -68,4 +69,6 @@ def stack(parts: list[Collection], names: list[str], ids: np.ndarray | None = No
         about = replace(about, times=replace(times, days=np.concatenate([t.days for t in own if t])[first]))
     labels = None if main.labels is None else np.concatenate([np.ravel(part.labels) for part in parts])[first]  # type: ignore[arg-type]
     source = Stacked(sources, [torch.full((len(ids),), -1).index_copy_(0, r, torch.arange(len(r))) for r in rows])
-    return replace(main, source=source, form=ChannelForm(parts, rows), labels=labels, ids=ids, about=about, notes=notes)
+    return replace(
+        main, source=source, writer=ChannelWriter(parts, rows), labels=labels, ids=ids, about=about, notes=notes
+    )

@@ -7,10 +7,10 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, TensorDataset
 
 from mssr_torch.data import builtin
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.masking import PATTERNS, MaskedSource
 from mssr_torch.errors import check_choice, check_number, check_share
-from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.holdout import draw_rows, split
+from mssr_torch.surfaces import Data
 
 
 class SurfaceDataModule(LightningDataModule):
@@ -69,7 +69,7 @@ class SurfaceDataModule(LightningDataModule):
         if self.parts:
             return
         main, test = builtin.load(self.dataset, self.root, download=False)
-        main, test = (main, test) if test is not None else main.split(self.test_share, self.seed)
+        main, test = (main, test) if test is not None else split(main, self.test_share, self.seed)
         images, labels = self._masked(main, 0)
         held = draw_rows(labels, round(self.val_share * len(labels)), torch.Generator().manual_seed(self.seed), 0)
         self.parts = {
@@ -78,10 +78,10 @@ class SurfaceDataModule(LightningDataModule):
             "test": TensorDataset(*self._masked(test, 1)),
         }
 
-    def _masked(self, collection: Collection, stream: int) -> tuple[torch.Tensor, torch.Tensor]:
-        source = MaskedSource(collection.source, self.missing[stream], self.pattern, self.seed, stream)
+    def _masked(self, data: Data, stream: int) -> tuple[torch.Tensor, torch.Tensor]:
+        source = MaskedSource(data.source, self.missing[stream], self.pattern, self.seed, stream)
         images = torch.cat([source.take(rows).to_images() for rows in torch.arange(len(source)).split(4096)])
-        return images[:, None], torch.as_tensor(collection.labels)
+        return images[:, None], torch.as_tensor(data.labels)
 
     def train_dataloader(self) -> DataLoader[tuple[torch.Tensor, ...]]:
         # An epoch's sums do not depend on the order, so there is nothing to shuffle for.

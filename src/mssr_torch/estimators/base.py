@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -18,21 +17,23 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from mssr_torch import recipes
+from mssr_torch import inputs, recipes
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto, warn_unused
-from mssr_torch.estimators import channels, checkpoint, covariates, curves, fitting, inputs, loaders
-from mssr_torch.estimators.labels import encode
+from mssr_torch.estimators import checkpoint, fitting
 from mssr_torch.estimators.parameters import SHARED
-from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.execution.isolation import isolated
+from mssr_torch.inputs import Layout, Reading, curves
+from mssr_torch.inputs.groups import with_groups, with_spells
+from mssr_torch.inputs.labels import encode
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.predictors import Predictor, Resources
-from mssr_torch.recipes.problem import Goal, Problem, Result
+from mssr_torch.predictors.scale import check_scale
+from mssr_torch.recipes.goal import Goal, Task
+from mssr_torch.recipes.result import Result
 from mssr_torch.recipes.settings import ModelSettings, Settings
-from mssr_torch.surfaces import Grid
-from mssr_torch.surfaces.sources import checksum
+from mssr_torch.surfaces import Data, Grid
 from mssr_torch.text import describe_value
 from mssr_torch.training.settings import parse_bytes
 
@@ -69,12 +70,14 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     columns: Mapping[str, str | Sequence[str]] | None = None
     channel_axis: int | str | None = None
     mask: ArrayLike | None = None
+    sentinel: float | Sequence[float] | None = None
+    unlabelled: Any = "auto"
     callbacks: "Callback | Sequence[Callback] | None" = None
     logger: "Logger | Sequence[Logger] | None" = None
     verbose: bool = False
     random_state: int | np.random.RandomState | None = 0
 
-    _goal: ClassVar[Goal]
+    _goal: ClassVar[Task]
     #: Further fitted arrays that a checkpoint holds.
     _stored: ClassVar[tuple[str, ...]] = ()
 
@@ -114,21 +117,32 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             return int(check_random_state(state).randint(2**31 - 1))
         raise SettingError("random_state", state, "a whole number from 0")
 
-    def _read(self, X: Any, fitted: bool = True) -> inputs.Input:
+    def _reading(self, fitted: Layout | None) -> Reading:
+        names = ("image_shape", "columns", "channel_axis", "mask", "sentinel")
+        options = {name: getattr(self, name) for name in names}
+        return Reading(type(self).__name__, fitted, finds_domain=fitted is None and self._goal == "impute", **options)
+
+    def _read(self, X: Any, fitted: bool = True) -> Data:
         if fitted:
             check_is_fitted(self, "predictor_")
         else:
             self.__dict__.pop("feature_names_in_", None)
-        layout = self.layout_ if fitted else None
-        X = loaders.as_dataset(X, is_training=not fitted)
-        given = curves.resolve(X, layout, self.channel_axis, partial(self._read_as_it_is, layout=layout))
-        return curves.within(given, self.model_.basis) if fitted and self._goal != "impute" else given
-
-    def _read_as_it_is(self, X: Any, layout: inputs.Layout | None) -> inputs.Input:
         if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
-            validate_data(self, X, reset=layout is None, skip_check_array=True, ensure_2d=False)
-        options = self.channel_axis, self.image_shape, self.columns, self.mask, type(self).__name__
-        return covariates.resolve(X, layout, lambda varying: channels.resolve(varying, layout, *options))
+            validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
+        data = inputs.read(X, self._reading(self.layout_ if fitted else None))
+        return curves.within(data, self.model_.basis) if fitted and self._goal != "impute" else data
+
+    def _read_new(self, X: Any) -> Data:
+        """X for an answer that rests on the training data's scale. Scores of how unusual X is do not."""
+        data = self._read(X)
+        check_scale(data.source, self.model_)
+        return data
+
+    @staticmethod
+    def _given_labels(data: Data, y: Any) -> Any:
+        """One label a surface, from ``y`` or else from the table or the Dataset."""
+        y = data.form.per_surface(y.detach().cpu().numpy() if isinstance(y, Tensor) else y)
+        return data.labels if y is None else y
 
     def _classes_of(self, y: Any, n: int) -> np.ndarray | None:
         """The classes to fit a mixture each for, if any."""
@@ -137,54 +151,45 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     def _n_clusters(self, n: int) -> int | Auto | None:
         return None
 
-    def _chain(self, given: inputs.Input) -> Links | None:
+    def _chain(self, data: Data) -> Links | None:
         """The links between successive surfaces, if those are to inform each other's groups."""
         return None
 
-    def _predictor_of(self, result: Result, given: inputs.Input) -> Predictor:
+    def _predictor_of(self, result: Result, data: Data) -> Predictor:
         raise NotImplementedError
 
-    def _labels(self, given: inputs.Input, y: Any) -> Tensor | None:
+    def _labels(self, data: Data, y: Any) -> Tensor | None:
         """(n,) class numbers of new surfaces, if they have labels."""
         if y is None:
             return None
         if not hasattr(self, "classes_"):
             raise InputError("this model was fitted without classes, so it cannot use labels")
-        return encode(given.labels(y), len(given.source), self.classes_)
+        return encode(self._given_labels(data, y), len(data), self.classes_, self.unlabelled)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the ``"auto"`` settings on X alone, and train the model."""
-        return self._fit(self._read(X, fitted=False), y)
-
-    def _fit(self, given: inputs.Input, y: Any) -> Self:
+    def _fit(self, data: Data, y: Any, groups: Any = None) -> Self:
         settings = self.check_parameters()
         seed = self._seed()
-        n = len(given.source)
-        classes = None if self._goal == "cluster" else self._classes_of(given.labels(y), n)
-        labels = torch.full((n,), UNLABELLED) if classes is None else encode(given.labels(y), n, classes)
-        names = [] if classes is None else [str(name) for name in classes]
-        problem = Problem(given.source, labels, names, self._goal, self._n_clusters(n), given.layout.about)
-        problem = replace(problem, chain=self._chain(given))
+        n = len(data)
+        labels = None if self._goal == "cluster" else self._given_labels(data, y)
+        classes = None if self._goal == "cluster" else self._classes_of(labels, n)
+        data = with_groups(data, groups)
+        if classes is not None:
+            codes = encode(labels, n, classes, self.unlabelled)
+            data = data.with_classes(codes, list(map(str, classes)))
+            if self._goal == "classify":
+                data = with_spells(data, np.where(codes < 0, np.nan, codes))
+        goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data))
 
         with isolated():
-            profile, plan = recipes.make_plan(problem, settings)
+            profile, plan = recipes.make_plan(data, goal, settings)
         if y is not None and classes is None:
             why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
             warn_unused(f"the labels are not used: {why}")
         warn_unused(*plan.notes)
-        times = problem.about.times
-        others = (
-            seed,
-            self._goal,
-            problem.n_clusters,
-            problem.chain is None,
-            times and times.days,
-            *map(checksum, problem.about.covariates),
-        )
-        mark = fitting.fingerprint(settings, given.source, labels, *others)
-        solve = partial(recipes.solve, settings=settings, problem=problem, profile=profile, chosen=plan)
+        mark = fitting.fingerprint(settings, data, goal, seed)
+        solve = partial(recipes.solve, settings=settings, data=data, goal=goal, profile=profile, chosen=plan)
         classes = classes if plan.uses_labels else None
-        record = checkpoint.before_fit(self, given.layout, given.form, classes, n)
+        record = checkpoint.before_fit(self, Layout.of(data), data.form.tensors, classes, n)
         result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose, record)
         warn_unused(*result.notes)
 
@@ -193,8 +198,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             self.classes_ = classes
         if result.clusters is not None:
             self.labels_ = result.clusters.numpy()
-        self.layout_ = given.layout
-        self.predictor_: Any = self._predictor_of(result, given)
+        self.layout_ = Layout.of(data)
+        self.predictor_: Any = self._predictor_of(result, data)
         self._configure()
         self.n_seen_ = n
         self.choices_ = result.choices
@@ -211,18 +216,25 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             print("Chose", ", ".join(f"{name}={describe_value(value)}" for name, value in self.choices_.items()))
         return self
 
+    def fit(self, X: Any, y: Any = None, *more: Any, **named: Any) -> Self:
+        """Choose the ``"auto"`` settings on X alone, and train the model."""
+        raise NotImplementedError
+
     def _partial_fit(self, X: Any, y: Any) -> Self:
         return self._update(self._read(X), y) if hasattr(self, "predictor_") else self.fit(X, y)
 
-    def _update(self, given: inputs.Input, y: Any) -> Self:
-        labels = self._labels(given, given.labels(y) if hasattr(self, "classes_") else None)
-        labels = torch.full((len(given.source),), UNLABELLED) if labels is None else labels
+    def _update(self, data: Data, y: Any) -> Self:
+        labels = data.codes
+        if hasattr(self, "classes_") and (given := self._given_labels(data, y)) is not None:
+            labels = encode(given, len(data), self.classes_, self.unlabelled)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        problem = Problem(given.source, labels, [], self._goal, about=given.layout.about)
-        update = partial(recipes.update, settings=settings, problem=problem, model=self.model_, n_seen=self.n_seen_)
+        data = data.with_classes(labels, [])
+        update = partial(
+            recipes.update, settings=settings, data=data, goal=Goal(self._goal), model=self.model_, n_seen=self.n_seen_
+        )
         record = checkpoint.before_fit(self, self.layout_, self.predictor_.form, getattr(self, "classes_", None), 0)
         fit = fitting.Job(update, settings, self._seed()).run(self.callbacks, self.logger, record=record)
-        self.predictor_ = self.predictor_.updated(fit.model.to(self.model_.means.device), given.source, labels)
+        self.predictor_ = self.predictor_.updated(fit.model.to(self.model_.means.device), data.source, labels)
         self._configure()
         self.n_seen_ = self.n_seen_ + len(labels)
         self.n_iter_ = self.n_iter_ + 1

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from mssr_torch.basis import Basis, basis_from_spec
 from mssr_torch.checkpoints import formats, migrations
 from mssr_torch.errors import InputError
-from mssr_torch.estimators.inputs import Layout
+from mssr_torch.inputs import Layout
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.regression import SplineRegression
@@ -24,7 +24,7 @@ _FITTED = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", 
 _ARRAYS = ("classes_", "feature_names_in_")
 # The parameters that say how data is read and how a model answers. A model in mid-training needs no others.
 _OF_PREDICTING = {"image_shape", "columns", "channel_axis", "covariance", "random_state"}
-_OF_PREDICTING |= {"clip", "assignment", "samples", "smoothing", "priors"}
+_OF_PREDICTING |= {"sentinel", "unlabelled", "clip", "assignment", "samples", "smoothing", "priors"}
 _BY_GOAL = {"classify": "SurfaceClassifier", "cluster": "SurfaceMixture", "impute": "SurfaceImputer"}
 
 

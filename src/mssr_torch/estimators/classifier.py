@@ -9,9 +9,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from mssr_torch.errors import InputError, check_choice
+from mssr_torch.errors import InputError, check_choice, is_auto
 from mssr_torch.estimators.grouping import GroupingEstimator
-from mssr_torch.estimators.labels import find_classes
+from mssr_torch.inputs.labels import find_classes, is_unlabelled
+from mssr_torch.inputs.maps import per_place
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.predictors.groups import log_priors_of
 from mssr_torch.recipes.settings import Settings
@@ -21,7 +22,7 @@ from mssr_torch.recipes.settings import Settings
 class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
     """Classifies surfaces with a mixture for each class (section 4 of the paper).
 
-    ``n_components`` counts those of one class. Surfaces labelled -1 take part without a class.
+    ``n_components`` counts those of one class. Surfaces labelled None or NaN take part without a class.
 
     Args:
         priors: how common each class is taken to be: ``"uniform"``, a number for each of ``classes_``, or a dict by
@@ -56,7 +57,7 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
     def _classes_of(self, y: Any, n: int) -> np.ndarray:
         if y is None:
             raise InputError("SurfaceClassifier requires y to be passed, but the target y is None")
-        classes = find_classes(y, n)
+        classes = find_classes(y, n, self.unlabelled, "unlabelled")
         log_priors_of(self.priors, classes)  # wrong ones should not wait for the fit
         return classes
 
@@ -132,7 +133,7 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
         Returns:
             (n,) labels. For places, one for each in a list.
         """
-        source = self._read(X).source
+        source = self._read_new(X).source
         return self.classes_[self.predictor_.by_mixture(source).numpy()]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -143,12 +144,16 @@ class SurfaceClassifier(ClassifierMixin, GroupingEstimator):
             sample_weight: (n,) how much each counts.
 
         Returns:
-            The share of the surfaces, or of the places that have a label, that are classified correctly.
+            The share of the labelled surfaces or places that are classified correctly.
         """
         if self.samples != "places":
-            return float(accuracy_score(self._read(X).labels(y), self.predict(X), sample_weight=sample_weight))
-        stack = self._stack(X)
-        rows, labels = self._training_places(stack, y)
-        weights = None if sample_weight is None else stack.labels(sample_weight)[rows.numpy()]
-        guesses = self.classes_[self.predictor_.of_places(stack.places)[rows].argmax(1).numpy()]
+            labels = np.ravel(self._given_labels(self._read(X), y))
+            marker = -1 if is_auto(self.unlabelled) else self.unlabelled
+            known = ~is_unlabelled(labels, None if marker in self.classes_.tolist() else marker)
+            weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+            return float(accuracy_score(labels[known].tolist(), self.predict(X)[known], sample_weight=weights))
+        stack, places = self._stack(X)
+        rows, labels = self._training_places(stack, places, y)
+        weights = None if sample_weight is None else per_place(stack, sample_weight, "sample_weight")[rows.numpy()]
+        guesses = self.classes_[self.predictor_.of_places(places)[rows].argmax(1).numpy()]
         return float(accuracy_score(labels, guesses, sample_weight=weights))

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from torch import Tensor
-
 from mssr_torch.basis import Basis
 from mssr_torch.execution.isolation import isolated
 from mssr_torch.execution.launch import is_first_launcher, launch
 from mssr_torch.execution.processes import Processes
 from mssr_torch.plain import plain
+from mssr_torch.recipes.goal import Goal
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.surfaces import Source
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.engine import Engine
 
@@ -58,14 +57,18 @@ class Job(Generic[T]):
             bar.close()
 
 
-def fingerprint(settings: Settings, source: Source, labels: Tensor, *others: object) -> str:
+def fingerprint(settings: Settings, data: Data, goal: Goal, seed: int) -> str:
     """Tells this fit's saved progress from another's. Data on disk is judged by a sample."""
     if settings.checkpoint_dir is None:
         return ""
     described = {key: value for key, value in vars(settings).items() if key not in _PLACEMENT}
-    tensors = [labels]
+    groups = data.group_numbers()
+    tensors = [data.codes] if groups is None else [data.codes, groups]
     if isinstance(settings.basis, Basis):
         described["basis"] = repr(settings.basis)
-        tensors = [labels, settings.basis.positions()]
-    parts = [version("mssr-torch"), described, checksum(source), digest(*tensors), *others]
+        tensors.append(settings.basis.positions())
+    times = data.about.times
+    sums = [checksum(data.source), digest(*tensors), *map(checksum, data.about.covariates)]
+    asked = [seed, goal.task, goal.n_clusters, goal.chain is None]
+    parts = [version("mssr-torch"), described, times and times.days, *sums, *asked]
     return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

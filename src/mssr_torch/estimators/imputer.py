@@ -1,7 +1,7 @@
 """Filling in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,23 +9,26 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn import get_config
-from sklearn.base import OneToOneFeatureMixin
+from sklearn.base import OneToOneFeatureMixin, clone
 from torch import Tensor
 
-from mssr_torch.errors import InputError, SettingError, check_number
-from mssr_torch.estimators.alike import blank_at
+from mssr_torch.errors import InputError, SettingError, check_number, warn_unused
 from mssr_torch.estimators.filling import FillingEstimator
-from mssr_torch.estimators.labels import find_classes, is_quantity
 from mssr_torch.estimators.points import read_points
-from mssr_torch.estimators.regions import areas, region_numbers, site_regions
+from mssr_torch.estimators.regions import region_numbers, site_regions
+from mssr_torch.inputs import Form
+from mssr_torch.inputs.alike import blank_at
+from mssr_torch.inputs.labels import find_classes, is_quantity
 from mssr_torch.limits import check_memory
 from mssr_torch.numerics.context import is_differentiated
 from mssr_torch.predictors.answers import Fill
 from mssr_torch.predictors.other_times import own_times
 from mssr_torch.recipes.settings import FillSettings
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.channels import in_channels
 from mssr_torch.surfaces.dates import read_times
+from mssr_torch.surfaces.geometry import areas
+from mssr_torch.surfaces.summary import Coverage
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -73,21 +76,42 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         values = np.asarray(y)
         if values.dtype.kind == "f" and (values[np.isfinite(values)] % 1).any():
             return None
-        classes = find_classes(y, n)
+        classes = find_classes(y, n, self.unlabelled, None)
         return classes if len(classes) <= max(20, n // 2) or values.dtype.kind in "OUS" else None
 
-    def fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Self:
+    def _knowing_stations(self, data: Data) -> Self:
+        """The imputer to ask about this data. A network that has grown is fitted anew, if the data can teach enough."""
+        is_new = self.predictor_.is_new_station(data.source.sites)
+        counts = Coverage.of(data.source).by_site if is_new.any() else torch.zeros(len(is_new))
+        if not (n_new := int(counts[is_new].count_nonzero())):
+            return self
+        if 2 * len(data) < self.n_seen_ and 2 * counts[is_new].sum() < counts.sum():
+            warn_unused(f"the readings of {n_new:,} new stations inform no fill: fit a model to a record that has them")
+            return self
+        warn_unused(f"the model has not seen {n_new:,} of these stations, so one is fitted to this data in its place")
+        other = clone(self).set_params(callbacks=None, logger=None, checkpoint_dir=None)
+        other._fit(replace(data, labels=None, form=data.form or Form(source=data.source)), None)
+        return other
+
+    def _asked(self, X: Any, y: Any, times: Any, errors: Any = None) -> tuple[Self, Data, Tensor | None]:
+        """The imputer that is to answer, the data, and its (n,) class numbers if it has any."""
+        data = self._timed(X, times, errors)
+        imputer = self._knowing_stations(data)
+        return imputer, data, self._labels(data, y) if imputer is self else None
+
+    def fit(self, X: Any, y: Any = None, times: Any = None, errors: Any = None, groups: Any = None) -> Self:
         """Choose the ``"auto"`` settings on X alone, and train the model.
 
         Args:
             X: an array with NaN in its gaps, an xarray object, a long table, a list of curves, or ``Surfaces``.
             y: (n,) classes, each of which gets a mixture of its own.
             times, errors: as the class describes them.
+            groups: (n,) or the name of a column. Surfaces of one group are held out together when settings are chosen.
 
         Returns:
             The estimator.
         """
-        self._fit_timed(X, y, times, errors)
+        self._fit_timed(X, y, times, errors, groups)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, times: Any = None, errors: Any = None) -> Any:
@@ -121,12 +145,16 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         if self.columns is None:
             return super().get_feature_names_out(input_features)
         roles = [role for role in ("id", "coords", "value") if role in self.columns]
-        return np.concatenate([np.ravel(self.columns[role]).astype(object) for role in roles])
+        names = [name for role in roles for name in np.ravel(self.columns[role]).astype(object)]
+        if (stations := self.layout_.about.stations) is not None and stations.column not in names:
+            names.insert(len(names) - np.size(self.columns["value"]), stations.column)
+        return np.array(names, object)
 
     def transform(self, X: Any, y: Any = None, return_std: bool = False, times: Any = None, errors: Any = None) -> Any:
         """Fill the gaps.
 
-        Tables and ``Surfaces`` come back with every surface at every one of their distinct points.
+        Tables and ``Surfaces`` come back with every surface at every one of their distinct points. A table keeps its
+        rows and their index, and the rows that it lacked follow them.
 
         Args:
             X: the surfaces, in any form that ``fit`` takes.
@@ -138,14 +166,14 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             X with its gaps filled and its readings untouched; or that and the standard deviations, in the same form.
             A tensor that requires gradients keeps them, unless ``y`` or ``errors`` is given.
         """
-        given = self._timed(X, times, errors)
-        self._check_room(given, 2 if return_std else 1)
+        imputer, data, labels = self._asked(X, y, times, errors)
+        self._check_room(data, 2 if return_std else 1)
         keeps_gradient = isinstance(X, Tensor) and is_differentiated(X) and y is None and errors is None
         if return_std or not keeps_gradient:
-            found = self._layers(given, self.predictor_.fill(given.described, self._labels(given, y), return_std))
-        layers = [self.predictor_(X, given.layout.about.times) if keeps_gradient else given.restore(found[0])]
+            found = self._layers(data, imputer.predictor_.fill(data, labels, return_std))
+        layers = [imputer.predictor_(X, data.about.times) if keeps_gradient else data.form.restore(found[0])]
         if return_std:
-            layers.append(given.restore(Fill(*found).std, readings=False))
+            layers.append(data.form.restore(Fill(*found).std, readings=False))
         output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         if output != "default" and getattr(layers[0], "ndim", 0) > 2:  # a data frame holds a surface a row
             layers = [np.asarray(layer).reshape(len(layer), -1) for layer in layers]
@@ -179,19 +207,17 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             >>> imputer.predict_at(maps, [[2.5, 1.5]], at_times=[3.5, 12]).shape
             (2, 1)
         """
-        given = self._timed(X, times, errors)
-        basis = self.model_.basis
-        names = self.predictor_.calibration.get("drift", {"names": []})["names"]
+        imputer, data, labels = self._asked(X, y, times, errors)
+        basis = imputer.model_.basis
+        names = imputer.predictor_.calibration.get("drift", {"names": []})["names"]
         points, covariates = read_points(points, self.layout_.about.axis_names, basis.plane.dim, names)
         points = basis.plane.as_points(points)
         if basis.n_channels:
             points = in_channels([points] * basis.n_channels)
             covariates = None if covariates is None else covariates.repeat(basis.n_channels, 1)
         wanted = None if at_times is None else read_times(at_times)
-        points = self.model_.checked_points(points)
-        found = self.predictor_.at_points(
-            given.described, self._labels(given, y), points, wanted, return_std, covariates
-        )
+        points = imputer.model_.checked_points(points)
+        found = imputer.predictor_.at_points(data, labels, points, wanted, return_std, covariates)
         return self._as_arrays(found.unbind(1)[: 2 if return_std else 1])
 
     def _as_arrays(self, layers: Sequence[Tensor]) -> Any:
@@ -220,18 +246,18 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             (3, 4, 5)
         """
         check_number("horizon", horizon, whole=True, least=1)
-        given = self._timed(X, times, errors)
-        wanted = own_times(given.described).following(horizon)
-        blank = blank_at(X, given, wanted, self.columns)
-        future = self._read(blank)
+        imputer, data, _ = self._asked(X, None, times, errors)
+        wanted = own_times(data).following(horizon)
+        blank = blank_at(X, data, wanted, self.columns)
+        future = imputer._read(blank)
         sites = future.source.sites
-        inside = self.model_.basis.contains(sites)
+        inside = imputer.model_.basis.contains(sites)
         results: list[Any] = []
-        found = self.predictor_.at_points(given.described, None, sites[inside], wanted, return_std)
+        found = imputer.predictor_.at_points(data, None, sites[inside], wanted, return_std)
         for layer in found.unbind(1)[: 2 if return_std else 1]:
-            values = torch.full((horizon, len(sites)), torch.nan, dtype=given.source.dtype)
+            values = torch.full((horizon, len(sites)), torch.nan, dtype=data.source.dtype)
             values[:, inside] = layer.to(values)
-            result = future.restore(values, readings=not results)
+            result = future.form.restore(values, readings=not results)
             is_wide = isinstance(blank, pd.DataFrame) and self.columns is None
             results.append(pd.DataFrame(result, blank.index, blank.columns) if is_wide else result)
         return tuple(results) if return_std else results[0]
@@ -256,10 +282,10 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             >>> SurfaceImputer().fit(maps).average(maps, np.tile([0, 0, 0, 1, 1, 1], (4, 1))).shape
             (12, 2)
         """
-        given = self._timed(X, times, errors)
-        source = given.source
-        basis = self.model_.basis
-        numbers = regions if isinstance(regions, Surfaces) else self._read_alike(X, given, regions, "the regions")
+        imputer, data, labels = self._asked(X, y, times, errors)
+        source = data.source
+        basis = imputer.model_.basis
+        numbers = regions if isinstance(regions, Surfaces) else self._read_alike(X, data, regions, "the regions")
         if not torch.equal(numbers.sites, source.sites):
             raise InputError("the regions must lie at the same points as the readings")
         region = site_regions(numbers)
@@ -269,15 +295,14 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             raise InputError("no place with readings lies in any of the regions")
 
         places, place = source.sites[:, : basis.plane.dim].unique(dim=0, return_inverse=True)
-        area = areas(places, given.layout.about)[place[sites]]
+        area = torch.from_numpy(areas(places.numpy(), data.form.plain.grid, data.about)[0])[place[sites]]
         channel = source.sites[sites, -1].long() if basis.n_channels else 0
         column = channel * len(names) + torch.searchsorted(names, region[sites])
         weights = area / torch.bincount(column, area)[column]
         width = len(names) * max(1, basis.n_channels)
         seed = self._seed() if return_std else None
-        labels = self._labels(given, y)
-        found = self.predictor_.regional_means(given.described, labels, sites, column, weights, width, seed)
-        return self._as_arrays(self._layers(given, found))
+        found = imputer.predictor_.regional_means(data, labels, sites, column, weights, width, seed)
+        return self._as_arrays(self._layers(data, found))
 
     def interval(
         self, X: Any, y: Any = None, level: float = 0.9, times: Any = None, errors: Any = None
@@ -293,10 +318,10 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         """
         if not 0 < level < 1:
             raise SettingError("level", level, "a number between 0 and 1")
-        given = self._timed(X, times, errors)
-        self._check_room(given, 2)
-        lower, upper = self._layers(given, self.predictor_.interval(given.described, self._labels(given, y), level))
-        return given.restore(lower), given.restore(upper)
+        imputer, data, labels = self._asked(X, y, times, errors)
+        self._check_room(data, 2)
+        lower, upper = self._layers(data, imputer.predictor_.interval(data, labels, level))
+        return data.form.restore(lower), data.form.restore(upper)
 
     def sample(self, X: Any, y: Any = None, n_draws: int = 5, times: Any = None, errors: Any = None) -> list[Any]:
         """Fill the gaps at random, for multiple imputation. A surface's gaps, or a series', are drawn jointly.
@@ -309,10 +334,10 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             That many completions of X.
         """
         check_number("n_draws", n_draws, whole=True, least=1)
-        given = self._timed(X, times, errors)
-        self._check_room(given, n_draws)
-        results = self.predictor_.draws(given.described, self._labels(given, y), n_draws, self._seed())
-        return [given.restore(layer) for layer in self._layers(given, results)]
+        imputer, data, labels = self._asked(X, y, times, errors)
+        self._check_room(data, n_draws)
+        results = imputer.predictor_.draws(data, labels, n_draws, self._seed())
+        return [data.form.restore(layer) for layer in self._layers(data, results)]
 
     def flag_spikes(self, X: Any, times: Any = None) -> Any:
         """Find the readings that the rest contradict, and that the fills therefore ignore.
@@ -323,10 +348,10 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         Returns:
             An array like X, with 1 at those readings.
         """
-        given = self._timed(X, times)
-        self._check_room(given, 1)
-        found = Fill(*self._layers(given, self.predictor_.fill(given.described, None)))
-        return given.restore(found.spikes, readings=False)
+        imputer, data, _ = self._asked(X, None, times)
+        self._check_room(data, 1)
+        found = Fill(*self._layers(data, imputer.predictor_.fill(data, None)))
+        return data.form.restore(found.spikes, readings=False)
 
     def fill_by_row(self, X: Any, y: Any = None, folder: Path | None = None) -> Any:
         """Fill a record that is larger than memory.
@@ -339,7 +364,7 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
             A result that, indexed by a tensor of k rows, gives (k, 3, u) at the u points of X: the filled values,
             their standard deviations, and 1 at a spike.
         """
-        given = self._timed(X, None)
+        data = self._timed(X, None)
         if folder is None or self.model_.window_size() is None:
-            check_memory(32 * len(given.source) * len(given.source.sites), "the result", "fill the data in parts")
-        return self.predictor_.fill(given.described, self._labels(given, y), True, folder)
+            check_memory(32 * len(data.source) * len(data.source.sites), "the result", "fill the data in parts")
+        return self.predictor_.fill(data, self._labels(data, y), True, folder)

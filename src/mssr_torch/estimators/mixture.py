@@ -23,7 +23,8 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         n_clusters: groups the components into this many clusters. ``"auto"`` finds the number of groups that stand
             apart. So does the default, unless ``n_components`` is given or the covariance is the paper's: then each
             component is a cluster.
-        samples, smoothing: as for ``SurfaceClassifier``. Smoothed dates give regimes, with their ``transitions_``.
+        samples, smoothing: as for ``SurfaceClassifier``. Dates are smoothed by default, which gives regimes
+            and their ``transitions_``.
 
     Attributes:
         labels_: (n,) the cluster of each training surface.
@@ -68,18 +69,19 @@ class SurfaceMixture(ClusterMixin, GroupingEstimator):
         """
         return self._partial_fit(X, None)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Find the clusters.
 
         Args:
             X: an array with NaN in its gaps, an xarray object, a long table, a list of curves, or ``Surfaces``.
             y: is not used.
+            groups: (n,) or the name of a column. Samples of one group are held out together when settings are chosen.
 
         Returns:
             The estimator.
         """
-        super().fit(X, y)
-        if self._is_mapping or self._smooths:
+        super().fit(X, y, groups)
+        if self._is_mapping or hasattr(self, "transitions_"):
             self.labels_ = self.predict(X)
         return self
 

@@ -9,7 +9,12 @@ SHARED = """
         columns: for a long table, ``{"id": …, "coords": […], "value": …}`` and perhaps ``"label"``.
         channel_axis: the axis of X that holds several values at each point.
         image_shape: the shape of each flat row. Without it, rows are curves.
-        mask: True on the domain, such as the sea. Nothing outside is used or filled.
+        mask: True on the domain, such as the sea. Nothing outside is used or filled. By default, the cells of a series
+            of xarray maps that are never read are land; False fills them too.
+        sentinel: the number, or the numbers, that mean "missing". By default, one such as -999 that lies far from
+            all readings is refused; an empty list says that all are real.
+        unlabelled: the label of surfaces without a class, beside None and NaN. ``"auto"`` takes -1 for it, and asks
+            where that may be a class. None makes -1 a class.
         covariance: ``"learned"``, or the paper's ``"isotropic"``.
         basis, degree: ``"grid"``, ``"bspline"``, ``"mesh"``, a mesh file or a basis object; and its degree.
         nodes: how many along each coordinate, x first.

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from mssr_torch.errors import Auto, InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.filling import FillingEstimator
-from mssr_torch.estimators.inputs import Input
 from mssr_torch.predictors import ScorePredictor
 from mssr_torch.recipes.settings import Settings
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.channels import in_channels
 
@@ -97,13 +97,13 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         Returns:
             (n, k) scores.
         """
-        given = self._fit_timed(X, None, times)
-        self._check_room(given, 1)
+        data = self._fit_timed(X, None, times)
+        self._check_room(data, 1)
         predictor = self.predictor_
-        predictor.sites = self._common_points(given)
-        expected = predictor.expected(given.described)
+        predictor.sites = self._common_points(data)
+        expected = predictor.expected(data)
         n_draws = int(np.clip(min(DRAWN_SURFACES / len(expected), MAX_DRAWN_VALUES / expected.numel()), 1, MAX_DRAWS))
-        errors = predictor.errors(given.described, n_draws, self._seed())
+        errors = predictor.errors(data, n_draws, self._seed())
         centre = expected.mean(0)
         spread = torch.ones_like(centre)
         for channel in range(self.model_.basis.n_channels):
@@ -114,7 +114,7 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         axes = self._decompose((torch.cat([centred, errors]) / spread).numpy())
         device = self.model_.means.device
         predictor.centre, predictor.spread, predictor.axes = (own.to(device) for own in (centre, spread, axes))
-        return predictor.project(expected).to(given.source.dtype).numpy()
+        return predictor.project(expected).to(data.source.dtype).numpy()
 
     def transform(self, X: Any, times: Any = None) -> np.ndarray:
         """Project surfaces on the components.
@@ -125,9 +125,9 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
         Returns:
             (n, k) each surface's expected scores, given its readings.
         """
-        given = self._timed(X, times)
-        self._check_room(given, 1)
-        return self.predictor_.project(self.predictor_.expected(given.described)).to(given.source.dtype).numpy()
+        data = self._timed(X, times)
+        self._check_room(data, 1)
+        return self.predictor_.project(self.predictor_.expected(data)).to(data.source.dtype).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Give the surfaces that have these scores.
@@ -168,16 +168,16 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
 
     _n_features_out = n_components_
 
-    def _common_points(self, given: Input) -> Tensor:
+    def _common_points(self, data: Data) -> Tensor:
         """(q, dim) the surfaces' own, if they share them; or else an even cover of the model's domain."""
         basis = self.model_.basis
-        sites = given.source.sites
+        sites = data.source.sites
         n_channels = basis.n_channels
-        if given.layout.grid is not None:
-            places = given.layout.grid.sites
+        if data.form.plain.grid is not None:
+            places = data.form.plain.grid.sites
         else:
             places = distinct_points(sites[:, :-1])[0] if n_channels else sites
-            some = given.source.take(torch.arange(0, len(given.source), 1 + len(given.source) // 200))
+            some = data.source.take(torch.arange(0, len(data.source), 1 + len(data.source) // 200))
             if float(some.counts.double().mean()) < MIN_SHARED * len(sites) and not self.model_.relates_dates:
                 low, high = map(float, places.aminmax())
                 even = torch.linspace(low, high, CURVE_POINTS, dtype=torch.float64)[:, None]

@@ -17,6 +17,8 @@ class MarkovSettings:
     #: Messages travel one link a round. On a field, further ones would come back round and count twice.
     field_rounds: int = 2
     chain_rounds: int = 60
+    #: Rounds of proportional fitting, which give each class of a smoothed field its share back.
+    share_rounds: int = 8
     #: Further rounds are left out once what the samples are told changes by less than this on average.
     settled: float = 1e-4
     #: No class is less likely than this on a sample's own evidence, since no model is that sure by right.
@@ -85,9 +87,13 @@ class MarkovPrior:
             return probabilities
         evidence = _evidence(probabilities)
         shares = evidence.mean(1, keepdim=True)
-        if self.transitions is None:  # neighbours' errors go together, and would blow every rare class up
-            shares = torch.full_like(shares, 1 / len(shares))
-        return _normalised(evidence * self._messages(evidence, shares, links)[0]).T.to(probabilities)
+        if self.transitions is not None:
+            return _normalised(evidence * self._messages(evidence, shares, links)[0]).T.to(probabilities)
+        # Neighbours' errors go together, so under the true shares their messages would blow every rare class up.
+        found = _normalised(evidence * self._messages(evidence, torch.full_like(shares, 1 / len(shares)), links)[0])
+        for _ in range(SETTINGS.share_rounds):  # neighbours say where a class lies, and not how much there is of it
+            found = _normalised(found * shares / found.mean(1, keepdim=True))
+        return found.T.to(probabilities)
 
     def fit_of(self, probabilities: Tensor, links: Links) -> float:
         """The pseudo-likelihood: how well each sample's neighbours foretell its own readings, in nats over none."""

@@ -80,10 +80,14 @@ class Answers:
         mean = posterior.moments(self.points, with_variance=False).mean
         return self._in_units(mean + self._shift(posterior))[:, None]
 
+    def spikes(self, posterior: Posterior, rows: Tensor) -> Tensor:
+        """(k, q) True at the readings that were left out."""
+        return posterior.spikes(self.points) if self.screened is None else self.screened[rows]
+
     def fill(self, posterior: Posterior, rows: Tensor) -> Tensor:
         """(k, 3, q), as in ``Fill``."""
         mean, std = self._mean_and_std(posterior, rows)
-        spikes = posterior.spikes(self.points) if self.screened is None else self.screened[rows]
+        spikes = self.spikes(posterior, rows)
         return torch.stack(Fill(self._in_units(mean), self.model.deviation(mean, std, self.points), spikes.to(mean)), 1)
 
     def interval(self, reach: float, posterior: Posterior, rows: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from mssr_torch.plain import EXTRA_STATE, decode, encode, state_of
 from mssr_torch.predictors.tracing import as_one_operation
 from mssr_torch.selection import outliers
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.surfaces import Described, Description, Source, Surfaces, Times
+from mssr_torch.surfaces import Data, Description, Source, Surfaces, Times
 from mssr_torch.surfaces.sources import likeness
 from mssr_torch.surfaces.tensors import TensorForm
 
@@ -106,7 +106,7 @@ class Predictor(nn.Module, ABC):
             if len(times) != len(surfaces):
                 raise InputError(f"times must be {len(surfaces)} dates or numbers, one for each surface")
         with computing_on(surfaces):
-            return self._answer(x, self.dated(Described(surfaces, replace(self.about, times=times))))
+            return self._answer(x, self.dated(Data(surfaces, replace(self.about, times=times))))
 
     def _surfaces(self, x: Tensor | Surfaces) -> Surfaces:
         if isinstance(x, Tensor) and self.form is not None:
@@ -114,24 +114,24 @@ class Predictor(nn.Module, ABC):
         return self.model.as_surfaces(x)
 
     @abstractmethod
-    def _answer(self, x: Tensor | Surfaces, data: Described) -> Any:
+    def _answer(self, x: Tensor | Surfaces, data: Data) -> Any:
         """``forward``, given x as surfaces with their times."""
 
     # Times
 
-    def remember_times(self, data: Described) -> None:
+    def remember_times(self, data: Data) -> None:
         """Keep the times of the training data, which can then be given again without them."""
-        if data.description.times is not None:
-            self.training_times = likeness(data.source), data.description.times
+        if data.about.times is not None:
+            self.training_times = likeness(data.source), data.about.times
 
-    def dated(self, data: Described) -> Described:
+    def dated(self, data: Data) -> Data:
         """The data with the training times, if it has none of its own and is the training data."""
-        if data.description.times is not None or self.training_times is None:
+        if data.about.times is not None or self.training_times is None:
             return data
         mark, times = self.training_times
         if len(times) != len(data.source) or likeness(data.source) != mark:
             return data
-        return Described(data.source, replace(data.description, times=times))
+        return replace(data, about=replace(data.about, times=times))
 
     # Each surface by itself
 

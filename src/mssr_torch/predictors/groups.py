@@ -20,10 +20,10 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.plain import state_of
 from mssr_torch.predictors import neighbours
 from mssr_torch.predictors.base import Predictor, without_arrays
-from mssr_torch.predictors.seasons import aligned_with, check_scale
+from mssr_torch.predictors.seasons import aligned_with
 from mssr_torch.predictors.tiles import in_tiles
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.surfaces import Described, Description, Grid, Source, Surfaces
+from mssr_torch.surfaces import Data, Description, Grid, Source, Surfaces
 from mssr_torch.surfaces.places import Places
 from mssr_torch.surfaces.sources import digest, pieces
 from mssr_torch.surfaces.tensors import TensorForm
@@ -38,7 +38,7 @@ class GroupPredictor(Predictor):
     Attributes:
         rule: the mixture, any classifier of features, their weights, and the priors.
         maps_places: whether the samples are the places of a stack, and not its dates.
-        smooths: whether neighbouring samples inform each other.
+        smooths: whether neighbouring samples inform each other. With None, those do whose order is known.
         strength: how much, from 0 to 1. By default, as much as the fit found.
         curve_axis: (m,) where the training curves were read, if they shared their points.
         curves_have_dates: whether those are dates.
@@ -47,7 +47,7 @@ class GroupPredictor(Predictor):
     kind = "groups"
     _options = ("maps_places", "smooths", "strength", "curve_axis", "curves_have_dates")
     maps_places = False
-    smooths = False
+    smooths: bool | None = False
     strength: float | None = None
     curve_axis: Tensor | None = None
     curves_have_dates = False
@@ -77,7 +77,7 @@ class GroupPredictor(Predictor):
         maps_places = samples == "places"
         return {
             "maps_places": maps_places,
-            "smooths": maps_places if smoothing is None else bool(smoothing),
+            "smooths": None if smoothing is None else bool(smoothing),
             "strength": None if smoothing is None or isinstance(smoothing, str | bool) else float(smoothing),
         }
 
@@ -104,11 +104,11 @@ class GroupPredictor(Predictor):
             other.rule.slopes = features
         return other
 
-    def _answer(self, x: Tensor | Surfaces, data: Described) -> Tensor:
+    def _answer(self, x: Tensor | Surfaces, data: Data) -> Tensor:
         assert isinstance(data.source, Surfaces)
         if not self.maps_places:
             return self.of_dates(data).to(data.source.dtype)
-        logs = self._of_stack(data.source, data.description).log().to(data.source.dtype)
+        logs = self._of_stack(data.source, data.about).log().to(data.source.dtype)
         if isinstance(x, Surfaces) or self.form is None or self.form.frame is None:
             return logs
         return self.form.frame.arrange(logs.T).movedim(0, -1)
@@ -127,35 +127,34 @@ class GroupPredictor(Predictor):
         rule.prior_shifts = self.rule.prior_shifts
         return self.map(source, lambda block: rule(block.design, exact=False).argmax(1), is_pure=True)
 
-    def of_dates(self, data: Described) -> Tensor:
+    def of_dates(self, data: Data) -> Tensor:
         """(n, groups) float64 log probabilities, in which successive dates may inform each other."""
         alone = self.alone(data.source)
-        if not self.smooths or (transitions := self.calibration.get("transitions")) is None:
+        smooths = data.about.times is not None if self.smooths is None else self.smooths
+        if not smooths or (transitions := self.calibration.get("transitions")) is None:
             return alone
-        links = neighbours.between_dates(data.description.times, len(alone))
+        links = neighbours.between_dates(data.about.times, len(alone))
         return MarkovPrior(self.strength or 1.0, transitions).posterior(alone.exp(), links).log()
 
-    def learn_chain(self, data: Described) -> float:
+    def learn_chain(self, data: Data) -> float:
         """Learn the transitions between the groups of successive dates. Returns the strength of their links."""
-        links = neighbours.between_dates(data.description.times, len(data.source))
+        links = neighbours.between_dates(data.about.times, len(data.source))
         prior = MarkovPrior.for_a_chain(self.alone(data.source).exp(), links)
         self.calibration["transitions"] = prior.transitions
         return self.strength or prior.strength
 
     # Places as samples
 
-    def take_stacks(self, form: TensorForm, stack: Described) -> None:
+    def take_stacks(self, form: TensorForm, stack: Data) -> None:
         """From now on, read tensors as this stack was read. Its places were the training curves."""
         self.form = form
-        self.about = without_arrays(stack.description)
+        self.about = without_arrays(stack.about)
         self.remember_times(stack)
 
     def aligned(self, places: Places) -> Places:
         """The places of a new stack, with their dates on the axis of the training curves."""
         trained = None if self.curve_axis is None else self.curve_axis.numpy()
-        places = aligned_with(places, self.model, trained, self.curves_have_dates)
-        check_scale(places, self.model)
-        return places
+        return aligned_with(places, self.model, trained, self.curves_have_dates)
 
     def _probabilities(self, curves: Surfaces) -> Tensor:
         return self.alone(curves).exp().float()
@@ -182,7 +181,7 @@ class GroupPredictor(Predictor):
 
     def _with_neighbours(self, alone: Tensor, places: Places, is_read: Tensor) -> Tensor:
         """``of_places``, from the (k, groups) probabilities of the places that were read, each taken alone."""
-        if self.smooths and len(alone):
+        if self.smooths is not False and len(alone):
             strength = self.strength or self.calibration.get("smoothing")
             if strength is None:  # it was trained on curves, which have no neighbours
                 strength = self.field_strength(places, int(is_read.nonzero().median()))

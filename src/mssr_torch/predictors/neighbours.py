@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mssr_torch.models.markov import Links
 from mssr_torch.surfaces import Times
+from mssr_torch.surfaces.geometry import unwrapped
 from mssr_torch.surfaces.places import Places
 from mssr_torch.surfaces.times import typical_step
 
@@ -38,7 +39,7 @@ def _nearest(places: Places, is_read: Tensor) -> Tensor:
     from scipy.spatial import KDTree
 
     read = is_read.nonzero()[:, 0]
-    points = places.points[read].numpy().copy()
+    points = unwrapped(places.points[read].numpy(), places.maps).copy()
     if (axes := places.maps.geographic) is not None:
         points[:, axes[0]] *= np.cos(np.radians(points[:, axes[1]].mean()))
     k = min(NEAREST, len(read) - 1)

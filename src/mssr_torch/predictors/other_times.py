@@ -10,7 +10,7 @@ from torch import Tensor
 from mssr_torch.errors import InputError
 from mssr_torch.models import SurfaceModel
 from mssr_torch.selection.leads import LeadSpreads
-from mssr_torch.surfaces import Described, Times
+from mssr_torch.surfaces import Data, Times
 from mssr_torch.surfaces.sources import Selection, WithEmpty, pieces
 from mssr_torch.surfaces.times import typical_step
 
@@ -22,13 +22,13 @@ SAME_TIME = 1e-6
 
 
 class Extended(NamedTuple):
-    data: Described
+    data: Data
     rows: Tensor  # (k,) those of the wanted times
     spreads: Tensor  # (n, channels or 1) each row's calibrated factor if it is a forecast, and otherwise NaN
 
 
-def own_times(data: Described) -> Times:
-    about = data.description
+def own_times(data: Data) -> Times:
+    about = data.about
     if about.times is None:
         raise InputError(
             about.time_doubt or "X has no times: give it a coordinate or an index of dates, or pass times="
@@ -36,7 +36,7 @@ def own_times(data: Described) -> Times:
     return about.times
 
 
-def extended(data: Described, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
+def extended(data: Data, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
     """Forecasts are calibrated by ``lead_spreads``, if it is given."""
     times = own_times(data)
     if (wanted.calendar is None) != (times.calendar is None):
@@ -59,7 +59,7 @@ def extended(data: Described, wanted: Times, model: SurfaceModel, lead_spreads: 
     lacking = np.setdiff1d(asked, days)
     every = np.concatenate([days[is_near], lacking])
     source = WithEmpty(Selection([data.source], torch.from_numpy(order[is_near])), len(lacking))
-    about = replace(data.description, times=Times(every, times.calendar))
+    about = replace(data.about, times=Times(every, times.calendar))
     ranks = every.argsort(kind="stable")
     rows = torch.from_numpy(ranks[np.searchsorted(every[ranks], asked)])
 
@@ -69,7 +69,7 @@ def extended(data: Described, wanted: Times, model: SurfaceModel, lead_spreads: 
         leads = torch.from_numpy(every - days[n_past - 1]) / step
         if (is_ahead := (leads > 0) & torch.from_numpy(np.isin(every, asked))).any():
             spreads[is_ahead] = lead_spreads(model, in_order, torch.from_numpy(days[:n_past]), step, leads[is_ahead])
-    return Extended(Described(source, about), rows, spreads)
+    return Extended(Data(source, about), rows, spreads)
 
 
 def _dates_up_to_the_last_reading(source: Selection) -> int:

@@ -43,7 +43,8 @@ class RegionalMeans:
         surfaces = self.source.take(rows)
         estimate = self.answers.mean(posterior, rows).cpu()
         readings = surfaces.dense()[:, None, self.sites]
-        keeps_readings = ~readings.isnan() & (surfaces.errors is None)
+        is_spike = self.answers.spikes(posterior, rows).cpu().bool()[:, None]
+        keeps_readings = ~readings.isnan() & ~is_spike & (surfaces.errors is None)
         mean = self._averaged(readings.where(keeps_readings, estimate))
         if self.seed is None:
             return mean

@@ -11,7 +11,7 @@ from mssr_torch.models import Posterior, SurfaceModel
 from mssr_torch.predictors.base import Predictor
 from mssr_torch.predictors.fills import FillPredictor
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.surfaces import Described, Description, Source, Surfaces
+from mssr_torch.surfaces import Data, Description, Source, Surfaces
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.tensors import TensorForm
 
@@ -47,7 +47,7 @@ class ScorePredictor(FillPredictor):
         predictor._buffers.update({name: state[name] for name in predictor._buffers})
         return predictor
 
-    def _answer(self, x: Tensor | Surfaces, data: Described) -> Any:
+    def _answer(self, x: Tensor | Surfaces, data: Data) -> Any:
         self._warn_of_no_times(data)
         return self.project(self.expected(data)).to(data.source.dtype)
 
@@ -66,7 +66,7 @@ class ScorePredictor(FillPredictor):
             readings[:, column] = source.take(torch.arange(len(source))).dense().double()
         return readings, is_common
 
-    def expected(self, data: Described) -> Tensor:
+    def expected(self, data: Data) -> Tensor:
         """(n, q) the readings at the ``sites``, or else their posterior means."""
         readings, _ = self._readings(data.source)
         if not readings.isnan().any():
@@ -74,7 +74,7 @@ class ScorePredictor(FillPredictor):
         means = self.at_points(data, None, self.sites, None, with_std=False)[:, 0]
         return readings.where(~readings.isnan(), means.double())
 
-    def errors(self, data: Described, n_draws: int, seed: int) -> Tensor:
+    def errors(self, data: Data, n_draws: int, seed: int) -> Tensor:
         """(m, q) rows whose products sum to the mean posterior covariance, by draws. Smooth curves have no noise."""
         readings, is_common = self._readings(data.source)
         if not readings.isnan().any():

@@ -4,8 +4,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.models import SurfaceModel
@@ -14,15 +12,6 @@ from mssr_torch.surfaces.times import whole_years
 
 # Spans within this factor of each other are taken for the same season.
 SAME_SPAN = 1.25
-# Values are on another scale if their level is this many training deviations off, or their spread this factor.
-OTHER_LEVEL = 4.0
-OTHER_SPREAD = 20.0
-# This many places show that.
-CHECKED_PLACES = 2000
-
-
-class ScaleWarning(UnusedInputWarning):
-    """New values are far from all that the model was trained on."""
 
 
 def aligned_with(places: Places, model: SurfaceModel, trained: np.ndarray | None, has_dates: bool) -> Places:
@@ -60,18 +49,3 @@ def aligned_with(places: Places, model: SurfaceModel, trained: np.ndarray | None
     warnings.warn(message, UnusedInputWarning, stacklevel=2)
     values = places.values[np.resize(is_kept, len(places.values))]
     return replace(places, axis=inside[is_kept], values=values, dates=places.dates[is_kept])
-
-
-def check_scale(places: Places, model: SurfaceModel) -> None:
-    some = places.take(torch.arange(0, len(places), 1 + len(places) // CHECKED_PLACES))
-    values: Tensor = model.standardised(some)
-    channel = some.points[:, -1] if places.maps.channels else torch.zeros(len(values))
-    for own in (channel == c for c in channel.unique()):
-        level, spread = float(values[own].median()), float(values[own].std())
-        if abs(level) > OTHER_LEVEL or spread > OTHER_SPREAD or 0 < spread < 1 / OTHER_SPREAD:
-            ours = f"{float(some.values[own].median()):.3g}, give or take {float(some.values[own].std()):.3g}"
-            message = f"the values are on a very different scale from the training data's: about {ours}, which is"
-            remedy = "bring them to the same units first, as data.scale does for the command"
-            warnings.warn(
-                f"{message} {level:.3g} training deviations from its mean; {remedy}", ScaleWarning, stacklevel=2
-            )

@@ -8,12 +8,13 @@ from mssr_torch.errors import InputError, is_auto
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.link import ChannelLink, Link
 from mssr_torch.models.mixture import MixtureSSR
-from mssr_torch.recipes.problem import Choices, Problem, Searches
+from mssr_torch.recipes.goal import Goal
+from mssr_torch.recipes.result import Choices, Searches
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.budget import EFFORTS, Budget
 from mssr_torch.selection.calibration import Calibration, value_range
 from mssr_torch.selection.scales import choose_link
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.channels import one_channel
 from mssr_torch.training.engine import Engine
 
@@ -27,10 +28,11 @@ class BaseRecipe:
     chooses_scale: ClassVar[bool] = False
     relates_dates = False
 
-    def __init__(self, engine: Engine, settings: Settings, problem: Problem) -> None:
+    def __init__(self, engine: Engine, settings: Settings, data: Data, goal: Goal) -> None:
         self.engine = engine
         self.settings = settings
-        self.problem = problem
+        self.data = data
+        self.goal = goal
         self.budget = Budget().scaled(EFFORTS[settings.effort])
         self.calibration: Calibration = {}
         self.choices: Choices = {}
@@ -38,7 +40,7 @@ class BaseRecipe:
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.problem.source.dtype if self.settings.dtype == "auto" else getattr(torch, self.settings.dtype)
+        return self.data.source.dtype if self.settings.dtype == "auto" else getattr(torch, self.settings.dtype)
 
     def standardised(self, model: M, sample: Surfaces) -> M:
         """The model, on the sample's scale."""
@@ -47,8 +49,8 @@ class BaseRecipe:
         return model
 
     def _channels(self, sample: Surfaces) -> list[Surfaces]:
-        parts = [one_channel(sample, c) for c in range(len(self.problem.about.channels))]
-        for part, about in zip(parts, self.problem.about.channels, strict=True):
+        parts = [one_channel(sample, c) for c in range(len(self.data.about.channels))]
+        for part, about in zip(parts, self.data.about.channels, strict=True):
             if not len(part.values):
                 raise InputError(f"the channel {about.variable} has no observed value")
         return parts
@@ -66,7 +68,7 @@ class BaseRecipe:
         )
 
     def value_range(self, sample: Surfaces) -> list[Any]:
-        about = self.problem.about
+        about = self.data.about
         ends = [
             value_range(x.values, own.bounds) for x, own in zip(self._channels(sample), about.channels, strict=True)
         ]
@@ -83,5 +85,5 @@ class BaseRecipe:
         }
         if isinstance(model, MixtureSSR):
             by_class = torch.bincount(model.groups).tolist()
-            choices["n_components"] = by_class if self.problem.class_names else model.n_components
+            choices["n_components"] = by_class if self.data.class_names else model.n_components
         return choices | {"noise": model.noise * float(model.scale) ** 2}

@@ -16,7 +16,7 @@ from mssr_torch.recipes.settings import BASES, Settings
 from mssr_torch.surfaces import Description, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.surfaces.channels import flattened
-from mssr_torch.surfaces.summary import longitude_span
+from mssr_torch.surfaces.geometry import longitude_span
 
 MAX_STATIONS = 900
 # New scattered points may fall a little outside the training points.

@@ -16,16 +16,17 @@ from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.features import FeatureRecipe
 from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.features.regression import adapted, extractor_for
+from mssr_torch.recipes.goal import Goal
 from mssr_torch.recipes.learned import LearnedRecipe, visits
 from mssr_torch.recipes.learned.scorers import held_out_rows
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.recipes.partition import for_neighbours, neighbour_impurity, partition
-from mssr_torch.recipes.problem import SEPARATION, Problem, Result
+from mssr_torch.recipes.result import SEPARATION, Result
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.search import clearly_lower
 from mssr_torch.selection.separation import View, best_cut, count_groups
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.training.engine import Engine
 
 # The share of the effort for a classifier of clusters, whose labels are too rough to reward more.
@@ -47,10 +48,16 @@ class GroupingRecipe(BaseRecipe):
     """
 
     def __init__(
-        self, engine: Engine, settings: Settings, problem: Problem, mixture: type[MixtureRecipe], with_features: bool
+        self,
+        engine: Engine,
+        settings: Settings,
+        data: Data,
+        goal: Goal,
+        mixture: type[MixtureRecipe],
+        with_features: bool,
     ) -> None:
-        super().__init__(engine, settings, problem)
-        self.learned = LearnedRecipe(engine, settings, problem)
+        super().__init__(engine, settings, data, goal)
+        self.learned = LearnedRecipe(engine, settings, data, goal)
         self.mixture = mixture
         self.with_features = with_features
 
@@ -64,7 +71,7 @@ class GroupingRecipe(BaseRecipe):
 
         with engine.agenda.part("finding the clusters", 0.3, 8):
             recovery = Recovery(self.learned, blank, sample)
-            extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.problem.about.n_mapped > 0)
+            extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.data.about.n_mapped > 0)
             has_images = isinstance(extractor, ImageFeatures)
             size = len(sample) if has_images else VIEWED_SURFACES
             viewed = draw_rows(torch.zeros(len(sample), dtype=torch.long), size, engine.generator)
@@ -74,10 +81,10 @@ class GroupingRecipe(BaseRecipe):
             )
 
         if found is not None:
-            labels = self.problem.labels.index_put((rows[viewed],), found)
+            labels = self.data.codes.index_put((rows[viewed],), found)
             result = self._classified(labels, blank, sample, rows, recovery)
         else:
-            recipe = self.mixture(engine, self.settings, replace(self.problem, n_clusters=k))
+            recipe = self.mixture(engine, self.settings, self.data, replace(self.goal, n_clusters=k))
             result = recipe.solve_from(blank, sample, rows) if is_learned else recipe.solve()
         return replace(result, choices=result.choices | self.choices, searches=self.searches or result.searches)
 
@@ -87,13 +94,13 @@ class GroupingRecipe(BaseRecipe):
         blocks = adapted(extractor, surfaces, self.budget, seed)(surfaces, wanted)
         blocks = {name: block for name, block in blocks.items() if name in wanted}
         has_images = isinstance(extractor, ImageFeatures)
-        k = self.problem.n_clusters or 1
+        k = self.goal.n_clusters or 1
         views = _views(blocks, extractor.offers) if is_auto(k) or not has_images else {}
         if isinstance(k, str):
             given = self.settings.n_components
             count = count_groups(views, self.settings.max_components if given in ("auto", 1) else int(given), seed)
             k = count.best
-            if k == 1 and self.problem.chain is not None:  # regimes shade into each other, and stand apart by lasting
+            if k == 1 and self.goal.chain is not None:  # regimes shade into each other, and stand apart by lasting
                 count = count._replace(best=count.runner_up or USUAL_REGIMES, runner_up=1)
                 k = count.best
             self.choices["n_clusters"] = k
@@ -128,9 +135,10 @@ class GroupingRecipe(BaseRecipe):
         """A classifier whose classes are the clusters, and what it makes of all the surfaces."""
         engine = self.engine
         names = list(map(str, range(int(labels.max()) + 1)))
-        problem = replace(self.problem, labels=labels, class_names=names, goal="classify")
-        classifier = FeatureRecipe(engine, self.settings, problem, CLUSTERING_EFFORT)
-        result = classifier.solve_from(blank, sample, rows, recovery, held_out_rows(engine, sample, labels[rows]))
+        data = self.data.with_classes(labels, names)
+        classifier = FeatureRecipe(engine, self.settings, data, replace(self.goal, task="classify"), CLUSTERING_EFFORT)
+        held = held_out_rows(engine, sample, labels[rows], data.group_numbers(rows))
+        result = classifier.solve_from(blank, sample, rows, recovery, held)
         rule = DiscriminantSSR(result.model, result.slopes)
         rule.degrees_of_freedom.fill_(float(result.calibration.get("degrees_of_freedom", torch.inf)))
 
@@ -138,7 +146,7 @@ class GroupingRecipe(BaseRecipe):
             density = result.model.joint_log_prob(block.design, exact=False).logsumexp(1)
             return torch.stack([density, rule(block.design, exact=False).argmax(1)], 1)
 
-        scores, best = engine.batches(problem.source, self.problem.labels, result.model).map(summarise).T
+        scores, best = engine.batches(data.source, self.data.codes, result.model).map(summarise).T
         result.choices["n_components"] = result.model.n_components
         return replace(result, log_likelihood=float(scores.mean()), clusters=best.long())
 

@@ -53,7 +53,7 @@ class IsotropicRecipe(MixtureRecipe):
     def covariance(self, basis: Basis) -> IsotropicCovariance:
         part = IsotropicCovariance(basis, 1, self.settings.shared_noise)
         wanted = self.settings.n_components
-        g = (1 if wanted == "auto" else wanted) * max(1, len(self.problem.class_names))
+        g = (1 if wanted == "auto" else wanted) * max(1, len(self.data.class_names))
         what = f"{g} components over {basis.n_nodes} nodes"
         check_memory(40 * g * basis.n_nodes**2, what, "lower n_components or nodes")
         return part
@@ -61,7 +61,7 @@ class IsotropicRecipe(MixtureRecipe):
     def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
         engine = self.engine
         data = self.engine.batches(sample, labels, blank)
-        fit = self._each_class(blank, data) if self.problem.class_names else self._one_mixture(blank, data)
+        fit = self._each_class(blank, data) if self.data.class_names else self._one_mixture(blank, data)
         self.calibration["outliers"] = outliers.calibrate(fit.model, data)
         if rest is not None:
             engine.cache.clear()
@@ -70,7 +70,7 @@ class IsotropicRecipe(MixtureRecipe):
 
     def _one_mixture(self, blank: MixtureSSR, data: Batches) -> Fit:
         settings = self.settings
-        n_clusters = self.problem.given_clusters
+        n_clusters = self.goal.given_clusters
         splitter = Splitter(self.engine)
         final = self.engine.final_stage(TOL)
         base = self._one_component(blank, data, "")
@@ -88,7 +88,7 @@ class IsotropicRecipe(MixtureRecipe):
         parts = []
         shares = []
         sparse = per_node.mean() < 0.5
-        for label, name in enumerate(self.problem.class_names):
+        for label, name in enumerate(self.data.class_names):
             members = data.only(data.labels == label).without_classes()
             fit = self._one_component(blank, members, f"class {name}: ")
             if wanted == "auto":

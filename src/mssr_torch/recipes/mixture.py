@@ -9,19 +9,20 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError
-from mssr_torch.execution.batches import UNLABELLED, Batches, Block
+from mssr_torch.execution.batches import Batches, Block
 from mssr_torch.execution.isolation import isolated
 from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import Covariance
 from mssr_torch.recipes.base import BaseRecipe
 from mssr_torch.recipes.domain import NodeRule, choose_basis
-from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.goal import Goal
+from mssr_torch.recipes.result import Result
 from mssr_torch.recipes.sample import Sample, stretches
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.holdout import draw_rows
 from mssr_torch.selection.screening import screen
-from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces import Data, Description, Surfaces
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.run import Stage
 from mssr_torch.training.settings import DEFAULT_CACHE, parse_bytes
@@ -50,8 +51,10 @@ class MixtureRecipe(BaseRecipe, ABC):
     node_rule: ClassVar[NodeRule]
     #: What ``memory_budget="auto"`` stands for.
     cache_size: ClassVar[str] = DEFAULT_CACHE
-    #: The problem's chain, between the dates of the sample.
+    #: The goal's chain, between the dates of the sample.
     chain: Links | None = None
+    #: (k,) the groups of the sample, if the data has any.
+    groups: Tensor | None = None
 
     @abstractmethod
     def covariance(self, basis: Basis) -> Covariance:
@@ -68,19 +71,19 @@ class MixtureRecipe(BaseRecipe, ABC):
 
     def solve(self) -> Result:
         """Fit a model from nothing. One that fills dated or geographic data learns nothing from its spikes."""
-        source = self.problem.source
-        about = self.problem.about
-        if self.screens_spikes and self.problem.goal == "impute" and (about.times or about.geographic):
+        source = self.data.source
+        about = self.data.about
+        if self.screens_spikes and self.goal.task == "impute" and (about.times or about.geographic):
             sample = Sample.of(source, about.times).surfaces
             if len(sample.values):
-                self.problem = replace(self.problem, source=screen(source, about, self.link_for(sample))[0])
+                self.data = replace(self.data, source=screen(source, about, self.link_for(sample))[0])
             self.calibration["screened"] = True
         return self.solve_as_given()
 
     @property
     def screens_spikes(self) -> bool:
         """A mixture that the user has specified, or that has classes, takes the readings as they are."""
-        return not self.settings.asking_for_a_mixture() and not self.problem.class_names
+        return not self.settings.asking_for_a_mixture() and not self.data.class_names
 
     def solve_as_given(self) -> Result:
         rows, sample = self.draw_sample()
@@ -89,38 +92,38 @@ class MixtureRecipe(BaseRecipe, ABC):
     def draw_sample(self) -> tuple[Tensor, Surfaces]:
         """The (k,) rows that searches may look at, and their surfaces."""
         engine = self.engine
-        problem = self.problem
-        source = problem.source
-        labels = problem.labels
+        source = self.data.source
+        labels = self.data.codes
         cache_size = self.cache_size if isinstance(source, Surfaces) else STREAMING_CACHE
         engine.cache.budget = parse_bytes(self.settings.memory_budget, cache_size)
         size = self.budget.sample_size(source)
-        if problem.chain is None or len(source) <= size:
+        if self.goal.chain is None or len(source) <= size:
             rows = draw_rows(labels, size, engine.generator, MIN_CLASS_SAMPLE).nonzero()[:, 0]
         else:  # dates drawn one by one would lose their neighbours
-            in_order = torch.cat([problem.chain.pairs[0, :1], problem.chain.pairs[1]])
+            in_order = torch.cat([self.goal.chain.pairs[0, :1], self.goal.chain.pairs[1]])
             rows = in_order[stretches(len(source), size)].sort().values
+        self.groups = self.data.group_numbers(rows)
         sample = Surfaces.cat([source.take(part) for part in rows.split(1024)])
-        if not sample.counts[(labels[rows] >= 0) | (not problem.class_names)].any():
+        if not sample.counts[(labels[rows] >= 0) | (not self.data.class_names)].any():
             raise InputError("the training surfaces have no observed value")
         return rows, sample
 
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         engine = self.engine
-        problem = self.problem
-        source = problem.source
-        labels = problem.labels
+        source = self.data.source
+        labels = self.data.codes
         self.calibration["range"] = self.value_range(sample)
-        self.chain = None if problem.chain is None else problem.chain.among(rows)
+        self.groups = self.data.group_numbers(rows)
+        self.chain = None if self.goal.chain is None else self.goal.chain.among(rows)
         rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None
         with engine.agenda.part("fitting", 0.95, 60):
             fit, data = self.fit(blank, sample, labels[rows], rest)
         model = fit.model
         data = rest or data
-        if problem.goal == "cluster" and problem.given_clusters in (None, model.n_components):
+        if self.goal.task == "cluster" and self.goal.given_clusters in (None, model.n_components):
             model.groups = torch.arange(model.n_components, device=engine.device)
-        mean, best = self.summarise(model, data if problem.class_names else data.without_classes())
-        clusters = best if problem.goal == "cluster" else None
+        mean, best = self.summarise(model, data if self.data.class_names else data.without_classes())
+        clusters = best if self.goal.task == "cluster" else None
         choices = self.describe(model) | self.choices
         return Result(model, fit.progress, mean, clusters, self.calibration, choices, self.searches)
 
@@ -139,7 +142,7 @@ class MixtureRecipe(BaseRecipe, ABC):
         engine = self.engine
         model = model.clone().to(self.engine.device)
         stage = Stage("update", 1, final=True, stepwise=True, surfaces_before=n_seen)
-        return engine.run(model, engine.batches(self.problem.source, self.problem.labels, model), stage)
+        return engine.run(model, engine.batches(self.data.source, self.data.codes, model), stage)
 
     @classmethod
     def start(cls, blank: MixtureSSR, surfaces: Surfaces, labels: Tensor | None, seed: int) -> MixtureSSR:
@@ -150,12 +153,12 @@ class MixtureRecipe(BaseRecipe, ABC):
             raise InputError(f"n_components={g} is more than the number of surfaces ({len(surfaces)})")
         settings = Settings(covariance=cls.name, basis=blank.basis, n_components=g, max_iter=1, scale="linear")
         about = Description(channels=tuple(Description(str(c)) for c in range(blank.basis.n_channels)))
-        if labels is None:
-            problem = Problem(surfaces, torch.full((len(surfaces),), UNLABELLED), [], "cluster", None, about, blank)
-        else:
-            problem = Problem(surfaces, labels, list(map(str, range(labels.max() + 1))), "classify", None, about, blank)
+        data = Data(surfaces, about)
+        if labels is not None:
+            data = data.with_classes(labels, list(map(str, range(labels.max() + 1))))
+        goal = Goal("cluster" if labels is None else "classify", template=blank)
         with isolated():
-            model = cls(Engine(settings, seed), settings, problem).solve().model
+            model = cls(Engine(settings, seed), settings, data, goal).solve().model
         if labels is None:
             model.groups.zero_()
         return model
@@ -163,8 +166,8 @@ class MixtureRecipe(BaseRecipe, ABC):
     def blank_for(self, sample: Surfaces) -> MixtureSSR:
         """One standardised, untrained component."""
         settings = self.settings
-        source = self.problem.source
-        template = self.problem.template
-        basis = choose_basis(settings, self.node_rule, source.sites, sample, self.problem.about)
+        source = self.data.source
+        template = self.goal.template
+        basis = choose_basis(settings, self.node_rule, source.sites, sample, self.data.about)
         part = self.covariance(basis) if template is None else template.covariance.select(torch.tensor([0]))
         return self.standardised(MixtureSSR(basis, 1, part).to(self.engine.device, self.dtype), sample)

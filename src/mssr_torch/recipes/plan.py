@@ -10,8 +10,8 @@ from typing import Literal
 
 from mssr_torch.errors import SettingError
 from mssr_torch.limits import MAX_NODES, MAX_UNORDERED
+from mssr_torch.recipes.goal import Task
 from mssr_torch.recipes.learned import LearnedRecipe
-from mssr_torch.recipes.problem import Goal
 from mssr_torch.recipes.profile import Profile
 from mssr_torch.recipes.settings import Settings
 
@@ -94,7 +94,7 @@ class Plan:
         return self.method == "mixture"
 
 
-def plan(data: Profile, task: Goal, settings: Settings) -> Plan:
+def plan(data: Profile, task: Task, settings: Settings) -> Plan:
     """The candidate models for a job. It reads nothing but its arguments.
 
     Raises:
@@ -123,7 +123,7 @@ def _mixture(reason: str, *notes: str) -> Plan:
     return Plan("mixture", reason, {"mixture": reason}, notes=notes)
 
 
-def _unused_settings(method: str, task: Goal, settings: Settings) -> list[str]:
+def _unused_settings(method: str, task: Task, settings: Settings) -> list[str]:
     model = "gp" if method == "gp" else settings.covariance
     names = settings.given(*_UNREAD.get(model, ()))
     if method == "gp":
@@ -185,7 +185,8 @@ def _mixture_request(data: Profile, settings: Settings) -> str:
         return "method=mixture"
     if names := settings.asking_for_a_mixture():
         return names[0]
-    return "a model for each class" if data.class_sizes else ""
+    has_a_series = data.has_times and settings.time is not False and (data.time_matters or settings.time is True)
+    return "a model for each class" if data.class_sizes and not has_a_series else ""
 
 
 def _filling_mixture(data: Profile, settings: Settings, reason: str) -> Plan:
@@ -302,7 +303,7 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
 # Classifying and clustering
 
 
-def _for_grouping(data: Profile, task: Goal, settings: Settings) -> Plan:
+def _for_grouping(data: Profile, task: Task, settings: Settings) -> Plan:
     if settings.method == "gp":
         raise SettingError("method", "gp", f"only auto or mixture here: a Gaussian process does not {task}")
     notes = (
@@ -334,7 +335,7 @@ def _features_of(data: Profile) -> str:
     return "images have gradients" if is_image else "any surface has intensities"
 
 
-def _lacking_for_features(data: Profile, task: Goal, settings: Settings) -> str:
+def _lacking_for_features(data: Profile, task: Task, settings: Settings) -> str:
     if task == "classify":
         return "" if len(data.class_sizes) > 1 else "two classes"
     if data.is_chain:

@@ -11,14 +11,14 @@ from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import Auto
 from mssr_torch.limits import MAX_UNORDERED
 from mssr_torch.recipes import domain
+from mssr_torch.recipes.goal import Goal
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.learned.visits import VISITS
-from mssr_torch.recipes.problem import Problem
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.gaps import time_matters
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
 from mssr_torch.surfaces.times import typical_step
 
@@ -72,12 +72,12 @@ class Profile:
     image_nodes: tuple[int, ...] = ()  # of the basis, if that is a grid or B-splines
 
 
-def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Profile:
-    """The profile of a problem. For filling, it is taken from a ``sample`` in the order of its times."""
-    source = problem.source
-    about = problem.about
+def describe(data: Data, goal: Goal, settings: Settings, sample: Sample | None) -> Profile:
+    """The profile of a job. For filling, it is taken from a ``sample`` in the order of its times."""
+    source = data.source
+    about = data.about
     n_sampled = min(len(source), Budget().sample_size(source))
-    sizes = torch.bincount(problem.labels[problem.labels >= 0], minlength=len(problem.class_names))
+    sizes = torch.bincount(data.codes[data.codes >= 0], minlength=len(data.class_names))
     profile = Profile(
         n_surfaces=len(source),
         n_sampled=n_sampled,
@@ -88,13 +88,13 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
         is_array=source.grid is not None,
         has_times=about.times is not None and bool(np.ptp(about.times.days) > 0),
         class_sizes=tuple((sizes * n_sampled / len(source)).ceil().long().tolist()),
-        n_clusters=problem.n_clusters,
-        is_chain=problem.chain is not None,
+        n_clusters=goal.n_clusters,
+        is_chain=goal.chain is not None,
         n_mapped=about.n_mapped,
     )
     if sample is None:
-        return replace(profile, image_nodes=_image_nodes(problem, settings))
-    profile = _with_layout(replace(profile, n_sampled=len(sample.surfaces)), problem, sample.surfaces)
+        return replace(profile, image_nodes=_image_nodes(data, settings))
+    profile = _with_layout(replace(profile, n_sampled=len(sample.surfaces)), data, sample.surfaces)
     profile = replace(profile, has_errors=sample.surfaces.errors is not None)
     if about.times is None or not profile.has_times or sample.days is None:
         return profile
@@ -110,7 +110,7 @@ def describe(problem: Problem, settings: Settings, sample: Sample | None) -> Pro
     )
 
 
-def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profile:
+def _with_layout(profile: Profile, data: Data, sample: Surfaces) -> Profile:
     n_sites = n_sites_read(sample)
     profile = replace(profile, n_sites_read=n_sites, n_dates_read=int(sample.counts.count_nonzero()))
     each = len(sample.values) / len(sample)
@@ -119,7 +119,7 @@ def _with_layout(profile: Profile, problem: Problem, sample: Surfaces) -> Profil
     profile = replace(profile, has_own_visits=is_few and each < VISITS.scheduled * n_sites)
     if not n_sites:
         return replace(profile, layout="scattered")
-    places, plane, about = domain.on_one_plane(problem.source.sites, sample, problem.about)
+    places, plane, about = domain.on_one_plane(data.source.sites, sample, data.about)
     shape = domain.lattice(domain.choose_chart(Settings(), places, plane, about)(places), plane)
     if shape is not None:
         return replace(profile, n_places=len(places), layout="grid", shape=tuple(shape))
@@ -150,8 +150,8 @@ def _ranks(sample: Surfaces, n_channels: int) -> Tensor:
     return values - values.nanmean(0)
 
 
-def _image_nodes(problem: Problem, settings: Settings) -> tuple[int, ...]:
-    source = problem.source
+def _image_nodes(data: Data, settings: Settings) -> tuple[int, ...]:
+    source = data.source
     if settings.features is False or settings.covariance != LearnedRecipe.name:
         return ()
     sample = (
@@ -159,5 +159,5 @@ def _image_nodes(problem: Problem, settings: Settings) -> tuple[int, ...]:
     )
     if not len(sample.values):
         return ()
-    plane = domain.choose_basis(settings, LearnedRecipe.node_rule, source.sites, sample, problem.about).plane
+    plane = domain.choose_basis(settings, LearnedRecipe.node_rule, source.sites, sample, data.about).plane
     return tuple(plane.nodes) if isinstance(plane, BoxBasis) else ()

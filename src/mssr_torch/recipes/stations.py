@@ -6,19 +6,18 @@ import torch
 
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.network import HasNetwork, Network
-from mssr_torch.recipes.problem import Problem
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.selection import new_places
 from mssr_torch.selection.calibration import Calibration
 from mssr_torch.selection.drift import learn_drift
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 
 
-def learn_new_places(model: SurfaceModel, problem: Problem) -> Calibration:
+def learn_new_places(model: SurfaceModel, data: Data) -> Calibration:
     """Give the model a ``Network`` if it has no kernel of its own, and calibrate it on withheld stations."""
-    surfaces, days = Sample.of(problem.source, problem.about.times)
-    about = problem.about
-    found = Calibration()
+    surfaces, days = Sample.of(data.source, data.about.times)
+    about = data.about
+    found = Calibration(stations=data.places.double())
     if isinstance(model, HasNetwork):
         model.network = _network(model, surfaces, about.geographic)
         if model.network is None:

@@ -11,13 +11,12 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.data.channels import channel_of
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.readers.channels import COLOURS
 from mssr_torch.report import pictures
 from mssr_torch.report.canvas import Canvas, colour_scale
 from mssr_torch.report.charts import plain
 from mssr_torch.report.panel import GAP_COLOUR, Panel
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 
 MAX_CHANNELS = 6
 # In inches: the room under a panel for its colour bar with the numbers, and the bar's own height.
@@ -25,20 +24,20 @@ BAR_ROOM = 0.3
 BAR = 0.06
 
 
-def n_shown(collection: Collection) -> int:
+def n_shown(data: Data) -> int:
     """How many surfaces a figure has room for."""
-    return 8 if _is_colour(collection) else max(1, MAX_CHANNELS // len(collection.about.channels))
+    return 8 if _is_colour(data) else max(1, MAX_CHANNELS // len(data.about.channels))
 
 
-def _is_colour(collection: Collection) -> bool:
-    return tuple(own.variable for own in collection.about.channels) == COLOURS
+def _is_colour(data: Data) -> bool:
+    return tuple(own.variable for own in data.about.channels) == COLOURS
 
 
-def comparison(collection: Collection, basis: Basis, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:
-    """A row for each layer of (k, u) values at the collection's sites, NaN in the gaps."""
-    channel = collection.source.sites[:, -1]
-    parts = [channel_of(collection, c) for c in range(min(MAX_CHANNELS, len(collection.about.channels)))]
-    if _is_colour(collection):
+def comparison(data: Data, basis: Basis, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:
+    """A row for each layer of (k, u) values at the data's sites, NaN in the gaps."""
+    channel = data.source.sites[:, -1]
+    parts = [channel_of(data, c) for c in range(min(MAX_CHANNELS, len(data.about.channels)))]
+    if _is_colour(data):
         return _in_colour(parts[0], {name: layer.unflatten(1, (3, -1)) for name, layer in layers.items()}, titles)
     canvases = [Canvas(part.source, basis.plane) for part in parts]
     figure, panels = pictures.grid_of_panels(canvases[0], len(layers), len(titles) * len(parts), 2.0, 2, below=BAR_ROOM)
@@ -67,7 +66,7 @@ def _add_colour_bar(figure: Figure, drawn: Any, above: Panel) -> None:
     bar.xaxis.get_offset_text().set(fontsize=6)
 
 
-def _in_colour(part: Collection, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:
+def _in_colour(part: Data, layers: Mapping[str, Tensor], titles: Sequence[object]) -> Figure:
     """Of (k, 3, pixels) layers. A pixel that lacks only some colours is drawn without them."""
     grid = part.source.grid
     values = torch.cat([x.flatten() for name, x in layers.items() if name != pictures.UNCERTAINTY])

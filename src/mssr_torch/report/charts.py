@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mssr_torch.recipes import problem
+from mssr_torch.recipes import result
 from mssr_torch.selection.separation import SEPARATION
 from mssr_torch.surfaces import Times
 
@@ -66,7 +66,7 @@ def traces(when: np.ndarray, layers: np.ndarray, titles: Sequence[str]) -> Figur
         axes.plot(when, mean, linewidth=1, label="filled")
         axes.plot(when, given, ".", color="black", markersize=3, label="observed")
         axes.plot(when, hidden, "x", color="tab:red", markersize=3, label="hidden")
-        axes.set_title(f"at {title}", fontsize=8, pad=2)  # a factor on the values takes the left corner
+        axes.set_title(plain(f"at {title}", 60), fontsize=8, pad=2)  # a factor on the values takes the left corner
     figure.legend(*panels[0].get_legend_handles_labels(), loc="upper right", ncols=4, fontsize=8, frameon=False)
     figure.axes[-1].tick_params("x", labelrotation=30)
     return figure
@@ -97,7 +97,7 @@ def cluster_counts(tried: Mapping[str, Sequence[Sequence[float]]], best: int, ru
     axes = figure.subplots()
     name, pairs = next(iter(tried.items()))
     axes.plot(*np.array(sorted(map(tuple, pairs))).T, ".-", color="black")
-    if name == problem.SEPARATION:
+    if name == result.SEPARATION:
         axes.axhline(SEPARATION.clear, color="tab:green", linewidth=0.8, label="clear above this")
         axes.axhline(SEPARATION.plausible, color="0.6", linewidth=0.8, label="no gap below this")
     axes.axvline(best, color="tab:blue", label="chosen")

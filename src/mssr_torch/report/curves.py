@@ -13,13 +13,12 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.charts import plain
 from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90, at_points
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.channels import in_channels, one_channel
 
 if TYPE_CHECKING:
@@ -41,19 +40,19 @@ MIN_SHARE = 1e-3
 
 
 class Frame:
-    """Where a collection's curves are drawn, and how their axes are named.
+    """Where the data's curves are drawn, and how their axes are named.
 
     Attributes:
         x: (q,) along the axis.
         points: (channels · q, dim) the same, as a model takes them.
     """
 
-    def __init__(self, collection: Collection, estimator: SurfaceEstimator | None = None) -> None:
-        self.about = collection.about
-        x = collection.source.sites[:, 0].unique()
+    def __init__(self, data: Data, estimator: SurfaceEstimator | None = None) -> None:
+        self.about = data.about
+        x = data.source.sites[:, 0].unique()
         if estimator is not None and (inside := estimator.model_.basis.plane.contains(x)).any():
             x = x[inside]
-        is_grid = collection.source.grid is not None and len(x) <= MAX_POINTS
+        is_grid = data.source.grid is not None and len(x) <= MAX_POINTS
         self.x = x if is_grid else torch.linspace(float(x[0]), float(x[-1]), EVEN_POINTS, dtype=x.dtype)
         n_channels = len(self.about.channels)
         self.points = in_channels([self.x[:, None]] * n_channels) if n_channels else self.x[:, None]
@@ -98,8 +97,8 @@ class Frame:
 def describe(
     report: Report,
     estimator: SurfaceEstimator,
-    whole: Collection,
-    shown: Collection,
+    whole: Data,
+    shown: Data,
     groups: np.ndarray | None = None,
 ) -> None:
     """Add each of the (n,) ``groups``' mean and band, some subjects with their intervals, and the main components."""
@@ -127,7 +126,7 @@ def describe(
         report.add("principal_components", caption, _components(frame, drawn))
 
 
-def describe_places(report: Report, estimator: SurfaceEstimator, curves: Collection, groups: np.ndarray) -> None:
+def describe_places(report: Report, estimator: SurfaceEstimator, curves: Data, groups: np.ndarray) -> None:
     """Add the seasonal curve of each of the (n,) ``groups`` of some places, with its band."""
     frame = Frame(curves, estimator)
     model = estimator.model_
@@ -158,7 +157,7 @@ def _groups(
 
 
 def subjects(
-    frame: Frame, shown: Collection, rows: Tensor, whole: Collection | None = None, layers: Tensor | None = None
+    frame: Frame, shown: Data, rows: Tensor, whole: Data | None = None, layers: Tensor | None = None
 ) -> Figure:
     """Their readings, any that only ``whole`` has, and (k, 3, points) curves with the ends of their intervals."""
     figure, panels = frame.panels([f"{shown.id_name} {name}" for name in shown.names[rows.numpy()]])

@@ -2,16 +2,16 @@
 
 from statistics import NormalDist
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.writers.estimates import Estimates, axis_names
 from mssr_torch.models.link import Link
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.charts import plain, time_axis
 from mssr_torch.report.page import Report
+from mssr_torch.surfaces import Data
+from mssr_torch.surfaces.summary import titles
 
 PLACES = 4
 LEVELS = 0.9, 0.7, 0.5
@@ -20,8 +20,8 @@ PAST_HORIZONS = 4
 MIN_PAST = 30
 
 
-def add_fans(report: Report, link: Link, whole: Collection, forecast: Estimates) -> None:
-    """Of the first channel, from a collection in time order."""
+def add_fans(report: Report, link: Link, whole: Data, forecast: Estimates) -> None:
+    """Of the first channel, from data in time order."""
     rows = torch.arange(len(whole))[-max(MIN_PAST, PAST_HORIZONS * len(forecast.ids)) :]
     past = whole.source.take(rows).dense()
     sites = whole.source.sites
@@ -46,7 +46,7 @@ def add_fans(report: Report, link: Link, whole: Collection, forecast: Estimates)
             axes.fill_between(after, *ends, **style)
         axes.plot(before, past[:, site], ".-", color="black", markersize=3, linewidth=0.5, label="observed")
         axes.plot(after, mean, ".-", color="tab:blue", markersize=3, label="forecast")
-        title = ", ".join(f"{x:.5g}" for x in np.asarray(sites[site, :dim]))
+        title = titles(sites[site, None, :dim].numpy(), whole.about)[0]
         axes.set_title(plain(f"at {title}", 60), fontsize=8, loc="left", pad=2)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=5, fontsize=8, frameon=False)
     panels[-1].tick_params("x", labelrotation=30)

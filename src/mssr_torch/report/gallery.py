@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis, MeshBasis
 from mssr_torch.data.channels import channel_of, filled_channel
-from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import MaskedSource
+from mssr_torch.data.writers.filled import Filled
 from mssr_torch.errors import UnusedInputWarning
 from mssr_torch.models.link import Link
 from mssr_torch.models.posterior import shortlist
@@ -20,8 +20,8 @@ from mssr_torch.report import channels, charts, curves, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
 from mssr_torch.selection.calibration import Z_90
-from mssr_torch.surfaces import Surfaces
-from mssr_torch.surfaces.summary import Coverage
+from mssr_torch.surfaces import Data, Surfaces
+from mssr_torch.surfaces.summary import Coverage, titles
 
 if TYPE_CHECKING:
     from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
@@ -38,7 +38,7 @@ LEVELS = (0.5, 0.75, 0.9, 0.95)
 
 
 def describe_model(
-    report: Report, estimator: SurfaceEstimator, whole: Collection, shown: Collection, groups: np.ndarray | None = None
+    report: Report, estimator: SurfaceEstimator, whole: Data, shown: Data, groups: np.ndarray | None = None
 ) -> None:
     """Add a fitted model's figures.
 
@@ -82,9 +82,7 @@ def add_confusion(report: Report, caption: str, truth: np.ndarray, guess: np.nda
     report.add("confusion_matrix", caption, charts.confusion(truth, guess, *name))
 
 
-def describe_imputation(
-    report: Report, imputer: SurfaceImputer, whole: Collection, shown: Collection, filled: Filled
-) -> None:
+def describe_imputation(report: Report, imputer: SurfaceImputer, whole: Data, shown: Data, filled: Filled) -> None:
     """As ``describe_model``, for surfaces in the order of their times. A series is drawn from ``filled``."""
     if shown.has_curves and imputer.model_.window_size() is None:
         describe_model(report, imputer, whole, shown, shown.labels if hasattr(imputer, "classes_") else None)
@@ -110,7 +108,7 @@ def describe_imputation(
 
 
 def _add_channels(
-    report: Report, basis: Basis, whole: Collection, shown: Collection, rows: Tensor, layers: dict[str, Tensor]
+    report: Report, basis: Basis, whole: Data, shown: Data, rows: Tensor, layers: dict[str, Tensor]
 ) -> None:
     given = shown.source.take(rows)
     truth = whole.source.take(rows)
@@ -123,7 +121,7 @@ def _add_channels(
     report.add("recovery" if len(layers) > 1 else "first_surfaces", f"Surfaces: {', '.join(layers)}", figure)
 
 
-def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collection, filled: Filled) -> None:
+def _add_filled(report: Report, canvas: Canvas, whole: Data, shown: Data, filled: Filled) -> None:
     every = torch.arange(len(shown))
     source = shown.source
     known = whole.source.take(every).counts
@@ -138,7 +136,7 @@ def _add_filled(report: Report, canvas: Canvas, whole: Collection, shown: Collec
     report.add("recovery", "Surfaces as observed and as filled, with the uncertainty", figure)
 
 
-def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection, filled: Filled, suffix: str) -> None:
+def _add_traces(report: Report, link: Link, whole: Data, shown: Data, filled: Filled, suffix: str) -> None:
     every = torch.arange(len(shown))
     mean, std, observed = filled.take(every)
     truth = whole.source.take(every).dense()
@@ -150,13 +148,13 @@ def _add_traces(report: Report, link: Link, whole: Collection, shown: Collection
     mean, std, observed, truth = (layer[dates, sites].T for layer in (mean, std, observed, truth))
     lower, upper = (end.where(~observed, mean) for end in link.interval(mean, std, Z_90))
     layers = torch.stack([mean, lower, upper, truth.where(observed, torch.nan), truth.where(~observed, torch.nan)], 1)
-    titles = [", ".join(f"{x:.5g}" for x in site) for site in shown.source.sites[sites].tolist()]
-    figure = charts.traces(charts.time_axis(shown.about.times, len(shown))[dates], layers.numpy(), titles)
+    names = titles(shown.source.sites[sites].numpy(), shown.about).tolist()
+    figure = charts.traces(charts.time_axis(shown.about.times, len(shown))[dates], layers.numpy(), names)
     what = f"{shown.about.variable} at some points" if suffix else "Some points"
     report.add(f"time_series{suffix}", f"{what} over time, with 90% intervals in the gaps", figure)
 
 
-def describe_data(report: Report, basis: Basis, whole: Collection, coverage: Coverage) -> None:
+def describe_data(report: Report, basis: Basis, whole: Data, coverage: Coverage) -> None:
     """Add the first surfaces, and where and when there are readings."""
     source = whole.source
     share = coverage.by_site[None] / len(whole)
@@ -186,7 +184,7 @@ def _columns(canvas: Canvas) -> int:
 
 
 def describe_compression(
-    report: Report, basis: Basis, whole: Collection, coefficients: Tensor, averaged: Tensor | None
+    report: Report, basis: Basis, whole: Data, coefficients: Tensor, averaged: Tensor | None
 ) -> None:
     """Add the paper's Figure 2 for the first k surfaces, from (k, d) coefficients and (k, u) block means."""
     if whole.about.channels:
@@ -225,7 +223,7 @@ def _recover(
 
 
 def _add_examples(
-    report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Collection, shown: Collection, rows: Tensor
+    report: Report, estimator: SurfaceEstimator, canvas: Canvas, whole: Data, shown: Data, rows: Tensor
 ) -> None:
     given = shown.source.take(rows)
     truth = whole.source.take(rows)
@@ -267,7 +265,7 @@ def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> N
         )
 
 
-def _rank(report: Report, estimator: SurfaceEstimator, shown: Collection, cells: int) -> Tensor:
+def _rank(report: Report, estimator: SurfaceEstimator, shown: Data, cells: int) -> Tensor:
     """List the least likely surfaces, and return their rows."""
     rows = spread_rows(len(shown), min(MAX_RANKED, 1 + cells // len(shown.source.sites)))
     surfaces = shown.source.take(rows)
@@ -278,9 +276,7 @@ def _rank(report: Report, estimator: SurfaceEstimator, shown: Collection, cells:
     return rows[worst]
 
 
-def _add_least_likely(
-    report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Collection, cells: int
-) -> None:
+def _add_least_likely(report: Report, estimator: SurfaceEstimator, canvas: Canvas, shown: Data, cells: int) -> None:
     worst = _rank(report, estimator, shown, cells)[: _columns(canvas)]
     titles = [f"{name}\nscore {score:.1f}" for name, _, score in report.least_likely[: len(worst)]]
     figure = pictures.comparison(canvas, {"observed": shown.source.take(worst)}, titles)

@@ -33,12 +33,15 @@ class Weighing(NamedTuple):
     loss: float  # in nats over all the labels, with the prior's
 
 
-def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float], hopeless: float = np.inf) -> Weighing:
+def kernel_weights(
+    kernels: Tensor, targets: Tensor, groups: Tensor | None, usual: Sequence[float], hopeless: float = np.inf
+) -> Weighing:
     """The best weights, and their loss.
 
     Args:
         kernels: (b, k, m, m) each of k kernels within b separate sets of m surfaces.
         targets: (b, m, classes) their class indicators.
+        groups: (b, m) any groups, which are left out whole.
         usual: the k weights' prior medians.
         hopeless: a first loss above this is not worth improving.
     """
@@ -57,17 +60,20 @@ def kernel_weights(kernels: Tensor, targets: Tensor, usual: Sequence[float], hop
         system = (weights.float() @ kernels[b]).view(m, m).double()
         system.diagonal().add_(MIN_PENALTY * weights[:-1].sum())
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(system))
-        diagonal = inverse.diagonal()[:, None]
+        together = None if groups is None else groups[b, :, None] == groups[b]
+        blocks = inverse.diagonal()[:, None] if together is None else inverse * together
+        divided = (lambda right: right / blocks) if together is None else partial(torch.linalg.solve, blocks)
         solved = inverse @ centred[b]
-        errors = solved / diagonal
+        errors = divided(solved)
         scores = gain * (centred[b] - errors)
         log_probabilities = (scores + log_priors).log_softmax(1)
 
         # The loss's slope in the scores, then in the system, then in the weights.
         by_score = log_probabilities.exp() - targets[b]
-        pull = gain * by_score / diagonal
-        through_diagonal = (inverse * (pull * errors).sum(1)).float() @ inverse.float()
-        by_entry = (inverse @ pull @ solved.T).float() - through_diagonal
+        pull = divided(gain * by_score)
+        pulled = inverse * (pull * errors).sum(1) if together is None else inverse @ (pull @ errors.T * together)
+        through_blocks = pulled.float() @ inverse.float()
+        by_entry = (inverse @ pull @ solved.T).float() - through_blocks
         by_kernel = (kernels[b] @ by_entry.flatten()).double()
         by_kernel[:-1] += MIN_PENALTY * by_kernel[-1]
         log_loss = -(targets[b] * log_probabilities).sum()

@@ -1,7 +1,8 @@
 """Observations: one ragged batch type, the grids that arrays lie on, and sources of batches."""
 
 from mssr_torch.surfaces.batch import Surfaces
-from mssr_torch.surfaces.description import Described, Description
+from mssr_torch.surfaces.data import Data
+from mssr_torch.surfaces.description import Description
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import ArraySource, DatasetSource, Source
 from mssr_torch.surfaces.stations import Stations
@@ -9,8 +10,8 @@ from mssr_torch.surfaces.times import Times
 
 __all__ = [
     "ArraySource",
+    "Data",
     "DatasetSource",
-    "Described",
     "Description",
     "Grid",
     "Source",

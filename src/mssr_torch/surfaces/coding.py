@@ -32,10 +32,8 @@ class Coding:
         attributes: Mapping[str, Any] = variable.encoding | variable.attrs
         stored = np.dtype(variable.encoding.get("dtype", variable.dtype)).newbyteorder("=")
         stored = stored if stored.kind in "iuf" else np.dtype(float)
-        flags = np.ravel(attributes.get("flag_values", []))
-        is_one_map = sum(size > 1 for size in variable.shape) <= 2
-        if len(flags) and is_one_map and (variable.isin(flags) | variable.isnull()).all():
-            attributes = {**attributes, "flag_values": []}  # a map of classes
+        if is_map_of_classes(variable):
+            attributes = {**attributes, "flag_values": []}
         coding = cls.from_attributes(attributes, stored)
         if stored.kind == "f" and stored.itemsize > 2:
             return replace(coding, codes=(*coding.codes, float(np.float32(FLOAT_FILL))))
@@ -110,3 +108,10 @@ class Coding:
                 ]
                 stored[clash] = next(x for x in near if low <= x <= high and x not in self.codes)
         return stored
+
+
+def is_map_of_classes(variable: Any) -> bool:
+    """Whether an xarray variable is one map whose flags are its values, and no codes among its readings."""
+    flags = np.ravel(variable.attrs.get("flag_values", []))
+    is_one_map = sum(size > 1 for size in variable.shape) <= 2
+    return bool(len(flags) and is_one_map and (variable.isin(flags) | variable.isnull()).all())

@@ -106,7 +106,8 @@ def _converted(texts: pd.Series, shown: pd.Series, form: str) -> Times:
     stamps = pd.to_datetime(texts, format=form, utc=True, errors="coerce")
     if stamps.isna().any():
         raise DateDoubt(f"{shown[stamps.isna().idxmax()]!r} is not a date that exists: correct it, or set data.dates")
-    return Times(Times.of(stamps.dt.tz_localize(None).to_numpy()).days + late)
+    days = Times.of(stamps.dt.tz_localize(None).to_numpy()).days + late
+    return Times(days, zone=pd.to_datetime(texts.iloc[days.argmax()], format=form).tzinfo)
 
 
 def dates_in_names(names: Sequence[str], order: str | None = None) -> Times | None:

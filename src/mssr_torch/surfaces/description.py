@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mssr_torch.plain import plain
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import Source
+from mssr_torch.surfaces.stations import StationNames
 from mssr_torch.surfaces.times import Times
 
 LONGITUDE = re.compile(r"(.*[_ .])?(lon|long|lng|longitude)([_ .(\[].*)?", re.IGNORECASE)
@@ -38,18 +39,26 @@ class Description:
     covariate_names: tuple[str, ...] = ()
     n_mapped: int = 0  # for the curves of some places, how many the whole map has
     lists_stations: bool = False  # whether the one axis of a surface only numbers or names its stations
+    stations: StationNames | None = None
+    projection: dict[str, Any] = field(default_factory=dict)  # the attributes of a CF grid mapping
+    axis_attributes: dict[str, dict[str, Any]] = field(default_factory=dict)  # by coordinate, such as its units
+    holds_classes: bool = False  # whether the values are declared to be the codes of classes
 
     def spec(self) -> dict[str, Any]:
         """What a fitted model remembers of it, as plain values and tensors."""
         names = ("variable", "units", "bounds", "axis_names", "axis_has_dates", "geographic", "lists_stations")
         places = None if self.places is None else torch.tensor(self.places)
         channels = [channel.spec() for channel in self.channels]
-        return {name: plain(getattr(self, name)) for name in names} | {"places": places, "channels": channels}
+        stations = None if self.stations is None else self.stations.spec()
+        parts = {"places": places, "channels": channels, "stations": stations}
+        return {name: plain(getattr(self, name)) for name in names} | parts
 
     @classmethod
     def from_spec(cls, spec: dict[str, Any]) -> "Description":
         places = None if spec["places"] is None else spec["places"].numpy()
-        return replace(cls(**spec), places=places, channels=tuple(map(cls.from_spec, spec["channels"])))
+        stations = None if spec["stations"] is None else StationNames.from_spec(spec["stations"])
+        channels = tuple(map(cls.from_spec, spec["channels"]))
+        return replace(cls(**spec), places=places, channels=channels, stations=stations)
 
     def dim(self, source: Source) -> int:
         """How many coordinates the source's points have, beside any channel."""
@@ -89,14 +98,6 @@ class Description:
         apart = np.nanmax(np.abs((ours - theirs + 180) % 360 - 180))
         if apart > 0.25 * max(np.nanmedian(np.abs(np.diff(theirs, axis=axis)).sum(-1)) for axis in (0, 1)):
             raise InputError(f"this curvilinear grid lies up to {apart:.3g}° from {whose}: regrid it first")
-
-
-@dataclass(frozen=True)
-class Described:
-    """Surfaces with their description, as the estimators take them from a reader."""
-
-    source: Source
-    description: Description
 
 
 def geographic_axes(names: Sequence[str], points: np.ndarray) -> tuple[int, int] | None:

@@ -1,8 +1,9 @@
 """Surfaces from an xarray variable, whatever the order of its axes."""
 
 import math
+import re
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,13 @@ from mssr_torch.errors import InputError
 from mssr_torch.limits import MAX_POINTS_PER_SURFACE, check_count, check_memory
 from mssr_torch.surfaces.arrays import as_floats
 from mssr_torch.surfaces.axes import Axes, role
-from mssr_torch.surfaces.coding import OF_STORAGE, PACKING, Coding
+from mssr_torch.surfaces.coding import OF_STORAGE, PACKING, Coding, is_map_of_classes
 from mssr_torch.surfaces.dates import parse_dates
 from mssr_torch.surfaces.description import STATIONS, Description, in_degrees
+from mssr_torch.surfaces.geometry import CRS_KEYS
 from mssr_torch.surfaces.grid import Grid
-from mssr_torch.surfaces.stations import Stations
+from mssr_torch.surfaces.quality import Quality, Rule
+from mssr_torch.surfaces.stations import StationNames, Stations
 from mssr_torch.surfaces.times import Times
 
 
@@ -32,17 +35,29 @@ class Field:
     description: Description
     coding: Coding
     cells: np.ndarray | None = None  # for records: each one's flat position in the array, or -1
-    accepts: Callable[[xr.DataArray], xr.DataArray] | None = None  # which values of a piece are good
+    flags: tuple[Quality, ...] = ()  # the coordinates that say which values are good
 
     @classmethod
-    def of(cls, variable: Any, along: Sequence[Hashable] | None = None, space: Sequence[Hashable] = ()) -> "Field":
-        """Surfaces run ``along`` these dimensions, by default the first that can. ``space`` fixes the others' order."""
+    def of(
+        cls,
+        variable: Any,
+        along: Sequence[Hashable] | None = None,
+        space: Sequence[Hashable] = (),
+        stations: StationNames | None = None,
+    ) -> "Field":
+        """Read a variable, and obey the flags among its coordinates.
+
+        Args:
+            along: the dimensions that number the surfaces. By default, the first that can.
+            space: fixes the order of the others.
+            stations: those that a fitted model knows.
+        """
         variable = _decoded(variable)
         axes = Axes(variable)
         coding = _trusted(variable)
-        about = Description(variable.name and str(variable.name), variable.attrs.get("units"), coding.bounds)
+        about = _described(variable, coding)
         if axes.is_records and not space:
-            return _records(axes, about, coding)
+            return replace(_records(axes, about, coding), flags=_declared_flags(variable))
         known = bool(space) and set(space) <= set(axes.long) and len(axes.long) <= len(space) + len(along or "1")
         if along is None:
             options = [dim for dim in axes.long if dim not in space] if known else axes.surface_dims()
@@ -58,8 +73,17 @@ class Field:
                 dims.sort(key=lambda dim: "TZYX".index(axes.roles[dim] or ""))
         size = math.prod(variable.sizes[dim] for dim in dims)
         check_count(size, MAX_POINTS_PER_SURFACE, "points a surface", "crop or thin the data")
-        frame, about = (_stations if axes.scattered in dims else _grid)(axes, dims, about)
-        return cls(variable, tuple(along), tuple(dims), frame, about.dated(lambda: _times(axes, along)), coding)
+        frame, about = (_stations if axes.scattered in dims else _grid)(axes, dims, about, stations)
+        about = about.dated(lambda: _times(axes, along))
+        return cls(variable, tuple(along), tuple(dims), frame, about, coding, flags=_declared_flags(variable))
+
+    def without(self, sentinels: list[float]) -> "Field":
+        """With further numbers that mean "missing", whether they are given as stored or as read."""
+        coding = self.coding
+        stored = [*sentinels, *((number - float(coding.offset)) / float(coding.scale) for number in sentinels)]
+        if coding.dtype.kind != "f":
+            stored = [round(number) for number in stored if abs(number) < 2**64]
+        return replace(self, coding=replace(coding, codes=(*coding.codes, *stored)))
 
     @property
     def dtype(self) -> np.dtype:
@@ -81,8 +105,8 @@ class Field:
         check_memory(24 * piece.size, f"reading {piece.name}", "select a part of it")
         values = as_floats(piece.values).numpy()
         values[self.coding.rejects(values)] = np.nan
-        if self.accepts is not None:
-            values[~self.accepts(piece).broadcast_like(piece).transpose(*piece.dims).values] = np.nan
+        for accepts in self.flags:
+            values[~accepts(piece).broadcast_like(piece).transpose(*piece.dims).values] = np.nan
         if self.cells is None:
             arranged = values.transpose(self.order).reshape(-1, *self.frame.shape)
         else:
@@ -162,6 +186,48 @@ def _trusted(variable: xr.DataArray) -> Coding:
     return coding
 
 
+def _described(variable: xr.DataArray, coding: Coding) -> Description:
+    """What the attributes say: the quantity, the projection, and the units of the coordinates."""
+    mappings = [own.attrs for own in variable.coords.values() if is_grid_mapping(own)]
+    kept = ("units", "standard_name", "long_name", "axis", "positive")
+    return Description(
+        None if variable.name is None else str(variable.name),
+        variable.attrs.get("units"),
+        coding.bounds,
+        projection=dict(mappings[0]) if mappings else {},
+        axis_attributes={
+            str(name): {key: own.attrs[key] for key in kept if key in own.attrs}
+            for name, own in variable.coords.items()
+        },
+        holds_classes="flag_meanings" in variable.attrs and is_map_of_classes(variable),
+    )
+
+
+def is_grid_mapping(variable: Any) -> bool:
+    """Whether a variable only states a projection."""
+    return variable.size == 1 and bool({"grid_mapping_name", *CRS_KEYS} & set(variable.attrs))
+
+
+def is_flag_of(variable: Any, name: Hashable, other: Any) -> bool:
+    """Whether the variable ``other``, of that name, holds CF flags on the readings of ``variable``."""
+    is_named = str(name) in str(variable.attrs.get("ancillary_variables", "")).split()
+    is_titled = re.search("flag|qual|q[ac]", f"{name} {other.attrs.get('standard_name', '')}".lower())
+    return "flag_meanings" in other.attrs and (is_named or (bool(is_titled) and other.dims == variable.dims))
+
+
+def _declared_flags(variable: xr.DataArray) -> tuple[Quality, ...]:
+    flags = {str(name): own.attrs for name, own in variable.coords.items() if is_flag_of(variable, name, own)}
+    return tuple(Quality(name, own, rule) for name, own in flags.items() if (rule := Rule.declared(own)))
+
+
+def _station_names(variable: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+    """The coordinate that gives each station along a dimension a name of its own, if there is one."""
+    along = [own for own in variable.coords.values() if own.dims == (dim,)]
+    named = [own for own in along if own.dtype.kind in "OSUT" or "cf_role" in own.attrs or own.name == dim]
+    named.sort(key=lambda own: ("cf_role" not in own.attrs, own.dtype.kind not in "OSUT"))
+    return next((own for own in named if len(set(own.values.tolist())) == own.size), None)
+
+
 def _times(axes: Axes, along: Sequence[Hashable]) -> Times | None:
     variable = axes.variable
     if len(along) > 1:
@@ -171,13 +237,14 @@ def _times(axes: Axes, along: Sequence[Hashable]) -> Times | None:
         coordinate = variable[name]
         n = variable.sizes[along[0]] if along else 1
         if coordinate.size == n and (n == 1 or coordinate.dims == tuple(along)):
-            return times_of(coordinate.values.ravel(), coordinate.attrs)
+            has_zone = getattr(coordinate.dtype, "tz", None) is not None
+            return times_of(coordinate.to_index() if has_zone else coordinate.values.ravel(), coordinate.attrs)
     if along and along[0] in variable.coords and hasattr(variable[along[0]].values[0], "calendar"):
         return Times.of(variable[along[0]].values)
     return None
 
 
-def times_of(values: np.ndarray, attributes: dict[str, Any]) -> Times | None:
+def times_of(values: Any, attributes: dict[str, Any]) -> Times | None:
     if isinstance(values[0], str | bytes):
         return parse_dates(values.astype(str).tolist())
     return Times.of(values, str(attributes.get("units", "")), str(attributes.get("calendar", "standard")))
@@ -195,7 +262,7 @@ def _positions(variable: xr.DataArray, name: Hashable, is_longitude: bool) -> np
     return axis
 
 
-def _grid(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Grid, Description]:
+def _grid(axes: Axes, dims: list[Hashable], about: Description, known: StationNames | None) -> tuple[Grid, Description]:
     variable = axes.variable
     shape = [axes.variable.sizes[dim] for dim in dims]
     names = [axes.horizontal.get(axes.roles[dim] or "", dim) for dim in dims]
@@ -203,6 +270,11 @@ def _grid(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Grid, D
     has_coords = any(name in variable.coords for name in names)
     if len(dims) == 1 and (STATIONS.fullmatch(str(dims[0])) or variable[dims[0]].dtype.kind in "OSUT"):
         about = replace(about, lists_stations=True)
+        if (called := _station_names(variable, dims[0])) is not None and variable[dims[0]].dtype.kind in "OSUT":
+            stations = StationNames.of(called.values.astype(str), None, known, str(called.name))
+            stations = stations if known else replace(stations, sites=coords[0][:, None])
+            about = replace(about, stations=stations)
+            coords = [stations.sites[:, 0]]
     lon_lat = axes.globe
     if lon_lat is not None and not set(lon_lat) <= set(names):
         spanned = [dim for dim in dims if axes.roles[dim] in ("X", "Y")]
@@ -235,9 +307,15 @@ def _scattered(axes: Axes, names: list[Hashable], points: np.ndarray, about: Des
     return replace(about, axis_names=tuple(map(str, names)), geographic=(0, 1) if on_globe else None)
 
 
-def _stations(axes: Axes, dims: list[Hashable], about: Description) -> tuple[Stations, Description]:
+def _stations(
+    axes: Axes, dims: list[Hashable], about: Description, known: StationNames | None
+) -> tuple[Stations, Description]:
     names = [axes.horizontal["X"], axes.horizontal["Y"], *(dim for dim in dims if dim != axes.scattered)]
     points = np.stack([_over(axes.variable, name, dims).astype(float) for name in names], -1)
+    if len(dims) == 1 and (called := _station_names(axes.variable, dims[0])) is not None:
+        stations = StationNames.of(called.values.astype(str), points, known, str(called.name))
+        about = replace(about, stations=stations)
+        points = stations.sites
     return Stations.of(points), _scattered(axes, names, points, about)
 
 

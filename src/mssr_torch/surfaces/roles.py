@@ -12,6 +12,7 @@ _SUBJECTS = (
     "|curve|series|household|customer|meter|user|unit|case|record|trial|pixel|field|station|site|sensor|name"
 )
 _SUBJECT = re.compile(rf"(.*[_.])?id|id[_.]?(num|no|nr)|[psu]id|u?subjid|ptid|rid|({_SUBJECTS})([_.]?(id|no|nr|code))?")
+_STATION = re.compile(r"(station|stn|site|sensor|gauge|meter|place|location)([_.]?(id|no|nr|code|name))?|name|id")
 # In order of preference: a true time says more than the number of a visit.
 _AXES = (
     r"(.*[_.])?(date|datetime|timestamp|time)([_. (\[].*)?",
@@ -29,6 +30,10 @@ def normalise(name: object) -> str:
 
 def names_a_subject(name: object) -> bool:
     return bool(_SUBJECT.fullmatch(normalise(name)))
+
+
+def names_a_station(name: object) -> bool:
+    return bool(_STATION.fullmatch(normalise(name)))
 
 
 def names_labels(name: object) -> bool:

@@ -250,6 +250,18 @@ class WithErrors(Wrapper):
         return surfaces.with_errors(errors)
 
 
+class WithoutSites(Wrapper):
+    """A source without its readings at the sites that a (u,) mask marks."""
+
+    def __init__(self, source: Source, left_out: Tensor) -> None:
+        super().__init__(source)
+        self.left_out = left_out
+
+    def take(self, rows: Tensor) -> Surfaces:
+        surfaces = self.source.take(rows)
+        return surfaces.where(~self.left_out.to(surfaces.site.device)[surfaces.site])
+
+
 class Scaled(Wrapper):
     """A source whose readings are multiplied by a factor."""
 

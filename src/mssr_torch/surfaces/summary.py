@@ -10,6 +10,7 @@ from torch import Tensor
 from mssr_torch.surfaces.batch import Surfaces
 from mssr_torch.surfaces.channels import Channel, one_channel
 from mssr_torch.surfaces.description import Description
+from mssr_torch.surfaces.geometry import longitude_span
 from mssr_torch.surfaces.sources import Source, pieces
 from mssr_torch.surfaces.times import Times
 
@@ -117,15 +118,10 @@ def _points(source: Source, about: Description) -> str:
     return "; ".join([text, ", ".join(extents)]) if extents else text
 
 
-def longitude_span(longitudes: np.ndarray) -> tuple[float, float]:
-    """The western and eastern end of the shortest arc that holds them all. The eastern is the larger."""
-    west = float(longitudes.min())
-    east = float(longitudes.max())
-    around = np.unique(west + (longitudes - west) % 360)
-    gaps = np.diff(around)
-    # Where the gaps tie, as on a global grid, the longitudes stay as they are.
-    if not len(gaps) or gaps.max() <= 1.01 * (360 - (around[-1] - west)):
-        return west, east if east - west <= 360 else float(around[-1])
-    start = float(around[gaps.argmax() + 1])
-    end = float(around[gaps.argmax()]) + 360
-    return (start, end) if start <= 180 else (start - 360, end - 360)
+def titles(sites: np.ndarray, about: Description) -> np.ndarray:
+    """(k,) what to call each of (k, dim) sites: its station's name, or else its coordinates."""
+    found = np.array([", ".join(f"{x:.5g}" for x in site) for site in sites.tolist()], object)
+    if about.stations is None:
+        return found
+    rows = about.stations.rows_at(sites)
+    return np.where(rows >= 0, about.stations.names[rows], found)

@@ -3,16 +3,20 @@
 import datetime
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces.batch import Surfaces
+from mssr_torch.surfaces.batch import Surfaces, distinct_points
 from mssr_torch.surfaces.dates import looks_like_date, parse_dates
 from mssr_torch.surfaces.description import Description, geographic_axes
+from mssr_torch.surfaces.roles import names_a_station, names_a_subject
+from mssr_torch.surfaces.stations import StationNames
 from mssr_torch.surfaces.times import Times
 
 COUNTS_TIME = re.compile(r"t|date|datetime|time|timestep|timestamp|year|week|day|doy|hour", re.IGNORECASE)
@@ -24,25 +28,38 @@ class Table:
 
     surfaces: Surfaces
     ids: np.ndarray  # (n,)
-    labels: np.ndarray | None  # (n,)
     index: np.ndarray  # (rows,) the surface of each row
+    points: np.ndarray  # (rows, dim) where a model has each row
     columns: Mapping[str, Any]
+    stations: StationNames | None = None
     axis_type: Any = None  # of the one coordinate, if that holds dates or durations; the points are then days
 
     def describe(self, dates: str | None = None) -> Description:
         """``dates`` says how to read ids that are text."""
         names = tuple(map(str, self.columns["coords"]))
-        geographic = geographic_axes(names, self.surfaces.sites.numpy())
-        about = Description(str(self.columns["value"]), axis_names=names, geographic=geographic)
-        about = replace(about, axis_has_dates=self.axis_type is not None and self.axis_type.kind == "M")
+        about = Description(
+            str(self.columns["value"]),
+            axis_names=names,
+            axis_has_dates=self.axis_type is not None and self.axis_type.kind == "M",
+            geographic=geographic_axes(names, self.surfaces.sites.numpy()),
+            lists_stations=self.stations is not None and self.stations.column in names,
+            stations=self.stations,
+        )
         return about.dated(lambda: times_of_ids(self.ids, self.columns.get("id"), dates))
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, columns: Mapping[str, Any]) -> "Table":
-        """``columns`` names ``coords``, ``value`` and perhaps ``label``; and ``id``, unless there is one surface."""
+    def of(cls, frame: pd.DataFrame, columns: Mapping[str, Any], known: StationNames | None = None) -> "Table":
+        """Read the rows.
+
+        Args:
+            columns: names ``coords`` and ``value``; and ``id``, unless there is one surface. A single coordinate
+                may hold the names of stations.
+            known: the stations of a fitted model.
+        """
         if not isinstance(columns, Mapping) or not {"coords", "value"} == set(columns) - {"id", "label"}:
             raise SettingError("columns", columns, "a dict with the keys coords and value, and perhaps id and label")
         coords = [columns["coords"]] if isinstance(columns["coords"], str) else list(columns["coords"])
+        columns = {**columns, "coords": coords}
         for name in (columns.get("id", coords[0]), *coords, columns["value"]):
             if name not in frame.columns:
                 raise InputError(f"the table has no column {name!r}, only {', '.join(map(str, frame.columns))}")
@@ -50,33 +67,51 @@ class Table:
         if (index < 0).any():
             raise InputError(f"row {frame.index[index.argmin()]} has no {columns['id']}")
         axis = _as_times(frame[coords[0]]) if len(coords) == 1 else None
-        if axis is not None and axis.isna().any():
-            raise InputError(f"row {frame.index[axis.isna().argmax()]} has no {coords[0]}")
-        points = np.stack([_numbers(frame[name]) for name in coords], 1) if axis is None else Times.of(axis).days
+        if len(coords) == 1 and (lacking := frame[coords[0]].isna()).any():
+            raise InputError(f"row {frame.index[lacking.argmax()]} has no {coords[0]}")
+        stations = None
+        if axis is None:
+            points, stations = _places(frame, columns, known)
+        else:
+            points = Times.of(axis).days[:, None]
         surfaces = Surfaces(points, _numbers(frame[columns["value"]]), index, len(ids))
-        table = cls(surfaces, np.asarray(ids), None, index, {**columns, "coords": coords})
-        table = table if axis is None else replace(table, axis_type=axis.dtype)
-        label = columns.get("label")
-        if label is None or label not in frame.columns:
-            return table
-        return replace(table, labels=table.per_surface(frame[label].to_numpy()))
+        return cls(surfaces, np.asarray(ids), index, points, columns, stations, None if axis is None else axis.dtype)
 
-    def with_dates(self, result: pd.DataFrame) -> pd.DataFrame:
-        """A ``long_table`` of these surfaces, with its axis in the type that the table's had."""
-        if self.axis_type is None:
-            return result
-        name = self.columns["coords"][0]
-        axis = pd.to_timedelta((result[name] * 86_400_000).round(), "ms")
-        if self.axis_type.kind == "M":
-            axis = axis + pd.Timestamp(0, tz="UTC" if getattr(self.axis_type, "tz", None) else None)
-        return result.assign(**{name: axis.astype(self.axis_type)})
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """(rows,) the position of each row in the flattened (n, u) table of every surface at every site."""
+        return self.index * len(self.surfaces.sites) + distinct_points(torch.tensor(self.points).double())[1].numpy()
 
-    def per_surface(self, labels: np.ndarray) -> np.ndarray:
+    def per_surface(self, labels: np.ndarray, kind: str = "labels") -> np.ndarray:
         """(rows,) labels as (n,), with None for a surface that has none."""
         groups = pd.Series(labels).groupby(self.index)
         if (clash := groups.nunique() > 1).any():
-            raise InputError(f"the rows of surface {self.ids[clash.argmax()]} have different labels")
+            raise InputError(f"the rows of surface {self.ids[clash.argmax()]} have different {kind}")
         return groups.first().to_numpy()
+
+
+def _places(
+    frame: pd.DataFrame, columns: Mapping[str, Any], known: StationNames | None
+) -> tuple[np.ndarray, StationNames | None]:
+    """(rows, dim) each row's site; and the stations, if a column names them."""
+    coords = columns["coords"]
+    if len(coords) == 1 and not pd.api.types.is_numeric_dtype(frame[coords[0]]):
+        station, names = pd.factorize(frame[coords[0]])
+        if pd.to_numeric(names, errors="coerce").isna().any() or names_a_subject(coords[0]):
+            stations = StationNames.of(names, None, known, str(coords[0]))
+            return stations.sites[station], stations
+    points = np.stack([_numbers(frame[name]) for name in coords], 1)
+    taken = [*coords, *(columns.get(role) for role in ("id", "value", "label"))]
+    for name in frame.columns if len(coords) > 1 else ():
+        if name in taken or not names_a_station(name):
+            continue
+        station, names = pd.factorize(frame[name])
+        first = np.unique(station, return_index=True)[1]
+        is_fixed = (station >= 0).all() and (points == points[first][station]).all()
+        if is_fixed and len(names) < len(frame):
+            stations = StationNames.of(names, points[first].astype(float), known, str(name))
+            return stations.sites[station], stations
+    return points, None
 
 
 def times_of_ids(ids: np.ndarray, column: object, dates: str | None = None) -> Times | None:

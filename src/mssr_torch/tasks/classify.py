@@ -3,13 +3,12 @@
 import statistics
 
 import numpy as np
-import pandas as pd
 
-from mssr_torch.data.collection import Collection
-from mssr_torch.data.writers.sheets import TextTarget
+from mssr_torch.data.writers.sheets import save_by_surface
 from mssr_torch.estimators import SurfaceClassifier
 from mssr_torch.report import gallery
 from mssr_torch.report.scores import calibration_error
+from mssr_torch.surfaces import Data
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
@@ -20,31 +19,46 @@ RARE = 0.5
 
 
 def run(run: Run) -> None:
-    train, test = datasets.train_and_test(run.config, *run.data_for_model())
-    classifier = SurfaceClassifier(**settings.of_groups(run.config, classifier=True), **settings.parameters(run.config))
-    run.fit(classifier, datasets.masked(run.config, train, "train"), train.labels)
+    """Data that brings no test set is split for the score, and the saved model then learns from all of it."""
+    config = run.config
+    main, own_test = run.data_for_model()
+    train, test = datasets.train_and_test(config, main, own_test)
+
+    def fitted(data: Data, is_trial: bool) -> SurfaceClassifier:
+        classifier = SurfaceClassifier(**settings.of_groups(config, classifier=True), **settings.parameters(config))
+        return run.fit(classifier, datasets.masked(config, data, "train"), data.labels, is_trial)
+
+    is_benchmark = own_test is not None or config.data.name != "file"
+    scored = fitted(train, is_trial=not is_benchmark)
+    classifier = scored if is_benchmark else fitted(main, is_trial=False)
     if run.writes:
-        apply(run, classifier, test, datasets.masked(run.config, test, "test"))
+        if not is_benchmark:
+            whole = f", each with its whole {test.group_name}" if test.group_name else ""
+            run.note(f"the scores are of {len(test):,} surfaces that a first fit did not see{whole}")
+        apply(run, classifier, test, datasets.masked(config, test, "test"), scored)
 
 
-def apply(run: Run, classifier: SurfaceClassifier, whole: Collection, shown: Collection) -> None:
-    """Write the labels and probabilities of ``shown``, and score them where there are labels."""
+def apply(
+    run: Run, saved: SurfaceClassifier, whole: Data, shown: Data, scored: SurfaceClassifier | None = None
+) -> None:
+    """Write the labels and probabilities of ``shown``, and score them: by ``scored`` if ``saved`` has seen them."""
+    classifier = scored or saved
     with run.noting_warnings():
-        probabilities = classifier.predict_proba(shown.described)
+        probabilities = classifier.predict_proba(shown)
     predicted = classifier.classes_[probabilities.argmax(1)]
     columns = {"prediction": predicted} | ({} if shown.labels is None else {"label": shown.labels})
     columns |= {f"p_{name}": column for name, column in zip(classifier.classes_, probabilities.T, strict=True)}
-    TextTarget().save(run.folder / "predictions", shown.keyed(pd.DataFrame(columns)))
+    save_by_surface(run.folder / "predictions", shown, columns)
     if shown.labels is not None and (known := shown.labelled()).any():
         score(run, classifier.classes_, probabilities[known], shown.labels[known], classifier.priors is None)
-        alone = classifier.predict_by_mixture(shown.described)[known]
+        alone = classifier.predict_by_mixture(shown)[known]
         is_wrong = [
             class_name(guess) != class_name(label) for guess, label in zip(alone, shown.labels[known], strict=True)
         ]
         errors = {"test_error": run.metrics["test_error"], "test_error_mixture": statistics.fmean(is_wrong)}
         run.metrics = errors | run.metrics
-    run.report.choices |= classifier.choices_
-    run.draw(gallery.describe_model, classifier, whole, shown, predicted)
+    run.report.choices |= saved.choices_
+    run.draw(gallery.describe_model, saved, whole, shown, predicted)
 
 
 def score(

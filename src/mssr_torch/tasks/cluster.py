@@ -1,13 +1,12 @@
 """``task=cluster``: group all the surfaces, without looking at any labels."""
 
 import numpy as np
-import pandas as pd
 
-from mssr_torch.data.collection import Collection
-from mssr_torch.data.writers.sheets import TextTarget
+from mssr_torch.data.writers.sheets import save_by_surface
 from mssr_torch.estimators import SurfaceMixture
 from mssr_torch.report import gallery, maps
 from mssr_torch.report.scores import agreement
+from mssr_torch.surfaces import Data
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
@@ -26,13 +25,13 @@ def run(run: Run) -> None:
         apply(run, mixture, whole, shown)
 
 
-def apply(run: Run, mixture: SurfaceMixture, whole: Collection, shown: Collection) -> None:
+def apply(run: Run, mixture: SurfaceMixture, whole: Data, shown: Data) -> None:
     """Write the clusters of ``shown``, and compare them with its labels if it has any."""
     with run.noting_warnings():
-        probabilities = mixture.predict_proba(shown.described)
+        probabilities = mixture.predict_proba(shown)
     clusters = probabilities.argmax(1)
     columns = {"cluster": clusters} | {f"p_{k}": column for k, column in enumerate(probabilities.T)}
-    TextTarget().save(run.folder / "clusters", shown.keyed(pd.DataFrame(columns)))
+    save_by_surface(run.folder / "clusters", shown, columns)
     run.metrics["n_clusters"] = probabilities.shape[1]
     if empty := sorted(set(range(probabilities.shape[1])) - set(clusters.tolist())):
         run.note(f"{len(empty)} of the {probabilities.shape[1]} clusters have no member: {', '.join(map(str, empty))}")

@@ -4,14 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.estimators import checkpoint
 from mssr_torch.files import atomic
 from mssr_torch.models.regression import SplineRegression
 from mssr_torch.recipes.domain import choose_basis
 from mssr_torch.recipes.isotropic import IsotropicRecipe
 from mssr_torch.report import gallery
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run
 
@@ -58,7 +57,7 @@ def reconstruct(regression: SplineRegression, shown: Surfaces, truth: Surfaces) 
     return coefficients, estimates
 
 
-def apply(run: Run, regression: SplineRegression, whole: Collection, shown: Collection) -> None:
+def apply(run: Run, regression: SplineRegression, whole: Data, shown: Data) -> None:
     """Write the coefficients of ``shown``, and score the surfaces that they give against ``whole``."""
     parts = []
     totals = dict[str, float]()

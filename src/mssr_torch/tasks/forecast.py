@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.estimators.filling import calibrating_once
 from mssr_torch.report import forecasts
 from mssr_torch.report.scores import FORECASTS, forecast_scores
 from mssr_torch.selection import baselines
-from mssr_torch.surfaces import Times
+from mssr_torch.surfaces import Data, Times
 from mssr_torch.tasks import datasets, selfcheck, settings
 from mssr_torch.tasks.elsewhere import Requests
 from mssr_torch.tasks.run import Run
@@ -30,32 +29,36 @@ def run(run: Run) -> None:
     whole = in_time_order(run.main)
     requests = _requests(run, whole)
     n_checked = int(config.task.holdout * len(whole))
-    train = datasets.masked(config, whole, "train").subset(np.arange(len(whole) - n_checked))
+    shown = datasets.masked(config, whole, "train")
     parameters = settings.parameters(config, imputer=True)
     if parameters["time"] == "auto" and parameters["method"] != "mixture":
         parameters["time"] = True
-    imputer = run.fit(SurfaceImputer(**parameters), train)
+    if n_checked:
+        train = shown.subset(np.arange(len(whole) - n_checked))
+        trial = run.fit(SurfaceImputer(**parameters), train, is_trial=True)
+        if run.writes:
+            _check(run, trial, whole, len(train))
+    imputer = run.fit(SurfaceImputer(**parameters), shown)
     if run.writes:
-        _check(run, imputer, whole, len(train))
         apply(run, imputer, whole, requests)
 
 
-def in_time_order(collection: Collection) -> Collection:
-    datasets.check_dates(collection)
-    if collection.about.times is None:
+def in_time_order(data: Data) -> Data:
+    datasets.check_dates(data)
+    if data.about.times is None:
         raise InputError("a forecast needs the surfaces' times, and none were found: task=inspect shows what was read")
-    if collection.periods:
+    if data.periods:
         raise SettingError("data.angle", "a name", "nothing with task=forecast: add blank rows, and use task=impute")
-    return replace(collection, labels=None).subset(collection.about.times.order())
+    return replace(data, labels=None).subset(data.about.times.order())
 
 
-def _requests(run: Run, whole: Collection) -> Requests:
+def _requests(run: Run, whole: Data) -> Requests:
     assert whole.about.times is not None
     return replace(Requests.of(run, whole), times=whole.about.times.following(run.config.task.horizon))
 
 
-def apply(run: Run, imputer: SurfaceImputer, whole: Collection, requests: Requests | None = None) -> None:
-    """Write the forecast from the end of a collection in time order."""
+def apply(run: Run, imputer: SurfaceImputer, whole: Data, requests: Requests | None = None) -> None:
+    """Write the forecast from the end of data in time order."""
     requests = requests or _requests(run, whole)
     with run.noting_warnings():
         found = requests.at_own_places(imputer, whole)
@@ -67,15 +70,15 @@ def apply(run: Run, imputer: SurfaceImputer, whole: Collection, requests: Reques
     run.draw(forecasts.add_fans, imputer.model_.link, whole, found)
 
 
-def _at_sites(imputer: SurfaceImputer, past: Collection, times: Times, sites: Tensor) -> list[Tensor]:
+def _at_sites(imputer: SurfaceImputer, past: Data, times: Times, sites: Tensor) -> list[Tensor]:
     """The mean and the standard deviation, (k, q) each, at sites that may have a channel."""
     dim = past.about.dim(past.source)
-    layers = imputer.predict_at(past.described, sites[:, :dim], return_std=True, at_times=times)
+    layers = imputer.predict_at(past, sites[:, :dim], return_std=True, at_times=times)
     channel = sites[:, dim:].long().numpy().ravel() if past.about.channels else 0
     return [torch.from_numpy(x.reshape(len(times), len(sites), -1)[:, np.arange(len(sites)), channel]) for x in layers]
 
 
-def _check(run: Run, imputer: SurfaceImputer, whole: Collection, n_train: int) -> None:
+def _check(run: Run, imputer: SurfaceImputer, whole: Data, n_train: int) -> None:
     """Forecast the dates that the fit has not seen, from a few origins among them."""
     times = whole.about.times
     assert times is not None

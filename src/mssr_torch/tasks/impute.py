@@ -8,16 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.base import clone
 
 from mssr_torch.data import angles
 from mssr_torch.data.absent import absent_times, with_absent_dates
-from mssr_torch.data.collection import Collection, Filled
+from mssr_torch.data.writers.estimates import with_station_names
+from mssr_torch.data.writers.filled import Filled
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.limits import check_memory
 from mssr_torch.recipes.plan import fills_by_class
 from mssr_torch.report import gallery
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.sources import pieces
 from mssr_torch.tasks import datasets, selfcheck, settings
 from mssr_torch.tasks.elsewhere import Requests
@@ -41,32 +44,33 @@ def run(run: Run) -> None:
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
-    run.fit(imputer, angles.as_waves(train), train.labels)
+    trial = None if train is shown else run.fit(clone(imputer), angles.as_waves(train), train.labels, is_trial=True)
+    run.fit(imputer, angles.as_waves(shown), shown.labels)
     if run.writes:
-        apply(run, imputer, whole, shown, train)
+        apply(run, imputer, whole, shown, trial and (trial, train))
 
 
-def prepared(run: Run, collection: Collection) -> Collection:
-    """The collection with its absent dates if those are asked for, once it is clear that its result can be written."""
-    if (skipped := absent_times(collection.about.times)) is not None:
+def prepared(run: Run, data: Data) -> Data:
+    """The data with its absent dates if those are asked for, once it is clear that its result can be written."""
+    if (skipped := absent_times(data.about.times)) is not None:
         labels = skipped.labels()
         some = f"{len(labels):,} dates ({', '.join(labels[:6])}{', …' if len(labels) > 6 else ''})"
         if run.config.data.get("absent_dates"):  # a table's reader has added them already
-            collection = with_absent_dates(collection, skipped)
+            data = with_absent_dates(data, skipped)
             run.note(f"{some} are absent from the input, and are filled in absent_dates.nc")
         else:
             run.note(f"{some} are absent from the record, and from the result; data.absent_dates=true fills them")
     if run.writes:
-        _rehearse(run, collection)
-    return collection
+        _rehearse(run, data)
+    return data
 
 
-def _rehearse(run: Run, collection: Collection) -> None:
+def _rehearse(run: Run, data: Data) -> None:
     """Write a stand-in result and throw it away, so that what cannot be written costs no fit."""
     try:
         run.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".rehearsal.", dir=run.folder) as scratch:
-            collection.form.write(Path(scratch), collection, Filled.rehearsal(collection.source))
+            data.writer.write(Path(scratch), data, Filled.rehearsal(data.source))
     except InputError:
         raise
     except Exception as error:  # each format's library has errors of its own
@@ -74,28 +78,28 @@ def _rehearse(run: Run, collection: Collection) -> None:
         raise InputError(f"the result could not be written, so nothing was fitted: {reason}") from error
 
 
-def _in_memory(collection: Collection) -> Collection:
+def _in_memory(data: Data) -> Data:
     """Unless it is a long record, the result is as large as the data, so nothing is gained by leaving that on disk."""
-    if len(selfcheck.stretch(collection)) < len(collection):
-        return collection
-    size = 64 * len(collection) * len(collection.source.sites)
+    if len(selfcheck.stretch(data)) < len(data):
+        return data
+    size = 64 * len(data) * len(data.source.sites)
     check_memory(size, "filling every surface", "fit on part of the data, and fill the rest in parts with task=predict")
-    return replace(collection, source=collection.source.take(torch.arange(len(collection))))
+    return replace(data, source=data.source.take(torch.arange(len(data))))
 
 
-def _labels(imputer: SurfaceImputer, collection: Collection) -> np.ndarray | None:
-    return collection.labels if hasattr(imputer, "classes_") else None
+def _labels(imputer: SurfaceImputer, data: Data) -> np.ndarray | None:
+    return data.labels if hasattr(imputer, "classes_") else None
 
 
-def _fill(run: Run, imputer: SurfaceImputer, shown: Collection, folder: Path | None = None) -> Filled:
-    """Of a collection as the model takes it."""
+def _fill(run: Run, imputer: SurfaceImputer, shown: Data, folder: Path | None = None) -> Filled:
+    """Of data as the model takes it."""
     imputer.set_params(devices=1 if folder is None else run.config.trainer.devices, verbose=True)
     with run.noting_warnings():
-        results = imputer.fill_by_row(shown.described, _labels(imputer, shown), folder)
+        results = imputer.fill_by_row(shown, _labels(imputer, shown), folder)
     return Filled(results, shown.source, imputer.model_.link)
 
 
-def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled) -> None:
+def _remark(run: Run, imputer: SurfaceImputer, shown: Data, filled: Filled) -> None:
     """Note what the user would not expect of the result, and list the spikes."""
     sites = shown.source.sites
     any_gap = False
@@ -120,25 +124,25 @@ def _remark(run: Run, imputer: SurfaceImputer, shown: Collection, filled: Filled
         run.note(
             f"{count:,} readings are stuck or contradict their neighbours. They stay, but inform no fill: spikes.csv"
         )
-        TextTarget().save(run.folder / "spikes", pd.concat(table for table in spikes if len(table)))
+        TextTarget().save(
+            run.folder / "spikes", with_station_names(pd.concat(table for table in spikes if len(table)), shown.about)
+        )
 
 
 def apply(
-    run: Run, imputer: SurfaceImputer, whole: Collection, shown: Collection, examples: Collection | None = None
+    run: Run, imputer: SurfaceImputer, whole: Data, shown: Data, trial: tuple[SurfaceImputer, Data] | None = None
 ) -> None:
-    """Write ``shown`` filled. Score and draw ``examples``, where ``whole`` knows more than they."""
+    """Write ``shown`` filled, and score it where ``whole`` knows more. A ``trial`` and its data are scored instead."""
+    checker, examples = trial or (imputer, shown)
     waves = _fill(run, imputer, angles.as_waves(shown), run.folder / "progress" / "windows")
     filled = angles.as_angles(shown, waves)
     _remark(run, imputer, shown, filled)
-    shown.form.write(run.folder, shown, filled)
+    shown.writer.write(run.folder, shown, filled)
     Requests.of(run, shown).answer(run, imputer, shown, _labels(imputer, shown))
     truth = selfcheck.of_stretch(whole)
-    given = selfcheck.of_stretch(examples or shown)
-    if examples is None or examples is shown:
-        checked = waves.subset(selfcheck.stretch(shown))
-    else:
-        checked = _fill(run, imputer, angles.as_waves(given))
+    given = selfcheck.of_stretch(examples)
+    checked = _fill(run, checker, angles.as_waves(given)) if trial else waves.subset(selfcheck.stretch(shown))
     genuine = selfcheck.without_spikes(truth, filled.subset(selfcheck.stretch(shown)))
-    selfcheck.score(run, imputer.model_.link, genuine, given, angles.as_angles(given, checked))
+    selfcheck.score(run, checker.model_.link, genuine, given, angles.as_angles(given, checked))
     run.report.choices |= imputer.choices_
     run.draw(gallery.describe_imputation, imputer, angles.as_waves(truth), angles.as_waves(given), checked)

@@ -8,29 +8,30 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import read_file
 from mssr_torch.data.readers.place_labels import place_labels
 from mssr_torch.data.writers.maps import ClassMap
-from mssr_torch.data.writers.projections import crs_of, place_points
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceClassifier
-from mssr_torch.estimators.regions import areas
+from mssr_torch.inputs.groups import patches
 from mssr_torch.report import curves, gallery, maps
+from mssr_torch.report.areas import HeldOut, class_areas
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.scores import agreement
-from mssr_torch.selection.blocks import held_out_blocks
+from mssr_torch.selection.holdout import split
+from mssr_torch.surfaces import Data
+from mssr_torch.surfaces.geometry import areas, unwrapped
 from mssr_torch.surfaces.places import Places
 from mssr_torch.tasks import classify, cluster, datasets, settings
 from mssr_torch.tasks.run import Run
 
-KM_A_DEGREE = 111.195
 # The curves of this many places show each class's seasons.
 DRAWN_PLACES = 1500
 
 
-def _labels(run: Run, stack: Collection, key: str) -> np.ndarray | None:
+def _labels(run: Run, stack: Data, key: str) -> np.ndarray | None:
     data = run.config.data
     if data.name != "file" or (key == "test_labels" and data.get(key) is None):
         return None
@@ -41,7 +42,7 @@ def _labels(run: Run, stack: Collection, key: str) -> np.ndarray | None:
     return labels
 
 
-def _stack(run: Run) -> Collection:
+def _stack(run: Run) -> Data:
     main, test = run.data_for_model()
     if test is not None:
         raise InputError("data.test_path does not apply to places: give data.test_labels, or map it with task=predict")
@@ -53,7 +54,7 @@ def run(run: Run) -> None:
 
 
 def _classify(run: Run) -> None:
-    """Score on blocks that a first fit has not seen, and then map with all the labels."""
+    """Score on whole patches that a first fit has not seen, and then map with all the labels."""
     config = run.config
     stack = _stack(run)
     labels = _labels(run, stack, "labels")
@@ -63,22 +64,36 @@ def _classify(run: Run) -> None:
     parameters["samples"] = "places"
     shown = datasets.masked(config, stack, "train")
     truth = _labels(run, stack, "test_labels")
+    groups = _groups(run, stack)
+    held_out = None
     if truth is None and config.data.test_share:
-        known = np.flatnonzero(~pd.isna(labels))
-        classes = pd.factorize(labels[known])[0]
-        held = known[held_out_blocks(place_points(stack).numpy()[known], classes, config.data.test_share, config.seed)]
+        own = patches(unwrapped(stack.places.numpy(), stack.about), labels) if groups is None else groups
+        places = Data(Places.of(stack.source, stack.about), labels=labels, groups=own)
+        held = split(places, config.data.test_share, config.seed)[1].names
         is_held = np.isin(np.arange(len(labels)), held)
         if is_held.any():
             blank = np.full(len(labels), None)
-            trial = run.fit(SurfaceClassifier(**parameters), shown, np.where(is_held, blank, labels), is_trial=True)
+            training = np.where(is_held, blank, labels)
+            trial = run.fit(SurfaceClassifier(**parameters), shown, training, is_trial=True, groups=groups)
             if run.writes:
-                _score(run, _mapped(run, trial, shown)[1], np.where(is_held, labels, blank))
-            run.note(f"the scores are of {len(held):,} places in blocks that a first fit did not see")
+                held_out = _score(run, _mapped(run, trial, shown)[1], np.where(is_held, labels, blank), own)
+            run.note(f"the scores are of {len(held):,} places in whole patches that a first fit did not see")
         else:
             run.note("the labels are too few or too close together to hold any out, so the map has no score")
-    classifier = run.fit(SurfaceClassifier(**parameters), shown, labels)
+    classifier = run.fit(SurfaceClassifier(**parameters), shown, labels, groups=groups)
     if run.writes:
-        apply(run, classifier, shown, truth)
+        apply(run, classifier, shown, truth, held_out)
+
+
+def _groups(run: Run, stack: Data) -> np.ndarray | None:
+    """(u,) as ``data.groups`` gives them: in a variable or a file, like the labels."""
+    options = ReadOptions(**datasets.read_options(run.config))
+    if options.groups in (None, "none"):
+        return options.groups and np.arange(len(stack.places))
+    file = Path(str(options.groups)).expanduser()
+    named = replace(options, label=None if file.is_file() else options.groups, classes=None)
+    path = Path(str(run.config.data.path)).expanduser()
+    return place_labels(read_file, path, named, stack, file if file.is_file() else None)[0]
 
 
 def _cluster(run: Run) -> None:
@@ -97,29 +112,33 @@ def predict(run: Run, estimator: Any) -> None:
     apply(run, estimator.set_params(samples="places"), datasets.masked(run.config, stack, "test"), labels)
 
 
-def _mapped(run: Run, estimator: Any, stack: Collection, folder: Path | None = None) -> tuple[Places, ClassMap]:
+def _mapped(run: Run, estimator: Any, stack: Data, folder: Path | None = None) -> tuple[Places, ClassMap]:
     estimator.set_params(devices=run.config.trainer.devices, verbose=True)
     with run.noting_warnings():
-        places, probabilities = estimator.map_places(stack.described, folder)
+        places, probabilities = estimator.map_places(stack, folder)
     names = getattr(estimator, "classes_", np.arange(probabilities.shape[1]))
     return places, ClassMap(stack, places.points, places.map_grid, names, probabilities)
 
 
-def _score(run: Run, found: ClassMap, truth: np.ndarray) -> None:
+def _score(run: Run, found: ClassMap, truth: np.ndarray, groups: np.ndarray) -> HeldOut | None:
+    """Score the map where the (u,) ``truth`` is known."""
     known = ~pd.isna(truth) & (found.best >= 0)
-    if known.any():
-        classify.score(run, found.names, found.probabilities[known], truth[known])
-        run.metrics["n_scored"] = int(known.sum())
+    if not known.any():
+        return None
+    classify.score(run, found.names, found.probabilities[known], truth[known])
+    run.metrics["n_scored"] = int(known.sum())
+    given, names = (np.array(list(map(classify.class_name, own))) for own in (truth[known], found.names))
+    return HeldOut((given[:, None] == names) - found.probabilities[known], pd.factorize(groups[known])[0])
 
 
-def apply(run: Run, estimator: Any, stack: Collection, truth: np.ndarray | None) -> None:
+def apply(run: Run, estimator: Any, stack: Data, truth: np.ndarray | None, held_out: HeldOut | None = None) -> None:
     """Write the map, and score it where the (u,) ``truth`` is known."""
     places, found = _mapped(run, estimator, stack, run.folder / "progress" / "windows")
     is_classifier = isinstance(estimator, SurfaceClassifier)
     found.write(run.folder, "predictions" if is_classifier else "clusters")
     best = found.best
     if truth is not None and is_classifier:
-        _score(run, found, truth)
+        held_out = _score(run, found, truth, patches(unwrapped(places.points.numpy(), stack.about), truth))
     elif truth is not None and (known := ~pd.isna(truth) & (best >= 0)).any():
         run.metrics = agreement(truth[known].astype(str), best[known]) | run.metrics
         run.draw(gallery.add_confusion, "Labels against clusters", truth[known].astype(str), best[known], "cluster")
@@ -127,28 +146,21 @@ def apply(run: Run, estimator: Any, stack: Collection, truth: np.ndarray | None)
         run.metrics["n_clusters"] = len(found.names)
 
     sizes, unit = _place_sizes(found)
-    totals = np.bincount(best[best >= 0], sizes[best >= 0], len(found.names))
-    table = pd.DataFrame({"class": found.names, unit: totals, "share": totals / max(totals.sum(), 1e-300)})
+    table = class_areas(found.names, found.probabilities[best >= 0], sizes[best >= 0], unit, held_out)
     TextTarget().save(run.folder / "areas", table)
     run.report.choices |= estimator.choices_
-    run.draw(maps.add_map, found, totals, unit)
+    run.draw(maps.add_map, found, table[unit].to_numpy(), unit)
     read = torch.from_numpy(np.flatnonzero(best >= 0))
     if len(rows := read[spread_rows(len(read), DRAWN_PLACES)]):
-        drawn = replace(stack, source=places.take(rows), about=places.about, ids=None, labels=None, errors=None)
+        drawn = replace(
+            stack, source=places.take(rows), about=places.about, ids=None, labels=None, groups=None, errors=None
+        )
         run.draw(curves.describe_places, estimator, drawn, found.names[best[rows.numpy()]])
 
 
 def _place_sizes(found: ClassMap) -> tuple[np.ndarray, str]:
     """(u,) each place's area, and its unit: square kilometres where the grid's own units are known."""
-    about = found.stack.about
-    if found.grid is None or len(found.grid.shape) != 2 or not about.axis_names:
+    if found.grid is None or len(found.grid.shape) != 2:
         return np.ones(len(found.points)), "stations" if found.grid is None else "pixels"
-    cell = float(np.prod([np.abs(np.diff(axis)).mean() for axis in found.grid.axes]))
-    relative = areas(found.points, about).numpy()
-    if about.geographic is not None:
-        widths = np.cos(np.radians(found.points[:, about.geographic[1]].numpy()))
-        return relative / relative.sum() * widths.sum() * cell * KM_A_DEGREE**2, "km2"
-    crs = crs_of(found.stack)
-    if crs is not None and getattr(crs, "linear_units", "metre") == "metre":
-        return relative / relative.mean() * cell / 1e6, "km2"
-    return np.ones(len(found.points)), "pixels"
+    sizes, are_km2 = areas(found.points.numpy(), found.grid, found.stack.about)
+    return (sizes, "km2") if are_km2 else (np.ones(len(found.points)), "pixels")

@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mssr_torch.data import angles
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.readers import holds_maps
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, SurfacePCA, load
-from mssr_torch.surfaces import ArraySource, Grid
+from mssr_torch.surfaces import ArraySource, Data, Grid
 from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, places, settings
 from mssr_torch.tasks.run import Run
 from mssr_torch.training.settings import device_of
@@ -44,7 +44,10 @@ def run(run: Run) -> None:
         if wants_places and is_stack and model.samples != "places":  # what it remembers is of a table
             remembered = {}
         remembered = (remembered or {}) | ({"samples": "places"} if wants_places else {})
-    run.load(remembered, groups=is_grouping and (wants_places or config.data.get("scale") is not None))
+    if isinstance(model, SurfaceEstimator):
+        remembered = _as_trained(model) | (remembered or {})
+    marker = None if -1 in np.ravel(getattr(model, "classes_", [])).tolist() else -1
+    run.load(remembered, is_grouping and (wants_places or config.data.get("scale") is not None), marker)
     if run.main.is_stack:
         places.predict(run, model)
         return
@@ -58,6 +61,9 @@ def run(run: Run) -> None:
     if isinstance(model, SurfaceEstimator):
         model.set_params(batch_size=config.trainer.batch_size, memory_budget=config.trainer.memory_budget)
         whole = _align(run, model, whole)
+    if isinstance(model, SurfaceImputer):
+        with run.noting_warnings():
+            model = model._knowing_stations(angles.as_waves(whole))
     if config.task.get("horizon") is not None:
         if not isinstance(model, SurfaceImputer):
             raise SettingError("task.horizon", config.task.horizon, "nothing, unless the model fills gaps")
@@ -75,27 +81,33 @@ def run(run: Run) -> None:
         compress.apply(run, model, whole, shown)
 
 
+def _as_trained(model: SurfaceEstimator) -> dict[str, Any]:
+    """The reader's options that follow from the model itself."""
+    about = model.layout_.about
+    return {"known_stations": about.stations} | ({} if about.channels else {"colour": False})
+
+
 def _has_dated_curves(model: SurfaceEstimator) -> bool:
     return model.layout_.about.axis_has_dates
 
 
-def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collection:
+def _align(run: Run, model: SurfaceEstimator, data: Data) -> Data:
     """Lay a grid over the model's own, which may have another resolution."""
-    source = collection.source
+    source = data.source
     trained = model.layout_.grid
     names = list(model.layout_.about.axis_names)
-    given = list(collection.about.axis_names)
+    given = list(data.about.axis_names)
     if sorted(names) == sorted(given) and names != given:
         raise InputError(f"the model's coordinates are {names}, in that order, but the data's are {given}")
-    collection.about.check_same_places(model.layout_.about)
+    data.about.check_same_places(model.layout_.about)
     if not isinstance(source, ArraySource) or source.grid is None or trained is None:
-        return collection
+        return data
     old = trained.shape
     new = source.grid.shape
     if len(old) != len(new):
         raise InputError(f"the data's surfaces have shape {new}, but the model's have shape {old}")
     if given and len(new) == 1 and model.layout_.has_coords:
-        return collection
+        return data
     if given and model.layout_.has_coords:
         # The outer cell centres of a finer grid over the same region lie just beyond the model's.
         axes = [_drawn_in(axis, reference) for axis, reference in zip(source.grid.axes, trained.axes, strict=True)]
@@ -111,7 +123,7 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
         edges = [(np.arange(n) + 0.5) * len(axis) / n - 0.5 for n, axis in zip(new, trained.axes, strict=True)]
         axes = [np.interp(at, np.arange(len(axis)), axis) for at, axis in zip(edges, trained.axes, strict=True)]
     grid = Grid(tuple(axes), source.grid.domain)
-    geographic = collection.about.geographic
+    geographic = data.about.geographic
     # The model knows this sea, though a short file may not show all of it.
     if (
         run.config.data.get("mask") is None
@@ -119,7 +131,7 @@ def _align(run: Run, model: SurfaceEstimator, collection: Collection) -> Collect
     ):
         known = model.model_.basis.contains(grid.points).numpy().reshape(grid.shape)
         grid = replace(grid, domain=sea if grid.domain is None else grid.domain | (sea & known))
-    return replace(collection, source=ArraySource(source.array, grid))
+    return replace(data, source=ArraySource(source.array, grid))
 
 
 def _drawn_in(axis: np.ndarray, reference: np.ndarray) -> np.ndarray:

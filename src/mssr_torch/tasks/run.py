@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,13 +16,15 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data import angles
-from mssr_torch.data.collection import Collection
+from mssr_torch.data.collection import precedent
 from mssr_torch.errors import CompilerWarning, InputError, SolverWarning, UnusedInputWarning
 from mssr_torch.execution.launch import is_first_launcher
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.summary import Coverage, summary
 from mssr_torch.tasks import datasets
+from mssr_torch.tasks.folder import claimed
 from mssr_torch.tasks.settings import instantiated, section
 from mssr_torch.text import describe_value
 from mssr_torch.training import journal
@@ -52,7 +54,7 @@ _REMEMBERED: tuple[str, ...] = (
     "dates",
     "orientation",
 )
-_REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max", "angle", "limit")
+_REMEMBERED += ("quality", "quality_keep", "quality_drop", "quality_min", "quality_max", "angle", "limit", "units")
 _REMEMBERED += ("origin", "season", "curves")
 
 
@@ -60,12 +62,12 @@ def _print(title: str, rows: Mapping[str, object], width: int) -> None:
     print(title, *(f"  {name:<{width}}{describe_value(value)}" for name, value in rows.items()), sep="\n", flush=True)
 
 
-def _labels(collection: Collection) -> str:
+def _labels(data: Data) -> str:
     """Where they came from, and the largest classes."""
-    sizes = pd.Series(np.asarray(collection.labels)[collection.labelled()]).value_counts()
+    sizes = pd.Series(np.asarray(data.labels)[data.labelled()]).value_counts()
     listed = [f"{name} ({size:,})" for name, size in sizes.iloc[:LISTED_CLASSES].items()]
     more = [f"and {len(sizes) - LISTED_CLASSES:,} more"] if len(sizes) > LISTED_CLASSES else []
-    origin = f"from {collection.label_name}: " if collection.label_name else ""
+    origin = f"from {data.label_name}: " if data.label_name else ""
     return origin + (", ".join(listed + more) or "none")
 
 
@@ -85,8 +87,12 @@ class Run:
         self.report = Report(f"mssr {config.task.name}: {config.data.path or config.data.name}")
         self.estimators: list[SurfaceEstimator] = []
         self._drawings: list[Callable[[], None]] = []
+        self._has_progress = (folder / "progress").is_dir()
         self._protect_inputs()
         config.output_dir = str(folder)  # a sweep's job has a subfolder
+        self._claim = ExitStack()
+        if self.writes:
+            self._claim.enter_context(claimed(folder, config))
         self.loggers = instantiated(config, "logger") if self.writes else []
 
     def _protect_inputs(self) -> None:
@@ -108,9 +114,14 @@ class Run:
         """Call ``describe(report, *arguments)`` once the result is printed, so that nobody waits for figures."""
         self._drawings.append(partial(describe, self.report, *arguments))
 
-    def load(self, remembered: dict[str, Any] | None = None, groups: bool = False) -> None:
-        """Read ``main``, and ``test`` if the data comes with one."""
-        main, test = datasets.load(self.config, remembered, groups)
+    def load(self, remembered: dict[str, Any] | None = None, groups: bool = False, marker: Any = "auto") -> None:
+        """Read ``main``, and ``test`` if the data comes with one. The label ``marker`` means no class."""
+        with self.noting_warnings():
+            main, test = datasets.load(self.config, remembered, groups)
+        main = datasets.with_unlabelled(self.config, main, marker)
+        if test is not None:
+            is_class = main.labels is not None and -1 in main.labels.tolist()
+            test = datasets.with_unlabelled(self.config, test, None if is_class else -1)
         self.note(*main.notes, *(test.notes if test else ()))
         self.coverage = self._introduce("Data", main)
         if test is not None:
@@ -120,22 +131,24 @@ class Run:
         self.main = main
         self.test = test
 
-    def data_for_model(self) -> tuple[Collection, Collection | None]:
+    def data_for_model(self) -> tuple[Data, Data | None]:
         """Both sets, for the tasks that write no readings back, and so need angles only as a model takes them."""
         return angles.as_waves(self.main), self.test and angles.as_waves(self.test)
 
-    def _introduce(self, title: str, collection: Collection) -> Coverage:
+    def _introduce(self, title: str, data: Data) -> Coverage:
         """Say what was understood."""
-        coverage = Coverage.of(collection.source, len(collection.about.channels))
+        coverage = Coverage.of(data.source, len(data.about.channels))
         config = self.config
         if not coverage.readings and config.task.name != "predict":
-            name = collection.about.variable or "the data"
+            name = data.about.variable or "the data"
             raise InputError(
                 f"{config.data.path} has no readings: {name} is empty, or every value is flagged or outside its range"
             )
-        self.report.data[title] = summary(collection.source, collection.about, coverage)
-        if collection.labels is not None:
-            self.report.data[title]["labels"] = _labels(collection)
+        self.report.data[title] = summary(data.source, data.about, coverage)
+        if data.labels is not None:
+            self.report.data[title]["labels"] = _labels(data)
+        if data.group_name is not None and data.groups is not None:
+            self.report.data[title]["groups"] = f"{pd.Series(data.groups).nunique():,}, by {data.group_name}"
         if self.writes:
             _print(title, self.report.data[title], 10)
         return coverage
@@ -148,22 +161,29 @@ class Run:
 
     @contextmanager
     def noting_warnings(self) -> Iterator[None]:
-        """Turn what did not converge, went unused or could not be compiled into notes."""
+        """Turn what did not converge, went unused or could not be compiled into notes. Other warnings show as usual."""
         from sklearn.exceptions import ConvergenceWarning
 
         kinds = (CompilerWarning, ConvergenceWarning, SolverWarning, UnusedInputWarning)
         with warnings.catch_warnings():
             for kind in kinds:
                 warnings.simplefilter("always", kind)
-            warnings.showwarning = partial(self._note_warning, kinds)
+            warnings.showwarning = partial(self._note_warning, kinds, warnings.showwarning)
             yield
 
-    def _note_warning(self, kinds: tuple[type, ...], message: Warning | str, category: type, *place: Any) -> None:
-        if category in kinds:
+    def _note_warning(
+        self, kinds: tuple[type, ...], show: Any, message: Warning | str, category: type, *place: Any
+    ) -> None:
+        if issubclass(category, kinds):
             self.note(re.sub(r"\b(max_iter|(?:method|time|features)(?==))", r"model.\1", str(message)))
+        else:
+            show(message, category, *place)
 
-    def fit(self, estimator: E, train: Collection, labels: Any = None, is_trial: bool = False) -> E:
-        """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt`` unless it is a trial."""
+    def fit(self, estimator: E, train: Data, labels: Any = None, is_trial: bool = False, groups: Any = None) -> E:
+        """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``.
+
+        A trial only serves to score what it has not seen, so it is neither watched nor saved.
+        """
         from mssr_torch.training.callbacks import (  # Lightning is slow to import
             Metadata,
             ProgressBar,
@@ -172,9 +192,9 @@ class Run:
 
         bar = ProgressBar()
         progress = self.folder / "progress"
-        if progress.is_dir() and not is_trial:
+        if self._has_progress:
             self.note("found saved progress, and will resume from it if the data and settings are unchanged")
-        options = datasets.read_options(self.config) | train.precedent()
+        options = datasets.read_options(self.config) | precedent(train)
         metadata = {"data": {key: value for key, value in options.items() if key in _REMEMBERED and value is not None}}
         callbacks: list[Any] = [bar] if self.writes and self.config.trainer.enable_progress_bar else []
         if self.writes and not is_trial:
@@ -182,19 +202,21 @@ class Run:
         if not is_trial:
             callbacks += instantiated(self.config, "callbacks")
         loggers = [] if is_trial else self.loggers
-        estimator.set_params(checkpoint_dir=None if is_trial else progress, callbacks=callbacks, logger=loggers)
+        estimator.set_params(checkpoint_dir=progress, unlabelled=None, callbacks=callbacks, logger=loggers)
         try:
             with self.noting_warnings():
-                estimator.fit(train.described, labels)
+                estimator.fit(train, labels, groups=groups)
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)
         estimator.metadata_ = metadata
-        self.estimators += [] if is_trial else [estimator]
+        if is_trial:
+            return estimator
+        self.estimators.append(estimator)
         self.metrics |= {"log_likelihood": estimator.log_likelihood_, "n_iter": estimator.n_iter_}
         if hasattr(estimator, "n_components_"):
             self.metrics["n_components"] = estimator.n_components_
-        if self.writes and not is_trial:
+        if self.writes:
             estimator.save(self.folder / "model.ckpt")
         return estimator
 
@@ -241,3 +263,4 @@ class Run:
     def close(self) -> None:
         if "board" in vars(self):
             self.board.close()
+        self._claim.close()

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from mssr_torch import limits
 from mssr_torch.data.channels import channel_of, filled_channel
-from mssr_torch.data.collection import Collection, Filled
 from mssr_torch.data.masking import WithheldSource
+from mssr_torch.data.writers.filled import Filled
 from mssr_torch.models.link import Link
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.report.scores import BASELINES, recovery
 from mssr_torch.selection.baselines import main_period
 from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
+from mssr_torch.surfaces import Data
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.run import Run
 
@@ -24,22 +25,22 @@ from mssr_torch.tasks.run import Run
 CLEARLY_BETTER = 0.9
 
 
-def stretch(collection: Collection) -> Tensor:
+def stretch(data: Data) -> Tensor:
     """The rows that are checked and drawn, in the order of their times: all, or the middle of a long record."""
-    n = len(collection)
-    times = collection.about.times
+    n = len(data)
+    times = data.about.times
     if times is None:
         return torch.arange(n)
-    size = min(n, max(RULES.few_surfaces, limits.WINDOW_CELLS // len(collection.source.sites)))
+    size = min(n, max(RULES.few_surfaces, limits.WINDOW_CELLS // len(data.source.sites)))
     return torch.from_numpy(times.order())[(n - size) // 2 :][:size]
 
 
-def of_stretch(collection: Collection) -> Collection:
-    return collection.subset(stretch(collection).numpy())
+def of_stretch(data: Data) -> Data:
+    return data.subset(stretch(data).numpy())
 
 
-def withheld(config: DictConfig, whole: Collection) -> Collection:
-    """The collection without the readings that ``task.holdout`` hides."""
+def withheld(config: DictConfig, whole: Data) -> Data:
+    """The data without the readings that ``task.holdout`` hides."""
     share = config.task.holdout
     rows = stretch(whole)
     generator = torch.Generator().manual_seed(config.seed)
@@ -58,13 +59,13 @@ def withheld(config: DictConfig, whole: Collection) -> Collection:
     return replace(whole, source=WithheldSource(whole.source, rows, hidden))
 
 
-def without_spikes(collection: Collection, filled: Filled) -> Collection:
-    """The collection without the readings that its fill left out, since a false one is no truth to score on."""
-    rows = torch.arange(len(collection))
-    return replace(collection, source=WithheldSource(collection.source, rows, filled.results[rows][:, 2] > 0))
+def without_spikes(data: Data, filled: Filled) -> Data:
+    """The data without the readings that its fill left out, since a false one is no truth to score on."""
+    rows = torch.arange(len(data))
+    return replace(data, source=WithheldSource(data.source, rows, filled.results[rows][:, 2] > 0))
 
 
-def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Filled) -> None:
+def score(run: Run, link: Link, whole: Data, shown: Data, filled: Filled) -> None:
     """Put the errors first among the metrics. All three hold the same rows, in the order of their times."""
     periods = whole.periods or (None,) * max(1, len(whole.about.channels))
     for c, period in reversed(list(enumerate(periods))):
@@ -77,12 +78,10 @@ def score(run: Run, link: Link, whole: Collection, shown: Collection, filled: Fi
             _score(run, own, period, whole, shown, filled, "")
 
 
-def _score(
-    run: Run, link: Link, period: float | None, whole: Collection, shown: Collection, filled: Filled, channel: str
-) -> None:
+def _score(run: Run, link: Link, period: float | None, whole: Data, shown: Data, filled: Filled, channel: str) -> None:
     rows = torch.arange(len(whole))
     times = whole.about.times
-    truth, given = (collection.source.take(rows).dense() for collection in (whole, shown))
+    truth, given = (data.source.take(rows).dense() for data in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
     cycle = None if times is None or days is None else main_period(days, times.year)
     scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period, cycle)

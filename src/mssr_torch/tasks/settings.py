@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from mssr_torch.data.masking import PATTERNS
 from mssr_torch.data.writers.estimates import FORMATS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
+from mssr_torch.limits import MAX_HORIZON, check_count
 from mssr_torch.recipes import recipe_for
 from mssr_torch.recipes.settings import FillSettings, Settings
 
@@ -71,14 +72,16 @@ def check(config: DictConfig) -> None:
     for key in ("missing.train", "missing.test", "data.test_share", "task.holdout"):
         check_share(key, OmegaConf.select(config, key, default=0))
     check_choice("missing.pattern", config.missing.pattern, PATTERNS)
-    for key in ("task.per_class", "data.download", "data.invert_mask", "data.colour", "data.absent_dates"):
+    for key in ("task.per_class", "data.download", "data.invert_mask", "data.absent_dates"):
         check_choice(key, OmegaConf.select(config, key, default=True), (True, False))
+    check_choice("data.colour", config.data.get("colour"), (None, True, False))
     grid = section(config, "task").get("grid")
     if grid is not None and not (isinstance(grid, list) and all(isinstance(n, int) and n > 1 for n in grid)):
         raise SettingError("task.grid", grid, "the number of points along each coordinate, such as [40,30]")
     task = section(config, "task")
     if task.get("horizon") is not None or config.task.name == "forecast":
         check_number("task.horizon", task["horizon"], whole=True, least=1)
+        check_count(task["horizon"], MAX_HORIZON, "steps of a forecast", "lower task.horizon")
     if config.model.smoothing is not None and config.task.name not in ("classify", "cluster", "predict"):
         raise SettingError("model.smoothing", config.model.smoothing, "nothing here: it serves to classify and cluster")
     check_choice("task.format", task.get("format", "auto"), FORMATS)

@@ -7,10 +7,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-import torch
+import numpy as np
 
 from mssr_torch.data.angles import with_angles
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, visits, wide, wide_curves
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
 from mssr_torch.data.readers.channels import read_channels
@@ -20,17 +20,20 @@ from mssr_torch.data.readers.labels import find_label_file, has_label_columns, r
 from mssr_torch.data.readers.listing import Listing, is_zarr
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.stations import StationList
-from mssr_torch.data.readers.values import check_for_sentinels
-from mssr_torch.errors import InputError, check_choice
+from mssr_torch.data.writers.geotiff import GeoTiffWriter
+from mssr_torch.data.writers.images import ImageWriter
+from mssr_torch.errors import InputError, SettingError, check_choice
+from mssr_torch.inputs.sentinels import check_for_sentinels
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.roles import names_labels
 
 
-def _read_netcdf(listing: Listing, options: ReadOptions) -> Collection:
+def _read_netcdf(listing: Listing, options: ReadOptions) -> Data:
     return import_module(f"{__name__}.netcdf").read(listing, options)  # xarray is slow to import
 
 
 _OF_ONE_FILE = {"npy": arrays.read_npy, "npz": arrays.read_npz, "idx": arrays.read_idx, "nifti": nifti.read}
-_OF_MANY_FILES: dict[str, Callable[[Listing, ReadOptions], Collection]] = {
+_OF_MANY_FILES: dict[str, Callable[[Listing, ReadOptions], Data]] = {
     "images": images.read,
     "geotiff": geotiff.read,
     "netcdf": _read_netcdf,
@@ -60,31 +63,52 @@ _OWNERS = {
 }
 
 
-def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Collection:
+def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> Data:
     """The surfaces in a file, a folder or the files of a pattern, with those of a separate ``labels`` file."""
     # Where the label file has columns to choose from, data.label names one of those.
     of_data = replace(options, label=None) if labels is not None and has_label_columns(labels, options) else options
-    if options.samples == "places" and options.groups:
-        collection = _read_stack(path, options, of_data)
+    if options.samples == "places" and options.is_grouping:
+        data = _read_stack(path, options, of_data)
     else:
-        collection = read_channels(lambda own: _read_one(path, own), of_data, path)
+        data = read_channels(lambda own: _read_one(path, own), of_data, path)
+    if options.units is not None:
+        if data.about.channels:
+            raise SettingError("data.units", options.units, "nothing with channels, whose units the file must state")
+        data = replace(data, about=replace(data.about, units=str(options.units)))
+    if options.groups is not None and not data.is_stack:
+        data = _with_groups(path, options, data)
     if options.scale is not None:
-        collection = scaled(collection, options.scale)
+        data = scaled(data, options.scale)
     if options.angle not in (None, False):
-        collection = with_angles(collection, options.angle)
+        data = with_angles(data, options.angle)
     if options.covariates is not None:
-        collection = with_covariates(read_file, path, options, collection)
+        data = with_covariates(read_file, path, options, data)
     if options.errors not in (None, "none"):
-        collection = with_errors(read_file, path, options, collection)
-    labels = labels or (find_label_file(path) if getattr(collection.form, "kind", None) == "idx" else None)
-    if options.classes is not None and not collection.is_stack:
+        data = with_errors(read_file, path, options, data)
+    labels = labels or (find_label_file(path) if getattr(data.writer, "kind", None) == "idx" else None)
+    if options.classes is not None and not data.is_stack:
         raise InputError("data.classes applies only to the labels of a stack, with data.samples=places")
-    if labels is not None and not collection.is_stack:
-        collection = replace(collection, labels=read_labels(labels, collection.names, options), label_name=labels.name)
-    return collection
+    if labels is not None and not data.is_stack:
+        data = replace(data, labels=read_labels(labels, data.names, options), label_name=labels.name)
+    return data
 
 
-def _read_stack(path: Path, options: ReadOptions, of_data: ReadOptions) -> Collection:
+def _with_groups(path: Path, options: ReadOptions, data: Data) -> Data:
+    """``data.groups`` names what ``data.label`` or ``data.labels`` could: a column, a variable or a file."""
+    if options.groups == "none":
+        return replace(data, groups=np.arange(len(data)), group_name=None)
+    file = Path(str(options.groups)).expanduser()
+    if file.is_file():
+        return replace(data, groups=read_labels(file, data.names, replace(options, label=None)), group_name="group")
+    groups = read_channels(lambda own: _read_one(path, own), replace(options, label=options.groups), path).labels
+    if groups is None or isinstance(data.writer, ImageWriter | GeoTiffWriter):
+        raise SettingError(
+            "data.groups", options.groups, "a column or variable of the data, a file like data.labels, or none"
+        )
+    return replace(data, groups=groups, group_name=str(options.groups))
+
+
+def _read_stack(path: Path, options: ReadOptions, of_data: ReadOptions) -> Data:
     """A table turns its own places into curves. Any other series stays as it is, and its labels are read apart."""
     listing = Listing.of(path)
     kind = _detect(listing) if options.format == "auto" else options.format
@@ -94,42 +118,42 @@ def _read_stack(path: Path, options: ReadOptions, of_data: ReadOptions) -> Colle
     return replace(read_channels(lambda own: _read_one(path, own), as_dates, path), is_stack=True, labels=None)
 
 
-def _read_one(path: Path, options: ReadOptions) -> Collection:
+def _read_one(path: Path, options: ReadOptions) -> Data:
     check_choice("data.format", options.format, FORMATS)
     check_choice("data.samples", options.samples, ("auto", "dates", "places"))
     listing = Listing.of(path)
     kind = _detect(listing) if options.format == "auto" else options.format
+    if options.missing_words and kind not in ("text", "table", "wide", "parquet"):
+        raise SettingError("data.sentinel", options.sentinel, "a number or a list of numbers; words only in a table")
     if kind in _OF_MANY_FILES:
-        kind, collection = _read_many(kind, listing, options)
+        kind, data = _read_many(kind, listing, options)
     elif len(listing.files) != 1:
         raise InputError(f"{path} is {len(listing.files)} files, but this format is read from one: name it")
     elif kind in _OF_ONE_FILE:
-        collection = _OF_ONE_FILE[kind](listing.files[0], options)
+        data = _OF_ONE_FILE[kind](listing.files[0], options)
     else:
-        kind, collection = _read_sheet(kind, listing.files[0], options)
+        kind, data = _read_sheet(kind, listing.files[0], options)
     for key, owners in _OWNERS.items():
         if getattr(options, key) is not None and kind not in owners:
             raise InputError(f"data.{key} does not apply to {path}, which is read as {kind}")
-    if options.samples == "places" and not collection.has_curves:
+    if options.samples == "places" and not data.has_curves:
         raise InputError(
             f"data.samples=places fills only tables without data.stations; {path} is filled as {kind} maps"
         )
-    if options.origin != "auto" and not (collection.has_curves and kind in ("parquet", "table", "wide")):
+    if options.origin != "auto" and not (data.has_curves and kind in ("parquet", "table", "wide")):
         raise InputError(f"data.origin does not apply to {path}, which is not read as a table of curves")
-    if not len(collection):
+    if not len(data):
         raise InputError(f"{path} holds no surfaces")
     if options.band is not None and kind not in ("images", "geotiff", "npy", "npz"):
         raise InputError(f"data.colour does not apply to {path}, which is read as {kind}")
     if options.is_listed and kind in ("images", "npy", "idx", "nifti", "wide", "rows"):
         raise InputError(f"{path} is read as {kind}, which has no variables to list")
     if options.dates == "none":
-        collection = replace(collection, about=replace(collection.about, times=None, time_doubt=None))
+        data = replace(data, about=replace(data.about, times=None, time_doubt=None))
     if options.sentinel is None:
-        step = 1 + len(collection) * len(collection.source.sites) // 5_000_000
-        values = collection.source.take(torch.arange(0, len(collection), step)).values.numpy()
         are_pictures = kind in ("images", "idx", "nifti", "rows", "npy", "npz") or options.band is not None
-        collection = replace(collection, notes=collection.notes + check_for_sentinels(values, path, are_pictures))
-    return collection
+        check_for_sentinels(data, str(path), "data.sentinel", are_pictures)
+    return data
 
 
 def holds_maps(path: Path) -> bool:
@@ -162,7 +186,7 @@ def _no_known_files(listing: Listing) -> NoReturn:
     )
 
 
-def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, Collection]:
+def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, Data]:
     wanted = "images" if kind == "geotiff" else kind
     files = [file for file in listing.files if _kind_of(file) == wanted]
     files = files or [file for file in listing.files if bare_suffix(file) in _HDF5] or listing.files
@@ -173,13 +197,16 @@ def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, 
     listing, notes = listing.only(files, kind) if files else (listing, [])
     if not listing.files:
         _no_known_files(listing)
-    collection = _OF_MANY_FILES[kind](listing, options)
-    return kind, replace(collection, notes=notes + collection.notes)
+    data = _OF_MANY_FILES[kind](listing, options)
+    return kind, replace(data, notes=notes + data.notes)
 
 
-def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Collection]:
+def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Data]:
     if options.stations == "none":
-        return "wide", wide.read_unplaced(read_sheet(path, options, lambda sheet: True), options)
+        sheet = read_sheet(path, options, lambda sheet: True)
+        if (start := visits.header_of_visits(sheet, replace(options, id=None))) is not None:
+            return "table", table.read(Body.of(sheet, start), replace(options, is_series=True))
+        return "wide", wide.read_unplaced(sheet, options)
     stations = None if options.stations is None else StationList.read(options)
     shared = stations is not None and stations.path == path  # one workbook, with a sheet for each
     sheet = read_sheet(path, options, lambda sheet: not (shared and table.is_long(sheet, ReadOptions())))
@@ -190,14 +217,14 @@ def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Colle
         if (start := wide.header_of_dates(sheet)) is not None:
             header = sheet.rows[start]
             is_placed = stations is not None or coordinate_names(header, options) is not None
-            has_labels = options.groups and (options.label is not None or any(map(names_labels, header)))
+            has_labels = options.is_grouping and (options.label is not None or any(map(names_labels, header)))
             if wants_curves or (options.samples == "auto" and (has_labels or not is_placed)):
                 return "wide", wide_curves.read(sheet, start, options)
             return "wide", wide.read_by_date(sheet, start, stations, options)
         is_long = table.is_long(sheet, options) or visits.header_of_visits(sheet, options) is not None
         as_images = options.id is not None or options.label is not None
         if wide.has_a_date_a_row(sheet) and (kind == "wide" or not (as_images or is_long)):
-            if wants_curves or (options.groups and options.samples == "auto" and stations is None):
+            if wants_curves or (options.is_grouping and options.samples == "auto" and stations is None):
                 return "wide", wide_curves.read_dated_rows(sheet, options)
             raise InputError(
                 f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, or say that "

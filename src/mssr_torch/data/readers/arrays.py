@@ -4,18 +4,20 @@ import contextlib
 import math
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, Form, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import check_archive, read_bytes
 from mssr_torch.data.readers.shapes import are_curves, is_square
-from mssr_torch.data.readers.values import Blanked, sentinels
-from mssr_torch.data.writers.arrays import ArrayForm
+from mssr_torch.data.writers.arrays import ArrayWriter
+from mssr_torch.data.writers.filled import Writer
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.inputs.arrays import from_array
+from mssr_torch.surfaces import Data, Description, Grid, Times
 
 IDX_TYPES = {b"\x08": "u1", b"\x09": "i1", b"\x0b": ">i2", b"\x0c": ">i4", b"\x0d": ">f4", b"\x0e": ">f8"}
 _TIMES = ("time", "times", "date", "dates")
@@ -39,7 +41,7 @@ def _surface_shape(array: np.ndarray, path: Path, options: ReadOptions) -> tuple
         if math.prod(declared) != math.prod(shape) or (len(shape) > 1 and not same_axes):
             raise InputError(f"{path} has surfaces of shape {shape}, not data.image_shape={list(declared)}")
         return declared
-    if len(shape) == 1 and (options.curves or (options.groups and _are_curves(array))):
+    if len(shape) == 1 and (options.curves or (options.is_grouping and _are_curves(array))):
         return shape
     if len(shape) == 1:
         side = math.isqrt(shape[0])
@@ -60,10 +62,8 @@ def _are_curves(rows: np.ndarray) -> bool:
     return not is_square(rows.shape[1]) or are_curves(np.asarray(rows[:: 1 + len(rows) // 200], float))
 
 
-def stack(
-    array: np.ndarray, path: Path, options: ReadOptions, form: Form, mask: Any = None, **extra: Any
-) -> Collection:
-    """A collection from an (n, ...) array. ``mask`` marks the domain, or has the array's shape and marks readings."""
+def stack(array: np.ndarray, path: Path, options: ReadOptions, writer: Writer, mask: Any = None, **extra: Any) -> Data:
+    """The surfaces of an (n, ...) array. ``mask`` marks the domain, or has the array's shape and marks readings."""
     if options.band is not None:
         if array.ndim != 4 or (array.shape[1] == 3) == (array.shape[-1] == 3):
             raise InputError(f"data.colour needs images with one axis of three colours, but {path} has {array.shape}")
@@ -85,8 +85,7 @@ def stack(
             raise InputError(f"the mask for {path} has shape {mask.shape}, not {shape} or {array.shape}")
     if array.ndim == 2 and options.image_shape is None:
         extra["notes"] = [f"each row is read as a curve of {shape[0]} points; data.image_shape reads images"]
-    values = Blanked(array, numbers) if (numbers := sentinels(options)) else array
-    return Collection(ArraySource(values, Grid.of(shape, domain=mask)), form, **extra)
+    return replace(from_array(array, Grid.of(shape, domain=mask), Description(), options.codes), writer=writer, **extra)
 
 
 def load_npy(path: Path) -> np.ndarray:
@@ -100,12 +99,12 @@ def load_npy(path: Path) -> np.ndarray:
     return array
 
 
-def read_npy(path: Path, options: ReadOptions) -> Collection:
+def read_npy(path: Path, options: ReadOptions) -> Data:
     array = load_npy(path)
-    return stack(array, path, options, ArrayForm("npy", array))
+    return stack(array, path, options, ArrayWriter("npy", array))
 
 
-def read_npz(path: Path, options: ReadOptions) -> Collection:
+def read_npz(path: Path, options: ReadOptions) -> Data:
     try:
         check_archive(path)
         with np.load(path, allow_pickle=False) as archive:
@@ -130,7 +129,7 @@ def read_npz(path: Path, options: ReadOptions) -> Collection:
     dated = [others[key] for key in _TIMES if key in others and others[key].dtype.kind == "M"]
     if dated and dated[0].shape == array.shape[:1] and array.ndim > 2 and options.dates != "none":
         extra["about"] = Description(times=Times.of(dated[0]))
-    return stack(array, path, options, ArrayForm("npz", array, name, others), **extra)
+    return stack(array, path, options, ArrayWriter("npz", array, name, others), **extra)
 
 
 def _others(archive: Any, name: str, mask: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -163,6 +162,6 @@ def load_idx(path: Path) -> np.ndarray:
         raise InputError(f"{path} is not a whole IDX file: its header and its length disagree") from error
 
 
-def read_idx(path: Path, options: ReadOptions) -> Collection:
+def read_idx(path: Path, options: ReadOptions) -> Data:
     array = load_idx(path)
-    return stack(array, path, options, ArrayForm("idx", array))
+    return stack(array, path, options, ArrayWriter("idx", array))

@@ -1,25 +1,23 @@
 """A file's bytes, decompressed within a limit."""
 
-import bz2
-import gzip
 import lzma
 import tempfile
 import zipfile
 import zlib
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
+
+from fsspec.implementations.local import LocalFileSystem
+from fsspec.utils import infer_compression
 
 from mssr_torch import limits
 from mssr_torch.errors import InputError
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-
 
 def bare_suffix(path: Path) -> str:
     """The file's ending without that of its compression: ``.csv`` for ``a.CSV.gz``."""
-    compressed = path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip")
-    return (Path(path.stem) if compressed else path).suffix.lower()
+    return (Path(path.stem) if infer_compression(path.name) else path).suffix.lower()
 
 
 def check_size(size: int, path: Path) -> None:
@@ -39,9 +37,8 @@ def check_archive(path: Path, limit: int | None = None) -> None:
 
 def unpacked(path: Path) -> Path:
     """The file itself, or a decompressed copy that lasts as long as the process."""
-    with path.open("rb") as file:
-        if not file.read(6).startswith((b"PK\x03\x04", *_OPENERS)):
-            return path
+    if not infer_compression(path.name):
+        return path
     copy = Path(tempfile.mkdtemp(dir=_scratch().name), path.stem)
     copy.write_bytes(read_bytes(path))
     return copy
@@ -53,16 +50,15 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 
 
 def open_decompressed(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        start = file.read(6)
-    if start.startswith(b"PK\x03\x04"):
+    """By the ending of its name."""
+    if infer_compression(path.name) == "zip":
         with zipfile.ZipFile(path) as archive:
             names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
             if len(names) != 1:
                 raise InputError(f"{path} is an archive of {len(names)} files: unpack it first")
             check_archive(path)
             return archive.open(names[0])
-    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+    return LocalFileSystem().open(str(path.absolute()), "rb", compression="infer")
 
 
 def read_bytes(path: Path, first: int | None = None) -> bytes:

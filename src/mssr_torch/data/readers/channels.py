@@ -8,21 +8,26 @@ import numpy as np
 import torch
 
 from mssr_torch.data.channels import stack
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.headers import find_column
+from mssr_torch.data.readers.images import IsInColour
 from mssr_torch.data.readers.table import MAX_QUANTITIES
-from mssr_torch.data.writers.tables import TableForm
+from mssr_torch.data.writers.tables import TableWriter
 from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import Data
 
 COLOURS = ("red", "green", "blue")
 
 
-def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOptions, path: Path) -> Collection:
+def read_channels(read: Callable[[ReadOptions], Data], options: ReadOptions, path: Path) -> Data:
     """``read`` of the options, with whatever channels they name."""
     listed = [key for key in ("variable", "value") if isinstance(getattr(options, key), list)]
     asked = listed + (["colour"] if options.colour else []) + (["channel"] if options.channel is not None else [])
     if not asked:
-        return read(options)
+        try:
+            return read(options)
+        except IsInColour:
+            return read_channels(read, replace(options, colour=True), path)
     if len(asked) > 1:
         raise InputError(f"data.{asked[0]} and data.{asked[1]} both ask for channels: set one of them")
     if options.colour:
@@ -50,15 +55,15 @@ def read_channels(read: Callable[[ReadOptions], Collection], options: ReadOption
     )
 
 
-def _together(parts: dict[str, Collection], ids: np.ndarray | None = None) -> Collection:
+def _together(parts: dict[str, Data], ids: np.ndarray | None = None) -> Data:
     return stack(list(parts.values()), list(parts), ids) if len(parts) > 1 else next(iter(parts.values()))
 
 
-def _read_quantities(read: Callable[[ReadOptions], Collection], options: ReadOptions, path: Path) -> Collection:
+def _read_quantities(read: Callable[[ReadOptions], Data], options: ReadOptions, path: Path) -> Data:
     """A channel for each text in the column ``data.channel``, in the order of the alphabet."""
     select = options.select or {}
-    form = (whole := read(replace(options, select=select))).form
-    if not isinstance(form, TableForm):
+    form = (whole := read(replace(options, select=select))).writer
+    if not isinstance(form, TableWriter):
         raise SettingError("data.channel", options.channel, "a column of a long table, which this file is not")
     cells = form.frame.iloc[form.used, find_column(list(form.frame.columns), options.channel, "data.channel", path)]
     names = sorted(set(cells.astype(str)))

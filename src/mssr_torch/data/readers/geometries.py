@@ -11,24 +11,26 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names, find_column
 from mssr_torch.data.readers.sheets import read_sheet
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, require
 from mssr_torch.surfaces.description import geographic_axes
+from mssr_torch.surfaces.geometry import DEGREES
 from mssr_torch.surfaces.roles import names_labels
 
-DEGREES = "EPSG:4326"
-_WKT = re.compile(r"\s*((?:MULTI)?(?:POINT|POLYGON))\s*Z?\s*(\(.*\))\s*", re.IGNORECASE | re.DOTALL)
-
-
-class Shape(NamedTuple):
-    """A point, as one ring of one corner; or a polygon, as its outline and its holes."""
-
-    rings: list[np.ndarray]  # (corners, 2) each
-    label: str
+_WKT = re.compile(r"\s*(MULTI)?(POINT|POLYGON)\s*Z?\s*\(", re.IGNORECASE)
 
 
 class Shapes(NamedTuple):
-    shapes: list[Shape]
+    shapes: np.ndarray  # (k,) shapely's points and polygons
+    labels: list[str]
     crs: str | None  # None for the data's own coordinates
+
+    @classmethod
+    def of(cls, geometries: Any, labels: list[str], crs: str | None, path: Path) -> "Shapes":
+        """With each part of a multipoint or a multipolygon as a shape of its own."""
+        parts, whole = require("shapely", "geo").get_parts(geometries, return_index=True)
+        for kind in {part.geom_type for part in parts} - {"Point", "Polygon"}:
+            raise InputError(f"{path} holds a {kind.lower()}, but labels must be points or polygons")
+        return cls(parts, [labels[k] for k in whole], crs)
 
 
 def _label_name(names: list[str], options: ReadOptions, path: Path) -> str:
@@ -40,43 +42,22 @@ def _label_name(names: list[str], options: ReadOptions, path: Path) -> str:
     return found[0]
 
 
-def _shapes(kind: str, coordinates: Any, label: str, path: Path) -> list[Shape]:
-    kind = kind.lower()
-    if kind.removeprefix("multi") not in ("point", "polygon"):
-        raise InputError(f"{path} holds a {kind}, but labels must be points or polygons")
-    parts = coordinates if kind.startswith("multi") else [coordinates]
-    parts = [[np.reshape(part, (1, -1))] for part in parts] if kind.endswith("point") else parts
-    return [Shape([np.array(ring, float)[:, :2] for ring in part], label) for part in parts]
-
-
 def read_geojson(path: Path, options: ReadOptions) -> Shapes:
+    shapely = require("shapely", "geo")
     try:
-        content = json.loads(read_bytes(path).decode("utf-8-sig"))
+        content = json.loads(read_bytes(path))
         features = [own for own in content.get("features", [content]) if own.get("geometry")]
         properties = [own.get("properties") or {} for own in features]
-        name = _label_name(list(dict.fromkeys(key for own in properties for key in own)), options, path)
-        shapes = []
-        for feature, own in zip(features, properties, strict=True):
-            label = "" if own.get(name) is None else str(own[name])
-            shapes += _shapes(feature["geometry"]["type"], feature["geometry"].get("coordinates"), label, path)
-        crs = (content.get("crs") or {}).get("properties", {}).get("name", DEGREES)
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+        geometries = [shapely.geometry.shape(own["geometry"]) for own in features]
+        stated = (content.get("crs") or {}).get("properties", {}).get("name", DEGREES)
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path} is not GeoJSON of points or polygons ({error!r})") from error
-    code = re.search(r"EPSG:+(\d+)$", crs)
-    if code is None and not crs.endswith("CRS84"):
-        raise InputError(f"{path} is in the projection {crs}: save it in degrees, or with an EPSG code")
-    return Shapes(shapes, DEGREES if code is None else f"EPSG:{code[1]}")
-
-
-def _from_wkt(text: str, label: str, path: Path) -> list[Shape]:
-    try:
-        kind, body = _WKT.fullmatch(text).groups()  # type: ignore[union-attr]
-        corners = re.sub(r"[^(),\s][^(),]*", lambda corner: json.dumps(list(map(float, corner[0].split()))), body)
-        return _shapes(kind, json.loads(corners.replace("(", "[").replace(")", "]")), label, path)
-    except (AttributeError, ValueError, IndexError) as error:
-        raise InputError(f"{path}: {text[:40]!r} is no point or polygon in well-known text") from error
+    name = _label_name(list(dict.fromkeys(key for own in properties for key in own)), options, path)
+    labels = ["" if own.get(name) is None else str(own[name]) for own in properties]
+    code = re.search(r"EPSG:+(\d+)$", stated)
+    if code is None and not stated.endswith("CRS84"):
+        raise InputError(f"{path} is in the projection {stated}: save it in degrees, or with an EPSG code")
+    return Shapes.of(geometries, labels, DEGREES if code is None else f"EPSG:{code[1]}", path)
 
 
 def read_table(path: Path, options: ReadOptions) -> Shapes | None:
@@ -86,7 +67,7 @@ def read_table(path: Path, options: ReadOptions) -> Shapes | None:
     headers = (k for k, row in enumerate(sheet.rows[:MAX_PREAMBLE]) if coordinate_names(row, plain))
     body = Body.of(sheet, next(headers, 0))
     frame = body.frame
-    texts = [name for name in frame if len(frame) and _WKT.fullmatch(str(frame[name].iloc[0]))]
+    texts = [name for name in frame if len(frame) and _WKT.match(str(frame[name].iloc[0]))]
     coords = texts[:1] or coordinate_names(list(frame), plain) or []
     if not coords:
         return None
@@ -94,29 +75,32 @@ def read_table(path: Path, options: ReadOptions) -> Shapes | None:
         body.take_units(coords)
         frame = body.frame
     labels = frame[_label_name([name for name in frame if name not in coords], options, path)].astype(str)
+    shapely = require("shapely", "geo")
     if texts:
-        shapes = [shape for row in zip(frame[texts[0]], labels, strict=True) for shape in _from_wkt(*row, path)]
-        are_degrees = all((np.abs(shape.rings[0]) <= (360, 90)).all() for shape in shapes)
-        return Shapes(shapes, DEGREES if are_degrees else None)
+        geometries = shapely.from_wkt(frame[texts[0]].to_numpy(object), on_invalid="ignore")
+        for text in frame[texts[0]][shapely.is_missing(geometries)]:
+            raise InputError(f"{path}: {text[:40]!r} is no point or polygon in well-known text")
+        are_degrees = (np.abs(shapely.get_coordinates(geometries)) <= (360, 90)).all()
+        return Shapes.of(geometries, labels.tolist(), DEGREES if are_degrees else None, path)
     points = body.numbers(coords, plain)
     if np.isnan(points).any():
         raise InputError(f"{path} has a row without coordinates")
     axes = geographic_axes(coords, points)
-    points = points[:, list(axes or (0, 1))]
-    return Shapes([Shape([point[None]], label) for point, label in zip(points, labels, strict=True)], axes and DEGREES)
+    return Shapes(shapely.points(points[:, list(axes or (0, 1))]), labels.tolist(), axes and DEGREES)
 
 
-def covered(shape: Shape, points: np.ndarray, tree: Any, reach: float) -> np.ndarray:
-    """The rows of (u, 2) points in a polygon. A point, or a polygon around none, takes the nearest within ``reach``."""
-    from matplotlib.path import Path as Outline
-
-    outline, *holes = shape.rings
-    centre = (outline.min(0) + outline.max(0)) / 2
-    rows = np.array(tree.query_ball_point(centre, np.ptp(outline, axis=0).max() / 2, p=np.inf), int)
-    rows = rows[Outline(outline).contains_points(points[rows])] if len(outline) > 2 and len(rows) else rows[:0]
-    for hole in holes if len(rows) else ():
-        rows = rows[~Outline(hole).contains_points(points[rows])]
-    if len(rows) or np.ptp(outline, axis=0).max() > 4 * reach:
+def covered(shape: Any, tree: Any, reach: float, in_degrees: bool) -> np.ndarray:
+    """The points of a k-d ``tree`` in a polygon. A point, or a polygon around none, takes the nearest within reach."""
+    low, high = np.reshape(shape.bounds, (2, 2))
+    if not np.isfinite(shape.bounds).all():  # it is empty, or lies beyond the edge of the projection
+        return np.zeros(0, int)
+    size = (high - low).max()
+    turns = np.array([[0, 0], [-360, 0], [360, 0]] if in_degrees else [[0, 0]])  # longitudes repeat
+    found = []
+    for turn in turns:
+        rows = np.array(tree.query_ball_point((low + high) / 2 + turn, size / 2, p=np.inf), int)
+        found.append(rows[require("shapely", "geo").contains_xy(shape, tree.data[rows] - turn)])
+    if len(rows := np.concatenate(found)) or size > 4 * reach:
         return rows
-    distance, nearest = tree.query(centre)
-    return np.array([nearest] if distance <= reach else [], int)
+    distances, nearest = tree.query((low + high) / 2 + turns)
+    return nearest[distances <= reach][:1]

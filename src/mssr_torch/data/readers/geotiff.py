@@ -10,18 +10,20 @@ import numpy as np
 from PIL import TiffImagePlugin
 
 from mssr_torch import limits
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.rasters import Flags, Raster, opened
-from mssr_torch.data.readers.domain import find_domain
-from mssr_torch.data.readers.images import LUMA, class_labels
+from mssr_torch.data.readers.images import LUMA, IsInColour, class_labels
+from mssr_torch.data.readers.joined import Joined
 from mssr_torch.data.readers.layers import Layers
 from mssr_torch.data.readers.listing import Listing
-from mssr_torch.data.readers.quality import Quality, has_rule
-from mssr_torch.data.readers.values import Blanked, Joined, sentinels
-from mssr_torch.data.writers.geotiff import GeoTiffForm
+from mssr_torch.data.writers.geotiff import GeoTiffWriter
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.inputs.arrays import from_array
+from mssr_torch.inputs.domain import inside_mask, never_read
+from mssr_torch.inputs.sentinels import Blanked
+from mssr_torch.surfaces import Data, Description, Grid, Times
 from mssr_torch.surfaces.dates import date_in_name, dates_in_names, parse_dates
+from mssr_torch.surfaces.quality import Quality, Rule
 
 SUFFIXES = (".tif", ".tiff", ".gtiff")
 # TIFF's tags for a pixel scale, tie points, a transformation, GeoKeys, GDAL's metadata and its nodata.
@@ -48,12 +50,12 @@ def is_geotiff(path: Path) -> bool:
     return bool(_GEO_TAGS & set(tags)) or bands or bits > 32 or any(file.exists() for file in sidecars)
 
 
-def read(listing: Listing, options: ReadOptions) -> Collection:
+def read(listing: Listing, options: ReadOptions) -> Data:
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
     layers = Layers({file: listing.name(file) for file in listing.files})
     files, band = _layer(listing, layers, options)
     rasters = [_raster(file, band, options, several=len(files) > 1) for file in files]
-    if has_rule(options):
+    if options.quality_rule:
         rasters = _with_flags(rasters, layers, options)
     first = rasters[0]
     names = [listing.name(file) for file in files]
@@ -68,7 +70,9 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
             f"{moved.path} and {first.path} lie in different places: warp them to one grid, or set data.format=images "
             "if they are separate scenes"
         )
-    about = Description(str(options.variable or "") or None, first.units, _bounds(rasters))
+    about = Description(
+        str(options.variable or "") or None, first.units, _bounds(rasters), holds_classes="palette" in first.colours
+    )
     grid = Grid.of(first.shape)
     ids = np.array([name.as_posix() for name in names])
     order = np.arange(sum(map(len, rasters)))
@@ -78,15 +82,16 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         about, grid = _placed(first, about)
         about = about.dated(lambda: _times(rasters, ids, options))
         order = order if about.times is None else about.times.order()
-    values: Any = Blanked(Joined(rasters, order), sentinels(options))
-    if not moved:
-        domain, said = find_domain(values, first.shape, _mask(first, options), str(options.mask), options)
-        grid = replace(grid, domain=domain)
-        notes = notes + said
-    form = GeoTiffForm(rasters, names if listing.folder else None, order.argsort())
+    values = Blanked(Joined(rasters, order), options.codes)
+    if not moved and (mask := _mask(first, options)) is not None:
+        grid = replace(grid, domain=inside_mask(values, mask, str(options.mask), True, options.invert_mask, notes))
+    elif not moved and options.mask is None:
+        grid = replace(grid, domain=never_read(values, first.shape, "data.mask=none", notes))
+    writer = GeoTiffWriter(rasters, names if listing.folder else None, order.argsort())
     labels = None if labels is None else labels[order]
     id_name = "band" if len(first) > 1 else "file"
-    return Collection(ArraySource(values, grid), form, labels, ids[order], id_name, about.of_rows(order), notes)
+    data = from_array(values, grid, about.of_rows(order), [])
+    return replace(data, writer=writer, labels=labels, ids=ids[order], id_name=id_name, notes=notes)
 
 
 def _layer(listing: Listing, layers: Layers, options: ReadOptions) -> tuple[list[Path], object]:
@@ -123,7 +128,11 @@ def _with_flags(rasters: list[Raster], layers: Layers, options: ReadOptions) -> 
         if len(bands) not in (1, len(raster)):
             raise InputError(f"{other.path} has {len(bands)} bands of flags for {len(raster)} surfaces")
         with opened(other.path) as file:
-            rule = Quality(str(options.quality), _flag_attributes(file.tags() | file.tags(bands[0])), options)
+            rule = Quality(
+                str(options.quality),
+                _flag_attributes(file.tags() | file.tags(bands[0])),
+                options.quality_rule or Rule(),
+            )
         found.append(replace(raster, flags=tuple(Flags(other.path, band, rule.accepts) for band in bands)))
     return found
 
@@ -138,9 +147,13 @@ def _flag_attributes(tags: dict[str, str]) -> dict[str, Any]:
 def _assumptions(raster: Raster, options: ReadOptions) -> list[str]:
     notes = []
     names = [raster.name(band) for band in raster.bands]
-    if raster.is_colour:
-        notes.append("colour was made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it")
-    elif len(names) > 1 and options.dim is None and not all(map(date_in_name, names)) and not all(raster.dates):
+    if (
+        not raster.is_colour
+        and len(names) > 1
+        and options.dim is None
+        and not all(map(date_in_name, names))
+        and not all(raster.dates)
+    ):
         listed = ",".join(names[:12])
         notes.append(f"each band is taken as a surface of one quantity; data.variable=[{listed}] makes them channels")
     if "alpha" in raster.colours and not raster.alphas:
@@ -182,6 +195,8 @@ def _raster(path: Path, wanted: object, options: ReadOptions, several: bool) -> 
         return replace(raster, bands=[band], units=units)
     is_picture = raster.colours[:3] == ("red", "green", "blue") and raster.bands == [1, 2, 3]
     if is_picture and options.dim is None and not all(map(date_in_name, names)):
+        if options.colour is None:
+            raise IsInColour
         return replace(raster, grey=LUMA)
     if len(names) > 1 and (several or (options.dim is None and len({re.sub(r"\d", "", n) for n in names}) > 1)):
         remedy = "" if several else ", or set data.dim=band if they are one quantity at several times"
@@ -200,7 +215,8 @@ def _placed(raster: Raster, about: Description) -> tuple[Description, Grid]:
     axes = [to.f + to.e * (np.arange(height) + 0.5), to.c + to.a * (np.arange(width) + 0.5)]
     on_globe = bool(raster.crs and raster.crs.is_geographic)
     names, geographic = (("lon", "lat"), (0, 1)) if on_globe else (("x", "y"), None)
-    return replace(about, axis_names=names, geographic=geographic), Grid.of(raster.shape, axes)
+    projection = {"crs_wkt": raster.crs.to_wkt()} if raster.crs else {}
+    return replace(about, axis_names=names, geographic=geographic, projection=projection), Grid.of(raster.shape, axes)
 
 
 def _times(rasters: list[Raster], ids: np.ndarray, options: ReadOptions) -> Times | None:

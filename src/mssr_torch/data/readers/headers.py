@@ -107,7 +107,14 @@ class Body:
         return f"{self.path} has the columns {', '.join(filter(None, names[:30]))}"
 
     def take_units(self, numeric: Sequence[str]) -> None:
-        """Set aside a first row that holds words, and no numbers, in these columns."""
+        """Set aside the further lines of a header, which hold words in these columns. The first gives the units."""
+        while self.sheet and len(self.frame) > 1 and self._begins_with_words(numeric):
+            if self.units is None:
+                self.units = self.frame.iloc[0].to_dict()
+                self.units_line = self.frame.index[0]
+            self.frame = self.frame.iloc[1:].copy()
+
+    def _begins_with_words(self, numeric: Sequence[str]) -> bool:
         cells = [cell for cell in self.frame.iloc[0][list(numeric)] if isinstance(cell, str)]
         words = [
             cell for cell in cells if not looks_numeric(cell) and not re.match(r"[<>~≈]?\s*[-+.]?\d[\d.,]*$", cell)
@@ -116,10 +123,7 @@ class Body:
         blanks = [cell for cell in cells if cell in ("", "-", "1")]
         unnamed = "-" in blanks and set(self.frame.iloc[0]) <= {"", "-"}
         are_units = (words or unnamed) and len(words) + len(blanks) == len(numeric)
-        if self.sheet and are_units and len(self.frame) > 1 and not any(map(_is_data, self.frame.iloc[0])):
-            self.units = self.frame.iloc[0].to_dict()
-            self.units_line = self.frame.index[0]
-            self.frame = self.frame.iloc[1:].copy()
+        return bool(are_units) and not any(map(_is_data, self.frame.iloc[0]))
 
     def numbers(self, names: Sequence[str], options: ReadOptions) -> np.ndarray:
         """(rows, columns) floats. Results will be written with the decimal mark that is found here."""
@@ -131,7 +135,7 @@ class Body:
         self.check_computed(names)
         is_text = np.array([not pd.api.types.is_numeric_dtype(frame[name]) for name in names])
         words = [name for name, text in zip(names, is_text, strict=True) if text]
-        cells = frame[words].astype("string").fillna("").to_numpy(object)
+        cells = frame[words].astype("string").fillna("").replace(options.missing_words, "").to_numpy(object)
 
         # Of a reading beyond a limit, parse the limit.
         codes, distinct = pd.factorize(cells.ravel())

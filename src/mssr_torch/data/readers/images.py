@@ -1,22 +1,27 @@
 """A folder of images. Subfolders give labels; transparency or a mask folder marks missing pixels."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.listing import Listing
 from mssr_torch.data.readers.pixels import read_pixels
-from mssr_torch.data.readers.values import is_sentinel, sentinels
-from mssr_torch.data.writers.images import ImageForm
+from mssr_torch.data.writers.images import ImageWriter
 from mssr_torch.errors import InputError
+from mssr_torch.inputs.arrays import from_array
 from mssr_torch.limits import check_memory
-from mssr_torch.surfaces import ArraySource, Description, Grid
+from mssr_torch.surfaces import Data, Description, Grid
 from mssr_torch.surfaces.dates import dates_in_names
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pbm", ".pnm")
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+
+
+class IsInColour(Exception):
+    """Pictures that were being read as grey turn out to have colour, and ``data.colour`` does not say to drop it."""
 
 
 def load(path: Path, band: int | None = None) -> tuple[np.ndarray, str, bool]:
@@ -59,7 +64,7 @@ def _observed(masks: dict[Path, Path], name: Path, shape: tuple[int, ...], optio
     return (mask > mask.max() / 2 if lossy else mask != 0) != options.invert_mask
 
 
-def read(listing: Listing, options: ReadOptions) -> Collection:
+def read(listing: Listing, options: ReadOptions) -> Data:
     files = listing.files
     mask_folder = _mask_folder(listing, options)
     masks = {}
@@ -74,7 +79,6 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     what = f"the {len(files):,} images of {listing.path}"
     check_memory(2 * len(files) * first.nbytes, what, "shrink them, or store them as .npy")
     images = np.empty((len(files), *first.shape), first.dtype)
-    coloured = 0
     for k, (file, name) in enumerate(zip(files, names, strict=True)):
         grey, own_depth, colour = load(file, options.band)
         if (grey.shape, own_depth) != (first.shape, depth):
@@ -83,16 +87,11 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
                 "all images must agree"
             )
         images[k] = grey if mask_folder is None else np.where(_observed(masks, name, grey.shape, options), grey, np.nan)
-        coloured += colour
-    images[is_sentinel(images, sentinels(options))] = np.nan
-    notes = (
-        [f"{coloured} colour images were made grey as 0.299 R + 0.587 G + 0.114 B; data.colour=true keeps it"]
-        if coloured > 0
-        else []
-    )
+        if colour and options.colour is None:
+            raise IsInColour
     shade = "black" if options.invert_mask else "all but black"
-    notes += [f"{mask_folder}: {shade} marks observed pixels (data.invert_mask)"] if masks else []
+    notes = [f"{mask_folder}: {shade} marks observed pixels (data.invert_mask)"] if masks else []
     ids = np.array([name.as_posix() for name in names])
     about = Description().dated(lambda: dates_in_names(ids.tolist(), options.dates))
-    source = ArraySource(images, Grid.of(first.shape))
-    return Collection(source, ImageForm(depth), class_labels(names), ids, "file", about, notes)
+    data = from_array(images, Grid.of(first.shape), about, options.codes)
+    return replace(data, writer=ImageWriter(depth), labels=class_labels(names), ids=ids, id_name="file", notes=notes)

@@ -10,22 +10,23 @@ import torch
 import xarray as xr
 
 from mssr_torch import limits
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import RULES, ReadOptions
 from mssr_torch.data.readers import variables
-from mssr_torch.data.readers.domain import find_domain
+from mssr_torch.data.readers.joined import Joined
 from mssr_torch.data.readers.listing import Listing, is_zarr
-from mssr_torch.data.readers.quality import RULES, Quality, has_rule
 from mssr_torch.data.readers.stores import Store, open_netcdf, open_zarr
-from mssr_torch.data.readers.values import Joined, sentinels
-from mssr_torch.data.writers.netcdf import NetCDFForm, Part
+from mssr_torch.data.writers.netcdf import NetCDFWriter, Part
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.inputs.arrays import from_array
+from mssr_torch.inputs.domain import inside_mask, never_read
+from mssr_torch.surfaces import Data, Description, Grid, Times
 from mssr_torch.surfaces.axes import Axes, OtherAxis
 from mssr_torch.surfaces.dates import dates_in_names, parse_dates
-from mssr_torch.surfaces.fields import Field
+from mssr_torch.surfaces.fields import Field, is_flag_of
+from mssr_torch.surfaces.quality import Quality, Rule
 
 
-def read(listing: Listing, options: ReadOptions) -> Collection:
+def read(listing: Listing, options: ReadOptions) -> Data:
     limits.check_count(len(listing.files), limits.MAX_OPENED_FILES, f"files in {listing.path}", "name fewer")
     stores = [(open_zarr if is_zarr(file) else open_netcdf)(file) for file in listing.files]
     name = variables.choose_variable(stores[0], options.variable)
@@ -33,7 +34,7 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
         _part(store, variables.choose_variable(store, name), listing.name(store.path), options) for store in stores
     ]
     first = parts[0].field
-    notes = _unused_flags(stores[0], name, options) + _unused_errors(stores[0], name, options)
+    notes = _notes_on_flags(stores[0], name, options) + _unused_errors(stores[0], name, options)
     about = first.description
     values = first
     order = np.arange(len(first))
@@ -50,26 +51,32 @@ def read(listing: Listing, options: ReadOptions) -> Collection:
     frame = first.frame
     if isinstance(frame, Grid):
         codes, mask_name, more = _mask(stores[0], parts[0], options)
-        domain, said = find_domain(values, frame.shape, codes, mask_name, options)
-        frame = replace(frame, domain=domain)
-        notes = notes + more + said
+        notes += more
+        if codes is not None:
+            is_named = options.mask is not None
+            frame = replace(frame, domain=inside_mask(values, codes, mask_name, is_named, options.invert_mask, notes))
+        elif options.mask is None:
+            frame = replace(frame, domain=never_read(values, frame.shape, "data.mask=none", notes))
     elif unplaced := int(np.prod(frame.shape)) - len(frame.entries):
         notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
     labels = None
     if options.label not in (None, "none"):
         labels = np.concatenate([_labels(*pair, options.label) for pair in zip(stores, parts, strict=True)])[order]
-    form = NetCDFForm(parts, order.argsort(), frame, several=listing.folder is not None)
-    return Collection(ArraySource(values, frame), form, labels, *_ids(first, about, len(parts)), about, notes)
+    writer = NetCDFWriter(parts, order.argsort(), frame, several=listing.folder is not None)
+    ids, id_name = _ids(first, about, len(parts))
+    data = from_array(values, frame, replace(about, projection=variables.projection(stores[0], name)), [])
+    return replace(data, writer=writer, labels=labels, ids=ids, id_name=id_name, notes=notes)
 
 
 def _part(store: Store, name: str, relative: Path, options: ReadOptions) -> Part:
     space = [] if options.coords is None else list(map(str, np.ravel(options.coords)))[::-1]
     quality = _quality(store, name, options)
-    variable = variables.assemble(store, name, [*space, quality.name] if quality else space)
+    flags = [quality.name] if quality else [] if options.quality == "none" else _obeyed_flags(store, name)
+    variable = variables.assemble(store, name, [*space, *flags])
     selection = _selection(variable, options.select)
     variable = variable.isel({dim: slice(k, k + 1) for dim, k in selection.items()})
     try:
-        field = Field.of(variable, _along(variable, store.path, options.dim, space), space)
+        field = Field.of(variable, _along(variable, store.path, options.dim, space), space, options.known_stations)
     except OtherAxis as other:
         along = ",".join(map(str, [*Axes(variable).surface_dims()[:1], other.dim]))
         raise InputError(
@@ -77,11 +84,9 @@ def _part(store: Store, name: str, relative: Path, options: ReadOptions) -> Part
             f"data.select={{{other.dim}:{other.example}}}, make each a surface with data.dim=[{along}], or list the "
             "dimensions of space, x first, in data.coords"
         ) from other
-    coding = field.coding
-    declared = sentinels(options)
-    stored = [*declared, *((number - float(coding.offset)) / float(coding.scale) for number in declared)]
-    stored = stored if coding.dtype.kind == "f" else [round(number) for number in stored if abs(number) < 2**64]
-    field = replace(field, coding=replace(coding, codes=(*coding.codes, *stored)), accepts=quality)
+    field = field.without(options.codes)
+    if quality or options.quality == "none":
+        field = replace(field, flags=(quality,) if quality else ())
     return Part(store.file, relative, name, field, selection)
 
 
@@ -135,25 +140,34 @@ def _flags(store: Store, name: str) -> dict[str, xr.Variable]:
     }
 
 
+def _obeyed_flags(store: Store, name: str) -> list[str]:
+    """Those whose own meanings say which readings are bad."""
+    main = store.variables[name]
+    flags = _flags(store, name).items()
+    return [other for other, own in flags if is_flag_of(main, variables.bare(other), own) and Rule.declared(own.attrs)]
+
+
 def _quality(store: Store, name: str, options: ReadOptions) -> Quality | None:
-    if not has_rule(options):
+    if (rule := options.quality_rule) is None:
         return None
     others = variables.companions(store, name)
     flags = list(_flags(store, name))
     if options.quality is None and len(flags) != 1:
         raise InputError(f"{store.path}: choose among {', '.join(flags or others)} with data.quality")
     chosen = variables.find(store, options.quality or flags[0], list(others), "data.quality")
-    return Quality(variables.bare(chosen), others[chosen].attrs, options)
+    return Quality(variables.bare(chosen), others[chosen].attrs, rule)
 
 
-def _unused_flags(store: Store, name: str, options: ReadOptions) -> list[str]:
-    flags = {} if has_rule(options) or options.quality == "none" else _flags(store, name)
-    meanings = {other: str(flag.attrs.get("flag_meanings", "")).split()[:12] for other, flag in flags.items()}
-    return [
-        f"{other} is not used: data.quality={other} with {RULES} selects by it"
-        + (f" ({', '.join(words)})" if words else "")
-        for other, words in meanings.items()
-    ]
+def _notes_on_flags(store: Store, name: str, options: ReadOptions) -> list[str]:
+    notes = []
+    for other, flag in ({} if options.quality_rule or options.quality == "none" else _flags(store, name)).items():
+        if other in _obeyed_flags(store, name) and (rule := Rule.declared(flag.attrs)):
+            notes.append(f"readings that {other} calls {' or '.join(rule.drop)} are gaps; data.quality=none keeps them")
+        else:
+            meanings = ", ".join(str(flag.attrs.get("flag_meanings", "")).split()[:12])
+            listed = f" ({meanings})" if meanings else ""
+            notes.append(f"{other} is not used: data.quality={other} with {RULES} selects by it{listed}")
+    return notes
 
 
 def _unused_errors(store: Store, name: str, options: ReadOptions) -> list[str]:

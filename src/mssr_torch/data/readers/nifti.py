@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.arrays import stack
 from mssr_torch.data.readers.bytes import check_size
-from mssr_torch.data.writers.arrays import NiftiForm
+from mssr_torch.data.writers.arrays import NiftiWriter
 from mssr_torch.errors import InputError, require
-from mssr_torch.surfaces import ArraySource
+from mssr_torch.surfaces import ArraySource, Data
 
 
 def _load(path: Path, orientation: str | None) -> tuple[Any, np.ndarray, Any]:
@@ -36,7 +36,7 @@ def _load(path: Path, orientation: str | None) -> tuple[Any, np.ndarray, Any]:
     return image, values.T if values.ndim == 4 else values.T[None], stored
 
 
-def read(path: Path, options: ReadOptions) -> Collection:
+def read(path: Path, options: ReadOptions) -> Data:
     image, volumes, stored = _load(path, options.orientation)
     mask = None
     orientation = "".join(require("nibabel", "nifti").aff2axcodes(image.affine))
@@ -46,15 +46,15 @@ def read(path: Path, options: ReadOptions) -> Collection:
             raise InputError(f"{options.mask} and {path} have different affines: resample the mask to the data")
         mask = masks[0] if len(masks) == 1 else masks
     shaped = replace(options, image_shape=[int(n) for n in volumes.shape[1:]])
-    collection = stack(volumes, path, shaped, NiftiForm(image, volumes, stored), mask, orientation=orientation)
-    return _at_true_distances(collection, np.linalg.norm(image.affine[:3, :3], axis=0)[::-1])
+    data = stack(volumes, path, shaped, NiftiWriter(image, volumes, stored), mask, orientation=orientation)
+    return _at_true_distances(data, np.linalg.norm(image.affine[:3, :3], axis=0)[::-1])
 
 
-def _at_true_distances(collection: Collection, voxel: np.ndarray) -> Collection:
+def _at_true_distances(data: Data, voxel: np.ndarray) -> Data:
     """With a voxel of these sides, in the order of the array's axes. Its shortest side is the unit."""
-    source = collection.source
+    source = data.source
     assert isinstance(source, ArraySource) and source.grid is not None
     if not (voxel > 0).all() or np.allclose(voxel, voxel[0], 1e-3):
-        return collection
+        return data
     axes = tuple(axis * round(side, 4) for axis, side in zip(source.grid.axes, voxel / voxel.min(), strict=True))
-    return replace(collection, source=ArraySource(source.array, replace(source.grid, axes=axes)))
+    return replace(data, source=ArraySource(source.array, replace(source.grid, axes=axes)))

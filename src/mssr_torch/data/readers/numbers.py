@@ -84,7 +84,7 @@ def parse_numbers(
             )
         else:
             raise InputError(
-                f"{place(k)}: {cell!r} is not a number with the decimal mark {mark!r}; correct it, write NA if it is "
-                "missing, or set data.decimal"
+                f"{place(k)}: {cell!r} is not a number with the decimal mark {mark!r}; correct it, write NA or list it "
+                "in data.sentinel if it means missing, or set data.decimal"
             )
     return np.array(numbers)[codes].reshape(cells.shape), mark

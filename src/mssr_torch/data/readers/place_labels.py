@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import geometries, variables
 from mssr_torch.data.readers.arrays import load_npy
 from mssr_torch.data.readers.bytes import bare_suffix
 from mssr_torch.data.readers.companions import Read, at_places, field_named
-from mssr_torch.data.readers.geometries import Shape, Shapes
+from mssr_torch.data.readers.geometries import Shapes
 from mssr_torch.data.readers.labels import parse_labels, read_labels
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.stores import open_netcdf
-from mssr_torch.data.writers.projections import crs_of, from_crs, map_grid, place_points
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.errors import InputError, SettingError, require
+from mssr_torch.surfaces import Data, geometry
+from mssr_torch.surfaces.summary import titles
 
 _MAPS = (".tif", ".tiff", ".gtiff", ".nc", ".nc4")
 # A point belongs to the nearest pixel within this many steps, which reaches its corners; or to a station this near.
@@ -25,7 +26,7 @@ STATION_REACH = 0.25
 
 
 def place_labels(
-    read: Read, path: Path, options: ReadOptions, stack: Collection, file: Path | None
+    read: Read, path: Path, options: ReadOptions, stack: Data, file: Path | None
 ) -> tuple[np.ndarray | None, list[str]]:
     """(u,) labels, with None where there is none; and notes."""
     notes: list[str] = []
@@ -37,16 +38,18 @@ def place_labels(
         labels = column
     elif file is None or bare_suffix(file) in _MAPS:
         field = field_named(read, path, options, stack, str(file or options.label), file and options.label)
-        labels = _from_codes(at_places(field, place_points(stack), "the labels"), _names(file or path, options.label))
+        labels = _from_codes(
+            at_places(field, stack.places, "the labels", stack.about.stations), _names(file or path, options.label)
+        )
     elif bare_suffix(file) == ".npy":
         labels = _from_array(file, stack)
     else:
         is_json = bare_suffix(file) in (".geojson", ".json")
         shapes = (geometries.read_geojson if is_json else geometries.read_table)(file, options)
-        if shapes is None and stack.place_names is None:
+        if shapes is None and stack.about.stations is None:
             raise InputError(f"{file} needs columns of longitude and latitude, of x and y, or of well-known text")
         if shapes is None:
-            labels = read_labels(file, np.asarray(stack.place_names), options).astype(object)
+            labels = read_labels(file, titles(stack.places.numpy(), stack.about), options).astype(object)
         else:
             labels = _from_shapes(shapes, stack, file, notes)
     if options.classes is not None:
@@ -57,13 +60,15 @@ def place_labels(
     return labels, notes
 
 
-def _of_stations(options: ReadOptions, stack: Collection) -> np.ndarray | None:
+def _of_stations(options: ReadOptions, stack: Data) -> np.ndarray | None:
     if options.stations in (None, "none") or options.label not in (stations := StationList.read(options)).keys:
         return None
     by_point = dict(
         zip(map(tuple, stations.points.tolist()), parse_labels(stations.keys[options.label]).tolist(), strict=True)
     )
-    return np.array([by_point.get(tuple(point)) for point in place_points(stack).tolist()], object)
+    points = stack.places.numpy()
+    points = points if stack.about.stations is None else stack.about.stations.as_given(points)
+    return np.array([by_point.get(tuple(point)) for point in points.tolist()], object)
 
 
 def _names(path: Path, variable: Any) -> dict[int, str]:
@@ -85,48 +90,45 @@ def _from_codes(codes: np.ndarray, names: dict[int, str]) -> np.ndarray:
     return np.array(labels, object)[which]
 
 
-def _from_array(file: Path, stack: Collection) -> np.ndarray:
+def _from_array(file: Path, stack: Data) -> np.ndarray:
     array = np.array(load_npy(file))
-    grid = map_grid(stack)
+    grid = stack.grid
     if grid is None or array.shape != grid.shape:
         raise InputError(f"{file} has shape {array.shape}, but the maps have {grid and grid.shape}")
     return _from_codes(array.ravel()[grid.entries.numpy()].astype(float), {})
 
 
-def _from_shapes(found: Shapes, stack: Collection, file: Path, notes: list[str]) -> np.ndarray:
-    from scipy.spatial import KDTree
-
-    points = place_points(stack).numpy()
+def _on_one_map(found: Shapes, stack: Data, file: Path) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The stack's (u, 2) places and the shapes in the same coordinates, and whether those are degrees."""
+    points = stack.places.numpy()
     about = stack.about
-    grid = map_grid(stack)
-    in_degrees = found.crs == geometries.DEGREES
-    if in_degrees and about.places is not None and grid is not None and crs_of(stack) is None:
-        points = about.places.reshape(-1, 2)[grid.entries.numpy()]
-    elif about.geographic is not None:
+    in_degrees = found.crs == geometry.DEGREES
+    if in_degrees and about.places is not None and stack.grid is not None and geometry.crs_of(about) is None:
+        return geometry.on_curvilinear(about.places, points, stack.grid), found.shapes, True
+    if about.geographic is not None:
         points = points[:, list(about.geographic)]
     elif points.shape[1] != 2 or not about.axis_names:
         raise InputError(f"the stack has no map coordinates to place {file} by: give the labels as a map on its grid")
     shapes = found.shapes
-    if found.crs is not None and not (
-        in_degrees and (about.geographic or (about.places is not None and not crs_of(stack)))
-    ):
-        if (crs := crs_of(stack)) is None:
-            raise InputError(f"the stack states no projection, so the points of {file} cannot be placed: give x and y")
-        shapes = [Shape([from_crs(ring, found.crs, crs) for ring in own.rings], own.label) for own in shapes]
-    elif in_degrees:  # onto the stack's own turn of the globe
-        middle = np.array([points[:, 0].mean(), 0])
-        turns = [np.round((middle - own.rings[0][0]) / 360) * (360, 0) for own in shapes]
-        shapes = [Shape([ring + by for ring in own.rings], own.label) for own, by in zip(shapes, turns, strict=True)]
+    if found.crs is not None and not (in_degrees and about.geographic):
+        shapes = require("shapely", "geo").transform(shapes, lambda own: geometry.projected(own, found.crs, about))
+    return points, shapes, about.geographic is not None
 
+
+def _from_shapes(found: Shapes, stack: Data, file: Path, notes: list[str]) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    points, shapes, in_degrees = _on_one_map(found, stack, file)
+    grid = stack.grid
     tree = KDTree(points, balanced_tree=False)
     gaps = tree.query(points[:: 1 + len(points) // 1000], min(len(points), 2 if grid is None else 5))[0][:, 1:]
     reach = np.median(gaps[:, -1]) * (STATION_REACH if grid is None else PIXEL_REACH)
-    names = parse_labels([own.label for own in shapes]).tolist()
+    names = parse_labels(found.labels).tolist()
     labels = np.full(len(points), None, object)
     is_contested = np.zeros(len(points), bool)
     n_outside = 0
     for shape, name in zip(shapes, names, strict=True):
-        rows = geometries.covered(shape, points, tree, reach) if name is not None else np.zeros(0, int)
+        rows = geometries.covered(shape, tree, reach, in_degrees) if name is not None else np.zeros(0, int)
         n_outside += name is not None and not len(rows)
         is_contested[rows] |= ~pd.isna(labels[rows]) & (labels[rows] != name)
         labels[rows] = name

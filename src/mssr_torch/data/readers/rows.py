@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.arrays import declared_shape, stack
 from mssr_torch.data.readers.headers import find_column
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.numbers import looks_numeric, parse_numbers
 from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.text import Sheet
-from mssr_torch.data.writers.arrays import RowsForm
+from mssr_torch.data.writers.arrays import RowsWriter
 from mssr_torch.errors import InputError
+from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.roles import normalise
 
 # The rows that are looked at to tell what a table is.
@@ -97,7 +98,7 @@ def _beside_curves(sheet: Sheet, cells: np.ndarray, options: ReadOptions) -> tup
     return ids, labels[0] if labels else None
 
 
-def read(sheet: Sheet, options: ReadOptions) -> Collection:
+def read(sheet: Sheet, options: ReadOptions) -> Data:
     header, cells, lines = _body(sheet)
     shape = declared_shape(options)
 
@@ -132,7 +133,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Collection:
         values.reshape(-1, *(shape or [math.isqrt(len(pixels))] * 2)),
         sheet.path,
         replace(options, image_shape=shape),
-        RowsForm(
+        RowsWriter(
             values,
             sheet.target(sheet.lines.index(lines[0]) - (1 if header else 0), mark, bool(header)),
             header and header[: cells.shape[1]],

@@ -1,7 +1,7 @@
 """NetCDF files and Zarr stores as their variables, by path, decoded and left on disk."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from mssr_torch import limits
 from mssr_torch.data.readers.bytes import read_bytes, unpacked
 from mssr_torch.errors import InputError, require
 from mssr_torch.surfaces.coding import PACKING
@@ -27,10 +28,14 @@ def open_zarr(path: Path) -> Store:
     require("zarr", "zarr")
     try:
         with warnings.catch_warnings(action="ignore"):
-            as_stored: Any = dict.fromkeys(("decode_times", "decode_timedelta", "decode_coords"), False)
+            as_stored: Any = dict.fromkeys(
+                ("decode_times", "decode_timedelta", "decode_coords", "create_default_indexes"), False
+            )
             groups = xr.open_groups(path, engine="zarr", chunks=None, **as_stored)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a Zarr group with named dimensions ({error})") from error
+    for group in groups.values():
+        _check_lengths(group.sizes, path)
     variables = {f"{at}/{name}".strip("/"): v for at, group in groups.items() for name, v in group.variables.items()}
     return Store(path, path, variables, groups["/"].attrs)
 
@@ -42,6 +47,7 @@ def open_netcdf(path: Path) -> Store:
     try:
         with require("netCDF4", "netcdf").Dataset(file) as root:
             for name, variable in _walk(root):
+                _check_lengths(dict(zip(variable.dimensions, variable.shape, strict=True)), path)
                 if isinstance(variable.datatype, np.dtype) or variable.dtype is str:
                     variables[name] = _decoded(file, name, variable)
                     stored += variable.size * np.dtype(variable.dtype).itemsize
@@ -51,6 +57,12 @@ def open_netcdf(path: Path) -> Store:
     if read_bytes(file, 3) == b"CDF" and file.stat().st_size < stored:
         raise InputError(f"{path} is truncated")  # the library would read the rest of a classic file as zeros
     return Store(path, file, variables, attributes)
+
+
+def _check_lengths(sizes: Mapping[Any, int], path: Path) -> None:
+    """Before any axis is read."""
+    for dim, size in sizes.items():
+        limits.check_count(size, limits.MAX_AXIS, f"entries along {dim} in {path}", "split the file")
 
 
 def _walk(group: Any) -> Iterator[tuple[str, Any]]:

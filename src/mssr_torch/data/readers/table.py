@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 
 from mssr_torch.data.absent import absent_times
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import visits
 from mssr_torch.data.readers.censored import censoring
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.moments import Moments
 from mssr_torch.data.readers.numbers import NOT_AVAILABLE
-from mssr_torch.data.readers.quality import Quality, has_rule
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
-from mssr_torch.data.readers.values import is_sentinel, sentinels
 from mssr_torch.data.writers.axis import CurveAxis
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import TWIN
-from mssr_torch.data.writers.tables import TableForm
+from mssr_torch.data.writers.tables import TableWriter
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import Description, Times
-from mssr_torch.surfaces.roles import axis_rank, holds_dates, names_labels, normalise
+from mssr_torch.inputs.sentinels import is_sentinel
+from mssr_torch.inputs.tables import from_table
+from mssr_torch.surfaces import Data, Description, Times
+from mssr_torch.surfaces.quality import Quality
+from mssr_torch.surfaces.roles import axis_rank, holds_dates, names_a_station, names_labels, normalise
 from mssr_torch.surfaces.tables import Table
 
 _NAMES_QUANTITY = re.compile(r"(parameter|variable|pollutant|element|analyte|quantity)(_name|_code)?|units?(_of_\w+)?")
@@ -64,22 +65,30 @@ def header_row(sheet: Sheet, options: ReadOptions) -> int:
     return max(range(min(MAX_PREAMBLE, len(sheet.rows))), key=score)
 
 
-def read(body: Body, options: ReadOptions, stations: StationList | None = None) -> Collection:
+def read(body: Body, options: ReadOptions, stations: StationList | None = None) -> Data:
     n_columns = body.frame.shape[1]
     if body.sheet is None:
         body.frame.index = pd.RangeIndex(1, len(body.frame) + 1)
     curves = visits.find(body, options) if stations is None else None
-    coords = [curves.axis] if curves else _coordinates(body, options) if stations is None else []
+    by_name = curves if curves and curves.subject and options.is_series and not curves.at_places else None
+    curves = None if by_name else curves  # a column of names and one of times: each name is then a station
+    if by_name:
+        coords = [str(by_name.subject)]
+    else:
+        coords = [curves.axis] if curves else _coordinates(body, options) if stations is None else []
     has_dates = curves is not None and holds_dates(body.frame[curves.axis])
     value = _named(body, "value", options.value or options.variable)
-    body.take_units([*([] if has_dates else coords), *filter(None, [value])])
+    is_text = has_dates or by_name is not None
+    body.take_units([*([] if is_text else coords), *filter(None, [value])])
     if stations is not None:
         coords = _join(body, stations)
     used = _selected(body, options.select)
     label = _named(body, "label", options.label)
-    taken = [label, options.quality]
+    taken = [label, options.quality, options.groups]
     when: Moments | None
-    if curves and curves.subject:
+    if by_name:
+        when = Moments([by_name.axis], [])
+    elif curves and curves.subject:
         when = Moments([curves.subject], [])
         label = label or next(filter(names_labels, body.frame.columns if options.label is None else []), None)
         taken += [label, *(name for name in body.frame.columns if axis_rank(name) is not None)]
@@ -91,7 +100,7 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     if len(set(named)) < len(named):
         raise InputError(f"data.id, data.coords, data.value and data.label must name different columns of {body.path}")
 
-    numeric = [value] if has_dates else [*coords, value]
+    numeric = [value] if is_text else [*coords, value]
     found = body.read_numbers(numeric, [value], options)
     numbers = pd.DataFrame(found.values, body.frame.index, numeric)
     for name, cells in zip(numbers, found.cells.T, strict=True):
@@ -101,7 +110,9 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
             numbers[name] = numbers[name].astype(np.float32)
     rows = body.frame.iloc[used].copy()
     for name, column in numbers.iloc[used].items():
-        rows[name] = column.mask(is_sentinel(column.to_numpy(), sentinels(options)))
+        rows[name] = column.mask(is_sentinel(column.to_numpy(), options.codes))
+    if by_name:
+        rows[coords[0]] = rows[coords[0]].astype(object)
     own = replace(body, frame=rows)
     for name in (*keys, *coords):
         own.check_given(name)
@@ -112,53 +123,52 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
         axis = CurveAxis.of(curves.axis, given, curve, options, curves.at_places)
         rows[curves.axis] = axis.positions
         body.notes += axis.notes
-    if has_rule(options):
+    if rule := options.quality_rule:
         flags = rows[body.column(options.quality, "data.quality")].to_numpy(object)
-        rows[value] = rows[value].where(Quality(options.quality, {}, options).accepts(flags))
+        rows[value] = rows[value].where(Quality(options.quality, {}, rule).accepts(flags))
     if options.select is None:
         _check_one_quantity(own, [*keys, *coords], value)
-    if repeats := int(rows.dropna(subset=value).duplicated([*keys, *coords]).sum()):
-        body.notes.append(f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading")
 
     columns = {"coords": coords, "value": value} | ({"label": label} if label else {})
-    table, about = _surfaces(own, when, columns, options)
+    data = _surfaces(own, when, columns, options)
+    if repeats := int(pd.Series(data.form.table.cells[rows[value].notna()]).duplicated().sum()):
+        body.notes.append(f"{repeats} rows of {body.path} repeat a surface and point; each counts as a reading")
     if options.absent_dates and axis is not None and axis.shifts.any():
         raise InputError("data.absent_dates does not apply to curves that data.origin has moved")
-    if options.absent_dates and when is not None and (absent := absent_times(about.times)) is not None:
-        blanks = _rows_at(absent, body.frame.iloc[used], when, coords, value, table, about)
+    if options.absent_dates and when is not None and (absent := absent_times(data.about.times)) is not None:
+        blanks = _rows_at(absent, body.frame.iloc[used], when, coords, value, data.form.table, data.about)
         used = np.concatenate([used, len(body.frame) + np.arange(len(blanks))])
         body.frame = pd.concat([body.frame, blanks])
         rows = pd.concat([rows, blanks.astype({name: rows[name].dtype for name in (*coords, value)})])
-        table, about = _surfaces(replace(body, frame=rows), when, columns, options)
-        axis = axis and CurveAxis.of(axis.name, Times(rows[axis.name].to_numpy(), None), table.index, options)
-    labels = parse_labels(pd.Series(table.labels).astype("string").fillna("").tolist()) if label else None
-    about = replace(about if axis is None else axis.described(about), units=_units(own, value))
+        data = _surfaces(replace(body, frame=rows), when, columns, options)
+        axis = axis and CurveAxis.of(axis.name, Times(rows[axis.name].to_numpy(), None), data.form.table.index, options)
+    labels = parse_labels(pd.Series(data.labels).astype("string").fillna("").tolist()) if label else None
+    about = replace(data.about if axis is None else axis.described(data.about), units=_units(own, value))
     id_option = "none" if not keys else keys[0] if len(keys) == 1 else keys
     readings = rows[value].to_numpy()
-    form = TableForm(body.frame, used, readings, table, body.target, body.units, n_columns, id_option, axis)
-    collection = Collection(table.surfaces, form, labels, table.ids, table.columns.get("id", "id"), about, body.notes)
-    return replace(collection, season=None if axis is None else axis.season, label_name=label)
+    writer = TableWriter(
+        body.frame, used, readings, data.form.table, body.target, body.units, n_columns, id_option, axis
+    )
+    season = None if axis is None else axis.season
+    return replace(data, about=about, writer=writer, labels=labels, notes=body.notes, season=season)
 
 
-def _surfaces(
-    body: Body, when: Moments | None, columns: dict[str, Any], options: ReadOptions
-) -> tuple[Table, Description]:
+def _surfaces(body: Body, when: Moments | None, columns: dict[str, Any], options: ReadOptions) -> Data:
     """Of the rows that are used, whose coordinates and readings are numbers by now."""
     rows = body.frame.copy()
     if "label" in columns:
         rows[columns["label"]] = parse_labels(rows[columns["label"]].astype("string").fillna("").tolist())
-    if when is not None and len(when.columns) == 1:
-        columns = columns | {"id": when.columns[0]}
-    elif when is not None:
-        columns = columns | {"id": unused_name("datetime", rows)}
-        rows[columns["id"]] = when.ids(body).to_numpy()
+    in_parts = when is not None and len(when.columns) > 1
+    if when is not None:
+        columns = columns | {"id": unused_name("datetime", rows) if in_parts else when.columns[0]}
+        rows[columns["id"]] = when.ids(body).to_numpy() if in_parts else rows[columns["id"]]
     try:
-        table = Table.of(rows, columns)
+        data = from_table(rows, columns, [], options.known_stations, "none" if in_parts else options.dates)
     except InputError as error:
         raise InputError(f"{body.path}: {error}") from error
-    if when is None or len(when.columns) == 1:
-        return table, table.describe(options.dates)
-    return table, table.describe("none").dated(partial(when.times, table.ids, options.dates))
+    if when is None or not in_parts:
+        return data
+    return replace(data, about=data.about.dated(partial(when.times, data.names, options.dates)))
 
 
 def _rows_at(
@@ -304,6 +314,8 @@ def _check_one_quantity(body: Body, keys: list[str], value: str) -> None:
         named = _NAMES_QUANTITY.fullmatch(normalise(name))
         if not named and repeats <= MAX_REPEATS * len(rows):
             break
+        if names_a_station(name):  # several stations at one place
+            continue
         cells = rows[name].astype(str)
         kinds = [kind for kind in cells[rows[name].notna()].unique() if kind]
         separates = rows[keys].assign(_kind=cells).duplicated().sum() < repeats / 2 and len(kinds) <= MAX_QUANTITIES

@@ -12,6 +12,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import webencodings
+
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.bytes import read_bytes
 from mssr_torch.data.writers.sheets import Target, TextTarget
@@ -20,36 +22,23 @@ from mssr_torch.errors import InputError, SettingError
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _SUMMARIES = ("total", "totals", "grand total", "sum", "average")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def decode(content: bytes, path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be assumed."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    start = content[:2000]
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(str(candidate))
-        except LookupError as error:
-            raise SettingError("data.encoding", encoding, "an encoding such as utf-8, cp1252 or shift_jis") from error
-        except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            continue
-        if "\0" in text:
-            raise InputError(f"{path} is neither text nor a format that is known; data.format can name one")
-        assumed = candidate == "cp1252" and not encoding
-        return text, (
-            [f"{path} is not UTF-8 and was read as Windows-1252; data.encoding sets another"] if assumed else []
-        )
-    raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8 or Windows-1252'} text; set data.encoding")
+def decode(content: bytes, path: Path, encoding: str | None) -> str:
+    """The text: in the encoding that its byte-order mark names, or else in the given one, or else in UTF-8."""
+    try:
+        given = webencodings.Encoding("given", codecs.lookup(str(encoding or "utf-8")))
+    except LookupError as error:
+        raise SettingError("data.encoding", encoding, "an encoding such as utf-8, cp1252 or shift_jis") from error
+    remedy = "set data.encoding (cp1252 for Western Windows, cp1251, utf-16-le, …), or save it as UTF-8"
+    try:
+        text = webencodings.decode(content, given, errors="strict")[0]
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not {encoding or 'UTF-8'} text; {remedy}") from error
+    if "\0" in text:
+        raise InputError(f"{path} is neither text nor a format that is known: set data.format, or {remedy}")
+    return text
 
 
 def _split(text: str, delimiter: str) -> Any:
@@ -78,6 +67,15 @@ def _detect_delimiter(text: str) -> str:
     return next((d for d, score in scores.items() if score > 0.6 * max(scores.values())), ",")
 
 
+def _with_whole_header(rows: list[list[str]]) -> list[list[str]]:
+    """R gives the column of row names no heading, so its header is one cell short."""
+    header, *body = rows
+    is_short = len(body) > 1 and len(header) > 1 and all(len(row) == len(header) + 1 for row in body)
+    has_row_names = is_short and len({row[0] for row in body}) == len(body) and any(row[-1] for row in body)
+    is_text = not any(re.fullmatch(r"[-+.\d]*", cell) for cell in header)
+    return [["", *header], *body] if has_row_names and is_text else rows
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The non-empty rows of a text file, as trimmed cells."""
@@ -92,7 +90,7 @@ class Sheet:
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions) -> "Sheet":
-        text, notes = decode(read_bytes(path), path, options.encoding)
+        text = decode(read_bytes(path), path, options.encoding)
         text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
         delimiter = DELIMITERS.get(options.delimiter, options.delimiter) or _detect_delimiter(text)
         if not isinstance(delimiter, str) or len(delimiter) != 1:
@@ -109,7 +107,9 @@ class Sheet:
             raise InputError(f"{path}, line {reader.line_num}: {error}; is a quote left open?") from error
         if not rows:
             raise InputError(f"{path} is empty")
-        return cls(path, rows, lines, delimiter, notes).checked()
+        if any(row[0].casefold() == "@data" for row in rows[:1000]):
+            raise InputError(f"{path} is in the .ts or .arff format, which is not read: save it as CSV or .npy")
+        return cls(path, _with_whole_header(rows), lines, delimiter, []).checked()
 
     def checked(self) -> "Sheet":
         path = self.path

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mssr_torch import limits
 from mssr_torch.data.readers.stores import Store
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.surfaces.axes import role
+from mssr_torch.surfaces.geometry import CRS_KEYS
 
 LAND_MASK = re.compile(r"(land|sea|ocean|water|land_?sea|lsm|t)?_?mask(_rho)?|land|sea|ocean|lsm|land_?sea", re.I)
 ANY_MASK = re.compile(rf"{LAND_MASK.pattern}|.*mask|mask_.*", re.IGNORECASE)
@@ -84,9 +86,28 @@ def _per_record(store: Store, variable: xr.Variable, main: xr.Variable) -> xr.Va
     return variable
 
 
+def projection(store: Store, name: str) -> dict[str, Any]:
+    """The attributes of a variable's grid mapping, or else any statement of a projection among the file's own."""
+    wanted = str(store.variables[name].attrs.get("grid_mapping", "")).split(":")[0]
+    mappings = [own.attrs for other, own in store.variables.items() if bare(other) == bare(wanted)]
+    return (
+        dict(mappings[0]) if mappings else {key: store.attributes[key] for key in CRS_KEYS if key in store.attributes}
+    )
+
+
+def _check_size(store: Store, name: str) -> None:
+    """A small file may declare values that it never stored, and reading those would take for ever."""
+    size = store.variables[name].size
+    if size > limits.MANY_VALUES:
+        stored = sum(file.stat().st_size for file in [store.file, *store.file.rglob("*")])
+        what = f"values of {name} for each byte of {store.path}"
+        limits.check_count(size // stored, limits.MAX_VALUES_A_BYTE, what, "it is nearly empty, so select its data")
+
+
 def assemble(store: Store, name: str, also: Any = ()) -> xr.DataArray:
     """The variable with its coordinates, wherever in the store they are. Those named in ``also`` join them."""
     main = store.variables[name]
+    _check_size(store, name)
     wanted = {*str(main.attrs.get("coordinates", "")).split(), *map(str, also)}
     coords = {
         bare(other): variable

@@ -98,7 +98,7 @@ def _of_places(body: Body, coords: list[str], options: ReadOptions) -> Visits | 
     """Each place is a curve if the user says so, or if labels that are to be learned belong to the places."""
     frame = body.frame
     is_asked = options.samples == "places" or options.curves
-    if not is_asked and (options.samples == "dates" or not options.groups):
+    if not is_asked and (options.samples == "dates" or not options.is_grouping):
         return None
     subject = _subject(body, coords, options)
     place = frame[coords].astype(str).agg(" ".join, axis=1)

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 
 from mssr_torch.data.absent import absent_times
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.moments import Moments
 from mssr_torch.data.readers.numbers import looks_numeric
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
-from mssr_torch.data.readers.values import is_sentinel, sentinels
 from mssr_torch.data.writers.dates import spelled_like
 from mssr_torch.data.writers.sheets import TWIN
-from mssr_torch.data.writers.tables import WideForm
+from mssr_torch.data.writers.tables import WideWriter
 from mssr_torch.errors import InputError
-from mssr_torch.surfaces import ArraySource, Description, Stations, Times
+from mssr_torch.inputs.sentinels import is_sentinel
+from mssr_torch.surfaces import ArraySource, Data, Description, Stations, Times
 from mssr_torch.surfaces.dates import dates_in_names, holds_date, looks_like_date, parse_dates
 from mssr_torch.surfaces.description import geographic_axes
+from mssr_torch.surfaces.roles import names_a_station
+from mssr_torch.surfaces.stations import StationNames
 from mssr_torch.surfaces.tables import times_of_ids
 
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
@@ -57,7 +59,7 @@ def has_a_date_a_row(sheet: Sheet) -> bool:
     return any(all(row[k:] and looks_like_date(row[k]) for row in sheet.rows[-2:]) for k in (0, 1, -1))
 
 
-def read_by_station(sheet: Sheet, start: int, stations: StationList, options: ReadOptions) -> Collection:
+def read_by_station(sheet: Sheet, start: int, stations: StationList, options: ReadOptions) -> Data:
     body = Body.of(sheet, start)
     header = list(body.frame.columns)
     row = stations.rows(name.partition(TWIN)[0] for name in header)
@@ -67,7 +69,7 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     keys = [] if when is None else when.columns
     names = [name for name, k in zip(header, row, strict=True) if k >= 0 and name not in keys]
     body.take_units(names)
-    about = _description(body, names, stations.coords)
+    about = replace(_description(body, names, stations.coords), lists_stations=options.stations == "none")
     ids = None
     if when is not None:
         ids, about = _dated_rows(body, when, about, options)
@@ -75,16 +77,21 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
             blanks = pd.DataFrame("", [0] * len(absent), body.frame.columns, object)
             blanks = blanks.assign(**when.spelled(body.frame, about.times, absent)).astype(object)
             order = np.concatenate([about.times.days, absent.days]).argsort(kind="stable")
-            body.frame = pd.concat([body.frame, blanks]).iloc[order]
+            is_rising = (np.diff(about.times.days) > 0).all()  # in any other table, the new rows go last
+            body.frame = pd.concat([body.frame, blanks]).iloc[order if is_rising else slice(None)]
             ids, about = _dated_rows(body, when, about, options)
     if unknown := [name.partition(TWIN)[0] for name in others if name not in keys]:
         body.notes.append(f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are")
     id_name = "datetime" if len(keys) > 1 else "".join(keys).partition(TWIN)[0] or "id"
     points = stations.points[row[np.isin(header, names)]]
+    called = [name.partition(TWIN)[0] for name in names]
+    about = replace(
+        about, stations=StationNames.of(called, None if about.lists_stations else points, options.known_stations)
+    )
     return _collect(body, names, True, points, about, ids, id_name, len(header), options)
 
 
-def read_unplaced(sheet: Sheet, options: ReadOptions) -> Collection:
+def read_unplaced(sheet: Sheet, options: ReadOptions) -> Data:
     """A date a row, and a column for each station, of which nothing is known but its name."""
     frame = Body.of(sheet, 0).frame
     dated = [name for name in frame.columns if len(frame) and looks_like_date(frame[name].iloc[-1])]
@@ -93,8 +100,7 @@ def read_unplaced(sheet: Sheet, options: ReadOptions) -> Collection:
     if len(set(names)) < max(2, len(names)):
         raise InputError(f"{sheet.path} needs a column of times, and two or more stations with different names")
     stations = StationList(sheet.path, ["station"], np.arange(1.0, len(names) + 1)[:, None], {"name": names})
-    collection = read_by_station(sheet, 0, stations, options)
-    return replace(collection, about=replace(collection.about, lists_stations=True), place_names=np.array(names))
+    return read_by_station(sheet, 0, stations, options)
 
 
 def _when(body: Body, others: list[str], dated: list[str], options: ReadOptions) -> Moments | None:
@@ -117,7 +123,7 @@ def _dated_rows(body: Body, when: Moments, about: Description, options: ReadOpti
     return ids, about.dated(partial(times_of_ids, ids, when.date[0], options.dates))
 
 
-def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options: ReadOptions) -> Collection:
+def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options: ReadOptions) -> Data:
     body = Body.of(sheet, start)
     names = [body.frame.columns[k] for k in _date_columns(sheet.rows[start])]
     others = [name for name in body.frame.columns if name not in names]
@@ -139,6 +145,11 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
             raise InputError(f"{sheet.path} has columns of several quantities, as {ids[0]} and {ids[-1]}: keep one")
         reader = parse_dates if all(map(looks_like_date, ids)) else dates_in_names
         about = _description(body, names, coords).dated(lambda: reader(ids.tolist(), options.dates))
+    unique = [name for name in others if name not in coords and body.frame[name].is_unique]
+    for name in list(filter(names_a_station, unique))[:1]:
+        about = replace(
+            about, stations=StationNames.of(body.frame[name].tolist(), points, options.known_stations, name)
+        )
     n_columns = body.frame.shape[1]
     if options.absent_dates and about.times and (absent := absent_times(about.times)) is not None:
         added = [str(name) for name in spelled_like(ids, about.times, absent)]  # after the others
@@ -166,9 +177,10 @@ def _collect(
     id_name: str,
     n_columns: int,
     options: ReadOptions,
-) -> Collection:
+) -> Data:
     stored, cells = body.read_numbers(names, names, options)
-    values = np.where(is_sentinel(stored, sentinels(options)), np.nan, stored)
+    values = np.where(is_sentinel(stored, options.codes), np.nan, stored)
+    points = points if about.stations is None else about.stations.sites
     source = ArraySource(values if by_row else values.T, Stations.of(points))
     about = replace(about, geographic=geographic_axes(about.axis_names, source.sites.numpy()))
     if unplaced := int(np.isnan(points).any(1).sum()):
@@ -176,5 +188,5 @@ def _collect(
     labels = None
     if by_row and options.label not in (None, "none"):
         labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())
-    form = WideForm(body.frame, names, by_row, cells, source, body.target, body.units, n_columns)
-    return Collection(source, form, labels, ids, id_name, about, body.notes)
+    writer = WideWriter(body.frame, names, by_row, cells, source, body.target, body.units, n_columns)
+    return Data(source, about, writer=writer, labels=labels, ids=ids, id_name=id_name, notes=body.notes)

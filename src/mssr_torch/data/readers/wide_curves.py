@@ -7,19 +7,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import Collection, ReadOptions
+from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import visits
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.numbers import looks_numeric, parse_heading
 from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.text import Sheet
-from mssr_torch.data.readers.values import is_sentinel, sentinels
 from mssr_torch.data.writers.axis import CurveAxis
 from mssr_torch.data.writers.sheets import TWIN
-from mssr_torch.data.writers.tables import WideForm
+from mssr_torch.data.writers.tables import WideWriter
 from mssr_torch.errors import InputError
-from mssr_torch.surfaces import ArraySource, Description, Grid, Times
+from mssr_torch.inputs.groups import subject_column
+from mssr_torch.inputs.sentinels import is_sentinel
+from mssr_torch.surfaces import ArraySource, Data, Description, Grid, Times
 from mssr_torch.surfaces.dates import dates_in_names, holds_date, looks_like_date, parse_dates
 from mssr_torch.surfaces.roles import axis_rank, holds_dates, names_a_subject, names_labels, normalise
 
@@ -117,7 +118,7 @@ def header_of_curves(sheet: Sheet, options: ReadOptions) -> int | None:
     return start if options.curves or not is_square(pixels.shape[1]) or are_curves(pixels) else None
 
 
-def read(sheet: Sheet, start: int, options: ReadOptions) -> Collection:
+def read(sheet: Sheet, start: int, options: ReadOptions) -> Data:
     body = Body.of(sheet, start)
     header = list(body.frame.columns)
     if _has_a_curve_a_column(header, body.frame.iloc[:, :1].to_numpy().tolist()):
@@ -125,7 +126,7 @@ def read(sheet: Sheet, start: int, options: ReadOptions) -> Collection:
     return _by_row(body, options)
 
 
-def read_dated_rows(sheet: Sheet, options: ReadOptions) -> Collection:
+def read_dated_rows(sheet: Sheet, options: ReadOptions) -> Data:
     """A date a row, and a curve a column."""
     width = sheet.width
     dated = next(k for k, row in enumerate(sheet.rows) if len(row) >= width and any(map(looks_like_date, row)))
@@ -140,7 +141,7 @@ def _holds_numbers(column: pd.Series) -> bool:
     return bool(np.mean([looks_numeric(cell) for cell in column.iloc[:SAMPLE_ROWS]]) > 0.5)
 
 
-def _by_column(body: Body, axis: str, options: ReadOptions) -> Collection:
+def _by_column(body: Body, axis: str, options: ReadOptions) -> Data:
     names = [name for name in body.frame.columns if name != axis and _holds_numbers(body.frame[name])]
     body.take_units(names)
     body.check_given(axis)
@@ -151,18 +152,22 @@ def _by_column(body: Body, axis: str, options: ReadOptions) -> Collection:
     _note_others(body, [axis, *names])
     axis = axis.partition(TWIN)[0] or "time"
     body.notes.append(f"each of the {len(names):,} columns is read as a curve over {axis}")
-    collection = _collect(body, names, False, axis, given, options)
-    return replace(collection, ids=np.array([name.partition(TWIN)[0] for name in names], object))
+    data = _collect(body, names, False, axis, given, options)
+    return replace(data, ids=np.array([name.partition(TWIN)[0] for name in names], object))
 
 
-def _by_row(body: Body, options: ReadOptions) -> Collection:
+def _by_row(body: Body, options: ReadOptions) -> Data:
     frame = body.frame
     header = list(frame.columns)
     label = _label_column(body, options)
     series = _chosen_series(body, options)
     others = [name for name in header if name != label and name not in (series or ())]
     subject = _id_column(body, others, bool(series), options)
-    names = series or [name for name in others if name != subject and _holds_numbers(frame[name])]
+    if series and subject is not None and options.id is None and not frame[subject].is_unique:
+        subject = None  # each has several curves
+    group = subject_column(frame[[name for name in others if name != subject]], np.arange(len(frame)))
+    spare = (subject, group, options.groups)
+    names = series or [name for name in others if name not in spare and _holds_numbers(frame[name])]
     body.take_units(names)
     frame = body.frame
     if subject is not None and (repeated := frame[subject].duplicated()).any():
@@ -170,23 +175,23 @@ def _by_row(body: Body, options: ReadOptions) -> Collection:
             f"{body.listed()}, and {subject} {frame[subject][repeated].iloc[0]} has several rows. For a long table, "
             "set data.id, data.coords and data.value; for a curve a row, data.id=none"
         )
-    _note_others(body, [subject, label, *names])
+    _note_others(body, [*spare, label, *names])
     plain = [name.partition(TWIN)[0] for name in names]
     body.notes.append(f"each row is read as a curve from {plain[0]} to {plain[-1]}; data.image_shape reads images")
 
     pattern = _pattern(names[0]) if series else ""
     words = [word for word in re.findall(r"[a-z]+", pattern) if axis_rank(word) is not None]
-    collection = _collect(
-        body, names, True, words[-1] if words else "position", _positions(body, names, options), options
-    )
+    data = _collect(body, names, True, words[-1] if words else "position", _positions(body, names, options), options)
     quantity = _quantity(pattern)
     return replace(
-        collection,
-        about=replace(collection.about, variable=quantity if quantity and axis_rank(quantity) is None else None),
+        data,
+        about=replace(data.about, variable=quantity if quantity and axis_rank(quantity) is None else None),
         ids=None if subject is None else frame[subject].to_numpy(),
         id_name=(subject or "").partition(TWIN)[0] or "id",
         labels=None if label is None else parse_labels(frame[label].tolist()),
         label_name=label,
+        groups=None if group is None else parse_labels(frame[group].tolist()),
+        group_name=group,
     )
 
 
@@ -247,16 +252,16 @@ def _note_others(body: Body, used: list[str | None]) -> None:
         body.notes.append(f"the columns {', '.join(unused[:10])} are no part of the curves, and are not used")
 
 
-def _collect(body: Body, names: list[str], by_row: bool, name: str, given: Times, options: ReadOptions) -> Collection:
+def _collect(body: Body, names: list[str], by_row: bool, name: str, given: Times, options: ReadOptions) -> Data:
     if len(np.unique(given.days)) < len(given):
         twice = given.labels()[pd.Series(given.days).duplicated().argmax()]
         raise InputError(f"{body.path} has the {name} {twice} twice; a long table can hold repeated readings")
     stored, cells = body.read_numbers(names, names, options)
-    values = np.where(is_sentinel(stored, sentinels(options)), np.nan, stored)
+    values = np.where(is_sentinel(stored, options.codes), np.nan, stored)
     if options.origin == "first":
         raise InputError(f"data.origin=first needs a long table, but the curves of {body.path} share their points")
     axis = CurveAxis.of(name, given, np.zeros(len(given), int), options)
     source = ArraySource(values if by_row else values.T, Grid.of([len(given)], [axis.positions]))
-    form = WideForm(body.frame, names, by_row, cells, source, body.target, body.units, body.frame.shape[1])
+    writer = WideWriter(body.frame, names, by_row, cells, source, body.target, body.units, body.frame.shape[1])
     notes = body.notes + [note.replace("1 curves", "the curves") for note in axis.notes]
-    return Collection(source, form, about=axis.described(Description()), notes=notes, season=axis.season)
+    return Data(source, axis.described(Description()), writer=writer, notes=notes, season=axis.season)

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import Collection, Filled, Parts
+from mssr_torch.data.writers.filled import Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import TWIN, Edits, Target
 from mssr_torch.errors import require
 from mssr_torch.files import atomic
+from mssr_torch.surfaces import Data
 
 
-def as_arrays(collection: Collection, filled: Filled, stored: np.ndarray | None) -> dict[str, np.ndarray]:
+def as_arrays(data: Data, filled: Filled, stored: np.ndarray | None) -> dict[str, np.ndarray]:
     """``filled``, ``std`` and ``imputed``, shaped like the ``stored`` array, which keeps what was not filled."""
-    assert collection.source.grid is not None
-    mean, std, imputed = filled.layers(collection.source.grid, np.arange(len(collection)))
+    assert data.source.grid is not None
+    mean, std, imputed = filled.layers(data.source.grid, np.arange(len(data)))
     if stored is not None:
         mean, std, imputed = (layer.reshape(stored.shape) for layer in (mean, std, imputed))
         mean = np.where(imputed, mean, stored).astype(mean.dtype)
@@ -25,18 +26,18 @@ def as_arrays(collection: Collection, filled: Filled, stored: np.ndarray | None)
 
 
 @dataclass(frozen=True)
-class ArrayForm:
+class ArrayWriter:
     kind: str
     stored: np.ndarray | None = None
     name: str = "images"
     others: dict[str, np.ndarray] = field(default_factory=dict)  # the rest of an archive
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        self._save(folder, collection, {self.name: as_arrays(collection, filled, self.stored)})
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        self._save(folder, data, {self.name: as_arrays(data, filled, self.stored)})
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
         """The colours of one array, or several arrays of an archive."""
-        forms: list[Any] = [part.form for part, _ in parts]
+        forms: list[Any] = [part.writer for part, _ in parts]
         if self.stored is None or len({form.name for form in forms}) == len(forms):
             found = {form.name: as_arrays(*part, form.stored) for form, part in zip(forms, parts, strict=True)}
             return self._save(folder, parts[0][0], found)
@@ -45,10 +46,10 @@ class ArrayForm:
         stacked = {key: np.stack([own[key] for own in each], axis) for key in each[0]}
         self._save(folder, parts[0][0], {self.name: stacked})
 
-    def _save(self, folder: Path, collection: Collection, variables: dict[str, dict[str, np.ndarray]]) -> None:
+    def _save(self, folder: Path, data: Data, variables: dict[str, dict[str, np.ndarray]]) -> None:
         if self.kind == "npz":
-            domain = getattr(collection.source.grid, "domain", None)
-            extra = {"labels": collection.labels, "ids": collection.ids, "mask": domain}
+            domain = getattr(data.source.grid, "domain", None)
+            extra = {"labels": data.labels, "ids": data.ids, "mask": domain}
             stored: Any = {k: v.astype(str) if v.dtype == object else v for k, v in extra.items() if v is not None}
             stored |= self.others | {variable: arrays["filled"] for variable, arrays in variables.items()}
             for variable, arrays in variables.items():
@@ -68,15 +69,15 @@ class ArrayForm:
 
 
 @dataclass(frozen=True)
-class RowsForm:
+class RowsWriter:
     stored: np.ndarray
     target: Target
     header: list[str] | None
     others: dict[int, np.ndarray]  # the columns that are not pixels, by position
     lines: np.ndarray  # where each row is in the input
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        arrays = as_arrays(collection, filled, self.stored)
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        arrays = as_arrays(data, filled, self.stored)
         for name, array in arrays.items():
             frame = pd.DataFrame(array.astype(int) if name == "imputed" else array)
             for position, column in sorted(self.others.items()):
@@ -90,15 +91,15 @@ class RowsForm:
 
 
 @dataclass(frozen=True)
-class NiftiForm:
+class NiftiWriter:
     image: Any  # as it was read, perhaps turned
     stored: np.ndarray
     original: Any  # the file's own orientation
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
         orientations = require("nibabel", "nifti").orientations
         back = orientations.ornt_transform(orientations.io_orientation(self.image.affine), self.original)
-        for name, array in as_arrays(collection, filled, self.stored).items():
+        for name, array in as_arrays(data, filled, self.stored).items():
             array = array.astype(np.uint8) if name == "imputed" else array
             image = type(self.image)(array.T.reshape(self.image.shape), self.image.affine, self.image.header)
             image = image.as_reoriented(back)

@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ def spelled_like(cells: np.ndarray, known: Times, wanted: Times) -> list[Any]:
     example = cells[0]
     if wanted.calendar is None:
         return [f"{day:.15g}" if isinstance(example, str) else type(example)(day) for day in wanted.days]
-    stamps = pd.to_datetime(wanted.labels(), format="ISO8601")
+    if wanted.zone is not None and isinstance(example, str):
+        return [label.replace("T", " ") if " " in example else label for label in wanted.labels()]
+    stamps = pd.to_datetime(replace(wanted, zone=None).labels(), format="ISO8601")
     if isinstance(example, Cell) and isinstance(example.value, datetime.date):
         return [Cell.of(stamp.to_pydatetime()) for stamp in stamps]
     if not isinstance(example, str):
         return [_as_type_of(example, stamp) for stamp in stamps]
-    given = pd.to_datetime(known.labels(), format="ISO8601")
+    given = pd.to_datetime(replace(known, zone=None).labels(), format="ISO8601")
     for dayfirst in (False, True):
         with warnings.catch_warnings(action="ignore"):
             style = pd.tseries.api.guess_datetime_format(str(cells[given.day.argmax()]), dayfirst)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, Filled, Layers, Parts
 from mssr_torch.data.rasters import Raster, has_mask_band, opened
+from mssr_torch.data.writers.filled import Filled, Layers, Parts
 from mssr_torch.files import atomic
+from mssr_torch.surfaces import Data
 
 _LOSSLESS = (None, "lzw", "deflate", "zstd", "packbits", "lzma")
 # What GDAL derives from the file itself, or writes through other calls.
@@ -25,27 +26,27 @@ class _Band(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GeoTiffForm:
+class GeoTiffWriter:
     rasters: list[Raster]
     names: list[Path] | None  # within the input folder
-    rows: np.ndarray  # (n,) where each of the files' surfaces is in the collection
+    rows: np.ndarray  # (n,) where each of the files' surfaces is in the data
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        self.write_channels(folder, [(collection, filled)])
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        self.write_channels(folder, [(data, filled)])
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
         """Channels are bands of the same files, or layers with files of their own."""
         files: dict[Path | None, tuple[Raster, dict[int, _Band]]] = {}
-        for collection, filled in parts:
-            form = collection.form
-            assert isinstance(form, GeoTiffForm) and collection.source.grid is not None
+        for data, filled in parts:
+            form = data.writer
+            assert isinstance(form, GeoTiffWriter) and data.source.grid is not None
             rows = np.split(form.rows, np.cumsum([len(raster) for raster in form.rasters])[:-1])
             for k, raster in enumerate(form.rasters):
                 bands = files.setdefault(form.names[k] if form.names else None, (raster, {}))[1]
                 first = len(bands)
                 for j, band in enumerate(raster.bands):
                     own = 0 if raster.is_colour else j
-                    bands[band] = _Band(first + own, partial(filled.layers, collection.source.grid, rows[k][[own]]))
+                    bands[band] = _Band(first + own, partial(filled.layers, data.source.grid, rows[k][[own]]))
         for name in parts[0][1].worth_writing(list(files)):
             _write(*files[name], [folder / kind / name if name else folder / f"{kind}.tif" for kind in _KINDS])
 

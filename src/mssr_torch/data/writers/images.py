@@ -8,16 +8,17 @@ import numpy as np
 import png
 from PIL import Image
 
-from mssr_torch.data.collection import Collection, Filled, Parts
+from mssr_torch.data.writers.filled import Filled, Parts
 from mssr_torch.files import atomic
+from mssr_torch.surfaces import Data
 
 
 @dataclass(frozen=True)
-class ImageForm:
+class ImageWriter:
     depth: str
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        self.write_channels(folder, [(collection, filled)])
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        self.write_channels(folder, [(data, filled)])
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
         """Lossless PNG, or TIFF where the input was; standard deviations as float TIFF; white where filled.

@@ -10,13 +10,19 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mssr_torch.data.collection import Collection
 from mssr_torch.data.rasters import opened
-from mssr_torch.data.writers.estimates import arranged, axis_names, geotiff_profile, netcdf_axes, own_format
-from mssr_torch.data.writers.projections import crs_of, netcdf_attributes
+from mssr_torch.data.writers.estimates import (
+    arranged,
+    axis_names,
+    geotiff_profile,
+    grid_mapping,
+    netcdf_axes,
+    own_format,
+    with_station_names,
+)
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.files import atomic
-from mssr_torch.surfaces import Grid
+from mssr_torch.surfaces import Data, Grid
 
 
 def palette(count: int) -> np.ndarray:
@@ -36,7 +42,7 @@ class ClassMap:
         probabilities: (u, k), with NaN at the places that have no reading.
     """
 
-    stack: Collection
+    stack: Data
     points: Tensor
     grid: Grid | None
     names: np.ndarray
@@ -71,8 +77,7 @@ class ClassMap:
 
     def _table(self, stem: Path, column: str) -> None:
         table = pd.DataFrame(self.points.numpy(), columns=list(axis_names(self.stack.about, self.points.shape[1])))
-        if self.stack.place_names is not None:
-            table["name"] = self.stack.place_names
+        table = with_station_names(table, self.stack.about)
         table[column] = np.append(self.names.astype(object), [None])[self.best]
         columns = {f"p_{name}": own for name, own in zip(self.names, self.probabilities.T, strict=True)}
         TextTarget().save(stem, table.assign(**columns, uncertainty=self.uncertainty))
@@ -95,15 +100,13 @@ class ClassMap:
         probability, uncertainty = self._layers()
         dims, coords = netcdf_axes(self.stack.about, self.grid, pd.DataFrame())
         meanings = " ".join(re.sub(r"[^\w.+@-]", "_", str(name)) for name in self.names)
-        mapping = netcdf_attributes(self.stack)[0]
-        placed = {"grid_mapping": "crs"} if mapping else {}
+        mapping, placed = grid_mapping(self.stack.about)
         variables: dict[str, Any] = {
             "class": (dims, coded, {"flag_values": codes, "flag_meanings": meanings} | placed),
             "probability": (("label", *dims), probability, placed),
             "uncertainty": (dims, uncertainty, {"long_name": "the chance that the class is another"} | placed),
-        } | ({"crs": ((), 0, mapping)} if mapping else {})
-        attributes = {} if mapping or (crs := crs_of(self.stack)) is None else {"crs": str(crs)}
-        dataset = xr.Dataset(variables, coords | {"label": self.names.astype(str)}, attributes)
+        } | mapping
+        dataset = xr.Dataset(variables, coords | {"label": self.names.astype(str)})
         with atomic(folder / "map.nc") as path:
             dataset.to_netcdf(path, encoding={"class": {"_FillValue": none}})
 

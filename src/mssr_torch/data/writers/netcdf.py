@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from mssr_torch.data.collection import Collection, Filled, Parts
+from mssr_torch.data.writers.filled import Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.errors import require
 from mssr_torch.files import atomic, atomic_folder
-from mssr_torch.surfaces import Grid, Stations
+from mssr_torch.surfaces import Data, Grid, Stations
 from mssr_torch.surfaces.fields import Field
 from mssr_torch.surfaces.sources import pieces
 
@@ -40,24 +40,24 @@ Opener = Callable[[Part], list[Any]]
 
 
 @dataclass(frozen=True)
-class NetCDFForm:
+class NetCDFWriter:
     parts: list[Part]
-    rows: np.ndarray  # (n,) where each of the files' surfaces is in the collection
+    rows: np.ndarray  # (n,) where each of the files' surfaces is in the data
     frame: Grid | Stations
     several: bool
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        self.write_channels(folder, [(collection, filled)])
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        self.write_channels(folder, [(data, filled)])
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
-        forms: list[Any] = [collection.form for collection, _ in parts]
+        forms: list[Any] = [data.writer for data, _ in parts]
         ends = np.cumsum([len(part.field) for part in self.parts])
         all_rows = np.split(self.rows, ends[:-1])
         for k in parts[0][1].worth_writing(range(len(self.parts))):
             own = [form.parts[k] for form in forms]
             with _copy_of(own, self._target(folder, own[0])) as open_variable:
-                for form, part, (collection, filled) in zip(forms, own, parts, strict=True):
-                    _patch(part, collection.source.grid or form.frame, filled, all_rows[k], *open_variable(part))
+                for form, part, (data, filled) in zip(forms, own, parts, strict=True):
+                    _patch(part, data.source.grid or form.frame, filled, all_rows[k], *open_variable(part))
 
     def _target(self, folder: Path, part: Part) -> Path:
         if not self.several:

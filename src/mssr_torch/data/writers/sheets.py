@@ -13,6 +13,7 @@ import pandas as pd
 
 from mssr_torch.errors import require
 from mssr_torch.files import atomic, atomic_folder
+from mssr_torch.surfaces import Data
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*([=@＝＠＋－]|[-+](?![\d.,]*([eE][-+]?\d+)?$))")
 #: Parts a column's own name from the number that tells it from another of that name.
@@ -128,3 +129,10 @@ class ParquetTarget:
                 with suppress(ValueError, NotImplementedError):  # it keeps the type that pandas gave it
                     table = table.set_column(k, field, table.column(k).cast(field.type))
         return table.replace_schema_metadata((self.schema.metadata or {}) | table.schema.metadata)
+
+
+def save_by_surface(stem: Path, data: Data, columns: dict[str, Any]) -> None:
+    """A table with a row for each surface, and the ids in front."""
+    table = pd.DataFrame(columns)
+    table.insert(0, data.id_name, data.names, allow_duplicates=True)
+    TextTarget().save(stem, table)

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mssr_torch.data.collection import Collection, Filled, Parts
 from mssr_torch.data.writers.axis import CurveAxis
+from mssr_torch.data.writers.filled import Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Edits, Target
 from mssr_torch.selection.calibration import Z_90
-from mssr_torch.surfaces import ArraySource
-from mssr_torch.surfaces.batch import distinct_points
+from mssr_torch.surfaces import ArraySource, Data
 from mssr_torch.surfaces.tables import Table, long_table
 
 # Curves follow a schedule if they are read at this share of their distinct points, and are then filled at all of them.
@@ -24,7 +23,7 @@ MAX_ADDED_POINTS = 250
 
 
 @dataclass(frozen=True)
-class TableForm:
+class TableWriter:
     frame: pd.DataFrame  # all the input's rows, by their lines; 0 for the rows of absent dates
     used: np.ndarray  # (k,) the positions of those that were selected
     readings: np.ndarray  # (k,) their values, NaN where blank or rejected
@@ -35,15 +34,15 @@ class TableForm:
     id_option: Any  # what ``data.id`` would have to be, to find the same surfaces
     axis: CurveAxis | None = None  # if the surfaces are curves
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
-        self.write_channels(folder, [(collection, filled)])
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
+        self.write_channels(folder, [(data, filled)])
 
     def write_channels(self, folder: Path, parts: Parts) -> None:
-        """Every surface at every station, then the rows that were not selected. The input's cells stay as they are.
+        """The input's rows in their order, and then those that it lacked. The input's cells stay as they are.
 
         Channels are columns of the same rows, or rows of the same column.
         """
-        forms: list[Any] = [collection.form for collection, _ in parts]
+        forms: list[Any] = [data.writer for data, _ in parts]
         frame = self.frame
         values = list(dict.fromkeys(f.table.columns["value"] for f in forms))
         marks = {value: unused_name((f"{value}_" if len(values) > 1 else "") + "imputed", frame) for value in values}
@@ -59,6 +58,7 @@ class TableForm:
             rest = rest.astype({value: table[value].dtype for value in values if rest[value].dtype != object})
             blanks = dict.fromkeys(spreads.values(), np.nan) | dict.fromkeys(marks.values(), False)
             table = pd.concat([table, rest.assign(**blanks)])
+        table = table.take(np.where(table.index > 0, table.index, np.inf).argsort(kind="stable"))
         units = self.units and self.units | {
             name: self.units.get(value, "") for value in values for name in (spreads[value], *ends[value])
         }
@@ -69,7 +69,7 @@ class TableForm:
 
     def _completed(
         self,
-        collection: Collection,
+        data: Data,
         filled: Filled,
         spreads: dict[str, str],
         ends: dict[str, list[str]],
@@ -77,11 +77,9 @@ class TableForm:
     ) -> pd.DataFrame:
         frame = self.frame.reset_index(drop=True)
         value = self.table.columns["value"]
-        mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(collection))))
-        coords = frame.loc[self.used, self.table.columns["coords"]]
-        points = coords.to_numpy(float) if self.axis is None else self.axis.positions[:, None].astype(float)
-        site = distinct_points(torch.tensor(points))[1].numpy()
-        u = len(collection.source.sites)
+        mean, std, observed = (layer.numpy().ravel() for layer in filled.take(torch.arange(len(data))))
+        u = len(data.source.sites)
+        site = self.table.cells % u
         added = np.setdiff1d(np.arange(len(mean)), self.table.index * u + site)
         keys = [(site, added % u), (self.table.index, added // u)]
         if self.axis is not None and len(site) < MIN_SCHEDULED * len(mean):
@@ -95,7 +93,7 @@ class TableForm:
         further = _inherited(own, keys)
         if self.axis is not None and len(added):
             name = self.axis.name
-            positions = collection.source.sites.numpy()[added % u, 0]
+            positions = data.source.sites.numpy()[added % u, 0]
             further[name] = pd.Series(self.axis.spelled(own[name].to_numpy(), positions, added // u)).infer_objects()
             if pd.api.types.is_numeric_dtype(own[name]):
                 further[name] = further[name].astype(own[name].dtype)
@@ -111,8 +109,8 @@ class TableForm:
         for name, end in zip(ends[value], interval, strict=False):
             table[name] = np.where(imputed, end.numpy(), np.nan)
         table[marks[value]] = imputed
-        times = collection.about.times
-        if times is not None and (self.frame.index == 0).any():  # absent dates take their places among the others
+        times = data.about.times
+        if times is not None and (self.frame.index == 0).any():  # the new rows go in the order of their dates
             return table.take(np.lexsort((cell, times.days[cell // u])))
         return table.take(cell.argsort(kind="stable"))
 
@@ -149,7 +147,7 @@ def _inherited(rows: pd.DataFrame, keys: list[tuple[np.ndarray, np.ndarray]]) ->
 
 
 @dataclass(frozen=True)
-class WideForm:
+class WideWriter:
     frame: pd.DataFrame
     names: list[str]  # the columns of values
     by_row: bool  # whether a row is a surface, or a station
@@ -159,9 +157,9 @@ class WideForm:
     units: dict[str, str] | None
     n_columns: int  # the input's own. Those after them are absent dates
 
-    def write(self, folder: Path, collection: Collection, filled: Filled) -> None:
+    def write(self, folder: Path, data: Data, filled: Filled) -> None:
         """Three tables of the input's shape."""
-        layers = filled.layers(self.readings.frame, np.arange(len(collection)), self.readings.array)
+        layers = filled.layers(self.readings.frame, np.arange(len(data)), self.readings.array)
         mean, std, imputed = (layer if self.by_row else layer.T for layer in layers)
         tables = {"filled": np.where(imputed, mean, self.stored), "std": std, "imputed": imputed}
         for name, values in tables.items():

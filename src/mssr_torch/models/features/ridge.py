@@ -80,12 +80,16 @@ class Solution:
     influence: Tensor  # (s, p) how a chosen row's target moves the coefficients
     errors: Tensor  # (s, classes) its target, less the prediction of the fit without it
     n_rows: int
+    together: Tensor | None = None  # (s, s) True for chosen rows of one group, which are left out at once
 
     def left_out(self, regressors: Tensor) -> Tensor:
         """(s, classes) for other (s, p) regressors of the chosen rows, each by the fit without its row."""
+        fitted = regressors.double() @ self.coefficients.double() + self.intercept
+        if self.together is not None:
+            leverages = products(regressors - self.centre, self.influence).double() + 1 / self.n_rows
+            return fitted - (leverages * self.together) @ self.errors
         shares = (regressors - self.centre).mul_(self.influence)
-        leverage = shares.sum(1, keepdim=True, dtype=torch.float64) + 1 / self.n_rows
-        return regressors.double() @ self.coefficients.double() + self.intercept - leverage * self.errors
+        return fitted - (shares.sum(1, keepdim=True, dtype=torch.float64) + 1 / self.n_rows) * self.errors
 
 
 class RidgeSystem:
@@ -95,14 +99,23 @@ class RidgeSystem:
         parts: the regressors, in blocks of columns.
         is_kernel: for each block, whether it is the (n, n) kernel between the rows, and enters the system as it is.
         chosen: (s,) the rows that can be left out afterwards.
+        groups: (s,) any groups of those rows. A row is then left out with its whole group.
     """
 
-    def __init__(self, parts: Sequence[Tensor], is_kernel: Sequence[bool], targets: Tensor, chosen: Tensor) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Tensor],
+        is_kernel: Sequence[bool],
+        targets: Tensor,
+        chosen: Tensor,
+        groups: Tensor | None = None,
+    ) -> None:
         self.centre = torch.cat([part.mean(0) for part in parts])
         self.centred = [part - part.mean(0) for part in parts]
         self.is_kernel = is_kernel
         self.targets = targets
         self.chosen = chosen
+        self.together = None if groups is None else groups[:, None] == groups
         self.is_dual = len(targets) <= len(self.centre)
         if self.is_dual:
             self.gram = targets.new_zeros(len(targets), len(targets))
@@ -131,16 +144,24 @@ class RidgeSystem:
             white = substituted(factor, self.right.to(system), upper=False)
             of_targets, of_rows = white.tensor_split([self.targets.shape[1]], 1)
             fitted = of_rows.T @ of_targets
-            leverage = of_rows.square().sum(0)
-            if self.is_dual:
-                residuals = penalty * fitted
-                unexplained = penalty * leverage
-            else:
-                residuals = (self.targets - self.targets.mean(0))[self.chosen] - fitted
-                unexplained = 1 - leverage
-            errors = residuals / (unexplained - 1 / len(self.targets)).clamp(min=1e-9)[:, None]
+            residuals = (
+                penalty * fitted if self.is_dual else (self.targets - self.targets.mean(0))[self.chosen] - fitted
+            )
+            errors = self._left_out_errors(residuals, of_rows, penalty)
             self._solved[penalty] = factor, white, errors.double()
         return self._solved[penalty]
+
+    def _left_out_errors(self, residuals: Tensor, white_rows: Tensor, penalty: float) -> Tensor:
+        """(I − H)⁻¹ times the (s, classes) residuals, where H is the hat matrix within each row or group."""
+        if self.together is None:
+            leverage = white_rows.square().sum(0)
+            unexplained = penalty * leverage if self.is_dual else 1 - leverage
+            return residuals / (unexplained - 1 / len(self.targets)).clamp(min=1e-9)[:, None]
+        leverage = white_rows.double().T @ white_rows.double()
+        identity = torch.eye(len(leverage), dtype=torch.float64)
+        unexplained = penalty * leverage if self.is_dual else identity - leverage
+        within = (unexplained - 1 / len(self.targets)) * self.together + 1e-9 * identity
+        return torch.linalg.solve(within, residuals.double())
 
     def left_out(self, penalty: float) -> Tensor:
         """(s, classes) each chosen row's prediction by the fit without it."""
@@ -157,7 +178,9 @@ class RidgeSystem:
             )
         coefficients, influence = rows.tensor_split([self.targets.shape[1]])
         intercept = self.targets.mean(0) - coefficients @ self.centre
-        return Solution(coefficients.T, intercept, self.centre, influence.contiguous(), errors, len(self.targets))
+        return Solution(
+            coefficients.T, intercept, self.centre, influence.contiguous(), errors, len(self.targets), self.together
+        )
 
 
 class FeatureRidge(nn.Module):

@@ -15,10 +15,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import platformdirs
+
 from mssr_torch.errors import CompilerWarning
 
 _HERE = Path(__file__).parent
-_FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
+# NaN marks the gaps, and some compilers assume by default that there is none.
+_FLAGS = ("-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-finite-math-only", "-shared", "-fPIC")
 # Compilers differ in how they name the processor at hand.
 _TARGETS = ("-march=native", "-mcpu=native")
 _BUILD_SECONDS = 120
@@ -74,28 +77,37 @@ def _processor() -> tuple[str, ...]:
 
 
 def _cache_folder() -> Path | None:
+    """The user's own, unless there is none to be had, or others could put a library of theirs into it."""
     try:
-        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mssr-torch"
-    except RuntimeError:  # there is no home
+        folder = platformdirs.user_cache_path("mssr-torch", appauthor=False)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder) else None
+    except (OSError, RuntimeError):
         return None
+
+
+def _is_private(path: Path) -> bool:
+    """Whether it belongs to this user, and nobody else can write to it."""
+    status = path.stat()
+    return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def _cached(folder: Path | None, pattern: str) -> ctypes.CDLL | None:
     """A build whose name ends in the checksum of its content. Loading one that was cut short would crash."""
     for path in [] if folder is None else sorted(folder.glob(f"{pattern}.so")):
         with suppress(OSError):
-            if path.stem.endswith(_digest(path.read_bytes())):
+            if _is_private(path) and path.stem.endswith(_digest(path.read_bytes())):
                 return ctypes.CDLL(str(path))
             path.unlink()
     return None
 
 
 def _build(compiler: str, source: Path, real: str, folder: Path, stem: str) -> ctypes.CDLL:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:  # another process may be building it too
         built = Path(scratch, "kernels.so")
         _compile(compiler, source, real, built)
         path = folder / f"{stem}-{_digest(built.read_bytes())}.so"
+        built.chmod(0o700)
         os.replace(built, path)
     return ctypes.CDLL(str(path))
 

@@ -17,14 +17,15 @@ from mssr_torch.recipes.features.densities import DensitySearch
 from mssr_torch.recipes.features.likelihood import MANY_SCORED, SPARSE_READINGS, LikelihoodRecipe
 from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.features.regression import Regression, RegressionTrial, adapted, extractor_for
+from mssr_torch.recipes.goal import Goal
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.learned.scorers import MIN_HELD_OUT, held_out_rows
 from mssr_torch.recipes.plan import RULES
-from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.result import Result
 from mssr_torch.recipes.settings import Settings
-from mssr_torch.selection.holdout import deal_folds, draw_rows
+from mssr_torch.selection.holdout import deal_folds, draw_rows, some_groups
 from mssr_torch.selection.stacking import careful_weights
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.sources import Selection
 from mssr_torch.training.engine import Engine
 
@@ -45,15 +46,15 @@ class FeatureRecipe(BaseRecipe):
         effort: the share of the usual that the mixture gets.
     """
 
-    def __init__(self, engine: Engine, settings: Settings, problem: Problem, effort: float = 1.0) -> None:
-        super().__init__(engine, settings, problem)
-        self.mixture = LearnedRecipe(engine, settings, problem)
+    def __init__(self, engine: Engine, settings: Settings, data: Data, goal: Goal, effort: float = 1.0) -> None:
+        super().__init__(engine, settings, data, goal)
+        self.mixture = LearnedRecipe(engine, settings, data, goal)
         self.effort = effort
 
     def solve(self) -> Result:
         rows, sample = self.mixture.draw_sample()
         blank = self.mixture.blank_for(sample)
-        held = held_out_rows(self.engine, sample, self.problem.labels[rows])
+        held = held_out_rows(self.engine, sample, self.data.codes[rows], self.data.group_numbers(rows))
         with self.engine.agenda.part("recovering the surfaces", 0.15, 8):
             recovery = Recovery(self.mixture, blank, sample, None if blank.basis.plane.dim == 1 else held)
         return self.solve_from(blank, sample, rows, recovery, held)
@@ -61,10 +62,11 @@ class FeatureRecipe(BaseRecipe):
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor, recovery: Recovery, held: Tensor) -> Result:
         """Fit the features' models, then the mixture, and weigh them. (n,) ``held`` surfaces choose the settings."""
         engine = self.engine
-        labels = self.problem.labels[rows]
-        extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.problem.about.n_mapped > 0)
+        labels = self.data.codes[rows]
+        extractor = extractor_for(blank.basis, recovery.model.basis, sample, self.data.about.n_mapped > 0)
         has_images = isinstance(extractor, ImageFeatures)
-        folds = deal_folds(labels, FOLDS, engine.generator)
+        groups = self.data.group_numbers(rows)
+        folds = deal_folds(labels, groups, FOLDS, engine.generator)
         densities = None
         fit_densities = fit_regression = _nothing
         with engine.agenda.part("trying features", 0.15):
@@ -75,7 +77,7 @@ class FeatureRecipe(BaseRecipe):
                 folds = held.long() - 1
             is_exact = densities is None or int((labels >= 0).sum()) <= RULES.max_exact_images
             if is_exact:
-                fit_regression = self._regression(recovery, extractor, sample, labels, folds >= 0)
+                fit_regression = self._regression(recovery, extractor, sample, labels, groups, folds >= 0)
             if densities is not None:
                 with_boundaries = not is_exact and self.effort == 1 and not self.budget.is_low_effort
                 fit_densities = densities.final_fit(labels, self._more(rows), with_boundaries, is_alone=not is_exact)
@@ -84,7 +86,7 @@ class FeatureRecipe(BaseRecipe):
         is_full = float(sample.counts.double().mean()) > SPARSE_READINGS
         is_mostly_labelled = 2 * int((labels >= 0).sum()) >= len(labels)  # only the mixture learns from the others
         leads = self.effort < 1 or (is_full and is_mostly_labelled and (densities is None or densities.leads))
-        likelihood = LikelihoodRecipe(self, self.problem, folds, leads, self.effort)
+        likelihood = LikelihoodRecipe(self, folds, leads, self.effort)
         work = (fit_regression, fit_densities) if engine.processes.rank == 0 else ()
         with engine.agenda.part("fitting", 0.7), threads.meanwhile(lambda: [fit() for fit in work]) as features_fits:
             result = likelihood.solve_from(blank, sample, rows)
@@ -117,29 +119,37 @@ class FeatureRecipe(BaseRecipe):
         return result
 
     def _regression(
-        self, recovery: Recovery, extractor: Extractor, sample: Surfaces, labels: Tensor, is_scored: Tensor
+        self,
+        recovery: Recovery,
+        extractor: Extractor,
+        sample: Surfaces,
+        labels: Tensor,
+        groups: Tensor | None,
+        is_scored: Tensor,
     ) -> Callable[[], Regression]:
         """What fits the regression. It needs the engine no more, so any thread may call it."""
         surfaces: Recovered = recovery.read(sample[labels >= 0], extractor)
         seed = self.engine.seed()
         scored = is_scored[labels >= 0].nonzero()[:, 0]
+        groups = some_groups(groups, labels >= 0)
 
         def fit() -> Regression:
             ready = adapted(extractor, surfaces, self.budget, seed)
-            return Regression.fitted(ready, surfaces, labels[labels >= 0], scored, seed, self.problem.about.n_mapped)
+            return Regression.fitted(
+                ready, surfaces, labels[labels >= 0], groups, scored, seed, self.data.about.n_mapped
+            )
 
         return fit
 
     def _more(self, rows: Tensor) -> tuple[Selection, Tensor] | None:
         """Labelled surfaces beyond the sample, as many as the densities can learn from."""
-        problem = self.problem
-        labels = problem.labels
+        labels = self.data.codes
         most = int(self.budget.slope_surfaces)
         others = (labels.index_fill(0, rows, UNLABELLED) >= 0).nonzero()[:, 0]
         if not len(others) or most <= len(rows):
             return None
         others = others[draw_rows(labels[others], most - len(rows), self.engine.generator)]
-        return Selection([problem.source], others), labels[others]
+        return Selection([self.data.source], others), labels[others]
 
 
 def _nothing() -> Any:

@@ -18,7 +18,7 @@ from mssr_torch.recipes.learned import Finish, LearnedRecipe
 from mssr_torch.recipes.learned.scorers import MAX_HELD_OUT, MIN_HELD_OUT, LabelScorer, Scorer, class_scores
 from mssr_torch.recipes.learned.tuning import Tuner, seconds_each
 from mssr_torch.recipes.mixture import on_basis
-from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.result import Result
 from mssr_torch.selection import outliers
 from mssr_torch.selection.budget import EFFORTS
 from mssr_torch.selection.holdout import thin
@@ -67,15 +67,15 @@ class LikelihoodRecipe(LearnedRecipe):
 
     trials: list[MixtureSSR]  # for each fold, a model that has not seen it
 
-    def __init__(self, parent: BaseRecipe, problem: Problem, folds: Tensor, features_lead: bool, effort: float) -> None:
-        super().__init__(parent.engine, parent.settings, problem)
+    def __init__(self, parent: BaseRecipe, folds: Tensor, features_lead: bool, effort: float) -> None:
+        super().__init__(parent.engine, parent.settings, parent.data, parent.goal)
         self.budget = parent.budget.scaled(effort)
         self.folds = folds
         self.features_lead = features_lead
 
     def solve_from(self, blank: MixtureSSR, sample: Surfaces, rows: Tensor) -> Result:
         self.sample = sample
-        self.labels = self.problem.labels[rows]
+        self.labels = self.data.codes[rows]
         if is_auto(self.settings.nodes) and isinstance(self.settings.basis, str):
             blank = self._affordable(blank, sample)
         if self.features_lead:

@@ -22,7 +22,7 @@ from mssr_torch.recipes.learned.scorers import hold_out
 from mssr_torch.recipes.learned.tuning import Tuner, first_kernel, seconds_each
 from mssr_torch.recipes.mixture import MixtureRecipe, on_basis
 from mssr_torch.recipes.plan import RULES
-from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.holdout import draw_rows, some_groups
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
 
@@ -76,19 +76,21 @@ class Recovery:
     ) -> None:
         self.engine = recipe.engine
         self.is_blind = held is not None
+        groups = recipe.groups if held is None else some_groups(recipe.groups, ~held)
         surfaces = surfaces if held is None else surfaces[~held]
         has_curves = blank.basis.plane.dim == 1
         image_nodes = min(MAX_DENSE_NODES, max(FEWEST_NODES, NODES_A_SURFACE * len(surfaces)))
         blank = on_basis(blank, coarser(blank.basis, CURVE_NODES if has_curves else image_nodes))
         affordable = recipe.budget.recovery_surfaces(seconds_each(blank, surfaces))
-        self.size = max(affordable, len(recipe.problem.source) // ONE_IN)
-        surfaces = surfaces[draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)]
+        self.size = max(affordable, len(recipe.data.source) // ONE_IN)
+        drawn = draw_rows(torch.zeros(len(surfaces), dtype=torch.long), self.size, self.engine.generator)
+        surfaces = surfaces[drawn]
         none = torch.zeros(len(surfaces), dtype=torch.long)
         share = float(surfaces.counts.double().mean()) / max(1, n_sites_read(surfaces))
         plan = Hyperparameters(strength=max(Hyperparameters.strength, blank.basis.n_nodes / 8))
         start = None
         if has_curves and share < GAPPY and not recipe.budget.is_low_effort and len(surfaces.values) > 1:
-            scorer, shown, labels = hold_out(self.engine, blank, surfaces, none, by_labels=False)
+            scorer, shown, labels = hold_out(self.engine, blank, surfaces, none, some_groups(groups, drawn), False)
             tuner = Tuner(recipe, blank, shown, labels, scorer)
             tuner.tune_shrinkage()
             plan = tuner.plan

@@ -1,4 +1,4 @@
-"""Fitting a ridge regression of the labels on the features, and scoring it by leaving one surface out at a time."""
+"""Fitting a ridge regression of the labels on the features, and scoring it without each surface or group in turn."""
 
 import math
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ from mssr_torch.numerics.large import products
 from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.budget import Budget
+from mssr_torch.selection.holdout import some_groups
 from mssr_torch.selection.kernel_weights import kernel_weights
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.selection.stacking import careful_weights
@@ -99,9 +100,16 @@ class Regression:
 
     @classmethod
     def fitted(
-        cls, extractor: Extractor, surfaces: Recovered, labels: Tensor, scored: Tensor, seed: int, n_mapped: int = 0
+        cls,
+        extractor: Extractor,
+        surfaces: Recovered,
+        labels: Tensor,
+        groups: Tensor | None,
+        scored: Tensor,
+        seed: int,
+        n_mapped: int = 0,
     ) -> "Regression":
-        """To n surfaces with (n,) classes. The rows ``scored`` can be left out afterwards.
+        """To n surfaces with (n,) classes. The rows ``scored`` can be left out afterwards, each with its group.
 
         ``n_mapped`` is the number of places in the map that the surfaces come from, if they do.
         """
@@ -110,14 +118,14 @@ class Regression:
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
         n_landmarks = int(min(RIDGE.landmarks, max(RIDGE.fewest_landmarks, RIDGE.map_comparisons / max(1, n_mapped))))
         views = [View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers]
-        views, penalty = _weighed(views, blocks, targets, order)
+        views, penalty = _weighed(views, blocks, targets, order, groups)
 
         is_exact = len(labels) <= n_landmarks and any(len(view.landmarks) for view in views)
         transforms = [_transform(view, is_exact) for view in views]
         sizes = [len(view.landmarks) or len(view.centre) for view in views]
         parts = _regressors(views, transforms, blocks).split(sizes, 1)
         is_kernel = [is_exact and len(view.landmarks) > 0 for view in views]
-        system = RidgeSystem(parts, is_kernel, targets, scored)
+        system = RidgeSystem(parts, is_kernel, targets, scored, some_groups(groups, scored))
         is_alone = not isinstance(extractor, ImageFeatures)  # beside densities, the penalty hardly matters
         if len(labels) > 2 * RIDGE.set_size and len(scored) and is_alone:
             loss = partial(_log_loss, system, labels[scored], targets.mean(0).log())
@@ -171,7 +179,9 @@ def _log_loss(system: RidgeSystem, labels: Tensor, log_priors: Tensor, penalty: 
     return careful_weights(RIDGE.gain * system.left_out(penalty)[None], labels, log_priors)[1]
 
 
-def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, order: Tensor) -> tuple[list[View], float]:
+def _weighed(
+    views: list[View], blocks: dict[str, Tensor], targets: Tensor, order: Tensor, groups: Tensor | None
+) -> tuple[list[View], float]:
     """The views that earn a weight, and the penalty."""
     n_sets = min(RIDGE.max_sets, max(1, len(views) - 2), math.ceil(len(order) / RIDGE.set_size))
     sets = order[: n_sets * min(RIDGE.set_size, len(order) // n_sets)].view(n_sets, -1)
@@ -180,11 +190,15 @@ def _weighed(views: list[View], blocks: dict[str, Tensor], targets: Tensor, orde
         scaled = [view.scaled({view.block: blocks[view.block][rows]}) for view in views]
         kernels.append(torch.stack([view.kernel(own, own) for view, own in zip(views, scaled, strict=True)]))
     usual = [view.weight for view in views]
-    found = kernel_weights(torch.stack(kernels), targets[sets], usual)
+    found = kernel_weights(torch.stack(kernels), targets[sets], some_groups(groups, sets), usual)
     # The prior keeps every view in play, so the plainest model needs a trial of its own.
     plain = next(k for k, view in enumerate(views) if view.block == "intensities" and not len(view.landmarks))
     alone = kernel_weights(
-        torch.stack(kernels)[:, plain : plain + 1], targets[sets], [1.0], RIDGE.hopeless * found.loss
+        torch.stack(kernels)[:, plain : plain + 1],
+        targets[sets],
+        some_groups(groups, sets),
+        [1.0],
+        RIDGE.hopeless * found.loss,
     )
     if alone.loss < found.loss - RIDGE.plain_margin and len(order) >= RIDGE.min_plain_surfaces:
         views = [views[plain]]

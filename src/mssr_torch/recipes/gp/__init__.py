@@ -18,6 +18,7 @@ from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.spikes import find_spikes
 from mssr_torch.models.windows import windows
 from mssr_torch.recipes.base import BaseRecipe
+from mssr_torch.recipes.goal import Goal
 from mssr_torch.recipes.gp import channels, covariates
 from mssr_torch.recipes.gp.candidates import CandidateFitter
 from mssr_torch.recipes.gp.embedding import embedded
@@ -26,11 +27,11 @@ from mssr_torch.recipes.gp.selection import Candidate, ModelSelection
 from mssr_torch.recipes.gp.settings import SETTINGS
 from mssr_torch.recipes.learned import LearnedRecipe
 from mssr_torch.recipes.plan import Plan
-from mssr_torch.recipes.problem import Problem, Result
+from mssr_torch.recipes.result import Result
 from mssr_torch.recipes.sample import Sample
 from mssr_torch.recipes.settings import Settings
 from mssr_torch.selection import outliers
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.times import typical_step
 from mssr_torch.training.engine import Engine, Fit
 from mssr_torch.training.progress import Progress
@@ -41,18 +42,18 @@ class GPRecipe(BaseRecipe):
 
     chooses_scale = True
 
-    def __init__(self, engine: Engine, settings: Settings, problem: Problem, plan: Plan | None = None) -> None:
-        super().__init__(engine, settings, replace(problem, class_names=[]))
+    def __init__(self, engine: Engine, settings: Settings, data: Data, goal: Goal, plan: Plan | None = None) -> None:
+        super().__init__(engine, settings, replace(data, class_names=[]), goal)
         self.plan = plan or Plan("gp", "")
         self.relates_dates = self.plan.uses_times
 
     def solve(self) -> Result | None:
         """The best candidate; None if that is the mixture, which is then for its own recipe to fit."""
-        times = self.problem.about.times if self.plan.uses_times else None
-        surfaces, days = Sample.of(self.problem.source, times)
+        times = self.data.about.times if self.plan.uses_times else None
+        surfaces, days = Sample.of(self.data.source, times)
         if not len(surfaces.values):
             raise InputError("the training surfaces have no observed value")
-        basis, geometry = lay_out(self.problem.source.sites, surfaces, self.problem.about)
+        basis, geometry = lay_out(self.data.source.sites, surfaces, self.data.about)
         step = None if times is None else typical_step(times.days)
         placed = surfaces
         if self.plan.is_unordered:
@@ -88,7 +89,7 @@ class GPRecipe(BaseRecipe):
         if geometry.channels > 1:
             terms = channels.tied_together(terms, geometry, values, "derivative" in self.plan.candidates)
             model.set_noise(0.0)
-        terms += covariates.regression_terms(self.problem.about.covariates, model.basis, len(values), related)
+        terms += covariates.regression_terms(self.data.about.covariates, model.basis, len(values), related)
         model.kernel = Sum(terms).float()
         model.read.copy_(~values.isnan().all(0))
         if not is_auto(self.settings.noise):
@@ -99,10 +100,10 @@ class GPRecipe(BaseRecipe):
         read = (~train.isnan()).any(0)
         sites = best.model.basis.positions()[read]
         surfaces = Surfaces.at_sites(train[:, read], sites)
-        problem = Problem(surfaces, torch.full((len(train),), UNLABELLED), [], "impute", about=self.problem.about)
+        data = Data(surfaces, self.data.about)
         settings = replace(self.settings, scale="linear", noise="auto")
         with self.engine.trial():
-            mixture = LearnedRecipe(self.engine, settings, problem).solve_as_given().model
+            mixture = LearnedRecipe(self.engine, settings, data, self.goal).solve_as_given().model
         filled = best.filled.clone()
         responsibilities = shortlist(mixture.joint_log_prob(surfaces, exact=False))
         filled[:, read] = mixture.predict(surfaces, sites, responsibilities).to(filled)
@@ -129,10 +130,10 @@ class GPRecipe(BaseRecipe):
         """Move the mean and the covariance toward a further stretch of the series, by its share of all seen."""
         assert isinstance(model, SeriesModel)
         model = model.clone().cpu()
-        times = self.problem.about.times if model.relates_dates else None
+        times = self.data.about.times if model.relates_dates else None
         if model.relates_dates and times is None:
             raise InputError("this model is of a series, so partial_fit needs the surfaces' times")
-        surfaces, days = Sample.of(self.problem.source, times)
+        surfaces, days = Sample.of(self.data.source, times)
         values = model.values_at_nodes(surfaces)
         if values.isnan().all():
             raise InputError("the surfaces have no observed value")

@@ -35,6 +35,7 @@ from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles
 from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
 from mssr_torch.training.settings import LEARNING_RATE
 
@@ -301,8 +302,7 @@ class CandidateFitter:
         before = round(len(segments) * (1 / fraction - 1))
         stage = Stage("autoregression", passes, scored=False, final=True, stepwise=fraction < 1, surfaces_before=before)
         model, progress = self.engine.run(model, Prebuilt.for_em([segments], self.engine.processes), stage)
-        gains = np.diff(progress.objectives[-2:]) / int(segments.counts.sum())
-        progress.converged = bool(len(gains) and gains[0] <= SETTINGS.em_tol)
+        progress.converged = _has_levelled(progress, int(segments.counts.sum()))
         return Fit(model, progress)
 
     # Profiles
@@ -335,5 +335,11 @@ class CandidateFitter:
         folded = model.start_from(self.anomalies(model), self.days)
         stage = Stage("profiles", self._passes(SETTINGS.profile_iterations), scored=False, final=True)
         model, progress = self.engine.run(model, Prebuilt.for_em([folded], self.engine.processes), stage)
-        progress.converged = progress.n_iter >= SETTINGS.profile_iterations
+        progress.converged = _has_levelled(progress, int((~self.values.isnan()).sum()))
         return Fit(model, progress)
+
+
+def _has_levelled(progress: Progress, n_readings: int) -> bool:
+    """Whether the last pass of EM gained next to nothing."""
+    gains = np.diff(progress.objectives[-2:]) / n_readings
+    return bool(len(gains) and gains[0] <= SETTINGS.em_tol)

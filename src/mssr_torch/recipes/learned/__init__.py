@@ -82,9 +82,9 @@ class LearnedRecipe(MixtureRecipe):
 
     def fit(self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None) -> tuple[Fit, Batches]:
         engine = self.engine
-        clustering = self.problem.goal == "cluster"
-        n_classes = max(1, len(self.problem.class_names))
-        labels = labels if self.problem.class_names else torch.zeros_like(labels)
+        clustering = self.goal.task == "cluster"
+        n_classes = max(1, len(self.data.class_names))
+        labels = labels if self.data.class_names else torch.zeros_like(labels)
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
         if clustering and visits.suits_clusters(self, blank, sample):
             return self._cluster_visits(blank, sample, labels, rest)
@@ -122,17 +122,15 @@ class LearnedRecipe(MixtureRecipe):
 
     def _validation_rows(self, sample: Surfaces, labels: Tensor) -> Tensor:
         """(n,) True for the surfaces that say when to stop. A mixture that the user has specified converges instead."""
-        known = labels >= 0
-        held = torch.zeros_like(known)
-        size = min(MAX_VALIDATED, int(known.sum()) // 8)
+        size = min(MAX_VALIDATED, int((labels >= 0).sum()) // 8)
         is_specified = self.settings.given("n_components", "tol", "stepwise")
-        if size >= MIN_VALIDATED and not is_specified:
-            held[known] = hold_out_rows(sample[known], labels[known], size, self.engine.generator)
-        return held
+        if size < MIN_VALIDATED or is_specified:
+            return torch.zeros(len(labels), dtype=torch.bool)
+        return hold_out_rows(sample, labels, self.groups, size, self.engine.generator)
 
     def summarise(self, model: MixtureSSR, data: Batches) -> tuple[float, Tensor]:
-        is_large = data.n_surfaces > self.budget.sample_size(self.problem.source)
-        step = data.n_surfaces // SCORED_OF_MANY if is_large and self.problem.goal != "cluster" else 1
+        is_large = data.n_surfaces > self.budget.sample_size(self.data.source)
+        step = data.n_surfaces // SCORED_OF_MANY if is_large and self.goal.task != "cluster" else 1
         return super().summarise(model, data.every(max(1, step)))
 
     def _cluster_visits(
@@ -149,7 +147,7 @@ class LearnedRecipe(MixtureRecipe):
         if not is_auto(self.settings.tol):
             return 1
         update_seconds = 1e-6 * classes.n_components * learned_part(classes).overhead()
-        n_samples = len(self.problem.source) / hierarchy.data.n_surfaces
+        n_samples = len(self.data.source) / hierarchy.data.n_surfaces
         steps = self.budget.steps_of_a_pass(hierarchy.pass_seconds(classes), n_samples, update_seconds)
         return steps if steps >= MIN_STEPS else 1
 
@@ -157,8 +155,8 @@ class LearnedRecipe(MixtureRecipe):
         """These passes are slow, so there is one, with that many updates, unless ``tol`` is set."""
         model = of_sample.model
         assignment = None
-        if self.problem.chain is not None:
-            model, assignment, _ = settled(self.engine, model, data.without_classes(), self.problem.chain)
+        if self.goal.chain is not None:
+            model, assignment, _ = settled(self.engine, model, data.without_classes(), self.goal.chain)
         stage = replace(self.engine.final_stage(0.0, assignment), finish=finish)
         if not is_auto(self.settings.tol):
             return self.engine.run(model, data, stage)
@@ -176,8 +174,8 @@ class LearnedRecipe(MixtureRecipe):
         tuner.tune_classes()
         hierarchy = Hierarchy(self, blank, tuner.hierarchy.kernel, sample, labels)
         several = not streamed and hierarchy.structure.screened and self.budget.ensemble_size > 1
-        if self.problem.goal != "cluster":
-            seconds = hierarchy.pass_seconds(tuner.model(tuner.plan)) * len(self.problem.source) / len(sample)
+        if self.goal.task != "cluster":
+            seconds = hierarchy.pass_seconds(tuner.model(tuner.plan)) * len(self.data.source) / len(sample)
             tuner.tune_components(self.budget.components_a_class(seconds, streamed, hierarchy.structure.screened))
             if several and hierarchy.moments_suffice:
                 several = tuner.ensemble_helps()
@@ -220,7 +218,7 @@ class LearnedRecipe(MixtureRecipe):
         stage = replace(stage, accelerate=False, assignment=torch.stack(assignments, 1) if assignments else None)
         if is_auto(self.settings.tol):
             epochs = min(stage.max_iter, self.budget.epochs(len(members) * seconds))
-            stage = replace(stage, max_iter=epochs, tol=TOL if self.problem.goal == "classify" else FILLING_TOL)
+            stage = replace(stage, max_iter=epochs, tol=TOL if self.goal.task == "classify" else FILLING_TOL)
         if len(members) > 1:
             self.choices["ensemble"] = len(members)
         fit = engine.run(Ensemble(members), data, stage)

@@ -17,7 +17,7 @@ def cluster(recipe: MixtureRecipe, hierarchy: Hierarchy, base: MixtureSSR) -> Fi
     """The last run of EM, from ``base`` split into the components that the settings ask for."""
     engine = recipe.engine
     settings = recipe.settings
-    n_clusters = recipe.problem.given_clusters
+    n_clusters = recipe.goal.given_clusters
     data = hierarchy.data.without_classes()
     if settings.n_components != "auto":
         g = max(settings.n_components, n_clusters or 1)

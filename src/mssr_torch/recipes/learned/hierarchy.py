@@ -88,7 +88,7 @@ class Hierarchy:
         self.points_each = int(surfaces.counts.double().mean())
         self.n_sites = n_sites_read(surfaces)
         self.spent = 0.0
-        self.moments_suffice = self.structure.has_moments and recipe.problem.goal == "classify"
+        self.moments_suffice = self.structure.has_moments and recipe.goal.task == "classify"
         self.moments_suffice &= is_auto(self.settings.n_components) and is_auto(self.settings.tol)
         self._moments: ClassMoments | None = None
 

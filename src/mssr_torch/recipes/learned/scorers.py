@@ -190,21 +190,18 @@ class FillScorer:
         return {} if factor is None else {"spread": factor}
 
 
-def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor) -> Tensor:
+def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor, groups: Tensor | None) -> Tensor:
     """(n,) True for a quarter of the labelled surfaces, or fewer if those are plenty."""
-    known = labels >= 0
-    held = torch.zeros_like(labels, dtype=torch.bool)
-    size = min(MAX_HELD_OUT, int(known.sum()) // 4)
-    held[known] = hold_out_rows(surfaces if known.all() else surfaces[known], labels[known], size, engine.generator)
-    return held
+    size = min(MAX_HELD_OUT, int((labels >= 0).sum()) // 4)
+    return hold_out_rows(surfaces, labels, groups, size, engine.generator)
 
 
 def hold_out(
-    engine: Engine, model: MixtureSSR, surfaces: Surfaces, labels: Tensor, by_labels: bool
+    engine: Engine, model: MixtureSSR, surfaces: Surfaces, labels: Tensor, groups: Tensor | None, by_labels: bool
 ) -> tuple[Scorer, Surfaces, Tensor]:
     """A scorer of held-out labels or else points, and the surfaces and (n,) labels left to train on."""
     n = len(surfaces)
-    held = held_out_rows(engine, surfaces, labels)
+    held = held_out_rows(engine, surfaces, labels, groups)
     if by_labels and held.sum() >= MIN_HELD_OUT:
         return LabelScorer(engine, surfaces[held], labels[held], model), surfaces[~held], labels[~held]
     complete = len(surfaces.values) >= 0.99 * n * n_sites_read(surfaces)

@@ -11,7 +11,7 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.covariance import DenseCovariance, FactorCovariance
 from mssr_torch.recipes.learned.hyperparameters import Hyperparameters
 from mssr_torch.recipes.learned.kernel import Kernel
-from mssr_torch.recipes.problem import Choices
+from mssr_torch.recipes.result import Choices
 from mssr_torch.recipes.splitting import posterior_features
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read

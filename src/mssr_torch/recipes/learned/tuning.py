@@ -17,7 +17,7 @@ from mssr_torch.recipes.learned.scorers import LabelScorer, Scorer, hold_out, ne
 from mssr_torch.recipes.learned.structures import STRUCTURES
 from mssr_torch.recipes.mixture import MixtureRecipe
 from mssr_torch.selection.budget import FEW_COMPONENTS
-from mssr_torch.selection.holdout import draw_rows
+from mssr_torch.selection.holdout import draw_rows, some_groups
 from mssr_torch.selection.search import clearly_lower, line_search
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
@@ -61,7 +61,7 @@ def first_kernel(recipe: MixtureRecipe, blank: MixtureSSR, surfaces: Surfaces, l
     structure = STRUCTURES[blank.covariance.kind]
     moments = engine.processes.once(lambda: local_moments(blank, surfaces, labels))
     size = recipe.budget.kernel_surfaces(seconds_each(blank, surfaces) * structure.kernel_cost)
-    one_in = math.ceil((int(labels.max()) + 1) / KERNEL_CLASSES) if recipe.problem.goal == "classify" else 1
+    one_in = math.ceil((int(labels.max()) + 1) / KERNEL_CLASSES) if recipe.goal.task == "classify" else 1
     has_turn = labels % one_in == 0
     few = has_turn.clone()
     few[has_turn] = draw_rows(labels[has_turn], size, engine.generator)
@@ -95,8 +95,9 @@ class Tuner:
         self.structure = STRUCTURES[blank.covariance.kind]
         engine = recipe.engine
         settings = recipe.settings
+        known = (labels >= 0).nonzero()[:, 0]
         surfaces = surfaces[labels >= 0]
-        labels = labels[labels >= 0]
+        labels = labels[known]
         self.n_labelled = len(labels) + (0 if scorer is None else scorer.data.n_surfaces)
         size = recipe.budget.tuning_surfaces(seconds_each(blank, surfaces), self.structure.min_tuning_surfaces)
         size = min(size, self.structure.most_tuning_surfaces(blank, surfaces))
@@ -104,7 +105,8 @@ class Tuner:
         surfaces = surfaces[keep]
         labels = labels[keep]
         if scorer is None:
-            scorer, surfaces, labels = hold_out(engine, blank, surfaces, labels, recipe.problem.goal == "classify")
+            groups = some_groups(recipe.groups, known[keep])  # without a scorer, the surfaces are the recipe's sample
+            scorer, surfaces, labels = hold_out(engine, blank, surfaces, labels, groups, recipe.goal.task == "classify")
         self.scorer = scorer
         kernel = first_kernel(recipe, blank, surfaces, labels)
         self.hierarchy = Hierarchy(recipe, blank, kernel, surfaces, labels)

@@ -22,7 +22,7 @@ from mssr_torch.recipes.learned.tuning import first_kernel
 from mssr_torch.recipes.mixture import MixtureRecipe, on_basis
 from mssr_torch.recipes.partition import partition
 from mssr_torch.recipes.splitting import posterior_features
-from mssr_torch.selection.holdout import deal_folds, draw_rows
+from mssr_torch.selection.holdout import deal_folds, draw_rows, some_groups
 from mssr_torch.selection.search import clearly_lower
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
@@ -88,22 +88,23 @@ def with_best_nodes(recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces) 
     """The blank model on the nodes under which held-out subjects are likeliest. A tie goes to the fewer."""
     engine = recipe.engine
     share = float(sample.counts.double().mean()) / n_sites_read(sample)
-    if share >= (VISITS.scheduled if recipe.problem.goal == "classify" else VISITS.complete):
+    if share >= (VISITS.scheduled if recipe.goal.task == "classify" else VISITS.complete):
         return blank
-    sites = recipe.problem.source.sites
+    sites = recipe.data.source.sites
     finest = blank.basis.plane.n_nodes
     most = min(finest - 1, VISITS.max_nodes // max(1, blank.basis.n_channels))
     settings = recipe.settings
     if settings.bounds is None and share < VISITS.scheduled:
         settings = replace(settings, bounds=extent(sites[:, :1], MARGIN))
     bases = [
-        choose_basis(replace(settings, nodes=count), recipe.node_rule, sites, sample, recipe.problem.about)
+        choose_basis(replace(settings, nodes=count), recipe.node_rule, sites, sample, recipe.data.about)
         for count in VISITS.node_counts
         if getattr(blank.basis.plane, "degree", 1) < count <= most
     ]
     none = torch.zeros(len(sample), dtype=torch.long)
-    subjects = sample[draw_rows(none, VISITS.subjects, engine.generator)]
-    folds = deal_folds(none[: len(subjects)], VISITS.folds, engine.generator)
+    drawn = draw_rows(none, VISITS.subjects, engine.generator)
+    subjects = sample[drawn]
+    folds = deal_folds(none[drawn], some_groups(recipe.groups, drawn), VISITS.folds, engine.generator)
 
     best = blank
     best_losses = None
@@ -144,7 +145,7 @@ def _held_out_losses(recipe: MixtureRecipe, blank: MixtureSSR, subjects: Surface
 def suits_clusters(recipe: MixtureRecipe, blank: MixtureSSR, sample: Surfaces) -> bool:
     """Whether ``cluster`` can do what the settings ask. It gives each cluster one component."""
     wanted = recipe.settings.n_components
-    has_one_each = recipe.problem.given_clusters in (None, wanted) or wanted in ("auto", 1)
+    has_one_each = recipe.goal.given_clusters in (None, wanted) or wanted in ("auto", 1)
     is_small = blank.basis.n_nodes <= VISITS.max_cluster_nodes and isinstance(blank.covariance, DenseCovariance)
     return has_few_visits(blank, sample) and is_small and has_one_each and is_auto(recipe.settings.init)
 
@@ -159,7 +160,7 @@ def cluster(recipe: MixtureRecipe, hierarchy: Hierarchy) -> Fit:
     learned_part(base).tied.fill_(True)
     search = _ClusterSearch(recipe, hierarchy, base)
 
-    given = recipe.problem.given_clusters or (None if settings.n_components == "auto" else int(settings.n_components))
+    given = recipe.goal.given_clusters or (None if settings.n_components == "auto" else int(settings.n_components))
     most = min(settings.max_components, max(1, hierarchy.data.n_surfaces // VISITS.min_members))
     fits = dict[int, tuple[float, MixtureSSR]]()
     for g in [given] if given else range(1, most + 1):

@@ -1,15 +1,16 @@
-"""Marking missing values in arrays as they are read."""
+"""Numbers that stand for "missing", such as -999: those that are declared, and those that give themselves away."""
 
-from collections.abc import Sequence
 from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from mssr_torch.data.collection import ReadOptions
 from mssr_torch.errors import InputError, SettingError
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.arrays import as_floats
+from mssr_torch.surfaces.channels import one_channel
+from mssr_torch.surfaces.sources import Source, Wrapper
 
 COMMON_SENTINELS = (-99999, -32768, -32767, -9999, -999.9, -999, -99.9, 9999, 99999, 1e20, -1e20, 1e36, -1e34)
 # A code lies this many times the readings' range beyond them. One that repeats and is written as codes are need only
@@ -21,17 +22,16 @@ MIN_REPEATS = 3
 MAX_CODES = 3
 # Fewer distinct values than this may be classes, whose range means nothing.
 MIN_LEVELS = 8
-# Night, drought and full cover: where one of these is this share of the values, it is taken to be real.
-NATURAL_ENDS = (0, 1, 100)
-MIN_CONSTANT_SHARE = 0.25
+# So many values show whether there are codes among them.
+CHECKED_VALUES = 2_000_000
 
 
-def sentinels(options: ReadOptions) -> list[float]:
-    """The numbers that ``data.sentinel`` declares to mean "missing"."""
+def declared(sentinel: Any, key: str = "sentinel") -> list[float]:
+    """The numbers that the setting ``key`` declares to mean "missing"."""
     try:
-        return [] if options.sentinel is None else np.array(options.sentinel, dtype=float).ravel().tolist()
+        return [] if sentinel is None else np.array(sentinel, dtype=float).ravel().tolist()
     except (TypeError, ValueError) as error:
-        raise SettingError("data.sentinel", options.sentinel, "a number or a list of numbers") from error
+        raise SettingError(key, sentinel, "a number or a list of numbers") from error
 
 
 def is_sentinel(values: np.ndarray, numbers: list[float]) -> np.ndarray:
@@ -50,42 +50,50 @@ class Blanked:
         return len(self.array)
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        values = as_floats(self.array[rows]).numpy()
+        values = as_floats(self.array[rows]).detach().cpu().numpy()
         values[is_sentinel(values, self.numbers)] = np.nan
         return values
 
 
-class Joined:
-    """Arrays laid end to end along their first axis, and then put in (n,) ``order``. They stay on disk."""
+class Without(Wrapper):
+    """A source without the readings that are sentinels."""
 
-    def __init__(self, parts: Sequence[Any], order: np.ndarray) -> None:
-        self.parts = parts
-        self.order = order
-        self.dtype = np.result_type(*{part.dtype for part in parts})
-        self.starts = np.cumsum([0, *map(len, parts)])
+    def __init__(self, source: Source, numbers: list[float]) -> None:
+        super().__init__(source)
+        self.numbers = numbers
 
-    def __len__(self) -> int:
-        return len(self.order)
-
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        wanted, back = np.unique(self.order[rows], return_inverse=True)
-        owner = np.searchsorted(self.starts, wanted, "right") - 1
-        found = [self.parts[k][wanted[owner == k] - self.starts[k]] for k in np.unique(owner)]
-        return np.concatenate(found, dtype=self.dtype)[back]
+    def take(self, rows: torch.Tensor) -> Surfaces:
+        surfaces = self.source.take(rows)
+        return surfaces.where(~torch.isin(surfaces.values, surfaces.values.new_tensor(self.numbers)))
 
 
-def check_for_sentinels(values: np.ndarray, path: Path, are_pictures: bool) -> list[str]:
-    """Stop at a number that lies far from all others and is likely a code for "missing". Returns notes on the rest.
+def check_for_sentinels(data: Data, name: str, key: str, are_pictures: bool) -> None:
+    """Stop at a number that lies far from all others and is likely a code for "missing".
 
-    In pictures, a background or a highlight is no code, so only the customary ones count there.
+    Args:
+        name, key: the input and the setting, as the message is to call them.
+        are_pictures: a background or a highlight is no code, so only the customary ones count in pictures.
     """
+    step = 1 + len(data) * len(data.source.sites) // CHECKED_VALUES
+    sample = data.source.take(torch.arange(0, len(data), step))
+    for own in [one_channel(sample, c) for c in range(len(data.about.channels))] or [sample]:
+        if found := _far_value(own.values.detach().cpu().numpy(), are_pictures):
+            number, low, high = found
+            raise InputError(
+                f"{name} holds the value {number:.7g}, far from all others ({low:g} to {high:g}): set "
+                f"{key}={number:.7g} if it means missing, or {key}=[] if it is real"
+            )
+
+
+def _far_value(values: np.ndarray, are_pictures: bool) -> tuple[float, float, float] | None:
+    """A likely code, and the range of the other values."""
     levels, counts = np.unique(values, return_counts=True)
     is_common = is_sentinel(levels, list(COMMON_SENTINELS))
     if 1 < (~is_common).sum() < len(levels):
         low, high = levels[~is_common][[0, -1]].tolist()
         for number in levels[is_common].tolist():
             if max(low - number, number - high) > FAR * (high - low):
-                raise _undeclared(path, number, low, high)
+                return number, low, high
 
     # Set aside the suspects at each end, and measure them against what is left.
     is_repeated = counts >= MIN_REPEATS
@@ -93,9 +101,8 @@ def check_for_sentinels(values: np.ndarray, path: Path, are_pictures: bool) -> l
     lowest, highest = (list(takewhile(lambda k: is_repeated[k] or _is_customary(levels[k]), end)) for end in ends)
     rest = levels[len(lowest) : len(levels) - len(highest)]
     if len(rest) < MIN_LEVELS:
-        return []
+        return None
     low, high = rest[[0, -1]].tolist()
-    notes = []
     for k in lowest + highest:
         number = float(levels[k])
         inner = float(levels[k + 1] if k in lowest else levels[k - 1])
@@ -103,12 +110,10 @@ def check_for_sentinels(values: np.ndarray, path: Path, are_pictures: bool) -> l
         if _is_customary(number):
             is_apart = is_repeated[k] and abs(number - inner) > APART * (high - low)
             if ranges_away > FAR or is_apart:
-                raise _undeclared(path, number, low, high)
+                return number, low, high
         elif ranges_away > FAR and not are_pictures:
-            if number not in NATURAL_ENDS or counts[k] < MIN_CONSTANT_SHARE * len(values):
-                raise _undeclared(path, number, low, high)
-            notes.append(f"{number:g} lies far from all other values, and is taken as real: see data.sentinel")
-    return notes
+            return number, low, high
+    return None
 
 
 def _is_customary(number: float) -> bool:
@@ -116,10 +121,3 @@ def _is_customary(number: float) -> bool:
     digits = f"{abs(float(number)):.7g}".replace(".", "").rstrip("0")
     is_run = len(set(digits)) == 1 and digits[0] in "789" and abs(number) > (8 if number < 0 else 100)
     return (is_run and (len(digits) > 1 or number == -9)) or abs(number) >= 1e20
-
-
-def _undeclared(path: Path, number: float, low: float, high: float) -> InputError:
-    return InputError(
-        f"{path} holds the value {number:.7g}, far from all others ({low:g} to {high:g}): set "
-        f"data.sentinel={number:.7g} if it means missing, or data.sentinel=[] if it is real"
-    )

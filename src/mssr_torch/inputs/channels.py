@@ -1,8 +1,9 @@
-"""An X with several channels, as one ``Input`` for each and the way to put their results together."""
+"""An X with several channels, read as each one alone, and the way to put their results together."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -11,10 +12,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mssr_torch.errors import InputError, SettingError
-from mssr_torch.estimators import curves, inputs
-from mssr_torch.estimators.inputs import Input, Layout
-from mssr_torch.surfaces import Described, Source, Surfaces
+from mssr_torch.errors import InputError, SettingError, warn_unused
+from mssr_torch.inputs import curves
+from mssr_torch.inputs.arrays import ArrayForm, read_array, read_dataset, read_surfaces
+from mssr_torch.inputs.checks import check_alike
+from mssr_torch.inputs.fields import FieldForm, read_field
+from mssr_torch.inputs.forms import Around, Form, Layout, Reading, settled
+from mssr_torch.inputs.sentinels import declared
+from mssr_torch.inputs.tables import from_table
+from mssr_torch.surfaces import Data, Source, Surfaces
 from mssr_torch.surfaces.arrays import is_xarray
 from mssr_torch.surfaces.channels import Stacked, describe_together
 from mssr_torch.surfaces.items import unpacked
@@ -26,60 +32,81 @@ Join = Callable[[list[Any]], Any]
 MIN_PICTURE_SIDE = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class ChannelInput(Input):
-    parts: Sequence[Input]
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ChannelForm(Around):
+    """Of several ``parts``, the first of which is the inner one."""
+
+    parts: Sequence[Form]
     stacked: Stacked
     join: Join
     axis: int = 1  # of X that holds the channels. The variables of a Dataset count as a second axis.
 
     @property
-    def form(self) -> TensorForm:
-        one = self.parts[0].form
-        others = one.order or range(len(self.parts[0].shape or ()))
+    def tensors(self) -> TensorForm:
+        one = self.inner.tensors
+        others = one.order or range(len(self.inner.shape) if isinstance(self.inner, ArrayForm) else 0)
         order = [axis + (axis >= self.axis) for axis in others]
         return TensorForm(one.frame, len(self.parts), (*order[:1], self.axis, *order[1:]) if order else ())
-
-    def labels(self, y: Any) -> Any:
-        return self.parts[0].labels(y)
 
     def restore(self, values: Tensor, readings: bool = True) -> Any:
         pairs = zip(self.parts, self.stacked.split(values), strict=True)
         return self.join([part.restore(own.to(part.source.dtype), readings) for part, own in pairs])
 
 
-def resolve(
-    X: Any, fitted: Layout | None, channel_axis: Any, image_shape: Any, columns: Any, mask: Any, owner: str
-) -> Input:
-    """``inputs.resolve``, for any number of channels."""
+def read(X: Any, how: Reading) -> Data:
+    """X, with any number of channels."""
+    fitted = how.fitted
     trained = () if fitted is None else fitted.about.channels
-    if isinstance(X, Described) and X.description.channels:
-        return _of_a_reader(X, fitted)
+    if isinstance(X, Data) and X.about.channels:
+        return _read_stacked(X, fitted)
     if isinstance(X, Source) and fitted and trained:
-        return Input(X, X, Layout(about=replace(fitted.about, times=None)))
-    found = _split(X, channel_axis, columns, [str(own.variable) for own in trained])
+        return Data(X, replace(fitted.about, times=None), form=Form(source=X, n_channels=len(trained)))
+    found = _split(X, how.channel_axis, how.columns, [str(own.variable) for own in trained])
     if found is None:
         if trained:
             raise InputError(f"the model has the channels {_names(trained)}, but X has one value at each point")
-        given = inputs.resolve(X, fitted, image_shape, columns, mask, owner)
-        if fitted is None and image_shape is None and not given.layout.has_coords:
-            _warn_of_colour(given, owner)
-            curves.warn_of_channels(given, owner)
-        return given
+        data = _read_one(X, how)
+        if fitted is None and how.image_shape is None and not data.form.has_coords and not isinstance(X, Source | Data):
+            _warn_of_colour(data, how.owner)
+            curves.warn_of_channels(data, how.owner)
+        return data
     pieces, join = found
     if fitted is not None and len(pieces) != len(trained):
         raise InputError(f"X has {len(pieces)} channels, but the model has {len(trained) or 'one value at each point'}")
-    parts: list[Input] = []
-    for c, (piece, own_columns) in enumerate(pieces):
+    parts: list[Data] = []
+    if how.finds_domain and how.mask is None and is_xarray(X):  # land is where no channel is ever read
+        anywhere = read_field(reduce(lambda a, b: a.fillna(b), [piece for piece, _ in pieces]), how)
+        warn_unused(*anywhere.notes)
+        how = replace(how, mask=anywhere.form.grid and anywhere.form.grid.domain, finds_domain=False)
+    for c, (piece, columns) in enumerate(pieces):
         layout = fitted and replace(fitted, about=fitted.about.of_channel(c))
-        if layout is None and parts and parts[0].field is not None:  # the first settles the order of the axes
-            layout = replace(parts[0].layout, about=replace(parts[0].layout.about, units=None))
-        parts.append(inputs.resolve(piece, layout, image_shape, own_columns, mask, owner))
+        if layout is None and parts and isinstance(parts[0].form, FieldForm):  # the first settles the order of the axes
+            layout = replace(Layout.of(parts[0]), about=replace(parts[0].about, units=None))
+        parts.append(_read_one(piece, replace(how, fitted=layout, columns=columns)))
     stacked = Stacked([part.source for part in parts])
-    about = describe_together([part.layout.about for part in parts], stacked.parts)
-    source = inputs.settled(stacked)
-    layout = replace(parts[0].layout, about=about)
-    return ChannelInput(source, X, layout, parts=parts, stacked=stacked, join=join, axis=_position(X, channel_axis))
+    about = describe_together([part.about for part in parts], stacked.parts)
+    source = settled(stacked)
+    forms = [part.form for part in parts]
+    axis = _position(X, how.channel_axis)
+    form = ChannelForm(source=source, inner=forms[0], parts=forms, stacked=stacked, join=join, axis=axis)
+    return replace(parts[0], source=source, about=about, form=form)
+
+
+def _read_one(X: Any, how: Reading) -> Data:
+    """X with a single value at each point."""
+    if isinstance(X, Source | Data):
+        data = read_surfaces(X, how)
+    elif isinstance(X, pd.DataFrame) and how.columns is not None:
+        data = from_table(X, how.columns, declared(how.sentinel), how.stations)
+    elif is_xarray(X):
+        data = read_field(X, how)
+    elif isinstance(X, torch.utils.data.Dataset):
+        data = read_dataset(X, how)
+    else:
+        data = read_array(X, how)
+    if how.fitted is not None:
+        check_alike(data.about, how.fitted.about)
+    return data
 
 
 def _position(X: Any, axis: Any) -> int:
@@ -93,19 +120,21 @@ def _names(channels: Sequence[Any]) -> str:
     return ", ".join(str(own.variable) for own in channels) or "(none)"
 
 
-def _of_a_reader(X: Described, fitted: Layout | None) -> Input:
-    about = X.description
-    grid = X.description.channels[0].grid
+def _read_stacked(data: Data, fitted: Layout | None) -> Data:
+    """Data whose channels are stacked already."""
+    about = data.about
+    grid = data.grid
     if fitted is not None:
         if _names(about.channels) != _names(fitted.about.channels):
             raise InputError(
                 f"the data has the channels {_names(about.channels)}, but the model {_names(fitted.about.channels)}"
             )
-        for c in range(len(about.channels)):
-            inputs.check_alike(about.of_channel(c), fitted.about.of_channel(c))
+        check_alike(about, fitted.about)
         if not about.axis_names and grid and fitted.grid and grid.shape != fitted.grid.shape:
             raise InputError(f"these surfaces have shape {grid.shape}, but the model's have {fitted.grid.shape}")
-    return Input(inputs.settled(X.source), X.source, Layout(grid, bool(about.axis_names), about=about))
+    source = settled(data.source)
+    form = Form(source=source, grid=grid, has_coords=bool(about.axis_names), n_channels=len(about.channels))
+    return replace(data, source=source, form=form)
 
 
 def _split(X: Any, axis: Any, columns: Any, trained: list[str]) -> tuple[list[tuple[Any, Any]], Join] | None:
@@ -115,7 +144,7 @@ def _split(X: Any, axis: Any, columns: Any, trained: list[str]) -> tuple[list[tu
         return [(X, {**columns, "value": name}) for name in names], lambda tables: _side_by_side(tables, names)
     if is_xarray(X):
         return _split_xarray(X, axis, trained)
-    if axis is None or isinstance(X, Source | Described):
+    if axis is None or isinstance(X, Source | Data):
         return None
     is_dataset = isinstance(X, torch.utils.data.Dataset)
     X = X if is_dataset or hasattr(X, "ndim") else np.asarray(X)
@@ -163,7 +192,10 @@ def _split_xarray(X: Any, axis: Any, trained: list[str]) -> tuple[list[tuple[Any
 
 
 def _side_by_side(tables: list[pd.DataFrame], names: list[Any]) -> pd.DataFrame:
-    return pd.concat([tables[0], *(table[name] for table, name in zip(tables[1:], names[1:], strict=True))], axis=1)
+    whole = tables[0]
+    for table, name in zip(tables[1:], names[1:], strict=True):
+        whole[name] = table[name].array
+    return whole
 
 
 class _ChannelOf(torch.utils.data.Dataset[Any]):
@@ -184,9 +216,9 @@ class _ChannelOf(torch.utils.data.Dataset[Any]):
         return self.image(item)[self.index], unpacked(item)[1]
 
 
-def _warn_of_colour(given: Input, owner: str) -> None:
-    shape = given.layout.grid.shape if given.layout.grid and not isinstance(given.original, Source) else ()
+def _warn_of_colour(data: Data, owner: str) -> None:
+    shape: Any = data.form.grid.shape if data.form.grid else ()
     for axis, own, others in ((-1, shape[-1:], shape[:-1]), (1, shape[:1], shape[1:])):
         if len(shape) == 3 and own[0] in (3, 4) and min(others) > MIN_PICTURE_SIDE:
             message = f"surfaces of shape {shape} are fitted as volumes; if they are colour images, use "
-            warnings.warn(f"{message}{owner}(channel_axis={axis})", stacklevel=7)
+            warnings.warn(f"{message}{owner}(channel_axis={axis})", stacklevel=2)

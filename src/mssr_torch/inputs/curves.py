@@ -12,10 +12,10 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError, warn_unused
-from mssr_torch.estimators.inputs import Input, Layout
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.inputs.arrays import ArrayForm
+from mssr_torch.inputs.forms import Around, Reading
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.arrays import as_floats
-from mssr_torch.surfaces.tensors import TensorForm
 
 # A narrower array is more likely a mistake than the start of some curves.
 MIN_SHORTENED = 4
@@ -27,58 +27,59 @@ MIN_ASPECT = 3
 MAX_OUTSIDE = 0.5
 
 
-@dataclass(frozen=True, kw_only=True)
-class ConvertedInput(Input):
-    """An X that was read in another form, and whose results go ``back`` into its own."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConvertedForm(Around):
+    """Of an X that was read in another form, and whose results go ``back`` into its own."""
 
-    inner: Input
     back: Callable[[Any], Any]
 
     @property
-    def form(self) -> TensorForm:
-        return self.inner.form
+    def covariates(self) -> list[str]:
+        return self.inner.covariates
 
-    def labels(self, y: Any) -> Any:
-        return self.inner.labels(y.to_numpy() if _is_polars(y) else y)
+    def per_surface(self, values: Any, name: str = "y") -> Any:
+        return self.inner.per_surface(values.to_numpy() if _is_polars(values) else values, name)
 
     def restore(self, values: Tensor, readings: bool = True) -> Any:
         return self.back(self.inner.restore(values, readings))
 
 
-def resolve(X: Any, fitted: Layout | None, channel_axis: Any, read: Callable[[Any], Input]) -> Input:
-    """``read`` of X as a pandas table, or as an array of the model's length, if it is neither yet."""
+def read(X: Any, how: Reading, read_plain: Callable[[Any], Data]) -> Data:
+    """``read_plain`` of X as a pandas table, or as an array of the model's length, if it is neither yet."""
+    fitted = how.fitted
+    channel_axis = how.channel_axis
     if _is_polars(X):
         table = X.collect() if hasattr(X, "collect") else X
-        inner = read(pd.DataFrame({name: table[name].to_numpy() for name in table.columns}))
-        return _converted(X, inner, lambda result: _as_polars(result, type(table)))
+        inner = read_plain(pd.DataFrame({name: table[name].to_numpy() for name in table.columns}))
+        return _converted(inner, lambda result: _as_polars(result, type(table)))
     axis = _time_axis(channel_axis)
     trained = fitted.grid.shape if fitted and fitted.grid else None
     if (trained is not None and len(trained) != 1) or axis is None:
-        return read(X)
+        return read_plain(X)
     lengths = _lengths(X, axis, 1 if channel_axis is None else 2)
     length = trained[0] if trained else max(lengths, default=0)
     is_list = isinstance(X, list | tuple) or getattr(X, "dtype", None) == np.dtype(object)
     if set(lengths) <= {length} or not (is_list or MIN_SHORTENED <= lengths[0] < length):
-        return read(X)
+        return read_plain(X)
     if len(set(lengths)) == 1 and lengths[0] < MIN_SHORTENED:
-        return read(X)
+        return read_plain(X)
     if max(lengths) > length:
         warn_unused(f"readings after the first {length} are not used: no training curve was longer")
     elif not is_list:
         message = f"these curves have {lengths[0]} points, and are taken as the start of the model's {length}"
         warnings.warn(message, stacklevel=5)
     curves = [as_floats(curve).detach().cpu().numpy() for curve in X]
-    inner = read(np.stack([_resized(curve, length, axis) for curve in curves]))
+    inner = read_plain(np.stack([_resized(curve, length, axis) for curve in curves]))
 
     def back(result: np.ndarray) -> Any:
         parts = [_resized(row, n, axis, tail=own) for row, n, own in zip(result, lengths, curves, strict=True)]
         return parts if is_list else torch.from_numpy(np.stack(parts)) if isinstance(X, Tensor) else np.stack(parts)
 
-    return _converted(X, inner, back)
+    return _converted(inner, back)
 
 
-def _converted(X: Any, inner: Input, back: Callable[[Any], Any]) -> Input:
-    return ConvertedInput(inner.source, X, inner.layout, shape=inner.shape, inner=inner, back=back)
+def _converted(inner: Data, back: Callable[[Any], Any]) -> Data:
+    return replace(inner, form=ConvertedForm(source=inner.source, inner=inner.form, back=back))
 
 
 def _is_polars(value: Any) -> bool:
@@ -125,25 +126,25 @@ def _resized(curve: np.ndarray, length: int, axis: int, tail: np.ndarray | None 
     return np.concatenate([curve, rest]).swapaxes(0, axis)
 
 
-def within(given: Input, basis: Basis) -> Input:
+def within(data: Data, basis: Basis) -> Data:
     """Curves without the readings that lie beyond the ends of a model's, which says nothing about them."""
-    source = given.source
+    source = data.source
     if basis.plane.dim != 1 or source.sites.shape[1] != basis.dim or (inside := basis.contains(source.sites)).all():
-        return given
+        return data
     surfaces = source.take(torch.arange(len(source)))
     kept = basis.contains(surfaces.sites)[surfaces.site] if not isinstance(source, Surfaces) else inside[source.site]
     if kept.all() or (~kept).double().mean() > MAX_OUTSIDE:
-        return given
+        return data
     warn_unused(f"{int((~kept).sum()):,} readings are not used: they lie beyond the ends of the training curves")
-    return replace(given, source=surfaces.where(kept))
+    return replace(data, source=surfaces.where(kept))
 
 
-def warn_of_channels(given: Input, owner: str) -> None:
+def warn_of_channels(data: Data, owner: str) -> None:
     """Where the rows or columns of would-be images are in different units."""
-    grid = given.layout.grid
-    if grid is None or len(grid.shape) != 2 or given.shape is None or len(given.shape) != 3:
+    grid = data.form.grid
+    if grid is None or len(grid.shape) != 2 or not isinstance(data.form, ArrayForm) or len(data.form.shape) != 3:
         return
-    images = given.source.take(torch.arange(0, len(given.source), 1 + len(given.source) // 200)).to_images().numpy()
+    images = data.source.take(torch.arange(0, len(data.source), 1 + len(data.source) // 200)).to_images().numpy()
     for axis in (1, 2):
         rows = np.moveaxis(images, axis, 0).reshape(images.shape[axis], -1).astype(float)
         rows = rows[np.isfinite(rows).sum(1) > 1]
@@ -159,6 +160,6 @@ def warn_of_channels(given: Input, owner: str) -> None:
             warnings.warn(
                 f"surfaces of shape {grid.shape} are fitted as images, but their values along axis {axis} seem to be "
                 f"in different units; if they are curves with channels, use {owner}(channel_axis={axis})",
-                stacklevel=7,
+                stacklevel=2,
             )
             return

@@ -1,19 +1,14 @@
-"""What a recipe is asked, and what it answers."""
+"""What a recipe answers."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypedDict
 
 from torch import Tensor
 
-from mssr_torch.errors import Auto
 from mssr_torch.models.features import FeatureClassifier
-from mssr_torch.models.markov import Links
-from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.surfaces import Description, Source
 from mssr_torch.training.progress import Progress
 
-Goal = Literal["cluster", "impute", "classify"]
 #: For each search over the number of components, its name and the (number, criterion) pairs that it tried.
 Searches = dict[str, list[tuple[int, float]]]
 #: The one search whose criterion is better when higher.
@@ -49,23 +44,6 @@ class Choices(TypedDict, total=False):
     cycles: list[float]  # their periods, in days
     trend: bool
     smoothing: float  # the strength of the Markov prior
-
-
-@dataclass(frozen=True)
-class Problem:
-    source: Source
-    labels: Tensor  # (n,) from 0, or -1 where unknown
-    class_names: list[str]  # empty without classes
-    goal: Goal
-    n_clusters: int | Auto | None = None
-    about: Description = field(default_factory=Description)
-    template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
-    chain: Links | None = None  # between successive dates, if clusters are to last
-
-    @property
-    def given_clusters(self) -> int | None:
-        """How many clusters there are to be, if that is settled."""
-        return None if isinstance(self.n_clusters, str) else self.n_clusters
 
 
 @dataclass

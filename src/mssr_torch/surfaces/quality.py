@@ -1,47 +1,61 @@
 """Choosing readings by a quality flag or a threshold."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mssr_torch.data.collection import ReadOptions
-from mssr_torch.errors import InputError, SettingError
+from mssr_torch.errors import SettingError
 
-RULES = "data.quality_keep, data.quality_drop, data.quality_min or data.quality_max"
+# A word of a flag's meaning that condemns a reading, unless a word such as "no" stands before it.
+_CONDEMNS = re.compile(
+    r"(?<!no_)(?<!not_)(?<![a-z])(bad|worst|fail(ed|ure)?|invalid|erroneous|rejected|missing|cloudy?)$"
+)
+_PADDING = re.compile(r"_(data|values?|quality|pixels?|retrieval)$")
 
 
-def has_rule(options: ReadOptions) -> bool:
-    rules = options.quality_keep, options.quality_drop, options.quality_min, options.quality_max
-    if options.quality not in (None, "none") and all(rule is None for rule in rules):
-        raise InputError(f"data.quality={options.quality} needs {RULES}")
-    return any(rule is not None for rule in rules)
+class Rule(NamedTuple):
+    """Which flags mark good readings. Each of ``keep`` and ``drop`` is a number, a meaning, or a list of those."""
+
+    keep: Any = None
+    drop: Any = None
+    lowest: Any = None
+    highest: Any = None
+
+    @classmethod
+    def declared(cls, attributes: Mapping[str, Any]) -> "Rule | None":
+        """The rule that drops what a flag's own CF meanings call bad, if they call anything so."""
+        meanings = str(attributes.get("flag_meanings", "")).casefold().split()
+        n_codes = max(np.size(attributes.get(key, [])) for key in ("flag_values", "flag_masks"))
+        bad = [meaning for meaning in meanings if _CONDEMNS.search(_PADDING.sub("", meaning))]
+        return cls(drop=bad) if bad and n_codes == len(meanings) else None
 
 
 @dataclass(frozen=True)
 class Quality:
-    """The options' rule for the variable or column ``name``, with its CF ``attributes``."""
+    """A rule for the variable or column ``name``, with its CF ``attributes``."""
 
     name: str
     attributes: Mapping[str, Any]
-    options: ReadOptions
+    rule: Rule
 
     def __call__(self, piece: Any) -> Any:
         """Which values of an xarray variable pass, by its coordinate of this name."""
         return piece[self.name].copy(data=self.accepts(piece[self.name].values))
 
     def accepts(self, flags: np.ndarray) -> np.ndarray:
-        options = self.options
+        rule = self.rule
         cells = pd.Series(flags.ravel())
         numbers = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
         good = np.ones(flags.size, bool)
-        if options.quality_keep is not None:
-            good &= self._any_of("data.quality_keep", options.quality_keep, cells, numbers)
-        if options.quality_drop is not None:
-            good &= ~self._any_of("data.quality_drop", options.quality_drop, cells, numbers)
-        for key, limit, sign in (("min", options.quality_min, 1), ("max", options.quality_max, -1)):
+        if rule.keep is not None:
+            good &= self._any_of("data.quality_keep", rule.keep, cells, numbers)
+        if rule.drop is not None:
+            good &= ~self._any_of("data.quality_drop", rule.drop, cells, numbers)
+        for key, limit, sign in (("min", rule.lowest, 1), ("max", rule.highest, -1)):
             if limit is not None:
                 if not isinstance(limit, int | float):
                     raise SettingError(f"data.quality_{key}", limit, "a number")

@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 
 from mssr_torch.errors import InputError
-from mssr_torch.estimators.inputs import Input
-from mssr_torch.surfaces import Described, Source, Surfaces, Times
+from mssr_torch.inputs.covariates import helpers_of
+from mssr_torch.inputs.tables import TableForm
+from mssr_torch.surfaces import Data, Source, Surfaces, Times
 from mssr_torch.surfaces.arrays import as_floats, is_xarray
-from mssr_torch.surfaces.tables import long_table
 from mssr_torch.surfaces.times import typical_step
 
 
@@ -40,13 +40,13 @@ def holding(X: Any, values: Any, columns: Any, covariates: list[str], name: str)
         return pd.DataFrame(_broadcast(values, X.shape, name), X.index, X.columns)
     if isinstance(X, Surfaces) and not isinstance(values, Surfaces):
         return X.with_values(torch.tensor(_broadcast(values, tuple(X.values.shape), name)))
-    if isinstance(X, Source | Described):
+    if isinstance(X, Source | Data):
         return values
     if not is_xarray(X):
         return _broadcast(values, np.shape(X), name)
     if not hasattr(X, "data_vars"):
         return _variable_holding(X, values, name)
-    varying = [key for key in X.data_vars if str(key) not in covariates]
+    varying = [key for key in X.data_vars if str(key) not in covariates and key not in helpers_of(X)]
     own = {key: values[key] if hasattr(values, "data_vars") else values for key in varying}
     return X.assign({key: _variable_holding(X[key], own[key], name) for key in varying})
 
@@ -66,24 +66,25 @@ def _variable_holding(X: Any, values: Any, name: str) -> Any:
     return result
 
 
-def blank_at(X: Any, given: Input, times: Times, columns: Any) -> Any:
+def blank_at(X: Any, data: Data, times: Times, columns: Any) -> Any:
     """Surfaces without readings, in the form of X, at the times that follow its own."""
     count = len(times)
     if isinstance(X, pd.DataFrame) and columns is not None:
-        coords = np.ravel(columns["coords"]).tolist()
-        places = X[coords].drop_duplicates().to_numpy()
-        blanks = dict.fromkeys(np.ravel(columns["value"]).tolist(), np.full((count, len(places)), np.nan))
-        ids = np.asarray(_continued(pd.Index(X[columns["id"]]), times))
-        return long_table({**columns, "coords": coords}, ids, places, blanks)
+        form: TableForm = data.form.plain
+        n_places = len(form.source.sites)
+        blank_rows = form.rows_at(np.tile(np.arange(n_places), count))
+        blank_rows[columns["id"]] = _continued(pd.Index(X[columns["id"]]), times).repeat(n_places)
+        blank_rows[np.ravel(columns["value"]).tolist()] = np.nan
+        return blank_rows
     if isinstance(X, pd.DataFrame):
         return pd.DataFrame(np.nan, _continued(X.index, times), X.columns)
     if is_xarray(X):
-        return _blank_variables(X, given, times)
-    if isinstance(X, Source | Described | torch.utils.data.Dataset):
-        source = given.source
+        return _blank_variables(X, data, times)
+    if isinstance(X, Source | Data | torch.utils.data.Dataset):
+        source = data.source
         blank = Surfaces.at_sites(torch.full((count, len(source.sites)), torch.nan), source.sites, source.grid)
-        return Described(blank, given.layout.about.of_rows([0] * count)) if isinstance(X, Described) else blank
-    array = np.full((count, *np.shape(X)[1:]), np.nan, torch.empty(0, dtype=given.source.dtype).numpy().dtype)
+        return Data(blank, data.about.of_rows([0] * count)) if isinstance(X, Data) else blank
+    array = np.full((count, *np.shape(X)[1:]), np.nan, torch.empty(0, dtype=data.source.dtype).numpy().dtype)
     if isinstance(X, torch.Tensor):
         return torch.from_numpy(array).to(X.device)
     return np.ma.masked_invalid(array) if np.ma.isMaskedArray(X) else array
@@ -103,9 +104,8 @@ def _continued(index: pd.Index, times: Times) -> pd.Index:
     return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
 
 
-def _blank_variables(X: Any, given: Input, times: Times) -> Any:
-    inner: Any = getattr(given, "varying", given)
-    field = getattr(inner, "parts", [inner])[0].field
+def _blank_variables(X: Any, data: Data, times: Times) -> Any:
+    field = data.form.plain.field
     if not field.is_sliceable:
         raise InputError("a forecast needs one dimension of time: reshape X to times by places")
     (dim,) = field.along
