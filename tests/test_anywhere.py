@@ -133,7 +133,7 @@ def test_a_forecast_has_the_form_of_its_input(network):
     np.testing.assert_allclose(imputer.forecast(data[:50].T, 3).T, expected)
     long = data[:50].to_dataframe().reset_index()
     table = SurfaceImputer(columns=COLUMNS).fit(long).forecast(long, 2)
-    assert list(table) == ["time", "lon", "lat", "v"]
+    assert list(table) == ["time", "lon", "lat", "station", "v"]
     assert table.time.unique().tolist() == list(data.time[50:52].to_index())
     assert table.v.notna().sum() == 24
 
@@ -179,7 +179,9 @@ def test_regional_means_are_weighted_by_area_and_their_intervals_cover(cloudy):
     mean, std = imputer.average(given, regions, return_std=True)
 
     def averaged(field):
-        weights = [np.cos(np.radians(truth.lat)) * (regions == k) for k in range(3, 7)]
+        latitude = np.radians(truth.lat)
+        area = np.cos(latitude) / (1 - 0.00669438 * np.sin(latitude) ** 2) ** 2  # on the ellipsoid of WGS 84
+        weights = [area * (regions == k) for k in range(3, 7)]
         return np.stack([field.weighted(own).mean(("lat", "lon")) for own in weights], 1)
 
     np.testing.assert_allclose(mean, averaged(imputer.transform(given)), atol=1e-5)

@@ -378,7 +378,7 @@ def test_a_quantity_of_one_date_joins_that_date(tmp_path):
     assert everything(collection).counts.tolist() == [3, 4, 3]
 
 
-def test_colour_files_stay_in_colour_only_when_asked(succeed, mssr):
+def test_colour_files_stay_in_colour_unless_told_otherwise(succeed, mssr):
     Path("in").mkdir()
     rng = np.random.default_rng(0)
     for k in range(20):
@@ -386,8 +386,8 @@ def test_colour_files_stay_in_colour_only_when_asked(succeed, mssr):
             [rng.integers(-9, 9, (6, 7, 1)) + np.array([200, 100, 30]), 255 * (rng.random((6, 7)) < 0.7)]
         )
         Image.fromarray(pixels.astype(np.uint8)).save(f"in/{k}.png")
-    assert "data.colour=true" in mssr("task=inspect", "data=file", "data.path=in", "output_dir=grey")[1].out
-    succeed("out", "task=impute", "data.path=in", "data.colour=true", *FAST)
+    assert "green" not in mssr("task=inspect", "data=file", "data.path=in", "data.colour=false")[1].out
+    succeed("out", "task=impute", "data.path=in", *FAST)
     succeed("again", "task=predict", "checkpoint=out/model.ckpt", "data=file", "data.path=in")
     np.testing.assert_allclose(
         np.array(Image.open("again/filled/0.png")), np.broadcast_to([200, 100, 30], (6, 7, 3)), atol=20

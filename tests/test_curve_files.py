@@ -51,13 +51,13 @@ LAYOUTS = {
 def test_every_layout_is_the_same_curves_and_comes_back_in_it(layout):
     text, axis = LAYOUTS[layout]
     Path("a.csv").write_text(text)
-    collection = read("a.csv", groups=True)
+    collection = read("a.csv", is_grouping=True)
     assert collection.names.tolist() == list("ABC") and collection.labels is None
     assert collection.source.sites[:, 0].tolist() == axis and collection.about.axis_has_dates == (axis == AT_DAYS)
     np.testing.assert_array_equal(everything(collection).dense(), VALUES)
     write_filled(collection)
     is_long = not Path("out/imputed.csv").exists()
-    again = read("out/filled.csv", groups=True, value=collection.about.variable if is_long else None)
+    again = read("out/filled.csv", is_grouping=True, value=collection.about.variable if is_long else None)
     assert again.source.sites[:, 0].tolist() == axis
     np.testing.assert_array_equal(everything(again).dense(), np.nan_to_num(VALUES, nan=5))
 
@@ -78,7 +78,7 @@ def test_case_54_a_square_number_of_columns_is_no_image(header, length):
 def test_images_stay_images(prefix):
     table = pd.DataFrame(load_digits().data[:40]).add_prefix(prefix or "")
     table.to_csv("a.csv", index=False, header=prefix is not None)
-    assert read("a.csv", groups=True).source.grid.shape == (8, 8)
+    assert read("a.csv", is_grouping=True).source.grid.shape == (8, 8)
 
 
 def test_other_columns_are_named_and_several_series_are_asked_about():
@@ -129,8 +129,8 @@ def test_case_56_another_year_is_the_same_season(succeed):
 
 def test_places_of_several_years_share_one_season_unless_told_otherwise():
     pd.concat([crops(2020, 0), crops(2023, 1).eval("id = id + 30")]).to_csv("a.csv", index=False)
-    assert read("a.csv", groups=True).source.sites.shape == (20, 1)
-    assert read("a.csv", groups=True, origin="calendar").source.sites.shape == (40, 1)
+    assert read("a.csv", is_grouping=True).source.sites.shape == (20, 1)
+    assert read("a.csv", is_grouping=True, origin="calendar").source.sites.shape == (40, 1)
     assert read("a.csv", label="none").source.sites.shape == (60, 2)  # to be filled, they are maps
 
 
@@ -190,19 +190,20 @@ def test_case_63_recall_by_class(succeed):
 )
 def test_thousands_in_a_header_follow_the_decimal_mark_below(text, axis):
     Path("a.csv").write_text(text)
-    assert read("a.csv", groups=True).source.sites[:, 0].tolist() == axis
+    assert read("a.csv", is_grouping=True).source.sites[:, 0].tolist() == axis
 
 
 @pytest.mark.parametrize("cell", ["about 1.5", "#DIV/0!"])
 def test_a_spoilt_first_reading_is_no_row_of_units(cell):
     Path("a.csv").write_text(long(["id", "date", "value"], DAYS).replace("1.5", cell, 1))
     with pytest.raises(InputError, match="line 2"):
-        read("a.csv", groups=True)
+        read("a.csv", is_grouping=True)
 
 
 def test_titles_above_visits_and_labelled_points():
     Path("a.csv").write_text("Report,,\n,,\n" + long(["id", "date", "value"], DAYS))
-    np.testing.assert_array_equal(everything(read("a.csv", groups=True)).dense(), VALUES)
+    np.testing.assert_array_equal(everything(read("a.csv", is_grouping=True)).dense(), VALUES)
     Path("points.csv").write_text("Survey of 2020\nlon,lat,label\ndeg,deg,\n5.5,40.25,wheat\n6.5,41,rye\n")
-    shapes = geometries.read_table(Path("points.csv"), ReadOptions())[0]
-    assert [(own.rings[0].tolist(), own.label) for own in shapes] == [([[5.5, 40.25]], "wheat"), ([[6.5, 41]], "rye")]
+    shapes = geometries.read_table(Path("points.csv"), ReadOptions())
+    assert [(own.x, own.y) for own in shapes.shapes] == [(5.5, 40.25), (6.5, 41)]
+    assert list(shapes.labels) == ["wheat", "rye"]

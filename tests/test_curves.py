@@ -91,7 +91,7 @@ class TestParts:
         generator = torch.Generator().manual_seed(0)
         useful, useless = torch.randn(2, 200, 20, generator=generator) / 20**0.5
         targets = torch.eye(2)[(useful[:, 0] > 0).long()]
-        found = kernel_weights(torch.stack([useless @ useless.T, useful @ useful.T])[None], targets[None], [1, 1])
+        found = kernel_weights(torch.stack([useless @ useless.T, useful @ useful.T])[None], targets[None], None, [1, 1])
         assert found.weights[1] > 0.8 and sum(found.weights) == pytest.approx(1)
 
     def test_a_negative_eigenvalue_is_turned_over(self):

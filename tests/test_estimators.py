@@ -77,6 +77,9 @@ def test_every_form_gives_the_same_fill_in_its_own_form(form, filled):
     assert type(result) is (np.ndarray if form == "dataset" else type(data))
     if form == "xarray":
         assert result.attrs == data.attrs
+    if form == "table":
+        assert result[: len(data)].equals(data)
+        result = result.sort_values(["day", "y", "x"], ascending=[True, False, True])
     values = result["level"] if form == "table" else result.to_images() if form == "surfaces" else result
     np.testing.assert_allclose(np.asarray(values).reshape(X.shape), filled, atol=1e-8)
     np.testing.assert_array_equal(filled[~np.isnan(X)], X[~np.isnan(X)])

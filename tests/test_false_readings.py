@@ -112,12 +112,19 @@ def test_an_undeclared_code_stops_the_run(code, level):
 
 @pytest.mark.parametrize(
     "values",
-    [np.exp(2 * weather()), (5 * weather()).clip(0), np.where(weather() > 0, 700 + 20 * weather(1), 0), 4 * weather()],
-    ids=["heavy tail", "dry spells", "on and off", "near -9"],
+    [np.exp(2 * weather()), (5 * weather()).clip(0), 4 * weather()],
+    ids=["heavy tail", "dry spells", "near -9"],
 )
 def test_real_values_are_not_taken_for_codes(values):
     long(value=values).to_csv("in.csv", index=False)
     assert len(everything(read("in.csv")).values) == (~GAPS).sum()
+
+
+def test_a_far_zero_may_be_a_machine_at_rest_or_a_code_so_the_reader_asks():
+    long(value=np.where(weather() > 0, 700 + 20 * weather(1), 0)).to_csv("in.csv", index=False)
+    with pytest.raises(InputError, match=r"data.sentinel=0 .* data.sentinel=\[\]"):
+        read("in.csv")
+    assert len(everything(read("in.csv", sentinel=[])).values) == (~GAPS).sum()
 
 
 # 67
@@ -130,9 +137,9 @@ def test_a_stuck_sensor_is_listed_and_informs_no_fill(succeed):
     (frame := long(value=values)).to_csv("in.csv", index=False)
     long(value=np.where(values == values[20, 3], np.nan, values)).to_csv("blank.csv", index=False)
     errors = []
-    for name in ("blank", "in"):
-        succeed("out", *IMPUTE, f"data.path={name}.csv", "task.holdout=0")
-        errors.append(error(result(frame).value, frame.value, truth.ravel()))
+    for name, out in ("blank", "first"), ("in", "out"):
+        succeed(out, *IMPUTE, f"data.path={name}.csv", "task.holdout=0")
+        errors.append(error(result(frame, f"{out}/filled.csv").value, frame.value, truth.ravel()))
     assert errors[1] < 1.1 * errors[0]
     listed = pd.read_csv("out/spikes.csv")
     assert len(listed) == (~GAPS[20:45, 3]).sum() and set(listed.lon) == {PLACES[3, 0]}
@@ -242,7 +249,7 @@ def test_absent_dates_get_a_note_and_an_option(mssr, succeed):
     filled = result(frame)
     assert filled.imputed[absent].all() and filled.name.equals(frame.name)
     assert np.corrcoef(filled.value[absent], truth.ravel()[absent])[0, 1] > 0.5
-    assert pd.read_csv("out/filled.csv").date.unique().tolist() == frame.date.unique().tolist()
+    assert pd.read_csv("out/filled.csv").date.tolist() == [*frame.date[~absent], *frame.date[absent]]
 
 
 def test_absent_dates_of_maps_get_a_file_of_their_own(succeed):

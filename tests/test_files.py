@@ -129,8 +129,9 @@ class TestRows:
         ids=["plain", "gzip", "bzip2", "utf-16 with a title", "decimal commas", "label last", "trailing commas"],
     )
     def test_variants_and_round_trip(self, content):
-        Path("a.txt").write_bytes(content)
-        collection = read("a.txt")
+        path = Path("a.txt" + {b"\x1f\x8b": ".gz", b"BZ": ".bz2"}.get(content[:2], ""))
+        path.write_bytes(content)
+        collection = read(path)
         np.testing.assert_array_equal(images_of(collection).reshape(2, 4), [[0.5, 1, np.nan, 2], [1.5, -1, 0, 4.25]])
         write_filled(collection)
         again = read(next(Path("out").glob("filled.*")))
@@ -172,15 +173,19 @@ TABLES = {
 class TestTables:
     @pytest.mark.parametrize("variant", TABLES)
     def test_variants_and_round_trip(self, variant):
-        Path("a.csv").write_bytes(TABLES[variant])
-        collection = read("a.csv", **NAMES, sentinel=-9999)
+        path = Path("a.csv.gz" if variant == "compressed" else "a.csv")
+        path.write_bytes(TABLES[variant])
+        if encoding := {"utf-16 without a mark": "utf-16-be", "code page": "cp1252"}.get(variant):
+            with pytest.raises(InputError, match=r"data\.encoding"):
+                read(path, **NAMES)
+        collection = read(path, **NAMES, sentinel=-9999, encoding=encoding)
         assert collection.names.tolist() == ["007", "010"]
         assert collection.source.sites.tolist() == [[-88.2, 40.125], [-91.404, 39.9]]
         np.testing.assert_array_equal(everything(collection).dense(), [[np.nan, 35.25], [2, 1046.5]])
         write_filled(collection)
         again = read(next(Path("out").iterdir()), **NAMES)
         assert everything(again).dense().tolist() == [[5, 35.25], [2, 1046.5]]
-        assert again.form.frame["station"].tolist() == ["B", "Zoë"] * 2
+        assert again.form.frame["station"].tolist() == ["Zoë", "B"] * 2
 
     def test_parquet_round_trip_adds_the_missing_stations(self):
         frame = pd.DataFrame(
@@ -250,7 +255,7 @@ class TestImages:
         save("in/dog/a.BMP", np.dstack([GREY, 0 * GREY, 0 * GREY]))
         for stray in ("in/Thumbs.db", "in/cat/._a.png", "in/.DS_Store"):
             Path(stray).write_text("stray")
-        collection = read("in")
+        collection = read("in", colour=False)
         assert collection.labels.tolist() == ["cat", "dog"]
         assert "Thumbs.db" in collection.notes[0]
         np.testing.assert_allclose(images_of(collection), [np.where(SEEN, GREY, np.nan), 0.299 * GREY], rtol=1e-6)

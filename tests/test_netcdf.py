@@ -120,7 +120,8 @@ BAD = np.random.default_rng(0).random(X.shape) < 0.1
 def test_quality_flags(flags, attributes, rule):
     sst = maps().assign_attrs(ancillary_variables="q")
     xr.Dataset({"sst": sst, "q": (sst.dims, flags, attributes)}).to_netcdf("a.nc")
-    assert "data.quality=q" in read("a.nc").notes[0]
+    is_declared_bad = {"bad", "bad_data", "cloud"} & set(attributes.get("flag_meanings", "").lower().split())
+    assert f"data.quality={'none' if is_declared_bad else 'q'}" in read("a.nc").notes[0]
     collection = read("a.nc", **rule)
     assert not collection.notes
     np.testing.assert_array_equal(images_of(collection), np.where(BAD, np.nan, X))
@@ -264,10 +265,11 @@ def test_a_file_a_day(dated):
             {"time_coverage_start": f"{DAYS[k]:%Y%m%dT%H%M%SZ}"} if dated == "attribute" else {}
         ).to_netcdf(f"daily/{name}")
     Path("daily/readme.txt").write_text("hello")
+    in_utc = "T00:00:00+00:00" if dated == "attribute" else ""
     for path in ("daily", "daily/*.nc"):
         collection = read(path)
         np.testing.assert_array_equal(images_of(collection), X)
-        assert collection.names.tolist() == DAYS.strftime("%Y-%m-%d").tolist()
+        assert collection.names.tolist() == DAYS.strftime("%Y-%m-%d" + in_utc).tolist()
     write_filled(collection)
     np.testing.assert_array_equal([raw(f"out/filled/{n}", "sst").squeeze() for n in names], np.nan_to_num(X, nan=5))
 

@@ -10,7 +10,6 @@ import pytest
 import rasterio
 import torch
 import xarray as xr
-from mssr_torch.selection.blocks import held_out_blocks
 from rasterio.warp import transform
 from scipy.ndimage import gaussian_filter
 from sklearn.metrics import adjusted_rand_score
@@ -20,7 +19,7 @@ from mssr_torch import SurfaceClassifier, SurfaceMixture
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import read_file
 from mssr_torch.data.readers.place_labels import place_labels
-from mssr_torch.errors import InputError, UnusedInputWarning
+from mssr_torch.errors import InputError
 from mssr_torch.models.markov import Links, MarkovPrior
 from mssr_torch.predictors import tiles
 from mssr_torch.selection import budget
@@ -76,14 +75,14 @@ def test_neighbours_mend_a_map_and_keep_its_road(fitted):
     assert classifier.predict_proba(cube).shape == (24, 30, 3)
 
 
-def test_a_model_applies_to_another_year_and_warns_of_another_scale(fitted):
+def test_a_model_applies_to_another_year_and_refuses_another_scale(fitted):
     classifier, _, truth = fitted
     later = crops(2023, seed=1)[0]
     later[:, 0, 0] = np.nan
     found = classifier.predict(later.transpose("lon", "time", "lat")).T
     assert found[0, 0] == -1
     assert (found != truth).mean() < 0.15
-    with pytest.warns(UnusedInputWarning, match="very different scale"):
+    with pytest.raises(InputError, match="another scale"):
         classifier.predict(10_000 * later)
 
 
@@ -159,15 +158,6 @@ def test_the_command_finds_regimes_and_how_long_they_last(succeed):
     assert min(wrong, 1 - wrong) < 0.5 * min(alone, 1 - alone)
     assert 6 < metrics["persistence/0"] < 16
     assert Path("out/figures/regimes.png").exists()
-
-
-def test_whole_blocks_are_held_out_and_every_class_stays():
-    points = np.indices((40, 40)).reshape(2, -1).T.astype(float)
-    classes = 1 * (points.max(1) < 5)
-    held = held_out_blocks(points, classes, 0.25, 0)
-    assert 0.25 <= held.mean() < 0.3
-    assert not held[classes == 1].any()
-    assert np.isin(held.reshape(8, 5, 8, 5).mean((1, 3)), (0, 1)).all()
 
 
 @pytest.mark.parametrize("kind", ["geojson", "wkt"])

@@ -68,7 +68,7 @@ TABLE = [
     (SEA, "impute", {"n_components": 1, "noise": 0.1, "tol": 0}, "kernels patterns", ""),
     (SEA, "impute", {"method": "gp", "nodes": 5}, "kernels patterns", "nodes"),
     (SEA, "impute", {"n_init": 3, "features": True}, "kernels patterns", "n_init features"),
-    (replace(SEA, class_sizes=(20, 20)), "impute", {}, "mixture", "times"),
+    (replace(SEA, class_sizes=(20, 20)), "impute", {}, "kernels patterns", "labels"),
     (replace(SEA, class_sizes=(20, 20)), "impute", {"method": "gp"}, "kernels patterns", "labels"),
     (stations(5000, 36), "impute", {}, "kernels autoregression", ""),
     (stations(5000, 36, has_even_steps=False), "impute", {}, "kernels patterns", ""),

@@ -87,7 +87,10 @@ def test_the_command_gives_its_stored_result(path, succeed):
         expected = pd.read_csv(path)
         is_iterated = mssr_torch.load(path.with_name(f"{name}.ckpt")).model_.kind == "gp"
         atol = TOLERANCE * np.ptp(expected["pm"]) if is_iterated else CLOSE["atol"]
-        pd.testing.assert_frame_equal(pd.read_csv(result), expected, rtol=CLOSE["rtol"], atol=atol)
+        found = pd.read_csv(result)
+        if "pm" in found:  # the stored rows were sorted
+            found, expected = (own.sort_values(list(own)[:3], ignore_index=True) for own in (found, expected))
+        pd.testing.assert_frame_equal(found, expected, rtol=CLOSE["rtol"], atol=atol)
     elif path.suffix == ".nc":
         expected = xr.load_dataset(path)
         xr.testing.assert_allclose(xr.load_dataset(result)[list(expected)], expected, **CLOSE)

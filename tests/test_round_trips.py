@@ -210,8 +210,8 @@ def test_geotiff(dtype, count, gaps, crs, rpcs):
 def test_a_true_alpha_band_of_a_picture_stays_one():
     picture = np.concatenate([VALUES[:3], np.where(GAPS[:1], 0, 255)]).astype("u1")
     save("in.tif", picture)
-    assert np.isnan(images_of(read("in.tif"))).tolist() == GAPS[:1].tolist()
-    write_filled(read("in.tif", colour=True))
+    assert np.isnan(images_of(read("in.tif", colour=False))).tolist() == GAPS[:1].tolist()
+    write_filled(read("in.tif"))
     with rasterio.open("out/filled.tif") as file:
         np.testing.assert_array_equal(file.read(), [*np.where(GAPS[0], 5, picture[:3]), np.full((5, 7), 255)])
 

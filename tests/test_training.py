@@ -20,8 +20,8 @@ from mssr_torch import (
     Surfaces,
 )
 from mssr_torch.data.masking import hide
-from mssr_torch.estimators import inputs
 from mssr_torch.execution.batches import UNLABELLED
+from mssr_torch.inputs import forms
 from mssr_torch.recipes.clusters import run_with_recovery
 from mssr_torch.selection import budget, holdout
 from mssr_torch.training.engine import Engine
@@ -111,7 +111,7 @@ def test_streaming_from_disk_stays_under_the_budget(covariance, tmp_path, monkey
     monkeypatch.setattr(budget, "MAX_SAMPLE", 40)
     settings, watch = {"covariance": covariance, "n_components": 3, "batch_size": 10}, Watch()
     in_memory = SurfaceMixture(**settings).fit(X)
-    monkeypatch.setattr(inputs, "MAX_CONVERTED_VALUES", 0)
+    monkeypatch.setattr(forms, "MAX_CONVERTED_VALUES", 0)
     streamed = SurfaceMixture(**settings, memory_budget="40KB", callbacks=[watch]).fit(
         np.load(tmp_path / "x.npy", mmap_mode="r")
     )

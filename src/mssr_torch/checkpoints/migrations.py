@@ -160,7 +160,7 @@ def _from_version_3(content: Stored) -> Stored:
         options["curves_have_dates"] = description.get("axis_has_dates", False)
         options["curve_axis"] = None if layout["grid"] is None else layout["grid"]["axes"][-1]
         if options["maps_places"] and "smoothing" in fitted["choices_"]:
-            calibration["smoothing"] = fitted["choices_"]["smoothing"]
+            calibration |= {"smoothing": fitted["choices_"]["smoothing"], "share_rounds": 0}
     else:
         kind = "fills"
         state = prefixed("model.", _model_state(content["model"]))

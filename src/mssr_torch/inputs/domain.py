@@ -13,14 +13,17 @@ SEA_SHARE = 0.25
 BEYOND_CHANCE = 3.0
 
 
-def never_read(values: Any, shape: tuple[int, ...], remedy: str, notes: list[str]) -> Any:
-    """The domain of (n, *shape) maps without their land, or None if they show none. It adds to the ``notes``."""
+def never_read(values: Any, shape: tuple[int, ...], remedy: str, notes: list[str], is_flagged: bool = False) -> Any:
+    """The domain of (n, *shape) maps without their land, or None if they show none. It adds to the ``notes``.
+
+    A variable that ``is_flagged`` has codes for such things as land, so even a few dates show it.
+    """
     if len(values) == 1 or len(shape) == 1:
         return None
     seen = _readings_by_cell(values, shape)
     never, once, twice = (int((seen == count).sum()) for count in range(3))
     # Chao's estimate of how many cells the gaps have hidden on every date, from those that they nearly have.
-    hidden = (1 - 1 / len(values)) * once * (once - 1) / (2 * (twice + 1))
+    hidden = 0 if is_flagged else (1 - 1 / len(values)) * once * (once - 1) / (2 * (twice + 1))
     if never <= BEYOND_CHANCE * hidden or not seen.any():
         return None
     notes.append(f"{never:,} cells have no reading at all and stay masked; {remedy} fills them")

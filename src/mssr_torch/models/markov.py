@@ -17,8 +17,6 @@ class MarkovSettings:
     #: Messages travel one link a round. On a field, further ones would come back round and count twice.
     field_rounds: int = 2
     chain_rounds: int = 60
-    #: Rounds of proportional fitting, which give each class of a smoothed field its share back.
-    share_rounds: int = 8
     #: Further rounds are left out once what the samples are told changes by less than this on average.
     settled: float = 1e-4
     #: No class is less likely than this on a sample's own evidence, since no model is that sure by right.
@@ -49,10 +47,12 @@ class MarkovPrior:
     Attributes:
         strength: from 0, for independent samples, to 1.
         transitions: (k, k) from a date's class to the next one's. A field has none, and its neighbours share a class.
+        share_rounds: of proportional fitting, which gives each class of a smoothed field its share back.
     """
 
     strength: float
     transitions: Tensor | None = None
+    share_rounds: int = 8
 
     def _messages(self, evidence: Tensor, shares: Tensor, links: Links) -> tuple[Tensor, Tensor, Tensor]:
         """(k, n) the product of what each sample is told; and (k, e) the belief at each end, without its link."""
@@ -91,7 +91,7 @@ class MarkovPrior:
             return _normalised(evidence * self._messages(evidence, shares, links)[0]).T.to(probabilities)
         # Neighbours' errors go together, so under the true shares their messages would blow every rare class up.
         found = _normalised(evidence * self._messages(evidence, torch.full_like(shares, 1 / len(shares)), links)[0])
-        for _ in range(SETTINGS.share_rounds):  # neighbours say where a class lies, and not how much there is of it
+        for _ in range(self.share_rounds):  # neighbours say where a class lies, and not how much there is of it
             found = _normalised(found * shares / found.mean(1, keepdim=True))
         return found.T.to(probabilities)
 

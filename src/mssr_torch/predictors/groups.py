@@ -185,7 +185,8 @@ class GroupPredictor(Predictor):
             strength = self.strength or self.calibration.get("smoothing")
             if strength is None:  # it was trained on curves, which have no neighbours
                 strength = self.field_strength(places, int(is_read.nonzero().median()))
-            alone = MarkovPrior(strength).posterior(alone, neighbours.between_places(places, is_read))
+            prior = MarkovPrior(strength, share_rounds=self.calibration.get("share_rounds", MarkovPrior.share_rounds))
+            alone = prior.posterior(alone, neighbours.between_places(places, is_read))
         found = alone.new_full((len(places), alone.shape[1]), torch.nan)
         found[is_read] = alone / alone.sum(1, keepdim=True)
         return found

@@ -127,7 +127,8 @@ def lattice(sites: Tensor, sample: Surfaces) -> list[int] | None:
     if sample.grid is not None:
         return sizes
     revisited = len(sample.values) >= 1.5 * len(sites) or sites.shape[1] > 1
-    return sizes if revisited and math.prod(sizes) <= 8 * len(sites) else None
+    are_aligned = min(map(len, levels)) < len(sites) or sites.shape[1] == 1  # any few stations would fit a grid
+    return sizes if revisited and are_aligned and math.prod(sizes) <= 8 * len(sites) else None
 
 
 def extent(sites: Tensor, margin: float) -> list[list[float]]:

@@ -34,6 +34,7 @@ class Calibration(TypedDict, total=False):
     drift: Any  # the regression on covariates at such places
     transitions: Any  # (groups, groups) of the chain over dates
     smoothing: float  # the strength of the field over places
+    share_rounds: int  # of that field, if not the usual number
     stations: Tensor  # (u, dim) the places that a model of stations knows
     plausible: list[list[float]]  # the low and high ends beyond which a reading is a slip
     screened: bool  # whether a mixture leaves spikes out

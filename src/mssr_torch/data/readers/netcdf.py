@@ -56,7 +56,8 @@ def read(listing: Listing, options: ReadOptions) -> Data:
             is_named = options.mask is not None
             frame = replace(frame, domain=inside_mask(values, codes, mask_name, is_named, options.invert_mask, notes))
         elif options.mask is None:
-            frame = replace(frame, domain=never_read(values, frame.shape, "data.mask=none", notes))
+            is_flagged = "flag_values" in first.original.attrs
+            frame = replace(frame, domain=never_read(values, frame.shape, "data.mask=none", notes, is_flagged))
     elif unplaced := int(np.prod(frame.shape)) - len(frame.entries):
         notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
     labels = None

@@ -31,6 +31,7 @@ def decode(content: bytes, path: Path, encoding: str | None) -> str:
     except LookupError as error:
         raise SettingError("data.encoding", encoding, "an encoding such as utf-8, cp1252 or shift_jis") from error
     remedy = "set data.encoding (cp1252 for Western Windows, cp1251, utf-16-le, …), or save it as UTF-8"
+    remedy += ". If it is compressed, end its name in .gz, .bz2, .xz or .zip"
     try:
         text = webencodings.decode(content, given, errors="strict")[0]
     except UnicodeDecodeError as error:

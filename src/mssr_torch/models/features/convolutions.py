@@ -51,7 +51,7 @@ class RandomConvolutions(nn.Module):
         shape = (len(dilations), 2 * max(1, n_features // (2 * THRESHOLDS * len(dilations))))
 
         # Kernels that sum to zero, each on 1, 2, 4, … channels, with small numbers the likelier.
-        kernels = torch.randn(*shape, n_channels, TAPS, generator=generator)
+        kernels = torch.randn(*shape, n_channels, TAPS, generator=generator, dtype=torch.float32)
         kernels -= kernels.mean(3, keepdim=True)
         n_read = ((min(n_channels, MAX_CHANNELS) + 1) ** torch.rand(*shape, 1, generator=generator)).floor()
         kernels *= (torch.rand(*shape, n_channels, generator=generator).argsort(2) < n_read)[..., None]

@@ -116,6 +116,7 @@ class Regression:
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
         targets = torch.nn.functional.one_hot(labels).float()
         blocks = extractor(surfaces, {offer.block for offer in extractor.offers})
+        blocks = {name: block.float() for name, block in blocks.items()}
         n_landmarks = int(min(RIDGE.landmarks, max(RIDGE.fewest_landmarks, RIDGE.map_comparisons / max(1, n_mapped))))
         views = [View.of(offer, blocks[offer.block], order[:n_landmarks].sort().values) for offer in extractor.offers]
         views, penalty = _weighed(views, blocks, targets, order, groups)
