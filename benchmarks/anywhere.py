@@ -20,7 +20,7 @@ WITHHELD = {"blank": "Blank at the fit", "named": "Named afterwards", "altitude"
 MASKS = {"random": "40% at random", "days": "40% of the station-days", "blackouts": "30% in blackouts"}
 
 
-def _stations(name: str) -> xr.DataArray:
+def stations(name: str) -> xr.DataArray:
     data = np.load(data_folder() / f"stations/{name}.npz")
     where = {key: ("station", data[key].astype(float)) for key in ("lon", "lat", "altitude") if key in data}
     return xr.DataArray(data["values"], {"time": data["time"].astype("datetime64[ns]")} | where, ("time", "station"))
@@ -38,7 +38,7 @@ def _covered(imputer: SurfaceImputer, mean: np.ndarray, std: np.ndarray, truth: 
 
 def pm10(way: str, seed: int) -> dict[str, float]:
     """Every tenth station, in three folds: blank at the fit, or named afterwards, perhaps with its altitude."""
-    whole = _stations("german_pm10")
+    whole = stations("german_pm10")
     found = []
     for fold in range(3):
         is_new = xr.DataArray(np.arange(whole.shape[1]) % 10 == fold, dims="station")
@@ -61,7 +61,7 @@ def pm10(way: str, seed: int) -> dict[str, float]:
 
 def wind(step: int, seed: int) -> dict[str, float]:
     """Fit on 5000 days, and forecast from every ``step``-th of the later ones."""
-    whole = _stations("irish_wind")
+    whole = stations("irish_wind")
     imputer = SurfaceImputer(random_state=seed).fit(whole[:5000])
     origins = np.arange(5100, 6481, step)
     mean, std = np.stack([imputer.forecast(whole[:origin], LEADS, return_std=True) for origin in origins], 1)
@@ -91,7 +91,7 @@ def _filled(given: xr.DataArray, hidden: np.ndarray, seed: int) -> tuple[np.ndar
 
 def metro(mask: str, seed: int) -> dict[str, float]:
     hidden = np.load(data_folder() / "stations/hangzhou_metro.npz")[f"hide_{mask}"]
-    return _filled(_stations("hangzhou_metro"), hidden, seed)[1]
+    return _filled(stations("hangzhou_metro"), hidden, seed)[1]
 
 
 def landsat(seed: int) -> dict[str, float]:

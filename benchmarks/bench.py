@@ -5,6 +5,7 @@ import gc
 import io
 import json
 import math
+import multiprocessing
 import os
 import platform
 import re
@@ -13,11 +14,14 @@ import sys
 import tarfile
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from common import ROOT, Figures
@@ -26,7 +30,7 @@ from mssr_torch.files import write_text
 
 RESULTS = ROOT / "benchmarks/results.json"
 #: The release that the suite of that name compares with.
-RELEASE = "403bb6d"
+RELEASE = "8c2d8df"
 
 Job = Callable[..., Figures]
 
@@ -39,9 +43,11 @@ class Bench:
     Args:
         wanted: any of ``"ours"``, ``"peers"`` and ``"release"``.
         resume: whether to measure only what has no saved figures.
+        only: a pattern for the tasks of the wide suite that are wanted.
     """
 
-    def __init__(self, wanted: Collection[str], resume: bool) -> None:
+    def __init__(self, wanted: Collection[str], resume: bool, only: str | None = None) -> None:
+        self.only = only
         self.wanted = wanted
         self.resume = resume
         self.measured = set[str]()
@@ -58,18 +64,39 @@ class Bench:
     def released(self, job: Job, *arguments: Any) -> Figures:
         return self._figures("release", job, (*arguments, 0), alone=True)
 
+    def side_by_side(self, kind: str, job: Job, names: Sequence[str]) -> list[Figures]:
+        """The job's figures for each name. Each core runs one at a time, on one thread."""
+        keys = {name: _key(kind, job, (name, 0)) for name in names}
+        if wanted := [name for name in names if self._is_wanted(kind, keys[name])]:
+            with _source(kind == "release") as source, _workers(source) as workers:
+                running = {workers.submit(_run, job.__module__, job.__name__, name, 0): name for name in wanted}
+                for done in as_completed(running):
+                    if done.exception():  # the others go on, and the table shows the gap
+                        print(f"{keys[running[done]]} failed: {done.exception()!r}", file=sys.stderr)
+                    _save(keys[running[done]], {} if done.exception() else done.result())
+            self.measured.update(keys.values())
+        return [self._as_saved(key) for key in keys.values()]
+
+    def _is_wanted(self, kind: str, key: str) -> bool:
+        return kind in self.wanted and key not in self.measured and not (self.resume and key in _saved())
+
     def _figures(self, kind: str, job: Job, arguments: tuple[Any, ...], alone: bool) -> Figures:
-        key = f"{job.__module__}.{job.__name__}({', '.join(map(str, arguments))})"
-        if kind == "release":
-            key += f" at {RELEASE}"
-        is_kept = key in self.measured or (self.resume and key in _saved())
-        if kind in self.wanted and not is_kept:
+        key = _key(kind, job, arguments)
+        if self._is_wanted(kind, key):
             call = job.__module__, job.__name__, *arguments
             _save(key, _in_a_process(call, kind == "release") if alone else _run(*call))
             self.measured.add(key)
+        return self._as_saved(key)
+
+    def _as_saved(self, key: str) -> Figures:
         found = _saved().get(key, {})
         self.machines.add(found.pop("machine", ""))
         return defaultdict(_unknown, found)
+
+
+def _key(kind: str, job: Job, arguments: tuple[Any, ...]) -> str:
+    key = f"{job.__module__}.{job.__name__}({', '.join(map(str, arguments))})"
+    return f"{key} at {RELEASE}" if kind == "release" else key
 
 
 def _unknown() -> float:
@@ -83,16 +110,30 @@ def _run(module: str, job: str, *arguments: Any) -> Figures:
     return {name: float(f"{value:.5g}") for name, value in figures.items()}
 
 
-def _in_a_process(call: tuple[Any, ...], is_released: bool) -> Figures:
-    """The release is taken from this clone's history."""
-    environment = dict(os.environ)
+@contextmanager
+def _source(is_released: bool) -> Iterator[str]:
+    """The folder to import the package from. The release is taken from this clone's history."""
     with tempfile.TemporaryDirectory() as folder:
         if is_released:
             archive = subprocess.check_output(["git", "archive", RELEASE, "src", "configs"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
-            environment["PYTHONPATH"] = str(Path(folder, "src"))
-        compileall.compile_dir(Path(folder if is_released else ROOT, "src"), quiet=1)  # as an install would
+        source = Path(folder if is_released else ROOT, "src")
+        compileall.compile_dir(source, quiet=1)  # as an install would
+        yield str(source)
+
+
+@contextmanager
+def _workers(source: str) -> Iterator[ProcessPoolExecutor]:
+    """New processes take this one's environment and its path."""
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"), mock.patch.object(sys, "path", [source, *sys.path]):  # noqa: SIM117
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+            yield workers
+
+
+def _in_a_process(call: tuple[Any, ...], is_released: bool) -> Figures:
+    with _source(is_released) as source:
+        environment = os.environ | {"PYTHONPATH": source}
         printed = subprocess.check_output([sys.executable, __file__, json.dumps(call)], env=environment, text=True)
     return json.loads(printed.splitlines()[-1])
 

@@ -5,8 +5,9 @@ from importlib import import_module
 
 #: These together take under half an hour on two cores.
 DEFAULT = ("digits", "images", "gaps", "anywhere", "places", "curves")
-SUITES = ("release", *DEFAULT, "channels", "bases", "paper", "speed")
-MEASURED = {"ours": {"ours", "release"}, "peers": {"peers"}, "all": {"ours", "release", "peers"}, "nothing": set()}
+SUITES = ("release", *DEFAULT, "channels", "bases", "paper", "speed", "suite")
+KINDS = ("ours", "release", "peers")
+MEASURED = {kind: {kind} for kind in KINDS} | {"all": set(KINDS), "nothing": set()}
 
 
 def tables_of(suite: str, bench) -> dict[str, str]:
@@ -27,6 +28,8 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=DEFAULT, help=f"any of {', '.join(SUITES)}; or gpu")
     parser.add_argument("--measure", choices=MEASURED, default="ours", help="the other figures are taken as saved")
     parser.add_argument("--resume", action="store_true", help="measure only what has no saved figures")
+    parser.add_argument("--only", metavar="PATTERN", help="of the wide suite, the tasks whose names match")
+    parser.add_argument("--quick", action="store_true", help="of the wide suite, a part that takes five minutes")
     options = parser.parse_args()
     if options.suites == ["gpu"]:  # which runs where the other suites' libraries and data are absent
         return import_module("gpu").main()
@@ -36,7 +39,9 @@ def main() -> None:
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(sorted(unknown))}; choose among {', '.join(SUITES)}")
 
-    bench = Bench(MEASURED[options.measure], options.resume)
+    bench = Bench(
+        MEASURED[options.measure], options.resume, import_module("suite").QUICK if options.quick else options.only
+    )
     for suite in sorted(set(options.suites), key=SUITES.index):
         texts = tables_of(suite, bench)
         for name, text in texts.items():

@@ -30,20 +30,18 @@ MAX_STEPS = 15
 class Weighing(NamedTuple):
     weights: list[float]  # which sum to one
     penalty: float
-    loss: float  # in nats over all the labels, with the prior's
 
 
 def kernel_weights(
-    kernels: Tensor, targets: Tensor, groups: Tensor | None, usual: Sequence[float], hopeless: float = np.inf
+    kernels: Tensor, targets: Tensor, groups: Tensor | None, usual: Sequence[float]
 ) -> Weighing:
-    """The best weights, and their loss.
+    """The best weights and penalty.
 
     Args:
         kernels: (b, k, m, m) each of k kernels within b separate sets of m surfaces.
         targets: (b, m, classes) their class indicators.
         groups: (b, m) any groups, which are left out whole.
         usual: the k weights' prior medians.
-        hopeless: a first loss above this is not worth improving.
     """
     n_sets, _, m, _ = kernels.shape
     kernels = torch.cat([kernels, torch.eye(m).expand(n_sets, 1, m, m)], 1).flatten(2).float()
@@ -85,10 +83,8 @@ def kernel_weights(
         away = logs - start
         return float(precision @ away**2 / 2 + total[0]), total[1:] + precision * away
 
-    if hopeless < np.inf and (first := loss(start)[0]) > hopeless:
-        return Weighing(list(np.exp(start[:-2])), USUAL_PENALTY, first)
     bounds = [(log - 7, log + 7) for log in start]
     options = {"maxiter": MAX_STEPS, "ftol": 1e-4}
     best = scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options)
     *weights, penalty = (np.exp(best.x[:-1]) / np.exp(best.x[:-2]).sum()).tolist()
-    return Weighing(weights, penalty + MIN_PENALTY, float(best.fun))
+    return Weighing(weights, penalty + MIN_PENALTY)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.models.design import Design
+from mssr_torch.models.features.discriminant import LinearDiscriminant
 from mssr_torch.models.features.extractors import Extractor, Recovered
 from mssr_torch.models.features.gradients import GradientFeatures
 from mssr_torch.models.features.kernel_ridge import KernelRidge
@@ -28,11 +29,12 @@ MIN_QUIET_NODES = 40
 class FeatureClassifier(nn.Module):
     """Class scores from the features of each surface as one Gaussian, which knows no class, recovers it.
 
-    They are the sum of those of ``ridge``, ``components`` and ``boundaries``, as far as it has them.
+    They are the sum of those of ``ridge``, ``discriminant``, ``components`` and ``boundaries``, as far as it has them.
 
     Attributes:
         recovery: that Gaussian. It standardises as the mixture does whose scores these join.
         ridge: a regression of the labels on the features.
+        discriminant: a linear discriminant of the intensities that the regression reads.
         components: for images, the classes' densities of the gradient features.
         boundaries: for many images, a regression on those that lie near the boundaries between the densities.
         widths: (w,) rising numbers of readings.
@@ -50,12 +52,14 @@ class FeatureClassifier(nn.Module):
         weights: Tensor,
         boundaries: KernelRidge | None = None,
         ridge: FeatureRidge | None = None,
+        discriminant: LinearDiscriminant | None = None,
     ) -> None:
         super().__init__()
         self.recovery = recovery
         self.components = components
         self.boundaries = boundaries
         self.ridge = ridge
+        self.discriminant = discriminant
         if components is not None:
             self.features = GradientFeatures(recovery.basis).to(recovery.means.device, recovery.means.dtype)
         self.register_buffer("widths", widths.to(recovery.means))
@@ -72,7 +76,10 @@ class FeatureClassifier(nn.Module):
         coefficients = self.recover(design)
         scores = []
         if self.ridge is not None:
-            scores.append(self.ridge(self.ridge.extractor.read(coefficients, self.recovery.basis, design)))
+            recovered = self.ridge.extractor.read(coefficients, self.recovery.basis, design)
+            scores.append(self.ridge(recovered))
+            if self.discriminant is not None:
+                scores.append(self.discriminant(self.ridge.extractor.intensities(recovered)))
         if self.components is not None:
             features = self.features(coefficients)
             scores.append(self.components(features))
@@ -85,7 +92,10 @@ class FeatureClassifier(nn.Module):
     def partial_fit(self, surfaces: Readings, labels: Tensor) -> None:
         """Learn from further surfaces, with their (n,) classes."""
         if self.ridge is not None:
-            self.ridge.partial_fit(read(self.recovery, self.ridge.extractor, surfaces), labels)
+            recovered = read(self.recovery, self.ridge.extractor, surfaces)
+            self.ridge.partial_fit(recovered, labels)
+            if self.discriminant is not None:
+                self.discriminant.partial_fit(self.ridge.extractor.intensities(recovered), labels)
         if self.components is not None:
             self.components.partial_fit(self.features(self.recover(surfaces)), labels)
 
@@ -104,7 +114,8 @@ class FeatureClassifier(nn.Module):
     @staticmethod
     def from_state(state: Mapping[str, Tensor]) -> "FeatureClassifier":
         """The classifier that gave this ``state_dict``."""
-        components, boundaries, ridge = (state_of(state, f"{name}.") for name in ("components", "boundaries", "ridge"))
+        heads = "components", "boundaries", "ridge", "discriminant"
+        components, boundaries, ridge, discriminant = (state_of(state, f"{name}.") for name in heads)
         return FeatureClassifier(
             MixtureSSR.from_state(state_of(state, "recovery.")),
             MixtureDiscriminant(**components) if components else None,
@@ -112,6 +123,7 @@ class FeatureClassifier(nn.Module):
             state["weights"],
             KernelRidge(**boundaries) if boundaries else None,
             FeatureRidge.from_state(ridge) if ridge else None,
+            LinearDiscriminant(**discriminant) if discriminant else None,
         )
 
 

@@ -74,6 +74,10 @@ class Extractor(nn.Module, ABC):
     def forward(self, surfaces: Recovered, blocks: Collection[str]) -> dict[str, Tensor]:
         """At least the wanted blocks."""
 
+    def intensities(self, surfaces: Recovered) -> Tensor:
+        """(n, f) the block that every extractor has."""
+        return self(surfaces, {"intensities"})["intensities"]
+
     def outline(self) -> dict[str, Any]:
         return {"kind": self.kind, "basis": self.basis.spec()}
 

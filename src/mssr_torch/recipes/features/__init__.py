@@ -102,16 +102,21 @@ class FeatureRecipe(BaseRecipe):
             if regression is not None:
                 trials.append(RegressionTrial(regression, recovery, sample, folds))
                 if densities is not None:
-                    regression.model.gain *= _gain(trials, labels[held])
-            are_plain = densities is None and regression is not None and regression.is_plain
-            widths, weights, share = likelihood.weights(
-                lambda x: torch.stack([own(x) for own in trials]).sum(0), are_plain
-            )
+                    regression.rescale(_gain(trials, labels[held]))
+            widths, weights, share = likelihood.weights(lambda x: torch.stack([own(x) for own in trials]).sum(0))
 
         if self.settings.features is True or bool(weights[:, 0].any()) or leads:
-            result.choices["weights"] = {"features": round(share, 3), "mixture": round(1 - share, 3)}
+            shares = {"features": share, "mixture": 1 - share}
             ridge = None if regression is None else regression.model
-            result.slopes = FeatureClassifier(recovery.model, components, widths, weights, boundaries, ridge)
+            discriminant = None
+            if regression is not None and regression.discriminant is not None:
+                discriminant = regression.discriminant.model
+                shares["linear discriminant"] = share * regression.discriminant.share
+                shares["features"] -= shares["linear discriminant"]
+            result.choices["weights"] = {name: round(value, 3) for name, value in shares.items()}
+            result.slopes = FeatureClassifier(
+                recovery.model, components, widths, weights, boundaries, ridge, discriminant
+            )
             result.slopes.to(engine.device)
             result.choices["features"] = "gradients" if ridge is None else ", ".join(ridge.shares())
             if densities is not None:

@@ -145,12 +145,11 @@ class LikelihoodRecipe(LearnedRecipe):
             scores[folds == fold] = class_scores(self.engine, trial, surfaces[folds == fold], (freedom,))[0]
         return scores
 
-    def weights(self, features: Callable[[Surfaces | None], Tensor], are_plain: bool) -> tuple[Tensor, Tensor, float]:
+    def weights(self, features: Callable[[Surfaces | None], Tensor]) -> tuple[Tensor, Tensor, float]:
         """``FeatureClassifier.widths`` and ``weights`` from ever thinner scored surfaces, and the features' share.
 
         ``features`` gives their other scores. Where those lead, a likelihood that adds nothing at one width is not
-        computed at a larger one. Nor is it at the full width if they ``are_plain``, that is, linear in the values:
-        it would say much the same, and its weight would follow the luck of a few errors.
+        computed at a larger one.
         """
         scored = self.sample[self.folds >= 0]
         labels = self.labels[self.folds >= 0]
@@ -165,7 +164,6 @@ class LikelihoodRecipe(LearnedRecipe):
         for width in widths:
             needed = 1 if len(labels) >= MANY_SCORED else 2  # widths running at which the likelihood added nothing
             is_settled = self.features_lead and len(rows) >= needed and not any(row[1] for row in rows[-needed:])
-            is_settled |= self.features_lead and are_plain and width == widths[-1]
             # A few surfaces are thinned several times, or one lucky draw would set the weights.
             n_draws = 1 if width == widths[-1] else min(MAX_DRAWS, math.ceil(ENOUGH_THINNED / len(labels)))
             seconds = len(labels) * self.trials[0].n_components * seconds_each(self.trials[0], scored, width)

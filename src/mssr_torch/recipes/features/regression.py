@@ -1,7 +1,7 @@
-"""Fitting a ridge regression of the labels on the features, and scoring it without each surface or group in turn."""
+"""Fitting a ridge regression and a linear discriminant to the features, and scoring both on held-out surfaces."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 from mssr_torch.basis import Basis, NodalBasisLayer
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.basis.channels import with_channels
+from mssr_torch.models.features.discriminant import LinearDiscriminant
+from mssr_torch.recipes.partition import leading_axes
 from mssr_torch.models.features.extractors import (
     CurveFeatures,
     Extractor,
@@ -24,10 +26,10 @@ from mssr_torch.numerics.large import products
 from mssr_torch.recipes.features.recovery import Recovery
 from mssr_torch.recipes.plan import RULES
 from mssr_torch.selection.budget import Budget
-from mssr_torch.selection.holdout import some_groups
+from mssr_torch.selection.holdout import deal_folds, some_groups
 from mssr_torch.selection.kernel_weights import kernel_weights
 from mssr_torch.selection.search import clearly_lower, line_search
-from mssr_torch.selection.stacking import careful_weights
+from mssr_torch.selection.stacking import careful_weights, shares_by_loss
 from mssr_torch.surfaces import Surfaces
 
 
@@ -54,12 +56,13 @@ class RidgeSettings:
     penalty_factors: tuple[float, ...] = (0.1, 0.33, 1.0, 3.0)
     #: A view with less than this share of the weight is not worth computing.
     min_weight: float = 0.02
-    #: The nats by which a linear regression on the intensities must beat all the views together, to replace them.
-    plain_margin: float = 2.0
-    #: With fewer surfaces than this, it would win by luck.
-    min_plain_surfaces: int = 60
-    #: That trial ends at once if it starts from this many times their loss.
-    hopeless: float = 4.0
+    #: The linear discriminant sees this many principal axes, tries these ridges, and is scored in this many folds.
+    discriminant_axes: int = 300
+    discriminant_ridges: tuple[float, ...] = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0)
+    discriminant_folds: int = 10
+    #: Its odds against the regression before any label is seen, and the share below which it is dropped.
+    discriminant_odds: float = 0.4
+    min_share: float = 0.1
     #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
     gain: float = 30.0
 
@@ -97,6 +100,7 @@ class Regression:
     solution: Solution
     transforms: list[Tensor]  # of each view: a factor, or the matrix that whitens its landmarks' kernel
     own_scores: Tensor  # (s, classes)
+    discriminant: "Discriminant | None" = None
 
     @classmethod
     def fitted(
@@ -135,20 +139,86 @@ class Regression:
         for view, transform, part in zip(views, transforms, solution.coefficients.split(sizes), strict=True):
             view.coefficients = (transform.T.double() @ part.double() if transform.ndim else transform * part).float()
         model = FeatureRidge(extractor, views, solution.intercept, penalty, len(labels), RIDGE.gain)
-        return cls(model, solution, transforms, system.left_out(penalty))
+        regression = cls(model, solution, transforms, system.left_out(penalty))
+        if not len(scored):
+            return regression
+        return _stacked(regression, Discriminant.fitted(blocks["intensities"], labels, groups, scored), labels[scored])
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is linear in the intensities alone."""
-        return all(view.block == "intensities" and not len(view.landmarks) for view in self.model.views)
+    def rescale(self, factor: float) -> None:
+        """Multiply all the scores, in place."""
+        self.model.gain *= factor
+        if self.discriminant is not None:
+            self.discriminant.model.gain *= factor
 
     def scores(self, thinned: Recovered | None) -> Tensor:
         """(s, classes) for the scored rows, as they are or ``thinned``, each by the fit without itself."""
         model = self.model
         if thinned is None:
-            return model.gain * self.own_scores
-        blocks = model.extractor(thinned, model.shares())
-        return model.gain * self.solution.left_out(_regressors(model.views, self.transforms, blocks))
+            scores = model.gain * self.own_scores
+        else:
+            blocks = model.extractor(thinned, model.shares())
+            scores = model.gain * self.solution.left_out(_regressors(model.views, self.transforms, blocks))
+        if self.discriminant is None:
+            return scores
+        return scores + self.discriminant.scores(None if thinned is None else model.extractor.intensities(thinned))
+
+
+@dataclass(frozen=True)
+class Discriminant:
+    """A fitted ``model``, and for each fold of the s scored surfaces, one that has not seen it."""
+
+    model: LinearDiscriminant
+    trials: list[LinearDiscriminant]
+    folds: Tensor  # (s,)
+    intensities: Tensor  # (s, f)
+    share: float = 0.0  # beside the regression
+
+    @classmethod
+    def fitted(cls, intensities: Tensor, labels: Tensor, groups: Tensor | None, scored: Tensor) -> "Discriminant":
+        """With the ridge of lowest held-out log loss. The arguments are as for ``Regression.fitted``."""
+        n_axes = min(RIDGE.discriminant_axes, len(labels) - 1)
+        centre, axes = (part.double() for part in leading_axes(intensities, n_axes)[:2])
+        reduced = (intensities - centre) @ axes.T
+        targets = torch.nn.functional.one_hot(labels).double()
+        generator = torch.Generator().manual_seed(0)
+        folds = deal_folds(labels[scored], some_groups(groups, scored), RIDGE.discriminant_folds, generator)
+        folds = folds.unique(return_inverse=True)[1]
+        paths = []
+        for fold in folds.unique():
+            is_shown = torch.ones(len(labels), dtype=torch.bool).index_fill(0, scored[folds == fold], False)
+            paths.append(LinearDiscriminant.path(reduced[is_shown], targets[is_shown], RIDGE.discriminant_ridges))
+        whole = LinearDiscriminant.path(reduced, targets, RIDGE.discriminant_ridges)
+        for model in whole:
+            model.gain.fill_(RIDGE.gain)
+        candidates = [cls(model, trials, folds, reduced[scored]) for model, *trials in zip(whole, *paths, strict=True)]
+        best = min(candidates, key=lambda own: _calibrated(own.scores(None), labels[scored])[1])
+        trials = [trial.after(centre, axes) for trial in best.trials]
+        return cls(best.model.after(centre, axes).float(), trials, folds, intensities[scored])
+
+    def scores(self, intensities: Tensor | None) -> Tensor:
+        """(s, classes) of the scored surfaces, or of other (s, f) intensities of theirs."""
+        intensities = self.intensities if intensities is None else intensities
+        by_fold = torch.cat([trial(intensities[self.folds == fold]) for fold, trial in enumerate(self.trials)])
+        return self.model.gain * by_fold[self.folds.argsort(stable=True).argsort()]
+
+
+def _calibrated(scores: Tensor, labels: Tensor) -> tuple[float, float]:
+    """The best factor on (s, classes) held-out scores, and their total log loss under it."""
+    weights, losses = careful_weights(scores[None], labels, torch.zeros(scores.shape[1]))
+    return float(weights[0]), float(losses.sum())
+
+
+def _stacked(regression: Regression, discriminant: Discriminant, labels: Tensor) -> Regression:
+    """The regression, with the discriminant beside it if that earns a share on the scored surfaces' labels."""
+    calibrations = [_calibrated(own.scores(None), labels) for own in (regression, discriminant)]
+    factors, losses = torch.tensor(calibrations).T
+    shares = shares_by_loss(losses, torch.tensor([1.0, RIDGE.discriminant_odds]))
+    weights = shares * factors
+    if shares[1] < RIDGE.min_share or not weights[1]:
+        return regression
+    regression.model.gain *= float(weights[0] / weights.sum())
+    discriminant.model.gain *= float(weights[1] / weights.sum())
+    return replace(regression, discriminant=replace(discriminant, share=float(shares[1])))
 
 
 class RegressionTrial:
@@ -192,18 +262,6 @@ def _weighed(
         kernels.append(torch.stack([view.kernel(own, own) for view, own in zip(views, scaled, strict=True)]))
     usual = [view.weight for view in views]
     found = kernel_weights(torch.stack(kernels), targets[sets], some_groups(groups, sets), usual)
-    # The prior keeps every view in play, so the plainest model needs a trial of its own.
-    plain = next(k for k, view in enumerate(views) if view.block == "intensities" and not len(view.landmarks))
-    alone = kernel_weights(
-        torch.stack(kernels)[:, plain : plain + 1],
-        targets[sets],
-        some_groups(groups, sets),
-        [1.0],
-        RIDGE.hopeless * found.loss,
-    )
-    if alone.loss < found.loss - RIDGE.plain_margin and len(order) >= RIDGE.min_plain_surfaces:
-        views = [views[plain]]
-        found = alone
     for view, weight in zip(views, found.weights, strict=True):
         view.weight = weight
     return [view for view in views if view.weight >= RIDGE.min_weight], found.penalty
