@@ -5,10 +5,10 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from mssr_torch.estimators.plan import plan
+from mssr_torch.estimators.profile import Profile
 from mssr_torch.files import write_text
-from mssr_torch.recipes.plan import plan
-from mssr_torch.recipes.profile import Profile
-from mssr_torch.recipes.settings import Settings
+from mssr_torch.training.parameters import Settings
 
 PAGE = Path(__file__).with_name("models.md")
 DATED = {"has_times": True, "has_calendar": True, "has_even_steps": True, "time_matters": True}

@@ -15,8 +15,8 @@ from mssr_torch import SurfaceImputer
 from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.estimators.filling import calibrating_once
 from mssr_torch.models.profiles.kronecker import Kronecker
+from mssr_torch.models.series.fit import candidates, selection
 from mssr_torch.models.series.wildness import excess_variance
-from mssr_torch.recipes.gp import candidates, selection
 from mssr_torch.selection import leads
 from mssr_torch.selection.seasons import find_seasons
 from mssr_torch.surfaces import Times

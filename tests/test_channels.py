@@ -30,8 +30,8 @@ from mssr_torch import (
 )
 from mssr_torch.kernels import Coregionalisation, Derivative, Geometry, Kernel, Matern, Separable, Timeline, White
 from mssr_torch.models.series.conjugate import ConjugateGradients
-from mssr_torch.recipes.gp.channels import ChannelCorrelations
-from mssr_torch.recipes.gp.selection import ModelSelection
+from mssr_torch.models.series.fit.channels import ChannelCorrelations
+from mssr_torch.models.series.fit.selection import ModelSelection
 
 QUICK = {"effort": "quick", "n_components": 1}
 FAST = ("model.effort=quick", "model.n_components=1", "data=file")
@@ -230,7 +230,7 @@ def test_the_command_takes_covariates(succeed, at_stations):
 
 @pytest.mark.parametrize(("method", "uses_labels"), [("auto", False), ("mixture", True)])
 def test_large_channels_use_their_labels_if_a_mixture_is_asked_for(mssr, monkeypatch, method, uses_labels):
-    plan_module = import_module("mssr_torch.recipes.plan")  # the package has a function of that name
+    plan_module = import_module("mssr_torch.estimators.plan")  # the package has a function of that name
     monkeypatch.setattr(plan_module, "RULES", replace(plan_module.RULES, max_mixed_sites=20))
     for k, image in enumerate(np.random.default_rng(0).integers(256, size=(12, 4, 4, 3), dtype=np.uint8)):
         Path(f"images/{k % 2}").mkdir(parents=True, exist_ok=True)

@@ -20,9 +20,9 @@ from mssr_torch.models.features import classifier, mixture_discriminant
 from mssr_torch.models.features.ridge import RidgeSystem
 from mssr_torch.models.mixture import posterior
 from mssr_torch.models.mixture.covariance import dense
+from mssr_torch.models.mixture.fit.learned.structures import Factors
 from mssr_torch.numerics import large, threads
 from mssr_torch.numerics.memo import reusing_the_last
-from mssr_torch.recipes.learned.structures import Factors
 from mssr_torch.report import gallery, pictures
 from mssr_torch.report.canvas import Canvas
 from mssr_torch.selection import budget

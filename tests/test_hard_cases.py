@@ -18,7 +18,7 @@ def covariance(request, monkeypatch):
     if request.param == "structured":
         monkeypatch.setattr(parts, "MAX_DENSE_NODES", 0)
         monkeypatch.setattr(
-            "mssr_torch.recipes.learned.structures.Factors.MAX_FACTORS", 8
+            "mssr_torch.models.mixture.fit.learned.structures.Factors.MAX_FACTORS", 8
         )  # few beside the nodes, as on real maps
     return "isotropic" if request.param == "isotropic" else "learned"
 

@@ -12,9 +12,9 @@ from test_series import GIVEN
 
 from mssr_torch import InputError, SurfaceClassifier, SurfaceImputer, SurfaceMixture
 from mssr_torch.errors import UnusedInputWarning
-from mssr_torch.recipes.plan import RULES, plan
-from mssr_torch.recipes.profile import Profile
-from mssr_torch.recipes.settings import Settings
+from mssr_torch.estimators.plan import RULES, plan
+from mssr_torch.estimators.profile import Profile
+from mssr_torch.training.parameters import Settings
 
 
 def maps(n, *shape, channels=0, **more):
@@ -176,7 +176,7 @@ def test_a_process_is_tried_only_before_a_slow_mixture_that_nobody_asked_for(dat
     ids=["smooth", "one shared map", "a level for each row"],
 )
 def test_held_out_readings_say_whether_the_slow_mixture_is_needed(blur, offsets, method, error, monkeypatch):
-    monkeypatch.setattr(import_module("mssr_torch.recipes.plan"), "RULES", replace(RULES, max_mixed_sites=100))
+    monkeypatch.setattr(import_module("mssr_torch.estimators.plan"), "RULES", replace(RULES, max_mixed_sites=100))
     rng = np.random.default_rng(0)
     images = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, blur, blur)) + rng.normal(size=offsets)
     gaps = rng.random(images.shape) < 0.4

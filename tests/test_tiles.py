@@ -12,7 +12,7 @@ from mssr_torch import SurfaceImputer, Surfaces, limits
 from mssr_torch.kernels import Coregionalisation, Geometry, Matern, Separable, Timeline
 from mssr_torch.models.series import conjugate, lookups, tiles
 from mssr_torch.models.series.search import Search
-from mssr_torch.recipes.sample import Sample
+from mssr_torch.selection.sample import Sample
 from mssr_torch.surfaces import Times
 
 NOISE, DATES = 0.02, 4

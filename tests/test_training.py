@@ -22,7 +22,7 @@ from mssr_torch import (
 from mssr_torch.data.masking import hide
 from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.inputs import forms
-from mssr_torch.recipes.clusters import run_with_recovery
+from mssr_torch.models.mixture.fit.clusters import run_with_recovery
 from mssr_torch.selection import budget, holdout
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.run import Stage

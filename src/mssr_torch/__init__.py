@@ -53,7 +53,7 @@ __getattr__, __dir__, _ = lazy_loader.attach(
         "models.mixture": ["MixedSSR", "MixtureSSR"],
         "models.regression": ["SplineRegression"],
         "predictors": ["Predictor"],
-        "recipes": ["EMModule"],
+        "models.mixture.fit": ["EMModule"],
         "surfaces": ["Surfaces"],
         "training.gp_module": ["GPModule"],
     },

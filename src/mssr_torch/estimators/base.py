@@ -17,9 +17,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from mssr_torch import inputs, recipes
+from mssr_torch import inputs
 from mssr_torch.errors import Auto, InputError, SettingError, is_auto, warn_unused
-from mssr_torch.estimators import checkpoint, fitting
+from mssr_torch.estimators import checkpoint, fitting, solving
 from mssr_torch.estimators.parameters import SHARED
 from mssr_torch.execution.isolation import isolated
 from mssr_torch.inputs import Layout, Reading, curves
@@ -28,13 +28,14 @@ from mssr_torch.inputs.labels import encode
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.markov import Links
 from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.mixture.fit import recipe_for
 from mssr_torch.predictors import Predictor, Resources
 from mssr_torch.predictors.scale import check_scale
-from mssr_torch.recipes.goal import Goal, Task
-from mssr_torch.recipes.result import Result
-from mssr_torch.recipes.settings import ModelSettings, Settings
 from mssr_torch.surfaces import Data, Grid
 from mssr_torch.text import describe_value
+from mssr_torch.training.goal import Goal, Task
+from mssr_torch.training.parameters import ModelSettings, Settings
+from mssr_torch.training.result import Result
 from mssr_torch.training.settings import parse_bytes
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         names = {field.name for field in fields(Settings)} & {field.name for field in fields(self)}
         given: dict[str, Any] = {"scale": "linear"}  # only the imputer has another
         settings = Settings(**given | {name: getattr(self, name) for name in names} | changes)
-        recipes.recipe_for(settings.covariance)
+        recipe_for(settings.covariance)
         return settings
 
     def _seed(self) -> int:
@@ -181,13 +182,13 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data))
 
         with isolated():
-            profile, plan = recipes.make_plan(data, goal, settings)
+            profile, plan = solving.make_plan(data, goal, settings)
         if y is not None and classes is None:
             why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
             warn_unused(f"the labels are not used: {why}")
         warn_unused(*plan.notes)
         mark = fitting.fingerprint(settings, data, goal, seed)
-        solve = partial(recipes.solve, settings=settings, data=data, goal=goal, profile=profile, chosen=plan)
+        solve = partial(solving.solve, settings=settings, data=data, goal=goal, profile=profile, chosen=plan)
         classes = classes if plan.uses_labels else None
         record = checkpoint.before_fit(self, Layout.of(data), data.form.tensors, classes, n)
         result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose, record)
@@ -230,7 +231,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
         data = data.with_classes(labels, [])
         update = partial(
-            recipes.update, settings=settings, data=data, goal=Goal(self._goal), model=self.model_, n_seen=self.n_seen_
+            solving.update, settings=settings, data=data, goal=Goal(self._goal), model=self.model_, n_seen=self.n_seen_
         )
         record = checkpoint.before_fit(self, self.layout_, self.predictor_.form, getattr(self, "classes_", None), 0)
         fit = fitting.Job(update, settings, self._seed()).run(self.callbacks, self.logger, record=record)

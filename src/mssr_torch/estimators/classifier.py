@@ -15,7 +15,7 @@ from mssr_torch.inputs.labels import find_classes, is_unlabelled
 from mssr_torch.inputs.maps import per_place
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.predictors.groups import log_priors_of
-from mssr_torch.recipes.settings import Settings
+from mssr_torch.training.parameters import Settings
 
 
 @dataclass(eq=False, repr=False)

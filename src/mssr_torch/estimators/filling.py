@@ -17,11 +17,11 @@ from mssr_torch.inputs.alike import holding
 from mssr_torch.inputs.forms import Layout, settled
 from mssr_torch.limits import check_memory
 from mssr_torch.predictors import FillPredictor, Predictor
-from mssr_torch.recipes.result import Result
 from mssr_torch.selection.leads import FirstLeadSpreads
 from mssr_torch.surfaces import Data, Source
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.sources import WithErrors
+from mssr_torch.training.result import Result
 
 E = TypeVar("E", bound="FillingEstimator")
 

@@ -11,11 +11,11 @@ from mssr_torch.execution.isolation import isolated
 from mssr_torch.execution.launch import is_first_launcher, launch
 from mssr_torch.execution.processes import Processes
 from mssr_torch.plain import plain
-from mssr_torch.recipes.goal import Goal
-from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.engine import Engine
+from mssr_torch.training.goal import Goal
+from mssr_torch.training.parameters import Settings
 
 if TYPE_CHECKING:
     from mssr_torch.training.observers import Observers

@@ -24,11 +24,11 @@ from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.markov import Links
 from mssr_torch.predictors import GroupPredictor, Predictor, neighbours
 from mssr_torch.predictors.scale import check_scale
-from mssr_torch.recipes.result import Result
-from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Data, Source
 from mssr_torch.surfaces.geometry import unwrapped
 from mssr_torch.surfaces.places import Places
+from mssr_torch.training.parameters import Settings
+from mssr_torch.training.result import Result
 
 # Clusters of places are learned from this many, which settle their curves.
 CLUSTERED_PLACES = 3000

@@ -23,12 +23,12 @@ from mssr_torch.limits import check_memory
 from mssr_torch.numerics.context import is_differentiated
 from mssr_torch.predictors.answers import Fill
 from mssr_torch.predictors.other_times import own_times
-from mssr_torch.recipes.settings import FillSettings
 from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.channels import in_channels
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.geometry import areas
 from mssr_torch.surfaces.summary import Coverage
+from mssr_torch.training.parameters import FillSettings
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mssr_torch.errors import Auto, InputError, is_auto
 from mssr_torch.estimators.grouping import GroupingEstimator
-from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces.channels import in_channels
+from mssr_torch.training.parameters import Settings
 
 
 @dataclass(eq=False, repr=False)

@@ -14,10 +14,10 @@ from torch import Tensor
 from mssr_torch.errors import Auto, InputError, SettingError, check_number, is_auto
 from mssr_torch.estimators.filling import FillingEstimator
 from mssr_torch.predictors import ScorePredictor
-from mssr_torch.recipes.settings import Settings
 from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.batch import distinct_points
 from mssr_torch.surfaces.channels import in_channels
+from mssr_torch.training.parameters import Settings
 
 # The share of the variance that ``n_components="auto"`` keeps.
 USUAL_SHARE = 0.95

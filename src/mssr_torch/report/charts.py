@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mssr_torch.recipes import result
 from mssr_torch.selection.separation import SEPARATION
 from mssr_torch.surfaces import Times
+from mssr_torch.training import result
 
 # In inches, a wide character of a label.
 CHARACTER = 0.1

@@ -32,9 +32,7 @@ class Weighing(NamedTuple):
     penalty: float
 
 
-def kernel_weights(
-    kernels: Tensor, targets: Tensor, groups: Tensor | None, usual: Sequence[float]
-) -> Weighing:
+def kernel_weights(kernels: Tensor, targets: Tensor, groups: Tensor | None, usual: Sequence[float]) -> Weighing:
     """The best weights and penalty.
 
     Args:

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from mssr_torch.estimators import checkpoint
 from mssr_torch.files import atomic
+from mssr_torch.models.mixture.fit.domain import choose_basis
+from mssr_torch.models.mixture.fit.isotropic import IsotropicRecipe
 from mssr_torch.models.regression import SplineRegression
-from mssr_torch.recipes.domain import choose_basis
-from mssr_torch.recipes.isotropic import IsotropicRecipe
 from mssr_torch.report import gallery
 from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.tasks import datasets, settings

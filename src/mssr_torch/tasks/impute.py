@@ -17,8 +17,8 @@ from mssr_torch.data.writers.filled import Filled
 from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceImputer
+from mssr_torch.estimators.plan import fills_by_class
 from mssr_torch.limits import check_memory
-from mssr_torch.recipes.plan import fills_by_class
 from mssr_torch.report import gallery
 from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.sources import pieces

@@ -2,8 +2,8 @@
 
 import torch
 
-from mssr_torch.recipes import recipe_for
-from mssr_torch.recipes.domain import choose_basis
+from mssr_torch.models.mixture.fit import recipe_for
+from mssr_torch.models.mixture.fit.domain import choose_basis
 from mssr_torch.report import gallery
 from mssr_torch.tasks import datasets, settings
 from mssr_torch.tasks.run import Run

@@ -12,11 +12,11 @@ from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.masking import WithheldSource
 from mssr_torch.data.writers.filled import Filled
 from mssr_torch.models.link import Link
-from mssr_torch.recipes.plan import RULES
 from mssr_torch.report.scores import BASELINES, recovery
 from mssr_torch.selection.baselines import main_period
 from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
+from mssr_torch.selection.rules import RULES
 from mssr_torch.surfaces import Data
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.run import Run

@@ -10,8 +10,8 @@ from mssr_torch.data.masking import PATTERNS
 from mssr_torch.data.writers.estimates import FORMATS
 from mssr_torch.errors import SettingError, check_choice, check_number, check_share
 from mssr_torch.limits import MAX_HORIZON, check_count
-from mssr_torch.recipes import recipe_for
-from mssr_torch.recipes.settings import FillSettings, Settings
+from mssr_torch.models.mixture.fit import recipe_for
+from mssr_torch.training.parameters import FillSettings, Settings
 
 _SETTINGS = [field.name for field in fields(Settings)]
 _ESTIMATORS_OWN = ("image_shape", "columns", "channel_axis", "mask", "callbacks", "logger", "verbose", "random_state")

@@ -1,0 +1,1 @@
+"""Fitting the candidates for a series, and weighing them on held-out readings."""

@@ -1,0 +1,157 @@
+"""The recipe for a series, or for maps too large or too few for a mixture: a Gaussian process over every place."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mssr_torch.errors import InputError, is_auto
+from mssr_torch.execution.batches import UNLABELLED
+from mssr_torch.kernels import Sum
+from mssr_torch.models.autoregression import Autoregression
+from mssr_torch.models.gp import SpaceTimeGP, start
+from mssr_torch.models.mixture.fit.learned import LearnedRecipe
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.models.profiles import Profiles
+from mssr_torch.models.series import SeriesModel
+from mssr_torch.models.series.fit import channels, covariates
+from mssr_torch.models.series.fit.candidates import CandidateFitter
+from mssr_torch.models.series.fit.embedding import embedded
+from mssr_torch.models.series.fit.layout import lay_out
+from mssr_torch.models.series.fit.selection import Candidate, ModelSelection
+from mssr_torch.models.series.fit.settings import SETTINGS
+from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.models.spikes import find_spikes
+from mssr_torch.models.windows import windows
+from mssr_torch.selection import outliers
+from mssr_torch.selection.sample import Sample
+from mssr_torch.surfaces import Data, Surfaces
+from mssr_torch.surfaces.times import typical_step
+from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.goal import Goal
+from mssr_torch.training.parameters import Settings
+from mssr_torch.training.plan import Plan
+from mssr_torch.training.progress import Progress
+from mssr_torch.training.recipe import BaseRecipe
+from mssr_torch.training.result import Result
+
+
+class SeriesRecipe(BaseRecipe):
+    """Fits the candidates of a ``plan``, and keeps the one that fills held-out readings best."""
+
+    chooses_scale = True
+
+    def __init__(self, engine: Engine, settings: Settings, data: Data, goal: Goal, plan: Plan | None = None) -> None:
+        super().__init__(engine, settings, replace(data, class_names=[]), goal)
+        self.plan = plan or Plan("gp", "")
+        self.relates_dates = self.plan.uses_times
+
+    def solve(self) -> Result | None:
+        """The best candidate; None if that is the mixture, which is then for its own recipe to fit."""
+        times = self.data.about.times if self.plan.uses_times else None
+        surfaces, days = Sample.of(self.data.source, times)
+        if not len(surfaces.values):
+            raise InputError("the training surfaces have no observed value")
+        basis, geometry = lay_out(self.data.source.sites, surfaces, self.data.about)
+        step = None if times is None else typical_step(times.days)
+        placed = surfaces
+        if self.plan.is_unordered:
+            geometry = embedded(surfaces.dense())
+            placed = Surfaces.of_parts(geometry.positions, surfaces.site, surfaces.values, surfaces.counts, None)
+        model = SpaceTimeGP(basis, step=step, geometry=geometry)
+        model = self.standardised(model.with_types(torch.float32, self.dtype), placed)
+        model.solver_device = self.engine.device
+        model.has_wild_dates = times is not None
+
+        design = model.design(surfaces)
+        values = model.values_at_nodes(design)
+        values[find_spikes(values, geometry.positions, days is not None, geometry.channel)] = torch.nan
+        self._start(model, values)
+        selection = ModelSelection(
+            self.engine, self.budget, self.plan, values, days, geometry, model.errors_at_nodes(design)
+        )
+        is_trial = self.plan.method == "mixture"
+        with self.engine.agenda.part("fitting the series", 0.15 if is_trial else 0.8, 6):
+            best = selection.run(model, None if times is None else times.year)
+        if is_trial and selection.leaves_room:
+            return None
+        if not is_trial and "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
+            return None
+        self.calibration |= selection.calibrate(best)
+        return self._result(selection.finished(best), surfaces)
+
+    def _start(self, model: SpaceTimeGP, values: Tensor) -> None:
+        """Give the model its first kernel and noise, in place."""
+        geometry = model.geometry
+        related = self.plan.uses_times
+        terms = start.first_terms(geometry, len(values), related)
+        if geometry.channels > 1:
+            terms = channels.tied_together(terms, geometry, values, "derivative" in self.plan.candidates)
+            model.set_noise(0.0)
+        terms += covariates.regression_terms(self.data.about.covariates, model.basis, len(values), related)
+        model.kernel = Sum(terms).float()
+        model.read.copy_(~values.isnan().all(0))
+        if not is_auto(self.settings.noise):
+            model.set_noise(float(self.settings.noise) / float(model.scale) ** 2)
+
+    def _mixture_is_better(self, selection: ModelSelection, best: Candidate) -> bool:
+        train = selection.train
+        read = (~train.isnan()).any(0)
+        sites = best.model.basis.positions()[read]
+        surfaces = Surfaces.at_sites(train[:, read], sites)
+        data = Data(surfaces, self.data.about)
+        settings = replace(self.settings, scale="linear", noise="auto")
+        with self.engine.trial():
+            mixture = LearnedRecipe(self.engine, settings, data, self.goal).solve_as_given().model
+        filled = best.filled.clone()
+        responsibilities = shortlist(mixture.joint_log_prob(surfaces, exact=False))
+        filled[:, read] = mixture.predict(surfaces, sites, responsibilities).to(filled)
+        error = selection.error(filled.where(best.filled.isfinite(), torch.nan))
+        return error < SETTINGS.mixture_margin * selection.error(best.filled)
+
+    def _result(self, best: Candidate, sample: Surfaces) -> Result:
+        model = best.model
+        some = sample[:: 1 + len(sample.values) // SETTINGS.scored_readings]
+        data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
+        log_density, distance = data.map(lambda block: torch.stack(model.score(block.design), 1)).T
+        log_likelihood = float(log_density.mean())
+        self.calibration["range"] = self.value_range(sample)
+        self.calibration["outliers"] = outliers.calibrate_misfits(torch.stack([distance, some.counts], 1))
+        choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
+        if cycles := [*model.periods, *([model.folding.period] if isinstance(model, Profiles) else [])]:
+            choices["cycles"] = sorted(cycles)
+        if model.seasons.trend is not None:
+            choices["trend"] = True
+        model.solver_device = None
+        return Result(model.requires_grad_(False), best.progress, log_likelihood, None, self.calibration, choices, {})
+
+    def update(self, model: Any, n_seen: int) -> Fit:
+        """Move the mean and the covariance toward a further stretch of the series, by its share of all seen."""
+        assert isinstance(model, SeriesModel)
+        model = model.clone().cpu()
+        times = self.data.about.times if model.relates_dates else None
+        if model.relates_dates and times is None:
+            raise InputError("this model is of a series, so partial_fit needs the surfaces' times")
+        surfaces, days = Sample.of(self.data.source, times)
+        values = model.values_at_nodes(surfaces)
+        if values.isnan().all():
+            raise InputError("the surfaces have no observed value")
+        filled = [
+            NodePosterior(model, values[whole], None if days is None else days[whole]).mean[core]
+            for whole, core in windows(len(values), model.window_size())
+        ]
+        fraction = len(values) / (len(values) + n_seen)
+        if isinstance(model, Profiles) and days is not None:
+            model = model.clone()
+            model.move_toward(torch.cat(filled) - model.prior_mean(days), days, fraction)
+            return Fit(model, Progress(log_likelihoods=[float(model.log_prob(surfaces).sum())]))
+        fitter = CandidateFitter(
+            self.engine, self.budget, values, days, model.geometry, model.errors_at_nodes(surfaces)
+        )
+        model = fitter.with_mean(model, torch.cat(filled), fraction)
+        if isinstance(model, Autoregression):
+            return fitter.continue_autoregression(model, 1, fraction)
+        model.read |= ~values.isnan().all(0)
+        fit = fitter.train(model, "update", rate_factor=fraction / 4)
+        return Fit(fit.model.requires_grad_(False), fit.progress)
