@@ -13,8 +13,6 @@ WINDOW_CELLS = 1_500_000
 TILED_NODES = 8192
 TILED_WINDOWS = 5
 TILED_DATES = 160
-# Stations without coordinates are placed by a table of all their pairs.
-MAX_UNORDERED = 4000
 MAX_POINTS_PER_SURFACE = 20_000_000
 # Entries along any dimension of a NetCDF or Zarr file.
 MAX_AXIS = 20_000_000

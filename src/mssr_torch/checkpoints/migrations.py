@@ -89,7 +89,7 @@ def completed(outline: Stored) -> Stored:
     kind = outline.get("kind", "mixture")
     implied: Stored = {"kind": kind, "link": {}}
     if kind != "mixture":
-        implied |= {"harmonics": [2] * len(outline["periods"]), "trend": None}
+        implied |= {"harmonics": [2] * len(outline["periods"]), "trend": None, "blend": None}
     if kind == "gp":
         implied |= {"has_wild_dates": False, "seasonal_share": 0.0}
     else:
@@ -109,6 +109,7 @@ def _model_state(spec: Stored) -> State:
     else:  # it posed as a mixture of one component
         state.pop("weights", None)
         state.pop("groups", None)
+        state.setdefault("scales", torch.ones(state["means"].shape[1], dtype=state["cycles"].dtype))
     return state | {EXTRA_STATE: encode(outline)}
 
 
@@ -258,7 +259,8 @@ def _gaussian_process(outline: Stored, old: Stored, state: Stored) -> SurfaceMod
         for term in old["terms"]
     ]
     model = SurfaceModel.blank(completed(outline | {"kind": "gp", "kernel": {"kind": "Sum", "parts": parts}}))
-    renamed = {"read": model.read, "log_noise": torch.tensor(math.log(max(state["noise_variance"] - MIN_NOISE, 1e-12)))}
+    renamed = {"read": model.read, "scales": model.scales}
+    renamed |= {"log_noise": torch.tensor(math.log(max(state["noise_variance"] - MIN_NOISE, 1e-12)))}
     for name, value in state.items():
         for pattern, replacement in _STATE_NAMES:
             name = re.sub(pattern, replacement, name)
@@ -283,7 +285,7 @@ def _kernel(old: Stored, axis: str) -> Stored:
 @torch.no_grad()
 def _autoregression(outline: Stored, old: Stored, state: Stored) -> SurfaceModel:
     model = SurfaceModel.blank(completed(outline | {"kind": "autoregression", "n_states": old["n_states"]}))
-    state = state | {"residual_root": state["leftover"]}
+    state = state | {"residual_root": state["leftover"], "scales": model.scales}
     model.load_state_dict({name: state[name] for name in model.state_dict() if name != EXTRA_STATE})
     if model.geometry.kind == "points":  # it knew nothing of new places, so it learns of them from its own draws
         root = torch.linalg.cholesky(model.covariance_matrix().double() + model.noise * torch.eye(model.geometry.size))

@@ -336,4 +336,5 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     @property
     def noise_variance_(self) -> np.ndarray:
         """σ² in the user's units, (g,)."""
-        return (self.model_.noise_variance.double() * self.model_.scale.double() ** 2).cpu().numpy()
+        scale = self.model_.scale.double() * self.model_.typical_scale
+        return (self.model_.noise_variance.double() * scale**2).cpu().numpy()

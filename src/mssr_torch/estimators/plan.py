@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mssr_torch.errors import SettingError
 from mssr_torch.estimators.profile import Profile
-from mssr_torch.limits import MAX_NODES, MAX_UNORDERED
+from mssr_torch.limits import MAX_NODES
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.selection.rules import RULES
 from mssr_torch.training.goal import Task
@@ -76,6 +76,8 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
     uses_times, why = _times_verdict(data, settings)
     unsuited = _against_a_mixture(data)
     is_wanted = is_forced or data.has_errors  # only a Gaussian process heeds known errors
+    if not is_wanted and not uses_times and _are_curves_with_channels(data, settings):
+        return _along_curves(data, settings, why)
     if not is_wanted and not uses_times and not unsuited:
         chosen = _filling_mixture(data, settings, why)
         if not _is_slow_for_a_mixture(data, settings):
@@ -96,14 +98,31 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
         notes.append(f"the times are not used: {why}; time=True uses them anyway")
     if data.class_sizes:
         notes.append("the labels are not used: a Gaussian process is one model for all classes")
-    is_placed = data.is_unordered and data.n_sites <= MAX_UNORDERED
-    if data.is_unordered and not is_placed:
-        notes.append(f"the stations are taken in their order: above {MAX_UNORDERED:,}, they need coordinates")
     reason = (
         "method=gp asks for it" if is_forced else why if uses_times else unsuited or "the readings have known errors"
     )
     candidates = _process_candidates(data, settings, uses_times)
-    return Plan("gp", reason, candidates, uses_times, tuple(notes), is_placed)
+    return Plan("gp", reason, candidates, uses_times, tuple(notes), data.is_unordered)
+
+
+def _are_curves_with_channels(data: Profile, settings: Settings) -> bool:
+    """Whether they share enough even steps for an autoregression, and nothing asks for what it lacks."""
+    if data.dim > 1 or data.layout != "grid" or data.has_own_visits or data.is_unordered or data.n_covariates:
+        return False
+    has_room = 1 < data.n_channels <= RULES.max_states and data.shape[0] >= RULES.few_dates
+    has_steps = data.n_sampled * data.shape[0] >= RULES.dates_a_state * data.n_channels
+    return has_room and has_steps and not settings.given("noise", *_UNREAD["gp"])
+
+
+def _along_curves(data: Profile, settings: Settings, why: str) -> Plan:
+    reason = "the channels of a curve predict their next step"
+    candidates = {"autoregression": reason}
+    is_quick = data.n_channels <= RULES.max_rival_channels and data.n_sites <= RULES.max_mixed_sites
+    if is_quick and data.n_surfaces >= RULES.few_surfaces:
+        candidates["mixture"] = "the curves are small enough for a dense covariance"
+    is_unused = data.has_times and settings.time is not False
+    notes = (f"the times are not used: {why}; time=True uses them anyway",) if is_unused else ()
+    return Plan("gp", reason, candidates, notes=notes)
 
 
 def _mixture_request(data: Profile, settings: Settings) -> str:
@@ -186,7 +205,8 @@ def _against_a_process(data: Profile, is_forced: bool) -> str:
 def _has_pixels_for_dates(data: Profile) -> bool:
     pixels = data.n_sites_read // max(1, data.n_channels)
     has_dates = RULES.few_dates <= data.n_sampled <= RULES.max_empirical_dates
-    return data.layout == "grid" and has_dates and pixels >= max(RULES.min_pixels, RULES.pixels_a_date * data.n_sampled)
+    is_map = data.layout == "grid" and not data.is_unordered
+    return is_map and has_dates and pixels >= max(RULES.min_pixels, RULES.pixels_a_date * data.n_sampled)
 
 
 def _suits_an_autoregression(data: Profile) -> bool:
@@ -211,11 +231,13 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
         found["profiles"] = "the record may have a strong cycle of even steps"
     if uses_times and not data.has_errors and _suits_an_autoregression(data):
         found["autoregression"] = "few stations report at many even steps"
-    else:
-        if uses_times and data.n_channels <= 1 and _has_pixels_for_dates(data):  # channels: twice the time, for 2%
-            found["dates"] = "there are enough pixels to learn a covariance between the dates"
-        if data.n_dates_read >= RULES.few_dates and data.n_sites_read >= RULES.min_pattern_sites:
-            found["patterns"] = "there are enough dates to learn recurring maps"
+    if uses_times and data.n_channels <= 1 and _has_pixels_for_dates(data):  # channels: twice the time, for 2%
+        found["dates"] = "there are enough pixels to learn a covariance between the dates"
+    if data.n_dates_read >= RULES.few_dates and data.n_sites_read >= RULES.min_pattern_sites:
+        found["patterns"] = "there are enough dates to learn recurring maps"
+    has_stations = data.layout != "grid" or data.is_unordered
+    if has_stations and data.n_dates_read >= RULES.few_dates and 1 < data.n_sites <= RULES.max_regressed_sites:
+        found["neighbours"] = "there are few enough stations to correlate each pair"
     is_small = data.n_sampled >= RULES.few_dates and data.n_sampled * data.n_sites_read <= RULES.max_rival_cells
     if (
         is_small

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import Auto
-from mssr_torch.limits import MAX_UNORDERED
 from mssr_torch.models.mixture.fit import domain
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.mixture.fit.learned.visits import VISITS
@@ -24,6 +23,8 @@ from mssr_torch.training.parameters import Settings
 
 # The test of whether time matters looks at about this many cells, which settle it.
 TESTED_CELLS = 200_000
+# So many columns show whether they lie along a line.
+TESTED_COLUMNS = 2000
 # A point is a station if it is read this often on average.
 READINGS_A_STATION = 3
 # Along a curve, at most this share of the points is usually more like a point than the next one is.
@@ -99,8 +100,8 @@ def describe(data: Data, goal: Goal, settings: Settings, sample: Sample | None) 
     if about.times is None or not profile.has_times or sample.days is None:
         return profile
     if profile.dim == 1 and profile.shape == (profile.n_sites,) and profile.n_sites > 2:
-        is_in_doubt = not about.axis_names and profile.n_sites <= MAX_UNORDERED
-        is_unordered = about.lists_stations or (is_in_doubt and not _is_a_line(sample.surfaces.dense()))
+        some = sample.surfaces.dense()[:, :TESTED_COLUMNS]
+        is_unordered = about.lists_stations or not (about.axis_names or _is_a_line(some))
         profile = replace(profile, is_unordered=is_unordered)
     gaps = sample.days.diff() / (typical_step(sample.days.numpy()) or 1.0)
     is_even = len(gaps) > 0 and ((gaps - gaps.round()).abs() < 0.25).double().mean() > 0.95 and gaps.median() < 1.5

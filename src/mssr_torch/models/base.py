@@ -55,6 +55,11 @@ class SurfaceModel(Units, ABC):
         return float(self.noise_variance[0])
 
     @property
+    def typical_scale(self) -> float:
+        """The factor on b and on the noise at a typical place, where places have scales of their own."""
+        return 1.0
+
+    @property
     @abstractmethod
     def n_parameters(self) -> int:
         """How many numbers were learned."""

@@ -129,8 +129,8 @@ class HasNetwork:
 
     network: Network | None = None
 
-    def with_new_places(self, own: Posterior, noise_variance: float) -> Posterior:
-        return own if self.network is None else NetworkPosterior(own, self.network, noise_variance)
+    def with_new_places(self, own: Posterior, noise_variance: float, scale: float = 1.0) -> Posterior:
+        return own if self.network is None else NetworkPosterior(own, self.network, noise_variance, scale)
 
     def without_stations(self, points: Tensor) -> Self:
         other = copy.copy(self)
@@ -147,16 +147,18 @@ class NetworkPosterior(Posterior):
     Args:
         own: the model's posterior.
         noise_variance: the model's, in standardised units.
+        scale: its factor on the noise at a new place.
     """
 
-    def __init__(self, own: Posterior, network: Network, noise_variance: float) -> None:
+    def __init__(self, own: Posterior, network: Network, noise_variance: float, scale: float) -> None:
         super().__init__(own.units, own.design, own.days)
         self.own = own
         self.network = network
         self.noise_variance = noise_variance
+        self.scale = scale
 
     def with_empty(self, days: Tensor) -> Posterior:
-        return NetworkPosterior(self.own.with_empty(days), self.network, self.noise_variance)
+        return NetworkPosterior(self.own.with_empty(days), self.network, self.noise_variance, self.scale)
 
     def is_new(self, points: Tensor) -> Tensor:
         return self.network.is_new(points)
@@ -166,6 +168,13 @@ class NetworkPosterior(Posterior):
 
     def spikes(self, points: Tensor) -> Tensor:
         return self.own.spikes(points)
+
+    def scales(self, points: Tensor) -> Tensor:
+        is_known = ~self.is_new(points)
+        scales = self.design.values.new_full((len(points),), self.scale)
+        if is_known.any():
+            scales[is_known] = self.own.scales(points[is_known]).to(scales)
+        return scales
 
     def covers(self, points: Tensor) -> Tensor:
         return torch.ones(len(points), dtype=torch.bool)
@@ -204,12 +213,13 @@ class NetworkPosterior(Posterior):
         residual = kriging.residual_variance(self.network.kernel.terms(), self.network.known, rows, places).to(mean)
         of_kriging = self._calibrated(residual + self._inherited(on_device, station_variances), places)
         variance[:, new] = of_kriging + (mean[:, new] - kriged) ** 2
-        return Moments(mean, variance + self.noise_variance if noise else variance)
+        return Moments(mean, variance + self.noise_variance * self.scales(points) ** 2 if noise else variance)
 
     def _calibrated(self, variance: Tensor, places: Coordinates) -> Tensor:
         """From the (..., q) kriging variance of a reading, to the calibrated one of the surface."""
         spread = variance.new_tensor(self.network.spread)
-        return ((spread[places.channel] if spread.ndim else spread) ** 2 * variance - self.noise_variance).clamp(min=0)
+        spread = spread[places.channel] if spread.ndim else spread
+        return (spread**2 * variance - self.noise_variance * self.scale**2).clamp(min=0)
 
     def _inherited(self, rows: Rows, variances: Tensor) -> Tensor:
         """(n, q) what the (n, k) variances at the stations add to a value kriged from them.
@@ -246,4 +256,4 @@ class NetworkPosterior(Posterior):
         if not noise:
             return draws
         errors = torch.randn(draws.shape, generator=generator, dtype=draws.dtype).to(draws.device)
-        return draws + self.noise_variance**0.5 * errors
+        return draws + self.noise_variance**0.5 * self.scales(points) * errors

@@ -71,6 +71,10 @@ class Posterior(ABC):
     def with_empty(self, days: Tensor) -> "Posterior":
         """The posterior of these surfaces, followed by one without readings at each of (k,) further times."""
 
+    def scales(self, points: Tensor) -> Tensor:
+        """(q,) the factor on b and on the noise at each place."""
+        return self.design.values.new_ones(len(points))
+
     def covers(self, points: Tensor) -> Tensor:
         """(q,) True where the model's own state gives an estimate."""
         return self.units.basis.contains(points)

@@ -25,7 +25,12 @@ QUANTILE_REACH = 1.645
 
 
 def find_spikes(
-    values: Tensor, positions: Tensor, related: bool, channel: Tensor | None = None, prior: Tensor | None = None
+    values: Tensor,
+    positions: Tensor,
+    related: bool,
+    channel: Tensor | None = None,
+    prior: Tensor | None = None,
+    scales: Tensor | float = 1.0,
 ) -> Tensor:
     """(n, d) True where standardised values stand far from their neighbours, and did not just before or after.
 
@@ -34,9 +39,10 @@ def find_spikes(
     Args:
         channel: (d,) each node's. Each is screened alone.
         prior: (n or 1, d) what is expected of the values.
+        scales: (d,) how much each node varies about that.
     """
     spikes = torch.zeros_like(values, dtype=torch.bool)
-    anomalies = values if prior is None else values - prior
+    anomalies = (values if prior is None else values - prior) / scales
     for own in [slice(None)] if channel is None or not channel.any() else [channel == c for c in channel.unique()]:
         stuck = find_stuck(values[:, own], positions[own]) if related else spikes[:, own]
         spikes[:, own] = stuck | _of_one_channel(

@@ -61,6 +61,9 @@ class Answers:
             by_lead = self.lead_spreads[rows][:, self.points[:, -1].long() if self.model.basis.n_channels else [0]]
             spread = by_lead.where(~by_lead.isnan(), spread)
             at_new_places = at_new_places.fmax(by_lead)
+        if (local := self.calibration.get("local_spread")) is not None:
+            rows = self.model.basis.locate(self.points)[0]
+            spread = spread * rows.apply(local.double().log()).exp()
         return torch.where(posterior.is_new(self.points), at_new_places, spread).to(self.model.means)
 
     def _shift(self, posterior: Posterior) -> Tensor | float:
@@ -105,7 +108,7 @@ class Answers:
         """``draws`` without the noise. It is the variances that were calibrated, so the draws are scaled to those."""
         mean, std = self._mean_and_std(posterior, rows)
         errors = posterior.draws(self.points, n_draws, generator, noise=False) - mean
-        wanted = (std.square() - self.model.noise).clamp(min=0)
+        wanted = (std.square() - self.model.noise * posterior.scales(self.points) ** 2).clamp(min=0)
         is_gap = std > std.median()  # at the readings the variance is mostly the noise's, and says little
         scale = (wanted[is_gap].sum() / errors.square().mean(0)[is_gap].sum()).sqrt().nan_to_num(1.0).clamp(*RESCALING)
         return self._in_units(mean + scale * errors).transpose(0, 1)

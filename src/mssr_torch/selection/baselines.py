@@ -1,9 +1,9 @@
 """The simple ways to fill an (n, u) series with NaN in its gaps, against which a model is checked."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from mssr_torch.models import baselines
 from mssr_torch.selection.seasons import fitted, regression
 from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.surfaces.times import typical_step
@@ -20,12 +20,8 @@ def site_means(values: Tensor) -> Tensor:
 
 def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
     """At (n,) rising times. Before a site's first reading and after its last, it is that reading."""
-    filled = site_means(values).clone().numpy()
-    x = days.numpy()
-    for site, column in enumerate(values.T.numpy()):
-        if (known := ~np.isnan(column)).any():
-            filled[:, site] = np.interp(x, x[known], column[known])
-    return torch.from_numpy(filled)
+    lines = baselines.linear_in_time(values, days)
+    return lines.where(~lines.isnan(), site_means(values))
 
 
 def seasonal_fit(values: Tensor, days: Tensor, period: float | None, with_trend: bool = True) -> Tensor:

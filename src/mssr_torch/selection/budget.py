@@ -50,6 +50,7 @@ class Budget:
     unscreened_pass: float = 4.0  # one pass where there is no first look
     ensemble_pass: float = 2.5  # one pass of each member of an ensemble, together
     last_run: float = 4.0  # all the epochs of the components that are saved
+    kalman_passes: float = 12.0  # all those of an autoregression over curves
     ensemble_size: float = 4.0
     recovery_pass: float = 0.15  # one pass of the model that fills surfaces for their slopes
     slope_surfaces: float = 80_000.0  # that a model of the slopes learns from, warped copies included
@@ -74,6 +75,10 @@ class Budget:
 
     def recovery_surfaces(self, seconds_each: float) -> int:
         return max(MIN_SAMPLE, min(MAX_TUNING_SURFACES, int(self.recovery_pass / seconds_each)))
+
+    def kalman_steps(self, n_states: int) -> int:
+        """How many steps of curves EM may smooth in all."""
+        return int(self.kalman_passes / (2e-6 + 1e-10 * n_states**3))
 
     def kernel_surfaces(self, seconds_each: float) -> int:
         return max(MIN_KERNEL_SURFACES, min(MAX_KERNEL_SURFACES, int(self.kernel_pass / seconds_each)))

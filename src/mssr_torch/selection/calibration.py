@@ -31,6 +31,7 @@ class Calibration(TypedDict, total=False):
     spread: Any  # the factor on standard deviations
     empty_spread: Any  # the same, on the dates of a series that have no reading
     new_spread: Any  # the same, at places that the model has no reading of
+    local_spread: Tensor  # (d,) a further factor at each node of a grid
     drift: Any  # the regression on covariates at such places
     transitions: Any  # (groups, groups) of the chain over dates
     smoothing: float  # the strength of the field over places

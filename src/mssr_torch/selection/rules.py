@@ -12,6 +12,8 @@ class Rules:
     max_mixed_sites: int = 1024
     #: Up to this many cells, the mixture is cheap enough to be tried beside a Gaussian process.
     max_rival_cells: int = 30_000
+    #: So it is beside the autoregression of curves with up to this many channels.
+    max_rival_channels: int = 8
 
     #: A map of fewer points than this teaches a kernel nothing.
     min_points: int = 100
@@ -31,6 +33,8 @@ class Rules:
     min_autoregression_dates: int = 96
     #: Profiles need an eigenvector for each place that reports, and their series whole.
     max_profiled_sites: int = 600
+    #: A regression on neighbours correlates every pair of sites.
+    max_regressed_sites: int = 3000
     #: The derivative kernel has no fast product, so it needs its matrix whole.
     max_derivative_sites: int = 6000
 

@@ -86,4 +86,4 @@ class BaseRecipe:
         if isinstance(model, MixtureSSR):
             by_class = torch.bincount(model.groups).tolist()
             choices["n_components"] = by_class if self.data.class_names else model.n_components
-        return choices | {"noise": model.noise * float(model.scale) ** 2}
+        return choices | {"noise": model.noise * (float(model.scale) * model.typical_scale) ** 2}

@@ -1,5 +1,6 @@
 """Kalman's filter and smoother for x_t = A x_{t−1} + η_t, whose first k entries are read with noise e_t."""
 
+from functools import partial
 from typing import Literal, NamedTuple, get_args
 
 import torch
@@ -73,6 +74,18 @@ def smooth(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted
     q = model.innovation.double()
     errors = ((values - found.mean).square() + found.variance).nansum(dtype=torch.float64)
     return Smoothed._make([*found[:-1], states, q @ cross, (n - 1) * b * q + q @ innovations @ q, errors])
+
+
+def draw(model: StateSpace, k: int, volatility: Tensor, generator: torch.Generator | None) -> Tensor:
+    """(n, b, k) draws of the entries that are read, without their noise, under (n, b) w_t."""
+    n, b = volatility.shape
+    normal = partial(torch.randn, generator=generator, dtype=model.start.dtype)
+    states = model.start.new_zeros(n, b, len(model.start))
+    states[..., :k] = normal(n, b, k) @ linalg.cholesky(model.innovation[:k, :k]).T * volatility[..., None].sqrt()
+    states[0] = normal(b, len(model.start)) @ linalg.cholesky(model.start).T
+    for t in range(1, n):
+        states[t].addmm_(states[t - 1], model.transition.T)
+    return states[..., :k]
 
 
 def _passes_in_c(model: StateSpace, values: Tensor, volatility: Tensor, wanted: Wanted) -> _Passed | None:

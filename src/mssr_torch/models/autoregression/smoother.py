@@ -9,7 +9,7 @@ from torch import Tensor
 from mssr_torch.kernels import Timeline
 from mssr_torch.models.autoregression import kalman
 from mssr_torch.models.series.reporting import Regression
-from mssr_torch.numerics import linalg, threads
+from mssr_torch.numerics import threads
 
 # A step's volatility has a prior worth this many degrees of freedom, as in a Student t.
 VOLATILITY_STRENGTH = 8.0
@@ -133,14 +133,6 @@ class Smoother:
         return self.regression.variance(self._variance, nodes) + self.model.noise
 
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        model = self.model
-        k = len(self.regression.nodes)
-        normal = partial(torch.randn, generator=generator, dtype=model.start.dtype)
-        states = model.start.new_zeros(len(self.volatility), len(model.start))
-        innovations = normal(len(states), k) @ linalg.cholesky(model.innovation[:k, :k]).T
-        states[:, :k] = innovations * self.volatility[:, None].sqrt()
-        states[0] = linalg.cholesky(model.start) @ normal(len(model.start))
-        for t in range(1, len(states)):
-            states[t].addmv_(model.transition, states[t - 1])
-        effects = self.regression.draw(states[self.step, :k], generator)
-        return effects, model.noise**0.5 * normal(self.observed.shape)
+        states = kalman.draw(self.model, len(self.regression.nodes), self.volatility[:, None], generator)[:, 0]
+        effects = self.regression.draw(states[self.step], generator)
+        return effects, self.model.noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)

@@ -165,7 +165,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
         if self.is_blank:
             raise InputError("the model has not seen any data: call start_from first, or train it with GPModule")
         design, days = self._in_time_order(surfaces, times)
-        anomalies = self.values_at_nodes(design) - self.prior_mean(days)
+        anomalies = self.anomalies(self.values_at_nodes(design), days)
         rng = np.random.default_rng(int(torch.randint(2**31, ())) if seed is None else seed)
         timeline = self.timeline(days, anomalies)
         return BlockSampler(anomalies, self.geometry, timeline, rng, errors=self.errors_at_nodes(design)).draw(1)[0]

@@ -147,9 +147,10 @@ class GPPosterior(SeriesPosterior):
         between = ~found.on_node
         variance = solved.anomalies.new_empty(len(solved.anomalies), len(points))
         if found.on_node.any():
-            variance[:, found.on_node] = solved.solver.variance(found.node[found.on_node])
+            variance[:, found.on_node] = solved.variance(found.node[found.on_node])
         if between.any():
-            variance[:, between] = solved.solver.variance_at(self._places(points[between], rows.take(between)))
+            unscaled = solved.solver.variance_at(self._places(points[between], rows.take(between)))
+            variance[:, between] = unscaled * self.scales(points).to(unscaled)[between] ** 2
         return variance
 
     def _read(self, drawn: Tensor, window: Window, points: Tensor, rows: Rows, rng: torch.Generator | None) -> Tensor:
@@ -158,9 +159,9 @@ class GPPosterior(SeriesPosterior):
         if between.any():
             model = self.model
             days = None if self.sorted_days is None else self.sorted_days[window.whole]
-            timeline = model.timeline(days, self.values[window.whole] - model.prior_mean(days))
+            timeline = model.timeline(days, model.anomalies(self.values[window.whole], days))
             places = self._places(points[between], rows.take(between))
-            values[..., between] += kriging.residual_draws(
+            values[..., between] += self.scales(points).to(values)[between] * kriging.residual_draws(
                 model.kernel.terms(), model.geometry.nodes, rows.take(between), places, timeline, len(drawn), rng
             )
         return values

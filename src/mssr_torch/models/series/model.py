@@ -15,12 +15,15 @@ from mssr_torch.basis import Basis
 from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.kernels.base import within_a_date
 from mssr_torch.models.base import SurfaceModel
+from mssr_torch.models.baselines import Gaps
 from mssr_torch.models.design import Design
 from mssr_torch.models.link import link_from_spec
+from mssr_torch.models.series.blend import Blend
 from mssr_torch.models.series.local import krige
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.series.tiles import needs_tiles, solver_for
 from mssr_torch.models.units import Readings
+from mssr_torch.models.windows import windows
 from mssr_torch.numerics.context import own_numerics
 from mssr_torch.plain import encode
 from mssr_torch.surfaces.seasons import Seasons
@@ -47,7 +50,7 @@ class Solver(Protocol):
 
 
 class SeriesModel(SurfaceModel):
-    """y_t = β + cycles(t) + b_t + e_t at the nodes, where b is Gaussian over all nodes and dates together.
+    """y_t = β + cycles(t) + scales · (b_t + e_t) at the nodes, where b is Gaussian over all nodes and dates together.
 
     Densities take each surface alone, under the covariance within one date.
 
@@ -59,13 +62,16 @@ class SeriesModel(SurfaceModel):
 
     Attributes:
         cycles: (len(seasons), d) the mean's coefficients on their waves.
+        scales: (d,) how much each node varies.
+        blend: the other candidates that have earned a share in its fills, if any have.
     """
 
     cycles: Tensor
+    scales: Tensor
     #: Where conjugate gradients iterate, if this is the host's copy of a model that is elsewhere.
     solver_device: torch.device | None = None
     #: What a fit settles beside the tensors.
-    _settled: ClassVar[tuple[str, ...]] = ("link", "step", "seasons")
+    _settled: ClassVar[tuple[str, ...]] = ("link", "step", "seasons", "blend")
 
     def __init__(
         self, basis: Basis, geometry: Geometry, step: float | None, periods: Sequence[float] | Seasons
@@ -75,10 +81,16 @@ class SeriesModel(SurfaceModel):
         self.step = step
         self.seasons = Seasons.of(periods)
         self.register_buffer("cycles", torch.zeros(len(self.seasons), basis.n_nodes))
+        self.register_buffer("scales", torch.ones(basis.n_nodes))
+        self.blend: Blend | None = None
 
     @property
     def periods(self) -> list[float]:
         return list(self.seasons.periods)
+
+    @property
+    def typical_scale(self) -> float:
+        return float(self.scales.median())
 
     def set_seasons(self, seasons: Seasons, cycles: Tensor) -> None:
         self.seasons = seasons
@@ -98,10 +110,10 @@ class SeriesModel(SurfaceModel):
         return self
 
     def take_mean_of(self, other: "SeriesModel") -> None:
-        """Take copies of another model's units, mean, cycles and types."""
+        """Take copies of another model's units, mean, cycles, scales and types."""
         self.to(other.means.device).with_types(other.dtype, other.means.dtype)
         self.link = other.link
-        for name in ("means", "cycles", "offset", "scale"):
+        for name in ("means", "cycles", "scales", "offset", "scale"):
             getattr(self, name).copy_(getattr(other, name))
 
     def on_cpu(self) -> Self:
@@ -138,11 +150,13 @@ class SeriesModel(SurfaceModel):
         return self.design(surfaces).at_nodes().detach().to("cpu", self.dtype)
 
     def errors_at_nodes(self, surfaces: Readings) -> Tensor | None:
-        """(n, d) likewise, the variances of their known errors, with zero in the gaps."""
+        """(n, d) the variances of their known errors, on the scale of b, with zero in the gaps."""
         design = self.design(surfaces)
         if design.error_variances is None:
             return None
-        return self.values_at_nodes(replace(design, values=design.error_variances)).nan_to_num()
+        return (
+            self.values_at_nodes(replace(design, values=design.error_variances)).nan_to_num() / self.scales.cpu() ** 2
+        )
 
     def waves(self, days: Tensor) -> Tensor:
         """(n, len(cycles)) at (n,) times."""
@@ -154,6 +168,26 @@ class SeriesModel(SurfaceModel):
         if days is None or not self.seasons:
             return mean
         return mean + self.waves(days) @ self.cycles.cpu()
+
+    def anomalies(self, values: Tensor, days: Tensor | None) -> Tensor:
+        """b + e, of (n, d) standardised values."""
+        return (values - self.prior_mean(days)) / self.scales.cpu()
+
+    def gaps(self, values: Tensor, days: Tensor | None, wanted: Tensor) -> Gaps:
+        """The question that a baseline takes."""
+        return Gaps(values, days, self.prior_mean(days), self.geometry, self.basis.positions(), wanted)
+
+    def mean_at_nodes(self, values: Tensor, days: Tensor | None) -> Tensor:
+        """(n, d) its own fill of standardised values with NaN in the gaps, at (n,) rising times or none."""
+        related = days is not None
+        parts = []
+        for whole, core in windows(len(values), self.window_size(related), related):
+            own_days = None if days is None else days[whole]
+            anomalies = self.anomalies(values[whole], own_days)
+            with torch.no_grad():
+                solver = self.solver(self.timeline(own_days, anomalies.detach()), anomalies.detach())
+            parts.append((self.prior_mean(own_days) + self.scales * solver.mean(anomalies))[core])
+        return torch.cat(parts)
 
     def timeline(self, days: Tensor | None, anomalies: Tensor) -> Timeline:
         """Of (n, d) values less the prior mean, at (n,) rising times."""
@@ -173,20 +207,25 @@ class SeriesModel(SurfaceModel):
 
     # Each surface alone
 
-    @torch.no_grad()
     def covariance_matrix(self, i: int = 0) -> Tensor:
+        scales = self.scales.cpu()
+        return scales[:, None] * self.unscaled_covariance() * scales
+
+    @torch.no_grad()
+    def unscaled_covariance(self) -> Tensor:
+        """(d, d) of b within a date."""
         terms = self.on_cpu().within_a_date()
         return reduce(torch.add, (term.space_matrix(self.geometry.nodes) * term.time_variance() for term in terms))
 
     @torch.no_grad()
     def effect_variance(self, i: int = 0) -> float:
         some = self.geometry.nodes[:: 1 + self.geometry.size // 4096]
-        return float(within_a_date(self.on_cpu().within_a_date(), some, some).mean())
+        return float(within_a_date(self.on_cpu().within_a_date(), some, some).mean()) * self.typical_scale**2
 
     @torch.no_grad()
     def _distances(self, design: Design, chosen: slice, exact: bool) -> tuple[Tensor, Tensor]:
         """Under Vecchia's approximation, which is a density in its own right."""
-        anomalies = self.values_at_nodes(design) - self.prior_mean(None)
+        anomalies = self.anomalies(self.values_at_nodes(design), None)
         cells = Cells(self.geometry, ~anomalies.isnan())
         distance, log_det = torch.zeros(2, len(design), 1, dtype=torch.float64)
         if len(cells.date):
@@ -196,6 +235,7 @@ class SeriesModel(SurfaceModel):
             innovations = (anomalies[cells.observed][found.readings] * found.weights).sum(1).double()
             distance.index_add_(0, cells.date, innovations.square()[:, None])
             log_det.index_add_(0, cells.date, found.variance.double().log()[:, None])
+        log_det += 2 * cells.observed.double() @ self.scales.cpu().double().log()[:, None]
         return distance.to(self.means.device), log_det.to(self.means.device)
 
     @torch.no_grad()
@@ -203,21 +243,27 @@ class SeriesModel(SurfaceModel):
     def random_effects(self, surfaces: Readings) -> Tensor:
         """(n, 1, d) E[b | y] of each surface, taken alone."""
         model = self.on_cpu()
-        parts = (self.values_at_nodes(surfaces) - self.prior_mean(None)).split(UNRELATED_AT_A_TIME)
+        parts = self.anomalies(self.values_at_nodes(surfaces), None).split(UNRELATED_AT_A_TIME)
         effects = [model.solver(Timeline.unrelated(len(part)), part).mean(part) for part in parts]
-        return torch.cat(effects)[:, None].to(self.means) * self.scale
+        return torch.cat(effects)[:, None].to(self.means) * self.scales * self.scale
 
     @torch.no_grad()
     @own_numerics()
     def sample(self, n: int, points: Any, generator: torch.Generator | None = None, noise: bool = True) -> Tensor:
+        rows = self.rows_at(points)
+        values = rows.apply(self.means + self.scales * self._prior_effects(n, generator).to(self.means))
+        if noise:
+            errors = torch.randn(values.shape, generator=generator, dtype=values.dtype).to(values)
+            values += self.noise**0.5 * rows.apply(self.scales) * errors
+        return self.to_units(values, points)
+
+    def _prior_effects(self, n: int, generator: torch.Generator | None) -> Tensor:
+        """(n, d) draws of b."""
         nodes = self.geometry.nodes
         effects = torch.zeros(n, self.geometry.size, dtype=self.dtype)
         for term in self.on_cpu().within_a_date():
             effects += term.space.draw(nodes, n, generator) * term.amplitude(nodes) * term.time_variance().sqrt()
-        values = self.rows_at(points).apply(self.means + effects.to(self.means))
-        if noise:
-            values += self.noise**0.5 * torch.randn(values.shape, generator=generator, dtype=values.dtype).to(values)
-        return self.to_units(values, points)
+        return effects
 
     # Copying and saving
 
@@ -230,6 +276,7 @@ class SeriesModel(SurfaceModel):
             "step": self.step,
             **self.seasons.spec(),
             "solver_dtype": str(self.dtype).removeprefix("torch."),
+            "blend": None if self.blend is None else self.blend.outline(),
         }
 
     def _take_outline(self, outline: Mapping[str, Any]) -> None:
@@ -241,6 +288,7 @@ class SeriesModel(SurfaceModel):
         self._buffers.update(other._buffers)
 
     def _as_outlined(self, outline: Mapping[str, Any]) -> Self:
-        """The last step of ``from_outline``: the link and the types."""
+        """The last step of ``from_outline``: the link, the blend and the types."""
         self.link = link_from_spec(outline["link"])
+        self.blend = outline["blend"] and Blend.blank(outline["blend"], self.basis.n_nodes)
         return self.with_types(getattr(torch, outline["solver_dtype"]), getattr(torch, outline["dtype"]))

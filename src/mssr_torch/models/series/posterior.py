@@ -26,6 +26,13 @@ def trusted(values: Tensor, errors: Tensor | None) -> Tensor:
     return values.masked_fill(errors > UNTRUSTED * errors[~values.isnan()].median(), torch.nan)
 
 
+def spikes_among(model: SeriesModel, values: Tensor, days: Tensor | None) -> Tensor:
+    """(n, d) True at the standardised values that their neighbours contradict, on each place's own scale."""
+    geometry = model.geometry
+    prior = model.prior_mean(days)
+    return find_spikes(values.detach(), geometry.positions, days is not None, geometry.channel, prior, model.scales)
+
+
 class NodePosterior:
     """Of one window at every node, given (n, d) values with NaN in the gaps, at (n,) rising times or none.
 
@@ -42,13 +49,12 @@ class NodePosterior:
         slack: float = 1.0,
         errors: Tensor | None = None,
     ) -> None:
-        geometry = model.geometry
+        self.model = model
+        self.days = days
         self.prior = model.prior_mean(days)
-        self.spikes = torch.zeros_like(values, dtype=torch.bool)
-        if screen:
-            is_series = days is not None
-            self.spikes = find_spikes(values.detach(), geometry.positions, is_series, geometry.channel, self.prior)
-        self.anomalies = (values - self.prior).masked_fill(self.spikes, torch.nan)
+        self.spikes = spikes_among(model, values, days) if screen else torch.zeros_like(values, dtype=torch.bool)
+        self.values = values.masked_fill(self.spikes, torch.nan)
+        self.anomalies = model.anomalies(self.values, days)
         # The mean is linear in the readings once these are settled, and its gradient is that of the linear map.
         with torch.no_grad():
             self.timeline = model.timeline(days, trusted(self.anomalies.detach(), errors))
@@ -58,12 +64,21 @@ class NodePosterior:
     def mean(self) -> Tensor:
         """(n, d), differentiable in the readings alone."""
         with torch.set_grad_enabled(is_differentiated(self.anomalies)):
-            return self.prior + self.solver.mean(self.anomalies)
+            model = self.model
+            own = self.prior + model.scales * self.solver.mean(self.anomalies)
+            if model.blend is None:
+                return own
+            gaps = model.gaps(self.values, self.days, self.values.isnan())
+            return model.blend(gaps, own, model.step)
+
+    def variance(self, nodes: Tensor) -> Tensor:
+        """(n, k) of a new reading at (k,) nodes."""
+        return self.solver.variance(nodes) * self.model.scales[nodes] ** 2
 
     def draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """(n, d) surfaces, and noise for them. A prior draw, less what kriging makes of it, is an error (Matheron)."""
         effects, noise = self.solver.prior_draw(generator)
-        return self.mean + effects - self.solver.mean(effects + noise), noise
+        return self.mean + self.model.scales * (effects - self.solver.mean(effects + noise)), self.model.scales * noise
 
 
 class SeriesPosterior(Posterior):
@@ -115,13 +130,16 @@ class SeriesPosterior(Posterior):
     def _variance(self, solved: NodePosterior, points: Tensor, rows: Rows) -> Tensor:
         """(n, q) of a new reading."""
         nodes, renumbered = rows.nodes.unique(return_inverse=True)
-        return Rows(renumbered, rows.weights).apply(solved.solver.variance(nodes))
+        return Rows(renumbered, rows.weights).apply(solved.variance(nodes))
 
     def _read(self, drawn: Tensor, window: Window, points: Tensor, rows: Rows, rng: torch.Generator | None) -> Tensor:
         """(n_draws, n, q) from a window's (n_draws, n, d) surfaces at the nodes."""
         return rows.apply(drawn)
 
     # Results
+
+    def scales(self, points: Tensor) -> Tensor:
+        return self._rows(points.cpu()).apply(self.model.scales.log()).exp().to(self._given.means)
 
     def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
         points = points.cpu()
@@ -137,7 +155,9 @@ class SeriesPosterior(Posterior):
         if not with_variance:
             return Moments(mean, mean.new_empty(0))
         variance = self._joined(variances)
-        return Moments(mean, variance if noise else (variance - self.model.noise).clamp(min=0))
+        return Moments(
+            mean, variance if noise else (variance - self.model.noise * self.scales(points) ** 2).clamp(min=0)
+        )
 
     @torch.no_grad()
     def spikes(self, points: Tensor) -> Tensor:
@@ -166,5 +186,6 @@ class SeriesPosterior(Posterior):
             cores.append(self._read(surfaces, window, points, rows, generator)[:, window.core])
         draws = self._joined(cores)
         if noise:
-            draws += self.model.noise**0.5 * torch.randn(draws.shape, generator=generator, dtype=draws.dtype).to(draws)
+            normal = torch.randn(draws.shape, generator=generator, dtype=draws.dtype).to(draws)
+            draws += self.model.noise**0.5 * self.scales(points) * normal
         return draws

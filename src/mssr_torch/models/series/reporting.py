@@ -74,7 +74,8 @@ class ReportingModel(HasNetwork, SeriesModel, EMModel):
     @own_numerics()
     def condition(self, surfaces: Readings, times: Any = None) -> Posterior:
         design = self.design(surfaces)
-        return self.with_new_places(SeriesPosterior(self, design, as_days(times, len(design))), self.noise)
+        own = SeriesPosterior(self, design, as_days(times, len(design)))
+        return self.with_new_places(own, self.noise, self.typical_scale)
 
     def _terms(self, root: Tensor) -> list[Separable]:
         """``within_a_date``, from a (k, r) root of the covariance between the nodes that report."""

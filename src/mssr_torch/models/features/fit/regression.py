@@ -62,7 +62,7 @@ class RidgeSettings:
     discriminant_folds: int = 10
     #: Its odds against the regression before any label is seen, and the share below which it is dropped.
     discriminant_odds: float = 0.4
-    min_share: float = 0.1
+    min_share: float = 0.3
     #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
     gain: float = 30.0
 

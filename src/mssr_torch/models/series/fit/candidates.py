@@ -1,345 +1,165 @@
-"""The models of a series that held-out data chooses among, each built on the one before."""
+"""Fitting each candidate that a plan admits for a series, and then teaching the chosen ones the held-out readings."""
 
-import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.basis import Rows
-from mssr_torch.errors import is_auto
-from mssr_torch.execution.batches import Prebuilt
-from mssr_torch.kernels import Coordinates, Empirical, Geometry, LowRank, Separable, Timeline, White
-from mssr_torch.kernels.empirical import DETAIL, WHOLE, layer_of
-from mssr_torch.kernels.matern import FINE
-from mssr_torch.models import kriging
-from mssr_torch.models.autoregression import Autoregression
-from mssr_torch.models.autoregression.model import MOMENTUM_PATTERNS, NODES_A_PATTERN
-from mssr_torch.models.autoregression.smoother import by_step, step_numbers
-from mssr_torch.models.gp import SpaceTimeGP
-from mssr_torch.models.gp.blocks import Blocks, BlockSampler
-from mssr_torch.models.gp.start import MEAN_STRENGTH, in_time, smooth_term
-from mssr_torch.models.profiles import Profiles
-from mssr_torch.models.profiles.folding import Folding
+from mssr_torch.models.autoregression.fit import fit_along_curves, fit_autoregression
+from mssr_torch.models.baselines import Interpolation, InverseDistance, NeighbourRegression, SeasonalMean
+from mssr_torch.models.gp import SpaceTimeGP, start
+from mssr_torch.models.gp.fit import KernelFitter, block_score
+from mssr_torch.models.profiles.fit import fit_profiles, folding_for
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.fit.channels import channel_weights
+from mssr_torch.models.series.blend import Blend
+from mssr_torch.models.series.fit.fitter import has_own_places
+from mssr_torch.models.series.fit.forecasts import weigh_forecasts
+from mssr_torch.models.series.fit.selection import Candidate, HoldOut, Weighted
 from mssr_torch.models.series.fit.settings import SETTINGS
-from mssr_torch.models.series.posterior import trusted
-from mssr_torch.models.stationary import stationary_kernel
-from mssr_torch.selection.baselines import leading_maps, linear_in_time
-from mssr_torch.selection.budget import Budget
+from mssr_torch.models.series.tiles import richest_core
+from mssr_torch.selection.baselines import iterated_eof
 from mssr_torch.selection.rules import RULES
-from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles
-from mssr_torch.surfaces.seasons import Seasons
-from mssr_torch.training.engine import Engine, Fit
+from mssr_torch.training.engine import Fit
+from mssr_torch.training.plan import Plan
 from mssr_torch.training.progress import Progress
-from mssr_torch.training.run import Stage
-from mssr_torch.training.settings import LEARNING_RATE
-
-M = TypeVar("M", bound=SeriesModel)
 
 
-class CrossFitted(LowRank):
-    """Holds the maps once for each fold, one below the other, and gives each point those of its own ``fold``."""
+class Candidates:
+    """The ``fitter`` holds the training part of the ``held`` readings.
 
-    def loadings(self, points: Coordinates) -> Tensor:
-        if points.fold is not None and points.nodes is not None:
-            nodes = points.nodes.nodes + points.fold[..., None] * (len(self.maps) // SETTINGS.folds)
-            points = replace(points, nodes=Rows(nodes, points.nodes.weights))
-        return super().loadings(points)
+    Attributes:
+        leaves_room: whether, after ``models``, recurring maps promise a gain that no candidate has made.
+    """
 
+    leaves_room = False
+    kernels: Fit
 
-def block_score(model: SpaceTimeGP, batches: list[Blocks]) -> float:
-    """The log-likelihood a reading."""
-    total = sum(float(model.log_likelihood(blocks).sum()) for blocks in batches)
-    return total / sum(int(blocks.counts.sum()) for blocks in batches)
+    def __init__(self, plan: Plan, fitter: KernelFitter, held: HoldOut, is_noise_given: bool) -> None:
+        self.admitted = plan.candidates
+        self.has_places = not plan.is_unordered
+        self.fitter = fitter
+        self.held = held
+        self.is_noise_free = fitter.errors is None and not is_noise_given  # to differ from place to place
 
+    def models(self, blank: SpaceTimeGP, year: float | None) -> list[Candidate]:
+        """The series models. ``year`` is its length in days, if the times are dates."""
+        fitter = self.fitter
+        if "kernels" not in self.admitted:
+            return [self.held.scored("autoregression", fit_along_curves(fitter, blank), 1)]
+        strengths = self._start_mean(blank, year)
+        self.kernels = kernels = fitter.fit_kernels(blank)
+        if "dates" in self.admitted and (with_dates := self._with_dates(kernels.model)) is not None:
+            # Such terms hold each pixel's mean and the recurring maps already.
+            return [self.held.scored("dates", with_dates, nodes=richest_core(fitter.geometry, self.held.hidden))]
 
-@dataclass
-class CandidateFitter:
-    """Fits candidates to (n, d) standardised values with NaN in the gaps, at (n,) rising times or none."""
+        # The quickest model fills all the gaps, which gives the others their mean and their patterns.
+        found = []
+        some_windows = None
+        if "autoregression" in self.admitted:
+            with_mean = fitter.with_mean(kernels.model, fitter.rough_fill(kernels.model))
+            found.append(self.held.scored("autoregression", fit_autoregression(fitter, with_mean)))
+            some_windows = SETTINGS.scored_windows
+        plain = self.held.scored("kernels", kernels, some_windows)
+        complete = found[0] if found else plain
+        if len(fitter.values) > 1:
+            plain = plain._replace(model=fitter.with_mean(plain.model, complete.filled))
+        has_dates = fitter.days is not None and len(fitter.values) >= RULES.few_dates
+        with_contrast = fitter.with_contrast(plain.model) if has_dates and not found else None
+        found.append(plain if with_contrast is None else self.held.scored("kernels", with_contrast))
+        if "profiles" in self.admitted and (folding := folding_for(fitter, strengths, blank.step or 1.0)):
+            found.append(self.held.scored("profiles", fit_profiles(fitter, kernels.model, folding)))
+        if "patterns" in self.admitted and (series := self._for_patterns(plain, found)) is not None:
+            found.append(self.held.scored("patterns", fitter.fit_patterns(plain.model, series), some_windows))
+            without, with_patterns = self.held.errors_of([found[0], found[-1]])
+            self.leaves_room &= with_patterns > SETTINGS.patterns_suffice * without
+        return found
 
-    engine: Engine
-    budget: Budget
-    values: Tensor
-    days: Tensor | None
-    geometry: Geometry
-    errors: Tensor | None = None  # (n, d) known variances
-    _timeline: Timeline | None = None  # an empirical kernel's tables are slow to estimate, so they are kept
+    def _start_mean(self, blank: SpaceTimeGP, year: float | None) -> dict[float, float]:
+        """Give the model its mean and scales, in place. Returns the share of the variance that each cycle explains."""
+        fitter = self.fitter
+        blank.means[0] = start.broad_mean(fitter.values, blank.geometry)
+        fits_places = has_own_places(blank.geometry, fitter.values) and self.is_noise_free
+        if fits_places:
+            fitter.fit_places(blank)
+        seasons, shares = fitter.find_seasons(blank, year)
+        # An empirical kernel learns the pixels' own seasons, and does so better than a regression of each alone.
+        fitter.fit_seasons(blank, seasons, are_shared="dates" in self.admitted)
+        blank.seasonal_share = min(SETTINGS.max_seasonal_share, sum(shares))
+        if fits_places and seasons:  # what they leave has other scales
+            fitter.fit_places(blank)
+        return dict(zip(seasons.periods, shares, strict=True))
 
-    def anomalies(self, model: SeriesModel) -> Tensor:
-        return self.values - model.prior_mean(self.days)
+    def _with_dates(self, kernels: SpaceTimeGP) -> Fit | None:
+        """The model with an empirical kernel between the dates, if fresh blocks are clearly likelier under it."""
+        fitter = self.fitter
+        model, progress = fitter.fit_dates(kernels)
+        fresh = fitter.fresh_blocks(model, fitter.engine.seed())
+        gain = block_score(model, fresh) - block_score(kernels, fresh)
+        return Fit(fitter.blend(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
 
-    def _passes(self, usual: int) -> int:
-        settings = self.engine.settings
-        return settings.max_iter if settings.tol == 0 else min(usual, settings.max_iter)
+    def _for_patterns(self, kernels: Candidate, found: list[Candidate]) -> Tensor | None:
+        """The better of two fills to take patterns from, if they or the kernels come close to the best so far."""
+        held = self.held
+        observed = ~held.train.isnan()
+        if observed.any(1).sum() < RULES.few_dates or observed.any(0).sum() < RULES.min_pattern_sites:
+            return None  # too much was held out
+        complete = found[0].filled
+        by_eof = iterated_eof(held.train, held.truth)
+        by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), complete)
+        of_eof, of_kernels, *others = held.errors_of([Candidate("EOF", None, by_eof), kernels, *found])
+        self.leaves_room = of_eof < SETTINGS.mixture_promise * min(others)
+        is_cheap = held.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort
+        if (min(of_eof, of_kernels) if is_cheap else of_eof) >= SETTINGS.patterns_promise * min(others):
+            return None
+        return by_eof if of_eof < others[0] else complete
 
-    @cached_property
-    def _channel_weights(self) -> Tensor:
-        return channel_weights(self.values, self.geometry)
-
-    # Kernels
-
-    def _blocks(self, model: SpaceTimeGP, seed: int | None = None, count: int | None = None) -> list[Blocks]:
-        anomalies = self.anomalies(model)
-        if count is None:
-            wanted = int((~anomalies.isnan()).sum()) // SETTINGS.readings_a_batch
-            count = self.budget.repeats(min(max(wanted, SETTINGS.fewest_batches), SETTINGS.most_batches))
-        rng = np.random.default_rng(self.engine.seed() if seed is None else seed)
-        if self._timeline is None or not self._timeline.tables:
-            self._timeline = model.timeline(self.days, trusted(anomalies, self.errors))
-        weights = self._channel_weights.numpy()
-        return BlockSampler(anomalies, self.geometry, self._timeline, rng, weights, self.errors).draw(count)
-
-    def train(self, model: SpaceTimeGP, name: str, blocks: list[Blocks] | None = None, rate_factor: float = 1.0) -> Fit:
-        """A copy of the model after Adam, at that factor on the usual learning rate."""
-        model = model.clone().requires_grad_()
-        # Channels have their noise in a term. One for all would be too large for some, and hide their weaker terms.
-        settings: Any = self.engine.settings
-        model.log_noise.requires_grad_(is_auto(settings.noise) and self.geometry.channels == 1)
-        stage = Stage(name, self._passes(SETTINGS.passes), SETTINGS.adam_tol, final=True)
-        return self.engine.descend(model, blocks or self._blocks(model), stage, rate_factor * LEARNING_RATE)
-
-    def _spans_the_map(self, term: Separable) -> bool:
-        return (term.space.length or 0) > SETTINGS.spanning * self.geometry.extent
-
-    def _tidied(self, fit: Fit) -> Fit:
-        """Without the terms far below the noise, which cost as much as any and change nothing.
-
-        A term that spans a map carries each date's level under the clouds, where an uneven amplitude would bend it.
-        """
-        model = fit.model
-        for term in model.kernel.terms():
-            if self.geometry.kind != "points" and self._spans_the_map(term):
-                term.level_out()
-        kept = [
-            term
-            for term in model.kernel.terms()
-            if term.time.length is None or term.amplitude(self.geometry.nodes).square().mean() > model.noise / 2
-        ]
-        return Fit(model.with_terms(kept), fit.progress) if kept else fit
-
-    def fit_kernels(self, model: SpaceTimeGP) -> Fit:
-        return self._tidied(self.train(model, "kernels"))
-
-    def fresh_blocks(self, model: SpaceTimeGP, seed: int) -> list[Blocks]:
-        """That no fit has seen, to score this model and those with the same mean."""
-        return self._blocks(model, seed, SETTINGS.fewest_batches // 2)
+    def baselines(self, models: list[Candidate]) -> list[Candidate]:
+        """They know nothing of the readings' errors, so where those are known, none is tried."""
+        if self.fitter.errors is not None:
+            return []
+        leader = self.held.best(models)
+        found: list[Any] = [SeasonalMean(), InverseDistance()]
+        if self.fitter.days is not None:
+            found.append(Interpolation())
+        if "neighbours" in self.admitted and models[0].filled.isfinite().all():
+            found.append(NeighbourRegression.fitted(self._completed(self.held.train, models[0])))
+        return [self.held.beside(leader, model.kind, model) for model in found]
 
     @staticmethod
-    def _extended(model: SpaceTimeGP, more: list[Separable]) -> SpaceTimeGP:
-        terms = copy.deepcopy(model.kernel.terms())
-        for term in terms:
-            term.rescale(0.5)  # which leaves the new ones their share
-        return model.with_terms(terms + more)
+    def _completed(values: Tensor, complete: Candidate) -> Tensor:
+        return values.where(~values.isnan(), complete.filled)
 
-    # The mean
+    def finished(self, weighted: Weighted, complete: Candidate, year: float | None) -> Fit:
+        """The leading model with the others beside it, after each has learned from the held-out readings too."""
+        values = self.held.values
+        first, *others = weighted.candidates
+        leader = self._finished(first, complete, kriges=self.has_places)
+        model: SeriesModel = leader.model
+        candidates = {own.name: self._finished(own, complete, kriges=False).model for own in others}
+        weights = dict(zip(candidates, weighted.weights.T[1:], strict=True))
 
-    def find_seasons(self, model: SpaceTimeGP, year: float | None) -> Found:
-        if self.days is None or model.step is None or len(self.values) < RULES.few_dates:
-            return Found(Seasons(), [])
-        return find_seasons(trusted(self.anomalies(model), self.errors), self.days, model.step, year)
+        # A map's forecasts would take as long as its fit, and profiles know their training dates by heart.
+        if model.relates_dates and has_own_places(model.geometry, values) and first.name != "profiles":
+            fitter = replace(self.fitter, values=values)
+            for baseline, own in weigh_forecasts(fitter, model, year).items():
+                candidates[baseline.kind] = baseline
+                weights[baseline.kind] = weights.get(baseline.kind, 0) + own
+        if candidates:
+            model.blend = Blend(candidates, torch.stack(list(weights.values()), 1), ~values.isnan().all(0))
+        return leader
 
-    def fit_seasons(self, model: SpaceTimeGP, seasons: Seasons, are_shared: bool = False) -> None:
-        """Give the mean these seasons, in place: each node its own, or one for all the nodes of a channel."""
-        if not seasons or self.days is None:
-            return
-        waves = seasons.waves(self.days)
-        channels = trusted(self.values - model.prior_mean(None), self.errors).chunk(self.geometry.channels, 1)
-        cycles = [profiles(channel, waves) for channel in channels]
-        model.set_seasons(
-            seasons, torch.cat([x.mean(1, keepdim=True).expand_as(x) if are_shared else x for x in cycles], 1)
-        )
-
-    def with_mean(self, model: M, filled: Tensor, fraction: float = 1.0) -> M:
-        """A copy with β and its cycles moved, node by node, that far toward those of an (n, d) series without gaps."""
-        model = model.clone()
-        observed = ~self.values.isnan()
-        dates_read = observed.any(1)
-
-        # Least squares on a constant and the waves, with a little ridge on the latter.
-        design = filled.new_ones(len(filled), 1)
-        if self.days is not None:
-            design = torch.cat([design, model.waves(self.days)], 1)
-        design = design[dates_read].double()
-        anomalies = (filled - model.prior_mean(self.days))[dates_read]
-        weighted = design.T if self.days is None else design.T * date_weights(anomalies)
-        ridge = 1e-2 * len(design) * torch.eye(design.shape[1], dtype=torch.float64)
-        ridge[0, 0] = 0
-        projection = torch.linalg.solve(weighted @ design + ridge, weighted).to(filled)
-        change = projection @ anomalies
-
-        # A node moves as far as its readings warrant. One without any was kriged from the rest.
-        counts = observed.sum(0).to(filled)
-        counts = counts.where(counts > 0, counts[counts > 0].median())
-        change *= fraction * counts / (counts + MEAN_STRENGTH)
-        model.means += change[0].to(model.means)
-        model.cycles[: len(change) - 1] += change[1:]
-        return model
-
-    def with_contrast(self, model: SpaceTimeGP) -> Fit | None:
-        """With terms that let each date show the mean's maps more or less strongly, if blocks are likelier so.
-
-        On the maps of the seasons, that is an early or a late year. Such maps have detail that lasts a while, so they
-        get a term for that too, and all the terms are trained once more.
-        """
-        levels = [own - own.mean() for own in model.means[0].float().chunk(self.geometry.channels)]
-        maps = [torch.block_diag(*levels).T]
-        if len(model.cycles):
-            cycles = model.cycles - model.cycles.mean(1, keepdim=True)
-            maps.append(leading_maps(cycles, min(len(cycles), SETTINGS.seasonal_maps)))
-        more = [Separable(LowRank.of(own), White("time"), SETTINGS.contrast) for own in maps]
-        trial = model.with_terms(model.kernel.terms() + more)
-        fresh = self.fresh_blocks(model, self.engine.seed())
-        if block_score(trial, fresh) - block_score(model, fresh) < SETTINGS.min_contrast_gain:
-            return None
-        passing = smooth_term(self.geometry, FINE, in_time(SETTINGS.passing_steps), SETTINGS.contrast)
-        trial = trial.with_terms([*trial.kernel.terms(), passing])
-        return self._tidied(self.train(trial, "contrast", rate_factor=0.5))
-
-    def rough_fill(self, model: SpaceTimeGP) -> Tensor:
-        """(n, d) linear in time at the nodes that report, and kriged from those at the others."""
-        assert self.days is not None
-        filled = linear_in_time(self.anomalies(model), self.days)
-        reports = ~self.values.isnan().all(0)
-        within = model.covariance_matrix().double()[reports]
-        among = within[:, reports] + model.noise * torch.eye(len(within))
-        kriged = filled[:, reports] @ torch.linalg.solve(among, within).to(filled)
-        return model.prior_mean(self.days) + filled.where(reports, kriged)
-
-    # An empirical kernel between the dates
-
-    def fit_dates(self, model: SpaceTimeGP) -> Fit:
-        """Add terms whose covariance between the dates is learned from the pixels."""
-        geometry = self.geometry
-        anomalies = self.anomalies(model)
-        detail = float(layer_of(anomalies, geometry.shape, DETAIL).square().nanmean()) + 1e-6
-        whole = float(layer_of(anomalies, geometry.shape, WHOLE).square().nanmean()) + 1e-6
-        more = [
-            Separable(White(), Empirical(DETAIL, detail), 0.05),
-            smooth_term(geometry, FINE, Empirical(DETAIL, detail), 0.5),
-            smooth_term(geometry, 5, Empirical(WHOLE, whole), 0.3),
-        ]
-        return self._tidied(self.train(self._extended(model, more), "dates"))
-
-    def blend(self, kernels: SpaceTimeGP, with_dates: SpaceTimeGP) -> SpaceTimeGP:
-        """Half of each: the kernels as they were alone, and the terms that ``fit_dates`` added.
-
-        A covariance between dates is scored on the pixels that it was learned from, so the likelihood lets it
-        crowd out the kernels, and it is then too sure of itself under a large cloud. For the same reason, the
-        amplitudes go only half as far from their mean.
-        """
-        added = [term for term in with_dates.kernel.terms() if term.time.is_empirical]
-        blended = with_dates.with_terms([*kernels.kernel.terms(), *added])
-        for term in blended.kernel.terms():
-            term.level_out(0.5)
-            if term.time.is_empirical or not self._spans_the_map(term):  # nothing else has a map's level
-                term.rescale(0.5)
-        return blended
-
-    # Patterns
-
-    def fit_patterns(self, model: SpaceTimeGP, filled: Tensor) -> Fit:
-        """Add low-rank terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
-        dates_read = (~self.values.isnan()).any(1)
-        series = filled - model.prior_mean(self.days)
-        series *= self._channel_weights[self.geometry.channel]  # a date's noise would be a pattern of its own
-        rank = max(2, min(SETTINGS.max_patterns, int(dates_read.sum()) // 3, filled.shape[1] // 3))
-        n_leading = -(-rank // 6)
-        sizes = [n_leading, rank - n_leading]
-
-        # Train under the patterns of the other folds.
-        fold = torch.arange(len(filled)) * SETTINGS.folds // len(filled)
-        by_fold = torch.cat([leading_maps(series[dates_read & (fold != k)], rank) for k in range(SETTINGS.folds)])
-        more = [
-            Separable(CrossFitted.of(maps), White("time") if self.days is None else in_time(4), 0.5)
-            for maps in by_fold.split(sizes, 1)
-        ]
-        blocks = [minibatch.in_folds(fold) for minibatch in self._blocks(model)]
-        fit = self.train(self._extended(model, more), "patterns", blocks)
-
-        # Then take those of all the dates.
-        all_maps = leading_maps(series[dates_read], rank).split(sizes, 1)
-        for term, maps in zip(fit.model.kernel.terms()[-2:], all_maps, strict=True):
-            term.space = LowRank.of(maps)
-
-        # Patterns know only the nodes, and what they leave is too little to say how to krige between those.
-        fit.model.kriging_kernel = copy.deepcopy(model.kernel).float()
-        return self._tidied(fit)
-
-    def with_stationary_kernels(self, model: SpaceTimeGP) -> SpaceTimeGP:
-        """Between stations, these krige better than a model's own terms. Covariates need those terms, though."""
-        kernel = model.kriging_kernel
-        if self.geometry.kind != "points" or kernel is None or any(map(kriging.knows_only_nodes, kernel.terms())):
-            return model
-        model = model.clone()
-        model.kriging_kernel = stationary_kernel(self.geometry, self.values).float()
-        model.anomaly_kernel = stationary_kernel(self.geometry, self.values - model.prior_mean(None)).float()
-        return model
-
-    # The autoregression
-
-    def fit_autoregression(self, kernels: SpaceTimeGP) -> Fit:
-        """At the nodes that report. The kernels stay only to krige the others from them."""
-        nodes = (~self.values.isnan()).any(0).nonzero()[:, 0]
-        n_patterns = min(MOMENTUM_PATTERNS, max(1, len(nodes) // NODES_A_PATTERN))
-        model = Autoregression(kernels.basis, len(nodes), self.geometry, kernels.step, kernels.seasons, n_patterns)
-        model.take_mean_of(kernels)
-        model.has_levels = True
-        timeline = model.timeline(self.days, self.values)
-        series = by_step(linear_in_time(self.anomalies(model)[:, nodes], timeline.steps), step_numbers(timeline))
-        model.start_from(nodes, kernels.covariance_matrix(), series[~series.isnan().any(1)])
-        model.noise_variance.clamp_(min=kernels.noise)
-        return self.continue_autoregression(model, self._passes(self.budget.repeats(SETTINGS.em_iterations)))
-
-    def continue_autoregression(self, model: Autoregression, passes: int, fraction: float = 1.0) -> Fit:
-        """``fraction`` is these dates' among all that the model will have learned from."""
-        anomalies = self.anomalies(model)
-        segments = model.segments(anomalies, model.timeline(self.days, anomalies))
-        before = round(len(segments) * (1 / fraction - 1))
-        stage = Stage("autoregression", passes, scored=False, final=True, stepwise=fraction < 1, surfaces_before=before)
-        model, progress = self.engine.run(model, Prebuilt.for_em([segments], self.engine.processes), stage)
-        progress.converged = _has_levelled(progress, int(segments.counts.sum()))
-        return Fit(model, progress)
-
-    # Profiles
-
-    def folding(self, strengths: dict[float, float], step: float) -> Folding | None:
-        """Along the shortest cycle that is strong and has whole steps, if its array is of a fit size."""
-        assert self.days is not None
-        for period, strength in sorted(strengths.items()):
-            if strength > SETTINGS.strong_cycle and abs(period / step - round(period / step)) < SETTINGS.whole_steps:
-                found = Folding.of(self.days[~self.values.isnan().all(1)], period, step)
-                sides = len(found.repeats), len(found.phases)
-                return found if SETTINGS.min_folded <= min(sides) and max(sides) <= SETTINGS.max_folded else None
-        return None
-
-    def fit_profiles(self, kernels: SpaceTimeGP, folding: Folding) -> Fit:
-        """At the nodes that report. Of the kernels' mean, only the trend stays."""
-        assert self.days is not None
-        levels = self.values.nanmean(0)
-        nodes = levels.argsort(stable=True)[: int((~levels.isnan()).sum())]  # an order that no table's columns change
-        plain = kernels.clone()
-        trend = Seasons(trend=kernels.seasons.trend)
-        plain.set_seasons(trend, kernels.cycles[len(kernels.cycles) - len(trend) :])
-        model = Profiles(kernels.basis, len(nodes), self.geometry, kernels.step, trend, folding)
-        model.take_mean_of(plain)
-        model.regress_on(nodes, kernels.covariance_matrix())
-        # Busy days scale a profile up from the lowest values, so it is those that the products start from.
-        anomalies = self.anomalies(model)[:, nodes] + model.means[0, nodes].float()
-        lowest = anomalies.nan_to_num(torch.inf).min()
-        model.means += (model.loadings @ (lowest - model.means[0, nodes].float())).to(model.means)
-        folded = model.start_from(self.anomalies(model), self.days)
-        stage = Stage("profiles", self._passes(SETTINGS.profile_iterations), scored=False, final=True)
-        model, progress = self.engine.run(model, Prebuilt.for_em([folded], self.engine.processes), stage)
-        progress.converged = _has_levelled(progress, int((~self.values.isnan()).sum()))
-        return Fit(model, progress)
-
-
-def _has_levelled(progress: Progress, n_readings: int) -> bool:
-    """Whether the last pass of EM gained next to nothing."""
-    gains = np.diff(progress.objectives[-2:]) / n_readings
-    return bool(len(gains) and gains[0] <= SETTINGS.em_tol)
+    def _finished(self, candidate: Candidate, complete: Candidate, kriges: bool) -> Fit:
+        values = self.held.values
+        fitter = replace(self.fitter, values=values)
+        name, model = candidate[:2]
+        if name == "profiles":
+            return fit_profiles(fitter, self.kernels.model, model.folding)
+        if name == NeighbourRegression.kind:
+            model = NeighbourRegression.fitted(self._completed(values, complete))
+        if name in ("kernels", "patterns") and len(values) > 1:
+            filled = candidate.filled.where(candidate.filled.isfinite(), complete.filled)
+            model = fitter.with_mean(model, values.where(self.held.hidden, filled))
+        if isinstance(model, SpaceTimeGP):
+            model = fitter.with_stationary_kernels(model) if kriges else model
+        return Fit(model, candidate.progress or Progress())

@@ -15,12 +15,9 @@ def embedded(values: Tensor) -> Geometry:
     """The stations' scores on the leading principal components of (n, u) values with NaN in the gaps."""
     anomalies = values.double() - values.double().nanmean(0)
     scaled = (anomalies / anomalies.square().nanmean(0).sqrt()).nan_to_num(0, 0, 0)
-    present = (~values.isnan()).double()
-    correlations = scaled.T @ scaled / (present.T @ present).clamp(min=1)
-    correlations -= correlations.mean(0)
-    correlations -= correlations.mean(1, keepdim=True)
-    weights, vectors = torch.linalg.eigh(correlations)
-    positions = (vectors * weights.clamp(min=1e-2 * max(float(weights[-1]), 1e-9)).sqrt()).flip(1)[:, :DIMENSIONS]
+    scaled /= (~values.isnan()).sum(0).clamp(min=1).sqrt()  # so that the columns' products are correlations
+    vectors, sizes, _ = torch.linalg.svd((scaled - scaled.mean(1, keepdim=True)).T, full_matrices=False)
+    positions = (vectors * sizes.clamp(min=0.1 * max(float(sizes[0]), 1e-5)))[:, :DIMENSIONS]
     positions *= positions.pow(3).sum(0).ge(0) * 2 - 1  # an eigenvector's sign is arbitrary
 
     order = values.nanmean(0).argsort(stable=True).argsort()

@@ -6,23 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError, is_auto
 from mssr_torch.execution.batches import UNLABELLED
 from mssr_torch.kernels import Sum
-from mssr_torch.models.autoregression import Autoregression
+from mssr_torch.models.autoregression import Autoregression, CurveAutoregression
+from mssr_torch.models.autoregression.fit import continue_autoregression
 from mssr_torch.models.gp import SpaceTimeGP, start
+from mssr_torch.models.gp.fit import KernelFitter
+from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
-from mssr_torch.models.posterior import shortlist
 from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.fit import channels, covariates
-from mssr_torch.models.series.fit.candidates import CandidateFitter
+from mssr_torch.models.series.fit.candidates import Candidates
 from mssr_torch.models.series.fit.embedding import embedded
+from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.layout import lay_out
-from mssr_torch.models.series.fit.selection import Candidate, ModelSelection
+from mssr_torch.models.series.fit.selection import HoldOut
 from mssr_torch.models.series.fit.settings import SETTINGS
-from mssr_torch.models.series.posterior import NodePosterior
-from mssr_torch.models.spikes import find_spikes
+from mssr_torch.models.series.posterior import NodePosterior, spikes_among
 from mssr_torch.models.windows import windows
 from mssr_torch.selection import outliers
 from mssr_torch.selection.sample import Sample
@@ -38,7 +41,7 @@ from mssr_torch.training.result import Result
 
 
 class SeriesRecipe(BaseRecipe):
-    """Fits the candidates of a ``plan``, and keeps the one that fills held-out readings best."""
+    """Fits the candidates of a ``plan``, and weighs them by their fills of held-out readings."""
 
     chooses_scale = True
 
@@ -48,7 +51,7 @@ class SeriesRecipe(BaseRecipe):
         self.relates_dates = self.plan.uses_times
 
     def solve(self) -> Result | None:
-        """The best candidate; None if that is the mixture, which is then for its own recipe to fit."""
+        """The weighted candidates; None if the mixture is to stand alone, which is then for its own recipe to fit."""
         times = self.data.about.times if self.plan.uses_times else None
         surfaces, days = Sample.of(self.data.source, times)
         if not len(surfaces.values):
@@ -66,20 +69,30 @@ class SeriesRecipe(BaseRecipe):
 
         design = model.design(surfaces)
         values = model.values_at_nodes(design)
-        values[find_spikes(values, geometry.positions, days is not None, geometry.channel)] = torch.nan
-        self._start(model, values)
-        selection = ModelSelection(
-            self.engine, self.budget, self.plan, values, days, geometry, model.errors_at_nodes(design)
-        )
+        places = model.clone()  # a river's floods are no spikes, however small the brooks around it
+        if has_own_places(geometry, values):
+            SeriesFitter(self.engine, self.budget, values, None, geometry).fit_places(places)
+        values[spikes_among(places, values, days)] = torch.nan
+        if "kernels" in self.plan.candidates:
+            self._start(model, values)
+        errors = model.errors_at_nodes(design)
+        held = HoldOut(values, days, geometry, errors, self.engine.seed())
+        fitter = KernelFitter(self.engine, self.budget, held.train, days, geometry, errors)
+        candidates = Candidates(self.plan, fitter, held, not is_auto(self.settings.noise))
+        year = None if times is None else times.year
         is_trial = self.plan.method == "mixture"
         with self.engine.agenda.part("fitting the series", 0.15 if is_trial else 0.8, 6):
-            best = selection.run(model, None if times is None else times.year)
-        if is_trial and selection.leaves_room:
+            models = candidates.models(model, year)
+        if is_trial and candidates.leaves_room:
             return None
-        if not is_trial and "mixture" in self.plan.candidates and self._mixture_is_better(selection, best):
+        found = models + candidates.baselines(models)
+        if not is_trial and "mixture" in self.plan.candidates:
+            found.append(held.beside(held.best(models), "mixture", self._mixture(held.train, basis)))
+        weighted = held.weigh(found)
+        if weighted.shares.get("mixture", 0) > SETTINGS.mixture_alone:
             return None
-        self.calibration |= selection.calibrate(best)
-        return self._result(selection.finished(best), surfaces)
+        self.calibration |= held.calibrate(weighted)
+        return self._result(candidates.finished(weighted, models[0], year), weighted.shares, surfaces)
 
     def _start(self, model: SpaceTimeGP, values: Tensor) -> None:
         """Give the model its first kernel and noise, in place."""
@@ -95,22 +108,15 @@ class SeriesRecipe(BaseRecipe):
         if not is_auto(self.settings.noise):
             model.set_noise(float(self.settings.noise) / float(model.scale) ** 2)
 
-    def _mixture_is_better(self, selection: ModelSelection, best: Candidate) -> bool:
-        train = selection.train
+    def _mixture(self, train: Tensor, basis: Basis) -> MixtureSSR:
+        """Of (n, d) standardised values at the basis's nodes, each surface by itself."""
         read = (~train.isnan()).any(0)
-        sites = best.model.basis.positions()[read]
-        surfaces = Surfaces.at_sites(train[:, read], sites)
-        data = Data(surfaces, self.data.about)
+        data = Data(Surfaces.at_sites(train[:, read], basis.positions()[read]), self.data.about)
         settings = replace(self.settings, scale="linear", noise="auto")
         with self.engine.trial():
-            mixture = LearnedRecipe(self.engine, settings, data, self.goal).solve_as_given().model
-        filled = best.filled.clone()
-        responsibilities = shortlist(mixture.joint_log_prob(surfaces, exact=False))
-        filled[:, read] = mixture.predict(surfaces, sites, responsibilities).to(filled)
-        error = selection.error(filled.where(best.filled.isfinite(), torch.nan))
-        return error < SETTINGS.mixture_margin * selection.error(best.filled)
+            return LearnedRecipe(self.engine, settings, data, self.goal).solve_as_given().model.cpu()
 
-    def _result(self, best: Candidate, sample: Surfaces) -> Result:
+    def _result(self, best: Fit, shares: dict[str, float], sample: Surfaces) -> Result:
         model = best.model
         some = sample[:: 1 + len(sample.values) // SETTINGS.scored_readings]
         data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
@@ -118,7 +124,8 @@ class SeriesRecipe(BaseRecipe):
         log_likelihood = float(log_density.mean())
         self.calibration["range"] = self.value_range(sample)
         self.calibration["outliers"] = outliers.calibrate_misfits(torch.stack([distance, some.counts], 1))
-        choices = self.describe(model) | {"time": model.relates_dates, "terms": best.name}
+        choices = self.describe(model) | {"time": model.relates_dates, "terms": next(iter(shares))}
+        choices["weights"] = {name: round(share, 3) for name, share in shares.items()}
         if cycles := [*model.periods, *([model.folding.period] if isinstance(model, Profiles) else [])]:
             choices["cycles"] = sorted(cycles)
         if model.seasons.trend is not None:
@@ -130,6 +137,12 @@ class SeriesRecipe(BaseRecipe):
         """Move the mean and the covariance toward a further stretch of the series, by its share of all seen."""
         assert isinstance(model, SeriesModel)
         model = model.clone().cpu()
+        blend, model.blend = model.blend, None  # the other candidates stay as they are
+        fit = self._updated(model, n_seen)
+        fit.model.blend = blend
+        return fit
+
+    def _updated(self, model: Any, n_seen: int) -> Fit:
         times = self.data.about.times if model.relates_dates else None
         if model.relates_dates and times is None:
             raise InputError("this model is of a series, so partial_fit needs the surfaces' times")
@@ -144,14 +157,12 @@ class SeriesRecipe(BaseRecipe):
         fraction = len(values) / (len(values) + n_seen)
         if isinstance(model, Profiles) and days is not None:
             model = model.clone()
-            model.move_toward(torch.cat(filled) - model.prior_mean(days), days, fraction)
+            model.move_toward(model.anomalies(torch.cat(filled), days), days, fraction)
             return Fit(model, Progress(log_likelihoods=[float(model.log_prob(surfaces).sum())]))
-        fitter = CandidateFitter(
-            self.engine, self.budget, values, days, model.geometry, model.errors_at_nodes(surfaces)
-        )
+        fitter = KernelFitter(self.engine, self.budget, values, days, model.geometry, model.errors_at_nodes(surfaces))
         model = fitter.with_mean(model, torch.cat(filled), fraction)
-        if isinstance(model, Autoregression):
-            return fitter.continue_autoregression(model, 1, fraction)
+        if isinstance(model, Autoregression | CurveAutoregression):
+            return continue_autoregression(fitter, model, fraction)
         model.read |= ~values.isnan().all(0)
         fit = fitter.train(model, "update", rate_factor=fraction / 4)
         return Fit(fit.model.requires_grad_(False), fit.progress)

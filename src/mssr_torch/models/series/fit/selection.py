@@ -1,65 +1,78 @@
-"""Choosing among the models of a series on held-out values, and calibrating the winner there."""
+"""Holding out readings of a series, and weighing and calibrating the candidates' fills of them."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssr_torch.kernels import Geometry
-from mssr_torch.models.gp import SpaceTimeGP, start
-from mssr_torch.models.series.fit.candidates import CandidateFitter, block_score
+from mssr_torch.models.gp import SpaceTimeGP
+from mssr_torch.models.series import SeriesModel
+from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, estimate, question_kinds
+from mssr_torch.models.series.fit.fitter import has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
-from mssr_torch.models.series.tiles import richest_core
 from mssr_torch.models.windows import Window, windows
-from mssr_torch.selection.baselines import iterated_eof
-from mssr_torch.selection.budget import Budget
-from mssr_torch.selection.calibration import Calibration, by_channel, cautious_spread
+from mssr_torch.selection.calibration import MIN_ERRORS, Calibration, by_channel, cautious_spread
 from mssr_torch.selection.gaps import hide_like_gaps
+from mssr_torch.selection.holdout import hide_points
+from mssr_torch.selection.roughness import local_roughness, roughness_power
 from mssr_torch.selection.rules import RULES
-from mssr_torch.training.engine import Engine, Fit
-from mssr_torch.training.plan import Plan
+from mssr_torch.selection.weights import stacked, stacked_by_kind, worth_keeping
+from mssr_torch.surfaces import Surfaces
+from mssr_torch.training.engine import Fit
 from mssr_torch.training.progress import Progress
 
 
 class Candidate(NamedTuple):
     name: str
     model: Any
-    progress: Progress
-    filled: Tensor  # (n, d) its fill of the training values; NaN in the windows that were not solved
-    solved: list[tuple[Window, NodePosterior]]
+    filled: Tensor  # (n, d) its fill of the training values; NaN where it was not asked
+    progress: Progress | None = None
+    solved: Sequence[tuple[Window, NodePosterior]] = ()
+
+    @property
+    def price(self) -> float:
+        """The share of the error that it must remove. Conjugate gradients take far longer than the other solvers."""
+        return SETTINGS.slow_price if isinstance(self.model, SpaceTimeGP) else SETTINGS.price
 
 
-class ModelSelection:
-    """Holds out some of (n, d) standardised values with NaN in the gaps, at (n,) rising times or none.
+class Weighted(NamedTuple):
+    """The k candidates that earn a weight. The first is the series model that leads, and gives the variances."""
+
+    candidates: list[Candidate]
+    weights: Tensor  # (kinds of question, k)
+    shares: dict[str, float]  # each one's mean weight
+    filled: Tensor  # (n, d)
+
+
+class HoldOut:
+    """Hides some of (n, d) standardised values as their real gaps fall, and some of their (n,) times whole.
 
     Attributes:
         hidden: (n, d) the readings that no candidate sees.
-        truth: (n, d) those that they are scored on, with NaN elsewhere. Whole hidden dates serve only to calibrate.
-        leaves_room: whether, after ``run``, recurring maps promise a gain that no candidate has made.
+        train: (n, d) the others, with NaN elsewhere.
+        truth: (n, d) the hidden readings on the dates that keep any, with NaN elsewhere.
     """
 
-    leaves_room = False
-
     def __init__(
-        self,
-        engine: Engine,
-        budget: Budget,
-        plan: Plan,
-        values: Tensor,
-        days: Tensor | None,
-        geometry: Geometry,
-        errors: Tensor | None = None,
+        self, values: Tensor, days: Tensor | None, geometry: Geometry, errors: Tensor | None, seed: int
     ) -> None:
-        self.plan = plan
         self.errors = errors
         self.values = values
         self.days = days
-        generator = torch.Generator().manual_seed(engine.seed())
+        generator = torch.Generator().manual_seed(seed)
         observed = ~values.isnan()
-        self.hidden = hide_like_gaps(observed, geometry.positions, SETTINGS.held_out, generator)
+        if days is None and len(geometry.shape) == 1 and geometry.kind != "points":  # curves
+            sites = torch.cat([geometry.positions, len(geometry.positions) * geometry.channel[:, None]], 1)
+            hidden = hide_points(Surfaces.at_sites(values, sites), SETTINGS.held_out, generator)
+            self.hidden = torch.zeros_like(observed).masked_scatter(observed, hidden)
+        else:
+            self.hidden = hide_like_gaps(observed, geometry.positions, SETTINGS.held_out, generator)
+        if has_own_places(geometry, values):  # a short record must keep enough to show its level
+            self.hidden &= 2 * self.hidden.sum(0) <= observed.sum(0)
         self.truth = values.where(self.hidden, torch.nan)
         if days is not None and len(values) >= RULES.few_dates:
             whole = _whole_dates(observed, generator)
@@ -68,7 +81,6 @@ class ModelSelection:
         if not (observed & ~self.hidden).any():
             self.hidden.zero_()
         self.train = values.masked_fill(self.hidden, torch.nan)
-        self.fitter = CandidateFitter(engine, budget, self.train, days, geometry, errors)
 
     def error(self, filled: Tensor) -> float:
         """The root mean square at the held-out readings."""
@@ -77,8 +89,8 @@ class ModelSelection:
     def _n_scored(self, window: Window) -> int:
         return int(self.truth[window.whole][window.core].isfinite().sum())
 
-    def _scored(self, name: str, fit: Fit, max_windows: int | None = None, nodes: Tensor | None = None) -> Candidate:
-        """Fill the training values: all, or the windows that hide the most, or at the (d,) ``nodes`` that are True."""
+    def scored(self, name: str, fit: Fit, max_windows: int | None = None, nodes: Tensor | None = None) -> Candidate:
+        """A series model's fill: of all, of the windows that hide the most, or of the (d,) ``nodes`` that are True."""
         train = self.train if nodes is None else self.train.where(nodes, torch.nan)
         related = self.days is not None
         filled = torch.full_like(self.train, torch.nan)
@@ -91,110 +103,69 @@ class ModelSelection:
             posterior = NodePosterior(fit.model, train[window.whole], days, False, slack, errors)
             filled[window.whole][window.core] = posterior.mean[window.core]
             solved.append((window, posterior))
-        return Candidate(
-            name, fit.model, fit.progress, filled if nodes is None else filled.where(nodes, torch.nan), solved
-        )
+        filled = filled if nodes is None else filled.where(nodes, torch.nan)
+        return Candidate(name, fit.model, filled, fit.progress, solved)
 
-    def _beats(self, first: Candidate, second: Candidate, margin: float = 1.0) -> bool:
-        own, other = self._errors(first, second)
-        return own <= margin * other
+    def beside(self, leader: Candidate, name: str, model: Any) -> Candidate:
+        """A baseline's or a mixture's fill, of the hidden readings that the leader has filled."""
+        wanted = self.hidden & leader.filled.isfinite()
+        found = estimate(model, leader.model.gaps(self.train, self.days, wanted))
+        return Candidate(name, model, found.where(wanted & ~found.isnan(), leader.filled))
 
-    def _errors(self, first: Candidate, second: Candidate) -> list[float]:
-        """Of each, where both have filled."""
-        both = first.filled.isfinite() & second.filled.isfinite()
-        return [self.error(candidate.filled.where(both, torch.nan)) for candidate in (first, second)]
+    def errors_of(self, candidates: Sequence[Candidate]) -> list[float]:
+        """Of each, where all have filled."""
+        is_filled = _filled_by_all(candidates)
+        return [self.error(candidate.filled.where(is_filled, torch.nan)) for candidate in candidates]
 
-    def run(self, blank: SpaceTimeGP, year: float | None) -> Candidate:
-        """The best candidate. ``year`` is its length in days, if the times are dates."""
-        blank.means[0] = start.broad_mean(self.train, blank.geometry)
-        seasons, shares = self.fitter.find_seasons(blank, year)
-        strengths = dict(zip(seasons.periods, shares, strict=True))
-        # An empirical kernel learns the pixels' own seasons, and does so better than a regression of each alone.
-        self.fitter.fit_seasons(blank, seasons, are_shared="dates" in self.plan.candidates)
-        blank.seasonal_share = min(SETTINGS.max_seasonal_share, sum(shares))
-        self.kernels = self.fitter.fit_kernels(blank)
-        best = self._unfolded(self.kernels)
-        if "profiles" in self.plan.candidates and (folding := self.fitter.folding(strengths, blank.step or 1.0)):
-            profiles = self._scored("profiles", self.fitter.fit_profiles(self.kernels.model, folding))
-            return best if self._beats(best, profiles) else profiles
-        return best
+    def best(self, candidates: Sequence[Candidate]) -> Candidate:
+        """The one with the lowest error, once each has paid its price."""
+        errors = [error * (1 + own.price) for error, own in zip(self.errors_of(candidates), candidates, strict=True)]
+        return candidates[errors.index(min(errors))]
 
-    def finished(self, best: Candidate) -> Candidate:
-        """With what the held-out readings can still teach it: its mean, how to krige, or its profiles."""
-        fitter = replace(self.fitter, values=self.values)
-        if best.name in ("kernels", "patterns") and len(self.values) > 1 and best.filled.isfinite().all():
-            best = best._replace(model=fitter.with_mean(best.model, self.values.where(self.hidden, best.filled)))
-        if best.name == "patterns":
-            return best._replace(model=fitter.with_stationary_kernels(best.model))
-        if best.name != "profiles":
-            return best
-        fit = fitter.fit_profiles(self.kernels.model, best.model.folding)
-        return best._replace(model=fit.model, progress=fit.progress)
+    def weigh(self, candidates: Sequence[Candidate]) -> Weighted:
+        """Drop the candidates that add nothing, and weigh the others in each kind of gap."""
+        leader = self.best([own for own in candidates if isinstance(own.model, SeriesModel)])
+        kept = [leader, *(own for own in candidates if own is not leader)]
+        kinds = question_kinds(~self.train.isnan(), self.days, leader.model.step)
+        cells = self.hidden & _filled_by_all(kept) & ~self.train.isnan().all(0) & (kinds <= EMPTY_DATE)
+        errors = torch.stack([(own.filled - self.values)[cells] for own in kept], 1)
+        dates = cells.nonzero()[:, 0]
+        in_gap = kinds[cells] < EMPTY_DATE
+        chosen = [0]
+        if in_gap.sum() >= MIN_ERRORS:
+            chosen = worth_keeping(errors[in_gap], dates[in_gap], [own.price for own in kept])
+        kept = [kept[k] for k in chosen]
+        errors = errors[:, chosen]
 
-    def _unfolded(self, kernels: Fit) -> Candidate:
-        """Kernels, against a covariance learned along the axis that the other repeats most often."""
-        if "autoregression" in self.plan.candidates:
-            return self._kernels_or_autoregression(kernels)
-        if "dates" in self.plan.candidates and (with_dates := self._with_dates(kernels.model)) is not None:
-            # Such terms hold each pixel's mean already, so the fill serves only to calibrate.
-            return self._scored("dates", with_dates, nodes=richest_core(self.fitter.geometry, self.hidden))
-        best = self._scored("kernels", kernels)
-        if len(self.train) > 1:
-            best = best._replace(model=self.fitter.with_mean(best.model, best.filled))
-        plain = best.model
-        has_dates = self.days is not None and len(self.train) >= RULES.few_dates
-        if has_dates and (with_contrast := self.fitter.with_contrast(plain)) is not None:
-            best = self._scored("kernels", with_contrast)
-        if "patterns" in self.plan.candidates and (series := self._for_patterns(best)) is not None:
-            patterns = self._scored("patterns", self.fitter.fit_patterns(plain, series))
-            with_patterns, without = self._errors(patterns, best)
-            self.leaves_room &= with_patterns > SETTINGS.patterns_suffice * without
-            return best if self._beats(best, patterns) else patterns
-        return best
+        weights = torch.eye(1, len(kept)).repeat(N_KINDS, 1)
+        if len(kept) > 1:
+            weights[:EMPTY_DATE] = stacked_by_kind(errors[in_gap], dates[in_gap], kinds[cells][in_gap], EMPTY_DATE)
+        if len(kept) > 1 and (~in_gap).sum() >= MIN_ERRORS:  # a few dates are all that speak for these
+            weights[EMPTY_DATE].lerp_(stacked(errors[~in_gap], dates[~in_gap]).float(), 0.5)
+        filled = torch.stack([own.filled * weight[kinds] for own, weight in zip(kept, weights.T, strict=True)]).sum(0)
+        shares = weights[kinds[cells][in_gap]].mean(0).nan_to_num(1).tolist()
+        return Weighted(kept, weights, {own.name: share for own, share in zip(kept, shares, strict=True)}, filled)
 
-    def _kernels_or_autoregression(self, kernels: Fit) -> Candidate:
-        with_mean = self.fitter.with_mean(kernels.model, self.fitter.rough_fill(kernels.model))
-        autoregression = self._scored("autoregression", self.fitter.fit_autoregression(with_mean))
-        plain = self._scored("kernels", kernels, SETTINGS.scored_windows)
-        if self._beats(plain, autoregression, SETTINGS.kernels_margin):
-            return plain._replace(model=with_mean)
-        return autoregression
-
-    def _with_dates(self, kernels: SpaceTimeGP) -> Fit | None:
-        """The model with an empirical kernel between the dates, if fresh blocks are clearly likelier under it."""
-        fitter = self.fitter
-        model, progress = fitter.fit_dates(kernels)
-        fresh = fitter.fresh_blocks(model, fitter.engine.seed())
-        gain = block_score(model, fresh) - block_score(kernels, fresh)
-        return Fit(fitter.blend(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
-
-    def _for_patterns(self, kernels: Candidate) -> Tensor | None:
-        """The better of two fills to take patterns from, if they are worth a try."""
-        observed = ~self.train.isnan()
-        if observed.any(1).sum() < RULES.few_dates or observed.any(0).sum() < RULES.min_pattern_sites:
-            return None  # too much was held out
-        by_eof = iterated_eof(self.train, self.truth)
-        by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), kernels.filled)
-        ratio = self.error(by_eof) / max(self.error(kernels.filled), 1e-9)
-        self.leaves_room = ratio < SETTINGS.mixture_promise
-        if ratio < 1:
-            return by_eof
-        is_cheap = self.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort
-        return kernels.filled if ratio < SETTINGS.patterns_promise or is_cheap else None
-
-    def calibrate(self, best: Candidate) -> Calibration:
+    def calibrate(self, weighted: Weighted) -> Calibration:
         """The factors on the standard deviations, for dates with readings and for empty ones."""
         found = Calibration()
-        nodes = (self.hidden & best.filled.isfinite()).any(0).nonzero()[:, 0]
+        leader = weighted.candidates[0]
+        nodes = (self.hidden & weighted.filled.isfinite()).any(0).nonzero()[:, 0]
         if not len(nodes):
             return found
         nodes = nodes[:: 1 + len(nodes) * len(self.values) // SETTINGS.calibration_cells]
-        errors = (best.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
-        for window, posterior in best.solved:
+        errors = (weighted.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
+        for window, posterior in leader.solved:
             known = 0 if self.errors is None else self.errors[window.whole, nodes]
-            errors[window.whole][window.core] /= (posterior.solver.variance(nodes) + known)[window.core].sqrt()
+            errors[window.whole][window.core] /= (posterior.variance(nodes) + known)[window.core].sqrt()
         is_empty = self.train.isnan().all(1)
-        basis = best.model.basis
+        basis = leader.model.basis
+        geometry = leader.model.geometry
+        if geometry.kind != "points":
+            roughness = local_roughness(self.train, geometry.shape)[nodes]
+            if power := roughness_power(errors[~is_empty], roughness):
+                errors /= roughness**power
+                found["local_spread"] = local_roughness(self.values, geometry.shape) ** power
         channel = nodes // basis.plane.n_nodes
         if (factor := by_channel(cautious_spread, errors[~is_empty], channel, basis.n_channels)) is not None:
             found["spread"] = factor
@@ -209,3 +180,7 @@ def _whole_dates(observed: Tensor, generator: torch.Generator) -> Tensor:
     count = max(round(SETTINGS.whole_dates * len(read)), min(SETTINGS.enough_dates, len(read) // SETTINGS.spare_one_in))
     positions = (torch.arange(count) + torch.rand(count, generator=generator)) * len(read) / count
     return read[positions.long().clamp(max=len(read) - 1)]
+
+
+def _filled_by_all(candidates: Sequence[Candidate]) -> Tensor:
+    return torch.stack([candidate.filled.isfinite() for candidate in candidates]).all(0)

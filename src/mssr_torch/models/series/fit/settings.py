@@ -1,10 +1,13 @@
-"""The tuned constants of the Gaussian process's recipe. Those that admit a candidate are in ``plan``."""
+"""The constants of the fit of a series. Those that admit a candidate are in ``selection.rules``."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class GPSettings:
+class SeriesSettings:
+    #: So many successive readings of a place say about as much as one independent reading.
+    dependent_readings: float = 8.0
+
     # Amplitudes
     #: A knot for every so many readings, up to this many.
     readings_a_knot: int = 2000
@@ -25,6 +28,9 @@ class GPSettings:
     #: An autoregression's fills stop improving after this many iterations of EM, which then gains less than this.
     em_iterations: int = 4
     em_tol: float = 0.02
+    #: Along curves, EM takes up to this many passes, and about this many updates at least.
+    curve_iterations: int = 30
+    fewest_updates: int = 16
 
     # Contrast
     #: The seasons' leading maps, which hold a yearly cycle's first two harmonics.
@@ -76,10 +82,11 @@ class GPSettings:
     slack: float = 3.0
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
     min_dates_gain: float = 0.05
-    #: The kernels' error must be below this share of an autoregression's, since that fills several times faster.
-    kernels_margin: float = 0.9
-    #: The mixture's must be below this share of the best other, since it knows nothing of a date without readings.
-    mixture_margin: float = 0.9
+    #: The share of the held-out error that a candidate must remove to be kept; and the same for a slow one.
+    price: float = 0.01
+    slow_price: float = 0.05
+    #: With more than this share of the weight, the mixture is fitted alone.
+    mixture_alone: float = 0.9
     #: A slow mixture is fitted where patterns alone come within this factor of the kernels' error. On digits, faces
     #: and photographs it gained up to 30% below that, and at most 3% above.
     mixture_promise: float = 1.3
@@ -90,5 +97,13 @@ class GPSettings:
     calibration_cells: int = 100_000
     scored_readings: int = 30_000
 
+    # Forecasts
+    #: They are weighed from as many origins as take this many cells, up to this many.
+    forecast_cells: int = 100_000
+    most_origins: int = 24
+    #: Each sees at least this many dates. It forecasts a cycle, but at least this many and at most twice as many.
+    history: int = 32
+    shortest_horizon: int = 8
 
-SETTINGS = GPSettings()
+
+SETTINGS = SeriesSettings()

@@ -1,0 +1,211 @@
+"""The simple ways to fill a series. They are candidates like any model, and count as far as they earn it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.kernels import Geometry
+from mssr_torch.numerics import linalg
+
+# A place is estimated from this many others.
+N_NEIGHBOURS = 12
+
+
+class Gaps(NamedTuple):
+    """A window of a series, and the cells of it that are to be estimated."""
+
+    values: Tensor  # (n, d) standardised, with NaN in the gaps
+    days: Tensor | None  # (n,) rising
+    prior: Tensor  # (n or 1, d) the mean, with its seasons
+    geometry: Geometry
+    positions: Tensor  # (d, dim) the nodes in the user's coordinates
+    wanted: Tensor  # (n, d) True at some of the gaps
+
+
+def adjacent_readings(observed: Tensor) -> tuple[Tensor, Tensor]:
+    """For each of (n, d) cells, the rows of its node's latest and next reading. Where there is none, -1 and n."""
+    rows = torch.arange(len(observed))[:, None]
+    before = rows.where(observed, -1).cummax(0).values
+    after = rows.where(observed, len(observed)).flip(0).cummin(0).values.flip(0)
+    return before, after
+
+
+def steps_from_a_reading(observed: Tensor) -> Tensor:
+    """(n, d) how many rows away each cell's node was read. Where it never was, the number is very large."""
+    rows = torch.arange(len(observed))[:, None]
+    before, after = adjacent_readings(observed)
+    never = torch.iinfo(torch.int32).max
+    return torch.minimum((rows - before).where(before >= 0, never), (after - rows).where(after < len(rows), never))
+
+
+def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
+    """(n, d) straight lines across the gaps, level ones beyond the ends, and NaN at a node without readings."""
+    n = len(values)
+    before, after = adjacent_readings(~values.isnan())
+    start = before.where(before >= 0, after).clamp(max=n - 1)
+    end = after.where(after < n, start)
+    share = ((days[:, None] - days[start]) / (days[end] - days[start])).nan_to_num(0, 0, 0).to(values)
+    known = values.nan_to_num()  # or the gradient would be NaN
+    return known.gather(0, start).lerp(known.gather(0, end), share).masked_fill(values.isnan().all(0), torch.nan)
+
+
+class Baseline(nn.Module, ABC):
+    """From ``Gaps`` to (n, d) estimates at the wanted cells, with NaN where it has none. Its buffers are its state."""
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Baseline"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Baseline.kinds[cls.kind] = cls
+
+    @abstractmethod
+    def forward(self, gaps: Gaps) -> Tensor: ...
+
+    def outline(self) -> dict[str, Any]:
+        return {"kind": self.kind, "shapes": {name: list(value.shape) for name, value in self.named_buffers()}}
+
+    @staticmethod
+    def blank(outline: Mapping[str, Any]) -> "Baseline":
+        """One that can load the state of the one that gave this outline."""
+        buffers = {name: torch.zeros(shape) for name, shape in outline["shapes"].items()}
+        return Baseline.kinds[outline["kind"]](**buffers)
+
+
+class SeasonalMean(Baseline):
+    kind = "seasonal mean"
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        return gaps.prior.expand_as(gaps.values)
+
+
+class Interpolation(Baseline):
+    """Beyond the last reading, it is persistence."""
+
+    kind = "interpolation in time"
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        if gaps.days is None:
+            return torch.full_like(gaps.values, torch.nan)
+        return linear_in_time(gaps.values, gaps.days)
+
+
+class _OfTheLastCycle(Baseline, ABC):
+    """A forecast from the ``period`` up to the last date with readings."""
+
+    period: Tensor
+
+    def __init__(self, period: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("period", period)
+
+    @abstractmethod
+    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        """Given the last date with readings, and (n,) True at the dates of the cycle that it ends."""
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        assert gaps.days is not None
+        last = gaps.days[~gaps.values.isnan().all(1)][-1]
+        # Months and years are uneven, so a little less than a period counts as one.
+        cycle = (gaps.days <= last) & (gaps.days > last - 0.99 * self.period)
+        return self._forecast(gaps, gaps.days, last, cycle).expand_as(gaps.values)
+
+
+class SeasonalNaive(_OfTheLastCycle):
+    kind = "seasonal naive"
+
+    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        phases = (days[:, None] - days[cycle]) / self.period
+        return linear_in_time(gaps.values, days)[cycle][(phases - phases.round()).abs().argmin(1)]
+
+
+class RecentMean(_OfTheLastCycle):
+    kind = "recent mean"
+
+    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        return _mean_of_readings(gaps.values[cycle])
+
+
+class RecentLevel(_OfTheLastCycle):
+    """The mean with its seasons and trend, moved to the level of the last cycle."""
+
+    kind = "seasons at the recent level"
+
+    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        return gaps.prior + _mean_of_readings((gaps.values - gaps.prior)[cycle])
+
+
+def _mean_of_readings(values: Tensor) -> Tensor:
+    """``nanmean``, whose gradient stays finite where a column is empty."""
+    counts = (~values.isnan()).sum(0)
+    return (values.nan_to_num().sum(0) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
+
+
+class InverseDistance(Baseline):
+    """The nearest readings of the same date and channel, weighted by their inverse squared distances."""
+
+    kind = "inverse distance"
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        from scipy.spatial import KDTree
+
+        places = gaps.geometry.plane.positions.numpy()
+        maps = gaps.values.reshape(-1, len(places))
+        wanted = gaps.wanted.reshape(maps.shape) & ~maps.isnan().all(1, keepdim=True)
+        parts = [maps.new_empty(0)]
+        for row in wanted.any(1).nonzero()[:, 0].tolist():
+            read = (~maps[row].isnan()).nonzero()[:, 0]
+            ranks = range(1, 1 + min(N_NEIGHBOURS, len(read)))
+            tree = KDTree(places[read.numpy()], balanced_tree=False)
+            distance, nearest = map(torch.from_numpy, tree.query(places[wanted[row].numpy()], ranks))
+            weights = (distance.square() + 1e-12).reciprocal().to(maps)
+            parts.append((weights * maps[row, read[nearest]]).sum(1) / weights.sum(1))
+        return torch.full_like(maps, torch.nan).masked_scatter(wanted, torch.cat(parts)).view_as(gaps.values)
+
+
+class NeighbourRegression(Baseline):
+    """Each node's regression on whichever of the k nodes that it is most correlated with were read on the date.
+
+    Attributes:
+        neighbours: (d, k).
+        levels: (d,) the nodes' means.
+        covariances: (d, 1 + k, 1 + k) of each node and its neighbours.
+    """
+
+    kind = "regression on neighbours"
+    neighbours: Tensor
+    levels: Tensor
+    covariances: Tensor
+
+    def __init__(self, neighbours: Tensor, levels: Tensor, covariances: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("neighbours", neighbours.long())
+        self.register_buffer("levels", levels)
+        self.register_buffer("covariances", covariances)
+
+    @classmethod
+    def fitted(cls, filled: Tensor, strength: float = 0.05) -> "NeighbourRegression":
+        """To (n, d) values without gaps. That share of each variance is added to it as a ridge."""
+        levels = filled.mean(0)
+        covariance = (filled - levels).T @ (filled - levels) / len(filled)
+        covariance.diagonal().mul_(1 + strength).add_(1e-9)
+        deviations = covariance.diagonal().sqrt()
+        correlation = (covariance / deviations / deviations[:, None]).abs()
+        nodes = correlation.fill_diagonal_(2).topk(min(1 + N_NEIGHBOURS, len(levels)), 1).indices
+        return cls(nodes[:, 1:], levels, covariance[nodes[:, :, None], nodes[:, None]])
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        date, node = gaps.wanted.nonzero().T
+        anomalies = gaps.values - self.levels
+        parts = [anomalies.new_empty(0)]
+        for cells in linalg.chunks(len(date), self.covariances[0].numel()):
+            around = anomalies[date[cells, None], self.neighbours[node[cells]]]
+            present = (~around.isnan()).to(around)
+            covariance = self.covariances[node[cells]]
+            among = covariance[:, 1:, 1:] * present[:, :, None] * present[:, None] + torch.diag_embed(1 - present)
+            weights = torch.linalg.solve(among, covariance[:, 0, 1:] * present)
+            parts.append(self.levels[node[cells]] + (weights * around.nan_to_num()).sum(1))
+        return torch.full_like(anomalies, torch.nan).masked_scatter(gaps.wanted, torch.cat(parts))

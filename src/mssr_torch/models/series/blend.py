@@ -1,0 +1,89 @@
+"""The other candidates beside the leading model of a series, and their weights in each kind of question."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.models.base import SurfaceModel
+from mssr_torch.models.baselines import Baseline, Gaps, steps_from_a_reading
+from mssr_torch.models.mixture import MixtureSSR
+from mssr_torch.models.posterior import shortlist
+from mssr_torch.surfaces import Surfaces
+
+#: Cells are told apart by how many steps away the nearest reading is: one, up to four, or more.
+DISTANCES = (1, 4)
+#: The kinds of question. First come the gaps of each length, then the dates without any reading, then the leads.
+EMPTY_DATE = len(DISTANCES) + 1
+FIRST_LEAD = EMPTY_DATE + 1
+N_KINDS = FIRST_LEAD + len(DISTANCES) + 1
+
+
+def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) -> Tensor:
+    """(n, d) the kind of question that each cell poses. The (n,) times rise, by about that step."""
+    is_read = observed.any(1, keepdim=True)
+    if days is None or step is None or not is_read.any():
+        return torch.full(observed.shape, len(DISTANCES)).masked_fill(~is_read, EMPTY_DATE)
+    limits = torch.tensor(DISTANCES)
+    kinds = torch.bucketize(steps_from_a_reading(observed), limits).masked_fill(~is_read, EMPTY_DATE)
+    leads = (days - days[is_read[:, 0]][-1])[:, None] / step
+    return kinds.where(leads <= 0, FIRST_LEAD + torch.bucketize(leads.round().long(), limits))
+
+
+def estimate(candidate: Any, gaps: Gaps) -> Tensor:
+    """(n, d) a baseline's, a mixture's or another series model's estimate, with NaN where it has none."""
+    if isinstance(candidate, Baseline):
+        return candidate(gaps)
+    if not isinstance(candidate, MixtureSSR):
+        return candidate.mean_at_nodes(gaps.values, gaps.days)
+    nodes = candidate.basis.contains(positions := gaps.positions).nonzero()[:, 0]
+    surfaces = Surfaces.at_sites(gaps.values[:, nodes].to(candidate.means), positions[nodes])
+    responsibilities = shortlist(candidate.joint_log_prob(surfaces, exact=False))
+    found = candidate.predict(surfaces, positions[nodes], responsibilities).to(gaps.values)
+    return torch.full_like(gaps.values, torch.nan).index_copy(1, nodes, found)
+
+
+class Blend(nn.Module):
+    """Moves the leading model's fill toward those of k other candidates.
+
+    Attributes:
+        candidates: by name. They all work on standardised values at the leading model's nodes.
+        weights: (kinds of question, k). The leading model has the rest.
+        read: (d,) the nodes that they have learned from. At the others, the leading model answers alone.
+    """
+
+    weights: Tensor
+    read: Tensor
+
+    def __init__(self, candidates: Mapping[str, nn.Module], weights: Tensor, read: Tensor) -> None:
+        super().__init__()
+        self.candidates: Any = nn.ModuleDict(candidates)
+        self.register_buffer("weights", weights)
+        self.register_buffer("read", read)
+
+    def forward(self, gaps: Gaps, own: Tensor, step: float | None) -> Tensor:
+        """(n, d) from the leading model's ``own`` fill."""
+        observed = ~gaps.values.isnan()
+        if not observed.any():
+            return own
+        kinds = question_kinds(observed, gaps.days, step)
+        blended = own
+        for candidate, by_kind in zip(self.candidates.values(), self.weights.T, strict=True):
+            weights = by_kind[kinds]
+            if (wanted := gaps.wanted & self.read & (weights > 0)).any():
+                other = estimate(candidate, gaps._replace(wanted=wanted))
+                blended = blended + weights * (other.where(wanted & ~other.isnan(), own) - own)
+        return blended
+
+    def outline(self) -> dict[str, Any]:
+        return {name: candidate.outline() for name, candidate in self.candidates.items()}
+
+    @classmethod
+    def blank(cls, outline: Mapping[str, Any], n_nodes: int) -> "Blend":
+        """One that can load the state of the one that gave this outline."""
+        candidates = {
+            name: (Baseline if own["kind"] in Baseline.kinds else SurfaceModel).blank(own)
+            for name, own in outline.items()
+        }
+        return cls(candidates, torch.zeros(N_KINDS, len(outline)), torch.zeros(n_nodes, dtype=torch.bool))
