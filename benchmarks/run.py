@@ -39,9 +39,8 @@ def main() -> None:
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {', '.join(sorted(unknown))}; choose among {', '.join(SUITES)}")
 
-    bench = Bench(
-        MEASURED[options.measure], options.resume, import_module("suite").QUICK if options.quick else options.only
-    )
+    only = import_module("suite").QUICK if options.quick else options.only
+    bench = Bench(MEASURED[options.measure], options.resume, only)
     for suite in sorted(set(options.suites), key=SUITES.index):
         texts = tables_of(suite, bench)
         for name, text in texts.items():

@@ -112,6 +112,11 @@ def digits(share: float) -> Fill:
     return hiding(xr.DataArray(images, dims=("image", "y", "x")), np.isnan(hide(images, share, seed=0)))
 
 
+def undated_maps() -> Fill:
+    given, truth, mask = gaps.case("pacific")
+    return Fill(xr.DataArray(given.values[::2], dims=("map", "y", "x")), truth[::2], mask=mask.values)
+
+
 def one_of_several(case: str, name: str) -> Fill:
     given, truth = channels.case(case, 0)
     return Fill(given, truth[name].where(given[name].isnull()).values, name=name)
@@ -270,6 +275,7 @@ FILLS: dict[str, Callable[[], Task]] = {
     **{f"metro, {mask}": partial(metro, mask) for mask in ("random", "days", "blackouts")},
     "landsat": landsat,
     **{f"ZIP fill, {share:.0%}": partial(digits, share) for share in (0.5, 0.9)},
+    "undated maps": undated_maps,
     "photographs, red": partial(one_of_several, "colour", "R"),
     "dew point": partial(one_of_several, "dew", "TDP"),
     "wind": partial(one_of_several, "wind", "u"),

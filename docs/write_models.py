@@ -27,17 +27,15 @@ def stations(n, count, **more):
 
 JOBS = {
     "Fill 1,000 images of 28 × 28": (arrays(1000, 28, 28), "impute"),
-    "Fill 400 gappy images of 64 × 64": (arrays(400, 64, 64, has_own_gaps=True), "impute"),
+    "Fill 200 curves of 48 steps and 7 channels": (replace(arrays(200, 48), n_channels=7, n_sites=336), "impute"),
     "Fill 100 images of 200 × 200": (arrays(100, 200, 200), "impute"),
     "Fill one map of 300 × 500": (arrays(1, 500, 300), "impute"),
     "Fill 46 dated maps of 100 × 100": (arrays(46, 100, 100, **DATED), "impute"),
     "Fill 400 dated maps of 30 × 80": (arrays(400, 80, 30, **DATED), "impute"),
     "Fill 8,760 hours at 36 stations": (stations(8760, 36), "impute"),
-    "The same, with known errors": (stations(8760, 36, has_errors=True), "impute"),
     "Fill 90 days at 150 stations": (stations(90, 150), "impute"),
     "Classify images": (arrays(1000, 28, 28, class_sizes=(500, 500)), "classify"),
     "Classify curves": (arrays(200, 150, class_sizes=(100, 100)), "classify"),
-    "Classify the pixels of a stack": (arrays(200, 23, class_sizes=(100, 100), n_mapped=10**6), "classify"),
     "Cluster volumes": (arrays(500, 10, 10, 6, n_clusters=4), "cluster"),
 }
 

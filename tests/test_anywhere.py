@@ -1,7 +1,5 @@
 """New places, other times, regions, known errors, cycles and wild dates."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +13,6 @@ from mssr_torch import SurfaceImputer
 from mssr_torch.errors import InputError, UnusedInputWarning
 from mssr_torch.estimators.filling import calibrating_once
 from mssr_torch.models.profiles.kronecker import Kronecker
-from mssr_torch.models.series.fit import candidates, selection
 from mssr_torch.models.series.wildness import excess_variance
 from mssr_torch.selection import leads
 from mssr_torch.selection.seasons import find_seasons
@@ -337,19 +334,6 @@ def test_patterns_that_explain_everything_still_reach_new_and_silent_stations():
     loaded = mssr_torch.load("model.ckpt")
     assert loaded.model_.anomaly_kernel is not None
     np.testing.assert_allclose(loaded.transform(given)[:, :5], silent, atol=1e-4)
-
-
-def test_a_date_may_show_the_mean_map_more_or_less_strongly(monkeypatch):
-    monkeypatch.setattr(selection.ModelSelection, "_for_patterns", lambda *_: None)
-    given, truth = maps()
-    rng = np.random.default_rng(0)
-    detail = (1 + 0.4 * rng.normal(size=(len(truth), 1, 1))) * rng.normal(size=truth.shape[1:])
-    errors = []
-    for needed in np.inf, candidates.SETTINGS.min_contrast_gain:
-        monkeypatch.setattr(candidates, "SETTINGS", replace(candidates.SETTINGS, min_contrast_gain=needed))
-        filled = SurfaceImputer(method="gp").fit_transform(given + detail)
-        errors.append(rmse(filled.where(given.isnull()), truth + detail))
-    assert errors[1] < 0.9 * errors[0]
 
 
 @pytest.mark.parametrize(("shape", "dim"), [((20, 0), "station"), ((0, 5), "time")])

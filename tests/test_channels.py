@@ -30,8 +30,9 @@ from mssr_torch import (
 )
 from mssr_torch.kernels import Coregionalisation, Derivative, Geometry, Kernel, Matern, Separable, Timeline, White
 from mssr_torch.models.series.conjugate import ConjugateGradients
+from mssr_torch.models.series.fit.candidates import Candidates
 from mssr_torch.models.series.fit.channels import ChannelCorrelations
-from mssr_torch.models.series.fit.selection import ModelSelection
+from mssr_torch.models.series.fit.selection import HoldOut
 
 QUICK = {"effort": "quick", "n_components": 1}
 FAST = ("model.effort=quick", "model.n_components=1", "data=file")
@@ -176,8 +177,8 @@ def test_a_channel_of_noise_is_told_from_the_rest():
 
 
 def test_a_channel_of_noise_stays_out_of_the_patterns(monkeypatch):
-    monkeypatch.setattr(ModelSelection, "_for_patterns", lambda self, first: first.filled)
-    monkeypatch.setattr(ModelSelection, "_beats", lambda self, first, second: False)
+    monkeypatch.setattr(Candidates, "_for_patterns", lambda self, kernels, found: kernels.filled)
+    monkeypatch.setattr(HoldOut, "best", lambda self, candidates: candidates[-1])
     given, _ = twins(n=16, shape=(9, 10))
     given[..., 2] = np.random.default_rng(1).normal(size=given.shape[:-1])
     imputer = SurfaceImputer(time=True, **QUICK).fit(dataset(given))

@@ -3,7 +3,6 @@
 import gc
 import subprocess
 import sys
-import threading
 import weakref
 from unittest import mock
 
@@ -21,8 +20,7 @@ from mssr_torch.models.features.ridge import RidgeSystem
 from mssr_torch.models.mixture import posterior
 from mssr_torch.models.mixture.covariance import dense
 from mssr_torch.models.mixture.fit.learned.structures import Factors
-from mssr_torch.numerics import large, threads
-from mssr_torch.numerics.memo import reusing_the_last
+from mssr_torch.numerics import threads
 from mssr_torch.report import gallery, pictures
 from mssr_torch.report.canvas import Canvas
 from mssr_torch.selection import budget
@@ -58,20 +56,6 @@ def test_the_result_is_printed_before_a_figure_is_drawn(mssr, monkeypatch):
     assert printed.index("Result") < printed.index("drawing")
 
 
-def test_equal_tensors_share_a_result_and_changed_ones_do_not():
-    calls = []
-    total = reusing_the_last(lambda values: calls.append(1) or float(values.sum()))
-    values = torch.ones(3)
-    assert (total(values), total(values.clone()), len(calls)) == (3, 3, 1)
-    assert (total(values.mul_(2)), len(calls)) == (6, 2)
-
-
-@pytest.mark.parametrize("count", [1, 2])
-def test_work_done_meanwhile_takes_another_thread_only_if_there_is_one(count):
-    with threads.pooled(count), threads.meanwhile(threading.get_ident) as result:
-        assert (result() == threading.get_ident()) == (count == 1)
-
-
 @pytest.mark.parametrize("width", [5, 40])
 def test_both_forms_of_ridge_leave_a_row_out_as_a_new_fit_would(width):
 
@@ -80,16 +64,6 @@ def test_both_forms_of_ridge_leave_a_row_out_as_a_new_fit_would(width):
     left_out = RidgeSystem([features], [False], targets, torch.tensor([0])).left_out(0.5)
     expected = Ridge(0.5).fit(features[1:], targets[1:]).predict(features[:1])
     np.testing.assert_allclose(left_out, expected, atol=1e-6)
-
-
-def test_a_large_matrix_is_built_and_factored_in_panels():
-    n = 2 * large.PANEL + 7
-    rows = torch.randn(n, 50, generator=torch.Generator().manual_seed(0)).double()
-    lower = torch.eye(n).double()
-    with threads.pooled(2), torch.no_grad():
-        large.add_gram(lower, rows)
-        factor = large.factored(lower)
-    torch.testing.assert_close(factor, torch.linalg.cholesky(rows @ rows.T + torch.eye(n)))
 
 
 def random_mixture(side, g):
@@ -176,29 +150,6 @@ def test_only_slow_passes_with_cheap_updates_take_steps():
     assert steps(sample_seconds=0.5, n_samples=100, update_seconds=0.01) == 1
     assert steps(sample_seconds=10, n_samples=3, update_seconds=0.01) == budget.MAX_STEPS
     assert steps(sample_seconds=10, n_samples=3, update_seconds=10) == 1
-
-
-def test_overlapping_work_keeps_its_order_and_draws_items_late():
-    both_run = threading.Barrier(2, timeout=60)
-    drawn, finished = [], []
-
-    def items():
-        for k in range(6):
-            drawn.append((k - len(finished), threading.current_thread()))
-            yield k
-
-    def square(k):
-        if k < 2:
-            both_run.wait()
-        finished.append(k)
-        return k * k, threads.count()
-
-    with threads.pooled(2):
-        assert threads.overlapping(square, items()) == [(k * k, 2) for k in range(6)]
-        with pytest.raises(ZeroDivisionError):
-            threads.overlapping(lambda k: 1 / k, [2, 1, 0])
-    assert max(ahead for ahead, _ in drawn) <= 1
-    assert {thread for _, thread in drawn} == {threading.current_thread()}
 
 
 def test_overlapping_minibatches_give_the_same_probabilities():

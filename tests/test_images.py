@@ -12,7 +12,6 @@ from mssr_torch.basis import Rows
 from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.systems import Systems
 from mssr_torch.models.features import GradientFeatures
-from mssr_torch.models.features.kernel_ridge import KernelRidge
 from mssr_torch.models.mixture.covariance.sweeps import sweep
 from mssr_torch.models.spectrum import Spectrum
 from mssr_torch.numerics import native
@@ -81,17 +80,6 @@ def test_a_ramp_rises_in_one_direction_and_warps_move_it():
     steepness = features(ramp).view(13, -1)[:12].mean(1)
     assert steepness.argmax() == 3 and steepness.sort().values[-2] < 0.02 * steepness.max()
     assert 0 < (features(ramp, torch.Generator().manual_seed(0)) - features(ramp)).abs().mean() < 0.1
-
-
-def test_kernel_ridge_parts_a_ring_from_its_middle():
-    points = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0))
-    labels = (points.norm(dim=1) > 1.2).long()
-    held, generator = torch.arange(4500) < 2000, torch.Generator().manual_seed(0)
-    blind, fitted = KernelRidge.fitted(points[:4500], labels[:4500], held, generator, 700)
-    assert (KernelRidge(**fitted.state_dict())(points[4500:]).argmax(1) == labels[4500:]).float().mean() > 0.97
-    misled = KernelRidge.fitted(points[:4500], labels[:4500].where(~held, 2), held, generator, 700)
-    assert [bool((scores(points).argmax(1) == 2).any()) for scores in misled] == [False, True]
-    assert (blind(points[:2000]).argmax(1) == labels[:2000]).float().mean() > 0.97
 
 
 def stripes(n, missing, seed=0):

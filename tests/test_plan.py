@@ -3,16 +3,14 @@
 import math
 import warnings
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
 from test_series import GIVEN
 
 from mssr_torch import InputError, SurfaceClassifier, SurfaceImputer, SurfaceMixture
 from mssr_torch.errors import UnusedInputWarning
-from mssr_torch.estimators.plan import RULES, plan
+from mssr_torch.estimators.plan import plan
 from mssr_torch.estimators.profile import Profile
 from mssr_torch.training.parameters import Settings
 
@@ -70,8 +68,8 @@ TABLE = [
     (SEA, "impute", {"n_init": 3, "features": True}, "kernels patterns", "n_init features"),
     (replace(SEA, class_sizes=(20, 20)), "impute", {}, "kernels patterns", "labels"),
     (replace(SEA, class_sizes=(20, 20)), "impute", {"method": "gp"}, "kernels patterns", "labels"),
-    (stations(5000, 36), "impute", {}, "kernels autoregression", ""),
-    (stations(5000, 36, has_even_steps=False), "impute", {}, "kernels patterns", ""),
+    (stations(5000, 36), "impute", {}, "kernels autoregression patterns neighbours", ""),
+    (stations(5000, 36, has_even_steps=False), "impute", {}, "kernels patterns neighbours", ""),
     (stations(300, 4000), "impute", {}, "kernels patterns", ""),
     (stations(300, 20_000), "impute", {}, "kernels patterns", ""),
     (replace(stations(300, 20_000), layout="scattered"), "impute", {}, "mixture", "times"),
@@ -90,6 +88,9 @@ TABLE = [
     (maps(20, 256, dim=1, n_clusters="auto"), "cluster", {}, "mixture features", ""),
     (maps(20, 6, 6, 6, dim=3, n_clusters=3), "cluster", {}, "mixture", ""),
     (maps(300, 1024, dim=1, channels=2, has_own_visits=True), "impute", {}, "mixture", ""),
+    (maps(100, 48, dim=1, channels=7), "impute", {}, "autoregression mixture", ""),
+    (maps(100, 24, dim=1, channels=30), "impute", {}, "autoregression", ""),
+    (maps(100, 48, dim=1, channels=7), "impute", {"method": "mixture"}, "mixture", ""),
     (maps(400, 16, 16, n_clusters=10), "cluster", {}, "mixture features", ""),
     (maps(400, 16, 16), "cluster", {}, "mixture", ""),
     (SEA, "cluster", {}, "mixture", "times"),
@@ -100,7 +101,7 @@ TABLE = [
 def test_the_table(data, task, settings, candidates, unused):
     chosen = plan(data, task, Settings(**settings))
     assert list(chosen.candidates) == candidates.split()
-    assert chosen.method == ("gp" if "kernels" in candidates else "mixture")
+    assert chosen.method == ("gp" if {"kernels", "autoregression"} & set(candidates.split()) else "mixture")
     assert chosen.reason and all(chosen.candidates.values())
     assert [note.removeprefix("the ").split()[0] for note in chosen.notes] == unused.split()
     assert chosen.uses_times == (data.has_times and chosen.method == "gp" and "times" not in unused)
@@ -151,36 +152,3 @@ def test_the_command_prints_the_method_and_its_reason(mssr):
     assert "Note: the times are not used: nodes asks for a mixture; model.method=gp uses them" in printed.out
     rows = [line.split(maxsplit=1) for line in printed.out.splitlines()]
     assert ["method", "mixture"] in rows and ["reason", "nodes asks for a mixture"] in rows
-
-
-@pytest.mark.parametrize(
-    ("data", "settings", "is_tried"),
-    [
-        (maps(100, 33, 33, has_own_gaps=True), {}, True),
-        (maps(100, 32, 32, has_own_gaps=True), {}, False),
-        (maps(100, 33, 33), {}, False),
-        (maps(100, 33, 33, has_own_gaps=True, class_sizes=(50, 50)), {}, False),
-        (maps(100, 33, 33, has_own_gaps=True), {"method": "mixture"}, False),
-        (maps(100, 33, 33, has_own_gaps=True), {"n_init": 2}, False),
-    ],
-)
-def test_a_process_is_tried_only_before_a_slow_mixture_that_nobody_asked_for(data, settings, is_tried):
-    chosen = plan(data, "impute", Settings(**settings))
-    assert chosen.method == "mixture"
-    assert list(chosen.candidates) == ["mixture", "kernels", "patterns"][: 3 if is_tried else 1]
-
-
-@pytest.mark.parametrize(
-    ("blur", "offsets", "method", "error"),
-    [(1.5, (), "gp", 0.2), (0, (14, 14), "gp", 0.8), (0, (60, 14, 1), "mixture", 0.95)],
-    ids=["smooth", "one shared map", "a level for each row"],
-)
-def test_held_out_readings_say_whether_the_slow_mixture_is_needed(blur, offsets, method, error, monkeypatch):
-    monkeypatch.setattr(import_module("mssr_torch.estimators.plan"), "RULES", replace(RULES, max_mixed_sites=100))
-    rng = np.random.default_rng(0)
-    images = gaussian_filter(rng.normal(size=(60, 14, 14)), (0, blur, blur)) + rng.normal(size=offsets)
-    gaps = rng.random(images.shape) < 0.4
-    imputer = SurfaceImputer(effort="quick", random_state=0)
-    filled = imputer.fit_transform(np.where(gaps, np.nan, images))
-    assert imputer.choices_["method"] == method
-    assert (filled - images)[gaps].std() < error * images.std()

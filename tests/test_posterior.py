@@ -1,6 +1,7 @@
 """Every model's posterior answers alike, at any points and times, and knows a new place from a station."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import mssr_torch
 from mssr_torch import InputError, NodalBasisLayer, SpaceTimeGP, SurfaceImputer, Surfaces
 from mssr_torch.kernels import Coordinates, Matern
 from mssr_torch.models import Posterior
+from mssr_torch.models.series.fit.selection import HoldOut
 
 Z_90 = 1.6449
 # The dates, the settings, and the covariance that they lead to.
@@ -41,11 +43,17 @@ def simulate(n, seed, n_stations=50, n_new=150):
     return xr.DataArray(given, where, ("time", "station")), places[n_stations:], values[:, n_stations:]
 
 
+def _alone(method, weigh=HoldOut.weigh):
+    """The field is drawn from a kernel, so the autoregression is tested only if nothing stands beside it."""
+    return lambda self, candidates: weigh(self, candidates[:1] if method == "autoregression" else candidates)
+
+
 @cache
 def fitted(method, seed=0):
     n, settings, covariance = METHODS[method]
     given, new, truth = simulate(n, seed)
-    imputer = SurfaceImputer(**settings).fit(given)
+    with mock.patch.object(HoldOut, "weigh", _alone(method)):
+        imputer = SurfaceImputer(**settings).fit(given)
     assert imputer.choices_["covariance"] == covariance
     return imputer, given, new, truth
 

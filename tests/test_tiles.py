@@ -35,6 +35,11 @@ def small_tiles(monkeypatch):
         yield
 
 
+@pytest.fixture(autouse=True)
+def tight_solves(monkeypatch):
+    monkeypatch.setattr(conjugate, "TOLERANCE", 0.1 * conjugate.TOLERANCE)
+
+
 def problem(geometry):
     """The arguments of a solver, and a draw with its gaps."""
     spaces = [Matern(geometry.dim, length, is_round=geometry.is_round) for length in (1.5, 8.0)]
@@ -43,7 +48,7 @@ def problem(geometry):
     terms = [Separable(space, Matern(1, 2.0, "time"), 0.5, geometry.n_knots) for space in spaces]
     timeline = Timeline(torch.arange(DATES).double())
     observed = torch.rand(DATES, geometry.size) < 0.5
-    arguments = terms, NOISE, geometry, timeline, observed, 0.1
+    arguments = terms, NOISE, geometry, timeline, observed
     return arguments, sum(conjugate.ConjugateGradients(*arguments).prior_draw(None)), observed
 
 

@@ -222,7 +222,7 @@ def test_outlier_score_compares_across_sizes(covariance):
 def test_a_series_holds_out_one_stretch():
     rng, labels = np.random.default_rng(0), torch.zeros(200, dtype=torch.long)
     for images, is_series in ((rng.normal(size=(200, 20)), False), (rng.normal(size=(200, 20)).cumsum(0), True)):
-        held = holdout.hold_out_rows(Surfaces.from_images(images), labels, 50, torch.Generator())
+        held = holdout.hold_out_rows(Surfaces.from_images(images), labels, None, 50, torch.Generator())
         assert held.sum() == 50
         assert bool(held[-50:].all()) == is_series
 

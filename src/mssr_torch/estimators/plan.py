@@ -79,11 +79,7 @@ def _for_filling(data: Profile, settings: Settings) -> Plan:
     if not is_wanted and not uses_times and _are_curves_with_channels(data, settings):
         return _along_curves(data, settings, why)
     if not is_wanted and not uses_times and not unsuited:
-        chosen = _filling_mixture(data, settings, why)
-        if not _is_slow_for_a_mixture(data, settings):
-            return chosen
-        quick = _process_candidates(data, replace(settings, method="gp"), uses_times=False)
-        return replace(chosen, candidates=chosen.candidates | quick)
+        return _filling_mixture(data, settings, why)
     if obstacle := _against_a_process(data, is_forced):
         if is_forced or settings.time is True:
             key, value, accepts = ("method", "gp", "auto or mixture") if is_forced else ("time", True, "auto or false")
@@ -180,13 +176,6 @@ def _against_a_mixture(data: Profile) -> str:
     if data.is_array and sides and not LearnedRecipe.node_rule.affordable(sides, 1):
         return f"a mixture cannot afford a node at each of {'×'.join(map(str, data.shape[::-1]))} pixels"
     return ""
-
-
-def _is_slow_for_a_mixture(data: Profile, settings: Settings) -> bool:
-    """Whether each surface would need a large factorisation of its own, and a Gaussian process could stand in."""
-    is_large = data.layout == "grid" and data.dim > 1 and data.n_sites_read > RULES.max_mixed_sites
-    is_free = not data.n_covariates and not settings.given(*_UNREAD["gp"])
-    return is_large and data.has_own_gaps and is_free and not _against_a_process(data, is_forced=False)
 
 
 def _against_a_process(data: Profile, is_forced: bool) -> str:

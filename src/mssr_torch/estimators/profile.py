@@ -57,7 +57,6 @@ class Profile:
     n_places: int = 0
     n_sites_read: int = 0
     n_dates_read: int = 0
-    has_own_gaps: bool = False  # whether surfaces lack points that others have
     has_own_visits: bool = False  # whether these are curves with a few points each, which others hardly share
     has_even_steps: bool = False
     has_calendar: bool = False
@@ -115,7 +114,6 @@ def _with_layout(profile: Profile, data: Data, sample: Surfaces) -> Profile:
     n_sites = n_sites_read(sample)
     profile = replace(profile, n_sites_read=n_sites, n_dates_read=int(sample.counts.count_nonzero()))
     each = len(sample.values) / len(sample)
-    profile = replace(profile, has_own_gaps=each < n_sites)
     is_few = profile.dim == 1 and each <= VISITS.few * max(1, profile.n_channels)
     profile = replace(profile, has_own_visits=is_few and each < VISITS.scheduled * n_sites)
     if not n_sites:

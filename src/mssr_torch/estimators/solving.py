@@ -55,8 +55,6 @@ def _solve(engine: Engine, settings: Settings, data: Data, goal: Goal, profile: 
         reason = "a mixture of independent surfaces fills held-out readings better than a Gaussian process"
         notes = [f"the times are not used: {reason}; method=gp uses them"] if chosen.uses_times else []
         result = replace(LearnedRecipe(engine, settings, data, goal).solve(), notes=notes).explained("mixture", reason)
-    elif "kernels" in chosen.candidates and (result := SeriesRecipe(engine, settings, data, goal, chosen).solve()):
-        result = result.explained("gp", "on held-out readings, a slow mixture has little left to gain")
     else:
         mixture = recipe_for(settings.covariance)
         with_features = "features" in chosen.candidates

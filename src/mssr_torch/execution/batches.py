@@ -13,7 +13,6 @@ from mssr_torch.execution.processes import Processes
 from mssr_torch.limits import check_memory
 from mssr_torch.models import SurfaceModel
 from mssr_torch.models.design import Design
-from mssr_torch.numerics import threads
 from mssr_torch.numerics.context import is_differentiated, own_numerics
 from mssr_torch.surfaces import Source, Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
@@ -213,19 +212,14 @@ class Batches(torch.utils.data.Dataset[list[Block]]):
             yield from self[k]
         self.cache.settle()
 
-    def map(self, compute: Callable[[Block], Tensor], is_pure: bool = False) -> Tensor:
-        """(n, ...) a result for every surface, in order, on every process and on the source's device.
-
-        If ``compute`` ``is_pure``, and so neither reads files nor draws random numbers, minibatches may overlap.
-        """
+    def map(self, compute: Callable[[Block], Tensor]) -> Tensor:
+        """(n, ...) a result for every surface, in order, on every process and on the source's device."""
 
         def of_block(block: Block) -> tuple[Tensor, Tensor]:
             return block.positions, compute(block).to(self.source.sites.device)
 
         with computing_on(self.source):
-            overlaps = is_pure and len(self) > 1 and self.model.means.is_cpu and not torch.is_grad_enabled()
-            parts = threads.overlapping(of_block, self.blocks()) if overlaps else list(map(of_block, self.blocks()))
-            parts = self.processes.gather(parts)
+            parts = self.processes.gather(list(map(of_block, self.blocks())))
             result = parts[0][1].new_empty(self.n_surfaces, *parts[0][1].shape[1:])
             while parts:
                 positions, values = parts.pop()

@@ -47,7 +47,6 @@ class Network:
         read: (channels · u,) whether each reported each channel.
         kernel: the covariance of one surface's standardised readings, noise included.
         spread: the calibrated factor on the standard deviation of kriging, or a list of the channels'.
-        is_whole: False if stations are withheld, at which the model's own estimates would flatter it.
     """
 
     sites: Tensor
@@ -56,7 +55,6 @@ class Network:
     kernel: Kernel
     has_channels: bool
     spread: Any = 1.0
-    is_whole: bool = True
 
     @classmethod
     def fitted(
@@ -77,7 +75,7 @@ class Network:
     def without(self, points: Tensor) -> "Network":
         """As if the stations at (k, dim) points had not reported."""
         withheld = self._nearest(self.coordinates(points), 1)[~self.is_new(points), 0]
-        return replace(self, read=self.read.index_fill(0, self.read.nonzero()[withheld, 0], False), is_whole=False)
+        return replace(self, read=self.read.index_fill(0, self.read.nonzero()[withheld, 0], False))
 
     def coordinates(self, points: Tensor) -> Coordinates:
         points = points.detach().cpu()
@@ -141,9 +139,6 @@ class HasNetwork:
 class NetworkPosterior(Posterior):
     """A model's own posterior at its stations, and kriging from those at any other place.
 
-    Where the model has an estimate of its own for a new place, that stands. Its expected squared error is then the
-    kriging variance plus the square of its distance from the kriged value.
-
     Args:
         own: the model's posterior.
         noise_variance: the model's, in standardised units.
@@ -176,15 +171,9 @@ class NetworkPosterior(Posterior):
             scales[is_known] = self.own.scales(points[is_known]).to(scales)
         return scales
 
-    def covers(self, points: Tensor) -> Tensor:
-        return torch.ones(len(points), dtype=torch.bool)
-
-    def _has_own(self, points: Tensor) -> Tensor:
-        return self.own.covers(points) & self.network.is_whole
-
     def _asked(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """(q,) where the model has an estimate of its own; and those points, followed by the stations."""
-        covered = self._has_own(points) | ~self.is_new(points).to(points.device)
+        """(q,) which points are stations; and those points, followed by all the stations."""
+        covered = ~self.is_new(points).to(points.device)
         return covered, torch.cat([points[covered], self.network.points[self.network.read].to(points.device)])
 
     def _split(self, values: Tensor, covered: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,7 +185,7 @@ class NetworkPosterior(Posterior):
 
     def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
         new = self.is_new(points)
-        if not new.any() or (not with_variance and self._has_own(points).all()):
+        if not new.any():
             return self.own.moments(points, with_variance, noise)
         covered, asked = self._asked(points)
         own = self.own.moments(asked, with_variance, noise=False)
@@ -204,15 +193,13 @@ class NetworkPosterior(Posterior):
         places = self.network.coordinates(points[new])
         rows = self.network.rows(places)
         on_device = Rows(*(part.to(mean.device) for part in rows))
-        kriged = on_device.apply(station_means)
-        mean[:, new] = torch.where(covered[new].to(mean.device), mean[:, new], kriged)
+        mean[:, new] = on_device.apply(station_means)
         if not with_variance:
             return Moments(mean, own.variance)
 
         variance, station_variances = self._split(own.variance, covered)
         residual = kriging.residual_variance(self.network.kernel.terms(), self.network.known, rows, places).to(mean)
-        of_kriging = self._calibrated(residual + self._inherited(on_device, station_variances), places)
-        variance[:, new] = of_kriging + (mean[:, new] - kriged) ** 2
+        variance[:, new] = self._calibrated(residual + self._inherited(on_device, station_variances), places)
         return Moments(mean, variance + self.noise_variance * self.scales(points) ** 2 if noise else variance)
 
     def _calibrated(self, variance: Tensor, places: Coordinates) -> Tensor:
@@ -238,7 +225,6 @@ class NetworkPosterior(Posterior):
             return self.own.draws(points, n_draws, generator, noise)
         covered, asked = self._asked(points)
         draws, at_stations = self._split(self.own.draws(asked, n_draws, generator, noise=False), covered)
-        means, station_means = self._split(self.own.moments(asked, with_variance=False).mean, covered)
         places = self.network.coordinates(points[new])
         rows = self.network.rows(places)
         on_device = Rows(*(part.to(draws.device) for part in rows))
@@ -249,10 +235,7 @@ class NetworkPosterior(Posterior):
         residual = kriging.residual_draws(terms, self.network.known, rows, places, timeline, n_draws, generator)
         variance = kriging.residual_variance(terms, self.network.known, rows, places).clamp(min=1e-30)
         residual = residual * (self._calibrated(variance, places) / variance).sqrt()
-        # The model's own estimate is the centre, and may be off by as much as it is from the kriged one.
-        apart = (means[:, new] - on_device.apply(station_means)).where(covered[new].to(draws.device), 0)
-        doubt = torch.randn(n_draws, len(apart), 1, generator=generator, dtype=draws.dtype).to(draws.device)
-        draws[..., new] = on_device.apply(at_stations) + residual.to(draws) + apart * (1 + doubt)
+        draws[..., new] = on_device.apply(at_stations) + residual.to(draws)
         if not noise:
             return draws
         errors = torch.randn(draws.shape, generator=generator, dtype=draws.dtype).to(draws.device)

@@ -75,10 +75,6 @@ class Posterior(ABC):
         """(q,) the factor on b and on the noise at each place."""
         return self.design.values.new_ones(len(points))
 
-    def covers(self, points: Tensor) -> Tensor:
-        """(q,) True where the model's own state gives an estimate."""
-        return self.units.basis.contains(points)
-
     def is_new(self, points: Tensor) -> Tensor:
         """(q,) True at the places of which the model has no reading, and that no grid of its own covers."""
         return torch.zeros(len(points), dtype=torch.bool)

@@ -9,9 +9,6 @@ from mssr_torch.basis import Rows
 from mssr_torch.models.design import Design, pick
 from mssr_torch.numerics import threads
 from mssr_torch.numerics.linalg import chunks, times
-from mssr_torch.numerics.memo import reusing_the_last
-
-_eigh = reusing_the_last(lambda gram: torch.linalg.eigh(gram))
 
 
 class Spectrum(NamedTuple):
@@ -59,7 +56,7 @@ def _decompose(design: Design, values: Tensor, site: Tensor) -> Spectrum:
         gram = matrix @ matrix.mT
     else:
         gram, projected = _normal_equations(design, y, site)
-    eigenvalues, vectors = _eigh(gram) if design.shared else torch.linalg.eigh(gram)
+    eigenvalues, vectors = torch.linalg.eigh(gram)
     kept = eigenvalues > 1e-11 * eigenvalues[:, -1:]
     eigenvalues = eigenvalues * kept
     vectors = (vectors * kept[:, None]).mT

@@ -10,10 +10,10 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -104,45 +104,3 @@ def each(function: Callable[[A], R], items: Iterable[A], like: Tensor, work: flo
             return function(item)
 
     return list(_pool(threads, os.getpid()).map(in_callers_mode, items))
-
-
-def _with_the_pool(function: Callable[..., R]) -> Callable[..., R]:
-    """The function as another thread should run it: with this one's pool and mode."""
-    threads = getattr(_local, "threads", None) or 1
-    inference = torch.is_inference_mode_enabled()
-
-    def run(*arguments: Any) -> R:
-        _local.threads = threads
-        with torch.inference_mode(inference), torch.no_grad():
-            return function(*arguments)
-
-    return run
-
-
-def overlapping(function: Callable[[A], R], items: Iterable[A]) -> list[R]:
-    """``function`` of every item, in order, two at a time. The one's serial steps then leave no core idle.
-
-    The items are drawn on the calling thread, and only as they are needed.
-    """
-    if (getattr(_local, "threads", None) or 1) == 1:
-        return [function(item) for item in items]
-    started = list[Future[R]]()
-    with ThreadPoolExecutor(2, "mssr-overlapping", _start_worker) as aside:
-        for item in items:
-            started.append(aside.submit(_with_the_pool(function), item))
-            if len(started) > 1:
-                started[-2].result()
-    return [future.result() for future in started]
-
-
-@contextmanager
-def meanwhile(function: Callable[[], R]) -> Iterator[Callable[[], R]]:
-    """Compute on another thread during the block, which is given a function that waits for the result.
-
-    Long products can so use the core that a block of short steps, which hold Python's lock, leaves idle.
-    """
-    if (getattr(_local, "threads", None) or 1) == 1:
-        yield function
-        return
-    with ThreadPoolExecutor(1, "mssr-meanwhile", _start_worker) as aside:
-        yield aside.submit(_with_the_pool(function)).result

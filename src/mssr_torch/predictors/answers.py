@@ -62,8 +62,7 @@ class Answers:
             spread = by_lead.where(~by_lead.isnan(), spread)
             at_new_places = at_new_places.fmax(by_lead)
         if (local := self.calibration.get("local_spread")) is not None:
-            rows = self.model.basis.locate(self.points)[0]
-            spread = spread * rows.apply(local.double().log()).exp()
+            spread = spread * self.model.basis.locate(self.points)[0].apply(local.double().log()).exp()
         return torch.where(posterior.is_new(self.points), at_new_places, spread).to(self.model.means)
 
     def _shift(self, posterior: Posterior) -> Tensor | float:

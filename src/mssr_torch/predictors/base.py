@@ -135,13 +135,11 @@ class Predictor(nn.Module, ABC):
 
     # Each surface by itself
 
-    def map(
-        self, source: Source, compute: Callable[[Block], Tensor], labels: Tensor | None = None, is_pure: bool = False
-    ) -> Tensor:
+    def map(self, source: Source, compute: Callable[[Block], Tensor], labels: Tensor | None = None) -> Tensor:
         """(n, ...) a result for every surface, as from ``Batches.map``. The (n,) ``labels`` number their classes."""
         labels = torch.full((len(source),), UNLABELLED) if labels is None else labels
         cache = Cache(self.resources.memory_budget, keep=False)
-        return Batches(source, labels, self.model, cache, self.resources.batch_size).map(compute, is_pure)
+        return Batches(source, labels, self.model, cache, self.resources.batch_size).map(compute)
 
     def log_densities(self, source: Source) -> Tensor:
         """(n,) float64."""

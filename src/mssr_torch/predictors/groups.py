@@ -117,15 +117,13 @@ class GroupPredictor(Predictor):
 
     def alone(self, source: Source) -> Tensor:
         """(n, groups) float64 log probabilities, from each surface's own readings."""
-        return self.map(
-            source, lambda block: self.rule(block.design, exact=False).double().log_softmax(1), is_pure=True
-        )
+        return self.map(source, lambda block: self.rule(block.design, exact=False).double().log_softmax(1))
 
     def by_mixture(self, source: Source) -> Tensor:
         """(n,) each surface's likeliest group under the mixture alone, which is the paper's rule (eq. 38)."""
         rule = DiscriminantSSR(self.model)
         rule.prior_shifts = self.rule.prior_shifts
-        return self.map(source, lambda block: rule(block.design, exact=False).argmax(1), is_pure=True)
+        return self.map(source, lambda block: rule(block.design, exact=False).argmax(1))
 
     def of_dates(self, data: Data) -> Tensor:
         """(n, groups) float64 log probabilities, in which successive dates may inform each other."""

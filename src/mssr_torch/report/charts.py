@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mssr_torch.selection import search
 from mssr_torch.selection.separation import SEPARATION
 from mssr_torch.surfaces import Times
-from mssr_torch.training import result
 
 # In inches, a wide character of a label.
 CHARACTER = 0.1
@@ -97,7 +97,7 @@ def cluster_counts(tried: Mapping[str, Sequence[Sequence[float]]], best: int, ru
     axes = figure.subplots()
     name, pairs = next(iter(tried.items()))
     axes.plot(*np.array(sorted(map(tuple, pairs))).T, ".-", color="black")
-    if name == result.SEPARATION:
+    if name == search.SEPARATION:
         axes.axhline(SEPARATION.clear, color="tab:green", linewidth=0.8, label="clear above this")
         axes.axhline(SEPARATION.plausible, color="0.6", linewidth=0.8, label="no gap below this")
     axes.axvline(best, color="tab:blue", label="chosen")

@@ -1,5 +1,7 @@
 """Wider intervals where a map is rough, and narrower ones where it is calm."""
 
+from functools import partial
+
 import numpy as np
 import scipy
 import torch
@@ -24,12 +26,9 @@ def local_roughness(values: Tensor, shape: tuple[int, ...]) -> Tensor:
         for start in 0, 1:
             totals.narrow(axis, start, steps.shape[axis]).add_(both)
     axes = tuple(range(2, totals.ndim))
+    smoothed = partial(scipy.ndimage.uniform_filter, totals.numpy(), axes=axes)
     overall = totals.numpy().mean(axes, keepdims=True)
-    near = (
-        weight * scipy.ndimage.uniform_filter(totals.numpy(), size, axes=axes)
-        for size, weight in NEIGHBOURHOODS.items()
-    )
-    sums, counts = sum(near, 0.001 * overall)
+    sums, counts = 0.001 * overall + sum(weight * smoothed(size) for size, weight in NEIGHBOURHOODS.items())
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = sums / counts / (overall[0] / overall[1])
     return torch.from_numpy(ratios).flatten().nan_to_num(1.0).clamp(0.1, 10)

@@ -40,7 +40,7 @@ class Rules:
 
     #: Fewer nodes along an axis leave no room for an outline.
     min_side: int = 6
-    #: Up to this many images, the regression on their features is exact. Beyond, it attends to the classes' boundaries.
+    #: Up to this many images, the regression on their features is exact. Beyond, the densities stand alone.
     max_exact_images: int = 2500
 
     def is_image(self, nodes: Sequence[int], n_channels: int) -> bool:

@@ -8,6 +8,11 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+#: For each search over the number of components, its name and the (number, criterion) pairs that it tried.
+Searches = dict[str, list[tuple[int, float]]]
+#: The one search whose criterion is better when higher.
+SEPARATION = "separation of the two nearest clusters"
+
 
 def clearly_lower(new: Tensor, old: Tensor, errors: float = 0.5) -> bool:
     """Whether paired losses fell by more than rounding and that many standard errors, so that defaults win ties."""

@@ -32,33 +32,28 @@ def _products(errors: Tensor, dates: Tensor) -> np.ndarray:
     return torch.stack([block.T @ block for block in parts]).numpy()
 
 
-def _held_out_squares(products: np.ndarray) -> np.ndarray:
-    """(blocks,) the squared error of each, under the weights of the others."""
+def _held_out_error(products: np.ndarray) -> float:
+    """The root of the total squared error, with each block under the weights of the others."""
     weights = [_on_the_simplex(products.sum(0) - block) for block in products]
-    return np.array([own @ block @ own for own, block in zip(weights, products, strict=True)])
+    return float(sum(own @ block @ own for own, block in zip(weights, products, strict=True))) ** 0.5
 
 
-def worth_keeping(errors: Tensor, dates: Tensor, prices: Sequence[float], confidence: float = 0.9) -> list[int]:
+def worth_keeping(errors: Tensor, dates: Tensor, prices: Sequence[float]) -> list[int]:
     """The columns of (m, k) errors that earn their place. The first always stays.
 
     Args:
         dates: (m,) rising numbers, the same for errors that go together.
         prices: for each, the share by which the weighted error must rise without it.
-        confidence: with which a t-test over the blocks must show that it rises at all.
     """
     products = _products(errors, dates)
 
-    def surplus(kept: list[int], with_all: np.ndarray, column: int) -> float:
-        rest = [k for k in kept if k != column]
-        gains = _held_out_squares(products[:, rest][:, :, rest]) - with_all
-        chance = scipy.stats.t.ppf(confidence, len(gains) - 1) * gains.std(ddof=1) * len(gains) ** 0.5
-        return float(gains.sum() - max(chance, 2 * prices[column] * with_all.sum()))
+    def error(columns: list[int]) -> float:
+        return _held_out_error(products[:, columns][:, :, columns])
 
     kept = list(range(errors.shape[1]))
     while len(kept) > 1:
-        with_all = _held_out_squares(products[:, kept][:, :, kept])
-        lowest, column = min((surplus(kept, with_all, k), k) for k in kept[1:])
-        if lowest > 0:
+        lowest, column = min((error([j for j in kept if j != k]) / (1 + prices[k]), k) for k in kept[1:])
+        if lowest > error(kept):
             break
         kept.remove(column)
     return kept

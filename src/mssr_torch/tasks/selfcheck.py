@@ -18,11 +18,15 @@ from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.selection.rules import RULES
 from mssr_torch.surfaces import Data
+from mssr_torch.surfaces.arrays import describe_point
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.run import Run
 
 # A baseline is clearly better where its error is below this share of the model's.
 CLEARLY_BETTER = 0.9
+# So many stations are named, of those with this many hidden readings.
+N_WORST = 3
+MIN_HIDDEN = 5
 
 
 def stretch(data: Data) -> Tensor:
@@ -86,8 +90,25 @@ def _score(run: Run, link: Link, period: float | None, whole: Data, shown: Data,
     cycle = None if times is None or days is None else main_period(days, times.year)
     scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period, cycle)
     run.metrics = {(f"{channel}/" if channel else "") + key: value for key, value in scores.items()} | run.metrics
+    if not period and (whole.about.stations is not None or (whole.source.grid is None and not whole.has_curves)):
+        _name_the_worst(run, whole, (filled.take(rows)[0] - truth).where(given.isnan(), torch.nan), channel)
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):
             errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_missing']:.3g}"
             hidden = f"the hidden values of {channel}" if channel else "the hidden values"
             run.note(f"{name} fills {hidden} better, with {errors}")
+
+
+def _name_the_worst(run: Run, data: Data, errors: Tensor, channel: str) -> None:
+    """Note the stations with the largest of the (n, u) errors, which are NaN where nothing was hidden."""
+    rmse = errors.square().nanmean(0).sqrt().where(errors.isfinite().sum(0) >= MIN_HIDDEN, torch.nan)
+    if rmse.isfinite().sum() <= N_WORST:
+        return
+    worst = rmse.nan_to_num(-1).topk(N_WORST).indices
+    sites = data.source.sites[worst]
+    names = [describe_point(site) for site in sites]
+    if (stations := data.about.stations) is not None and ((rows := stations.rows_at(sites.numpy())) >= 0).all():
+        names = stations.names[rows].tolist()
+    listed = ", ".join(f"{name} ({error:.3g})" for name, error in zip(names, rmse[worst].tolist(), strict=True))
+    of_channel = f" of {channel}" if channel else ""
+    run.note(f"the largest RMSE{of_channel} is at {listed}; a typical station's is {float(rmse.nanmedian()):.3g}")

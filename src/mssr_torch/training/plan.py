@@ -11,9 +11,9 @@ class Plan:
     Attributes:
         method: the family of the leading candidate.
         reason: why, as a clause.
-        candidates: the models that compete, each with why it was admitted. A Gaussian process has ``kernels``, and may
-            have ``derivative``, ``dates``, ``patterns``, ``autoregression`` and ``profiles``. The others are
-            ``mixture`` and ``features``. Where a mixture leads, a process is a quick trial that may spare it.
+        candidates: the models that are weighed, each with why it was admitted. Those of a series are ``kernels``,
+            ``derivative``, ``dates``, ``patterns``, ``autoregression``, ``profiles`` and ``neighbours``. The others
+            are ``mixture`` and ``features``. The simplest baselines need no admission.
         notes: what of the user's input goes unused, and how to change that.
         is_unordered: whether the stations are to be placed by their readings, since they have no coordinates.
     """

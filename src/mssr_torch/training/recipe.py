@@ -11,12 +11,13 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.budget import EFFORTS, Budget
 from mssr_torch.selection.calibration import Calibration, value_range
 from mssr_torch.selection.scales import choose_link
+from mssr_torch.selection.search import Searches
 from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.channels import one_channel
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.goal import Goal
 from mssr_torch.training.parameters import Settings
-from mssr_torch.training.result import Choices, Searches
+from mssr_torch.training.result import Choices
 
 M = TypeVar("M", bound=SurfaceModel)
 

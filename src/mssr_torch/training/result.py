@@ -7,12 +7,8 @@ from torch import Tensor
 
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.selection.calibration import Calibration
+from mssr_torch.selection.search import Searches
 from mssr_torch.training.progress import Progress
-
-#: For each search over the number of components, its name and the (number, criterion) pairs that it tried.
-Searches = dict[str, list[tuple[int, float]]]
-#: The one search whose criterion is better when higher.
-SEPARATION = "separation of the two nearest clusters"
 
 
 class Choices(TypedDict, total=False):

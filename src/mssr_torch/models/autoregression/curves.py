@@ -48,7 +48,7 @@ class CurveAutoregression(Dynamics, SeriesModel):
         design = self.design(surfaces)
         return SeriesPosterior(self, design, as_days(times, len(design)))
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, errors: Tensor | None = None) -> Solver:
         return _Smoother(self, anomalies)
 
     def within_a_date(self) -> list[Separable]:

@@ -52,9 +52,9 @@ class Autoregression(Dynamics, ReportingModel):
         k = len(self.nodes)
         return self._terms(linalg.cholesky(self.stationary[:k, :k]))
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, errors: Tensor | None = None) -> Solver:
         if not timeline.related:
-            return super().solver(timeline, anomalies, slack)
+            return super().solver(timeline, anomalies)
         levels = partial(self._levels, timeline)
         return smoother.Smoother(self.state_space(), self.regression, timeline, anomalies, levels)
 

@@ -36,7 +36,7 @@ class FeatureClassifier(nn.Module):
         ridge: a regression of the labels on the features.
         discriminant: a linear discriminant of the intensities that the regression reads.
         components: for images, the classes' densities of the gradient features.
-        boundaries: for many images, a regression on those that lie near the boundaries between the densities.
+        boundaries: a further regression on the gradients, which only some older checkpoints hold.
         widths: (w,) rising numbers of readings.
         weights: (w, 3) at each, the weight of these scores, of the readings' likelihood, and of the log priors.
     """

@@ -75,7 +75,7 @@ class Extractor(nn.Module, ABC):
         """At least the wanted blocks."""
 
     def intensities(self, surfaces: Recovered) -> Tensor:
-        """(n, f) the block that every extractor has."""
+        """(n, f) the values at the nodes."""
         return self(surfaces, {"intensities"})["intensities"]
 
     def outline(self) -> dict[str, Any]:
@@ -156,6 +156,9 @@ class CurveFeatures(Extractor):
         curves = smooth + _joined(readings - smooth)
         differences = nn.functional.pad(curves.diff(dim=2), (1, 0), mode="replicate")
         return {"readings": readings, "convolutions": curves, "differences": differences, "lines": _joined(readings)}
+
+    def intensities(self, surfaces: Recovered) -> Tensor:
+        return self._versions(surfaces)["convolutions"].flatten(1)  # levelling them off would bend a faint signal
 
     def adapt(self, surfaces: Recovered, n_features: int, generator: torch.Generator) -> None:
         versions = self._versions(surfaces.take(slice(None, None, math.ceil(len(surfaces.smooth) / ADAPTING))))

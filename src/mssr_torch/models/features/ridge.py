@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from mssr_torch.models.features.extractors import Extractor, Offer, Recovered
 from mssr_torch.numerics import linalg
-from mssr_torch.numerics.large import add_gram, factored, products, substituted
 from mssr_torch.plain import EXTRA_STATE, decode, encode, state_of
 
 # A Gaussian kernel's squared width, in total variances.
@@ -59,7 +58,7 @@ class View(nn.Module):
 
     def kernel(self, first: Tensor, second: Tensor) -> Tensor:
         """(n, m) between two sets of scaled features."""
-        inner = products(first, second)
+        inner = linalg.project(first, second)
         if not len(self.landmarks):
             return inner
         distances = inner.mul_(-2).add_(first.square().sum(1, keepdim=True)).add_(second.square().sum(1))
@@ -86,7 +85,7 @@ class Solution:
         """(s, classes) for other (s, p) regressors of the chosen rows, each by the fit without its row."""
         fitted = regressors.double() @ self.coefficients.double() + self.intercept
         if self.together is not None:
-            leverages = products(regressors - self.centre, self.influence).double() + 1 / self.n_rows
+            leverages = linalg.project(regressors - self.centre, self.influence).double() + 1 / self.n_rows
             return fitted - (leverages * self.together) @ self.errors
         shares = (regressors - self.centre).mul_(self.influence)
         return fitted - (shares.sum(1, keepdim=True, dtype=torch.float64) + 1 / self.n_rows) * self.errors
@@ -123,11 +122,10 @@ class RidgeSystem:
                 if is_own_gram:
                     self.gram += part - part.mean(1, keepdim=True)
                 else:
-                    add_gram(self.gram, part)
+                    self.gram += linalg.project(part, part)
         else:
             side = torch.cat([part.T for part in self.centred])
-            self.gram = side.new_zeros(len(side), len(side))
-            add_gram(self.gram, side)
+            self.gram = linalg.project(side, side)
         residuals = targets - targets.mean(0)
         if self.is_dual:
             self.right = torch.cat([residuals, nn.functional.one_hot(chosen, len(targets)).T], 1)
@@ -140,8 +138,8 @@ class RidgeSystem:
         if penalty not in self._solved:
             system = self.gram.to(linalg.solving_type(self.gram, torch.tensor(penalty)), copy=True)
             system.diagonal().add_(penalty)
-            factor = factored(system)
-            white = substituted(factor, self.right.to(system), upper=False)
+            factor = linalg.cholesky(system)
+            white = torch.linalg.solve_triangular(factor, self.right.to(system), upper=False)
             of_targets, of_rows = white.tensor_split([self.targets.shape[1]], 1)
             fitted = of_rows.T @ of_targets
             residuals = (
@@ -169,12 +167,12 @@ class RidgeSystem:
 
     def solution(self, penalty: float) -> Solution:
         factor, white, errors = self._solve(penalty)
-        rows = substituted(factor.T, white, upper=True).float().T
+        rows = torch.linalg.solve_triangular(factor.T, white, upper=True).float().T
         if self.is_dual:
             rows = rows - rows.mean(1, keepdim=True)
             pairs = zip(self.centred, self.is_kernel, strict=True)
             rows = torch.cat(
-                [rows if is_kernel else products(rows, part.T.contiguous()) for part, is_kernel in pairs], 1
+                [rows if is_kernel else linalg.project(rows, part.T.contiguous()) for part, is_kernel in pairs], 1
             )
         coefficients, influence = rows.tensor_split([self.targets.shape[1]])
         intercept = self.targets.mean(0) - coefficients @ self.centre
@@ -226,7 +224,7 @@ class FeatureRidge(nn.Module):
             sizes = [own.square().sum(1).mean().clamp(min=1) for own in regressors]
             scales = [(view.weight / size).sqrt() for view, size in zip(self.views, sizes, strict=True)]
             joined = torch.cat([own * scale for own, scale in zip(regressors, scales, strict=True)], 1)
-            system = products(joined, joined).double()
+            system = linalg.project(joined, joined).double()
             system.diagonal().add_(self.penalty)
             self.n_seen += len(targets)
             step = joined.T @ torch.linalg.solve(system, errors.double()).to(joined) * len(targets) / self.n_seen

@@ -110,26 +110,6 @@ class KernelFitter(SeriesFitter):
             term.rescale(0.5)  # which leaves the new ones their share
         return model.with_terms(terms + more)
 
-    def with_contrast(self, model: SpaceTimeGP) -> Fit | None:
-        """With terms that let each date show the mean's maps more or less strongly, if blocks are likelier so.
-
-        On the maps of the seasons, that is an early or a late year. Such maps have detail that lasts a while, so they
-        get a term for that too, and all the terms are trained once more.
-        """
-        levels = [own - own.mean() for own in model.means[0].float().chunk(self.geometry.channels)]
-        maps = [torch.block_diag(*levels).T]
-        if len(model.cycles):
-            cycles = model.cycles - model.cycles.mean(1, keepdim=True)
-            maps.append(leading_maps(cycles, min(len(cycles), SETTINGS.seasonal_maps)))
-        more = [Separable(LowRank.of(own / model.scales[:, None]), White("time"), SETTINGS.contrast) for own in maps]
-        trial = model.with_terms(model.kernel.terms() + more)
-        fresh = self.fresh_blocks(model, self.engine.seed())
-        if block_score(trial, fresh) - block_score(model, fresh) < SETTINGS.min_contrast_gain:
-            return None
-        passing = smooth_term(self.geometry, FINE, in_time(SETTINGS.passing_steps), SETTINGS.contrast)
-        trial = trial.with_terms([*trial.kernel.terms(), passing])
-        return self._tidied(self.train(trial, "contrast", rate_factor=0.5))
-
     # An empirical kernel between the dates
 
     def fit_dates(self, model: SpaceTimeGP) -> Fit:

@@ -39,9 +39,6 @@ class GPPosterior(SeriesPosterior):
     model: Any  # a SpaceTimeGP, whose module imports this one
     _latest_weights: Weights | None = None
 
-    def covers(self, points: Tensor) -> Tensor:
-        return torch.ones(len(points), dtype=torch.bool)
-
     def is_new(self, points: Tensor) -> Tensor:
         found = self._locate(points.cpu())
         if self.model.geometry.kind != "points":

@@ -90,9 +90,9 @@ class Profiles(ReportingModel):
     def within_a_date(self) -> list[Separable]:
         return self._terms(self.amplitudes[:, None] * self.along_nodes * self.spectrum.mean((0, 1)).sqrt())
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
+    def solver(self, timeline: Timeline, anomalies: Tensor, errors: Tensor | None = None) -> Solver:
         if not timeline.related:
-            return super().solver(timeline, anomalies, slack)
+            return super().solver(timeline, anomalies)
         observed = ~anomalies.isnan()
         repeat = self.folding.locate(timeline.steps)[0]
         seen = torch.tensor(self.folding.repeats)

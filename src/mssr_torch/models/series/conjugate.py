@@ -29,7 +29,6 @@ class ConjugateGradients:
     With K the covariance of b at the readings y, the mean is Cov(b, y) α, where (K + σ² I) α = y.
 
     Args:
-        slack: the factor on the tolerance, for a fill that only has to be scored.
         errors: (n, d) known variances that add to the noise.
         device: where the iterations run. The terms, the arguments and the results are on the host.
     """
@@ -41,7 +40,6 @@ class ConjugateGradients:
         geometry: Geometry,
         timeline: Timeline,
         observed: Tensor,
-        slack: float = 1.0,
         errors: Tensor | None = None,
         device: torch.device | None = None,
     ) -> None:
@@ -50,7 +48,6 @@ class ConjugateGradients:
         self.geometry = geometry
         self.timeline = timeline
         self.observed = observed
-        self.slack = slack
         self.errors = errors
         #: The same at the readings alone.
         self.reading_errors = None if errors is None else errors[observed]
@@ -134,7 +131,7 @@ class ConjugateGradients:
         direction = self._preconditioner(residual)
         first_size = size = float(_dot(residual, direction))
         mean_size = size
-        tolerance = self.slack * TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
+        tolerance = TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
         for _ in range(MAX_ITERATIONS):
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)

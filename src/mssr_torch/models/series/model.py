@@ -199,11 +199,11 @@ class SeriesModel(SurfaceModel):
     def within_a_date(self) -> Sequence[Separable]:
         """Terms that give the model's covariance on a timeline of unrelated surfaces."""
 
-    def solver(self, timeline: Timeline, anomalies: Tensor, slack: float = 1.0, errors: Tensor | None = None) -> Solver:
-        """For (n, d) values less the prior mean, with NaN in the gaps. ``slack`` multiplies any tolerance."""
+    def solver(self, timeline: Timeline, anomalies: Tensor, errors: Tensor | None = None) -> Solver:
+        """For (n, d) values less the prior mean, with NaN in the gaps."""
         terms = self.within_a_date()
         observed = ~anomalies.isnan()
-        return solver_for(terms, self.noise, self.geometry, timeline, observed, slack, errors, self.solver_device)
+        return solver_for(terms, self.noise, self.geometry, timeline, observed, errors, self.solver_device)
 
     # Each surface alone
 
@@ -243,9 +243,11 @@ class SeriesModel(SurfaceModel):
     def random_effects(self, surfaces: Readings) -> Tensor:
         """(n, 1, d) E[b | y] of each surface, taken alone."""
         model = self.on_cpu()
-        parts = self.anomalies(self.values_at_nodes(surfaces), None).split(UNRELATED_AT_A_TIME)
-        effects = [model.solver(Timeline.unrelated(len(part)), part).mean(part) for part in parts]
-        return torch.cat(effects)[:, None].to(self.means) * self.scales * self.scale
+        values = self.values_at_nodes(surfaces)
+        filled = model.mean_at_nodes(values, None)
+        if model.blend is not None:
+            filled = model.blend(model.gaps(values, None, values.isnan()), filled, None)
+        return (filled - self.prior_mean(None))[:, None].to(self.means) * self.scale
 
     @torch.no_grad()
     @own_numerics()

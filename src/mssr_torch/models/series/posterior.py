@@ -46,7 +46,6 @@ class NodePosterior:
         values: Tensor,
         days: Tensor | None,
         screen: bool = True,
-        slack: float = 1.0,
         errors: Tensor | None = None,
     ) -> None:
         self.model = model
@@ -58,7 +57,7 @@ class NodePosterior:
         # The mean is linear in the readings once these are settled, and its gradient is that of the linear map.
         with torch.no_grad():
             self.timeline = model.timeline(days, trusted(self.anomalies.detach(), errors))
-            self.solver = model.solver(self.timeline, self.anomalies.detach(), slack, errors)
+            self.solver = model.solver(self.timeline, self.anomalies.detach(), errors)
 
     @cached_property
     def mean(self) -> Tensor:

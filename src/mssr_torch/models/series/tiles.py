@@ -48,13 +48,12 @@ def solver_for(
     geometry: Geometry,
     timeline: Timeline,
     observed: Tensor,
-    slack: float,
     errors: Tensor | None = None,
     device: torch.device | None = None,
 ) -> ConjugateGradients:
     """One solve if it fits, and otherwise tiles. The arguments are those of ``ConjugateGradients``."""
     kind = TiledSolver if needs_tiles(geometry, timeline.size) else ConjugateGradients
-    return kind(terms, noise, geometry, timeline, observed, slack, errors, device)
+    return kind(terms, noise, geometry, timeline, observed, errors, device)
 
 
 def needs_tiles(geometry: Geometry, n_dates: int) -> bool:
@@ -87,9 +86,7 @@ class TiledSolver(ConjugateGradients):
     def _on(self, part: Geometry) -> ConjugateGradients:
         observed = self.observed[:, part.kept]
         errors = None if self.errors is None else self.errors[:, part.kept]
-        return ConjugateGradients(
-            self.terms, self.noise, part, self.timeline, observed, self.slack, errors, self.device
-        )
+        return ConjugateGradients(self.terms, self.noise, part, self.timeline, observed, errors, self.device)
 
     def _mean(self, values: Tensor) -> Tensor:
         broad = self._broad_fields(values)

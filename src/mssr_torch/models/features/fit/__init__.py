@@ -1,7 +1,6 @@
 """The recipe for classifying surfaces by their features, beside the likelihood of their readings."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +16,6 @@ from mssr_torch.models.features.fit.regression import Regression, RegressionTria
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.mixture.fit.learned.scorers import MIN_HELD_OUT, held_out_rows
-from mssr_torch.numerics import threads
 from mssr_torch.selection.holdout import deal_folds, draw_rows, some_groups
 from mssr_torch.selection.rules import RULES
 from mssr_torch.selection.stacking import careful_weights
@@ -30,8 +28,8 @@ from mssr_torch.training.recipe import BaseRecipe
 from mssr_torch.training.result import Result
 
 FOLDS = 4
-# The regression's say beside the densities, which have gained from more warped copies than their trial saw.
-REGRESSION_SAY = 0.6
+# The ensemble weight of the regression beside the densities, whose final fit has more warped copies than their trial.
+REGRESSION_WEIGHT = 0.6
 # The most that its scores are multiplied by, where the densities tell nothing.
 MAX_GAIN = 100.0
 
@@ -79,26 +77,21 @@ class FeatureRecipe(BaseRecipe):
             if is_exact:
                 fit_regression = self._regression(recovery, extractor, sample, labels, groups, folds >= 0)
             if densities is not None:
-                with_boundaries = not is_exact and self.effort == 1 and not self.budget.is_low_effort
-                fit_densities = densities.final_fit(labels, self._more(rows), with_boundaries, is_alone=not is_exact)
+                fit_densities = densities.final_fit(labels, self._more(rows), is_alone=not is_exact)
 
         # Where the features lead, the likelihood matters only for surfaces that are sparser than these.
         is_full = float(sample.counts.double().mean()) > SPARSE_READINGS
         is_mostly_labelled = 2 * int((labels >= 0).sum()) >= len(labels)  # only the mixture learns from the others
         leads = self.effort < 1 or (is_full and is_mostly_labelled and (densities is None or densities.leads))
         likelihood = LikelihoodRecipe(self, folds, leads, self.effort)
-        work = (fit_regression, fit_densities) if engine.processes.rank == 0 else ()
-        with engine.agenda.part("fitting", 0.7), threads.meanwhile(lambda: [fit() for fit in work]) as features_fits:
+        with engine.agenda.part("fitting", 0.7):
             result = likelihood.solve_from(blank, sample, rows)
-            regression, fitted = engine.processes.once(features_fits)
+            regression, components = engine.processes.once(lambda: (fit_regression(), fit_densities()))
 
         with engine.agenda.part("weighing the features", 1.0, 5):
-            components = boundaries = None
             trials = list[Trial]()
             if densities is not None:
-                components = fitted.components
-                boundaries = fitted.kernel_ridge
-                trials.append(partial(densities.scores, fitted))
+                trials.append(densities.scores)
             if regression is not None:
                 trials.append(RegressionTrial(regression, recovery, sample, folds))
                 if densities is not None:
@@ -115,7 +108,7 @@ class FeatureRecipe(BaseRecipe):
                 shares["features"] -= shares["linear discriminant"]
             result.choices["weights"] = {name: round(value, 3) for name, value in shares.items()}
             result.slopes = FeatureClassifier(
-                recovery.model, components, widths, weights, boundaries, ridge, discriminant
+                recovery.model, components, widths, weights, ridge=ridge, discriminant=discriminant
             )
             result.slopes.to(engine.device)
             result.choices["features"] = "gradients" if ridge is None else ", ".join(ridge.shares())
@@ -132,7 +125,7 @@ class FeatureRecipe(BaseRecipe):
         groups: Tensor | None,
         is_scored: Tensor,
     ) -> Callable[[], Regression]:
-        """What fits the regression. It needs the engine no more, so any thread may call it."""
+        """What fits the regression. It needs the engine no more, so one process may call it alone."""
         surfaces: Recovered = recovery.read(sample[labels >= 0], extractor)
         seed = self.engine.seed()
         scored = is_scored[labels >= 0].nonzero()[:, 0]
@@ -162,11 +155,11 @@ def _nothing() -> Any:
 
 
 def _gain(trials: list[Trial], labels: Tensor) -> float:
-    """The factor on the regression's scores that gives it its say beside the densities', each calibrated alone.
+    """The factor on the regression's scores that gives it its weight beside the densities', each calibrated alone.
 
     Weights that are fitted together follow the luck of a few errors, and did worse on new surfaces.
     """
     densities, regression = (trial(None) for trial in trials)
     no_priors = torch.zeros(densities.shape[1])
     own, other = (float(careful_weights(scores[None], labels, no_priors)[0][0]) for scores in (regression, densities))
-    return min(MAX_GAIN, REGRESSION_SAY * own / max(other, 1e-9))
+    return min(MAX_GAIN, REGRESSION_WEIGHT * own / max(other, 1e-9))

@@ -20,14 +20,14 @@ from mssr_torch.models.mixture.fit.learned.scorers import held_out_rows
 from mssr_torch.models.mixture.fit.partition import for_neighbours, neighbour_impurity, partition
 from mssr_torch.models.mixture.fit.recipe import MixtureRecipe
 from mssr_torch.selection.holdout import draw_rows
-from mssr_torch.selection.search import clearly_lower
+from mssr_torch.selection.search import SEPARATION, clearly_lower
 from mssr_torch.selection.separation import View, best_cut, count_groups
 from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.goal import Goal
 from mssr_torch.training.parameters import Settings
 from mssr_torch.training.recipe import BaseRecipe
-from mssr_torch.training.result import SEPARATION, Result
+from mssr_torch.training.result import Result
 
 # The share of the effort for a classifier of clusters, whose labels are too rough to reward more.
 CLUSTERING_EFFORT = 0.3

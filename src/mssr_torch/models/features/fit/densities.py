@@ -10,7 +10,6 @@ from torch import Tensor
 
 from mssr_torch.models.features import GradientFeatures
 from mssr_torch.models.features.fit.recovery import Recovery
-from mssr_torch.models.features.kernel_ridge import LANDMARKS, KernelRidge
 from mssr_torch.models.features.mixture_discriminant import MixtureDiscriminant, along_axes
 from mssr_torch.models.mixture.fit.partition import leading_axes, rough_kmeans
 from mssr_torch.numerics import linalg, threads
@@ -35,8 +34,6 @@ MAX_COPIES = 12
 TRIAL_COPIES = 2
 # Surfaces of more nodes than this take longer to copy, and get fewer copies.
 CHEAP_NODES = 256
-# The densities keep a say beside the regression, since they alone learn from ``partial_fit``.
-MAX_KERNEL_RIDGE = 10.0
 # Among a few errors a gain is hard to show. So where gradients lead, copies go only if they do this much harm, in
 # standard errors.
 HARM = 2.0
@@ -47,12 +44,6 @@ class FeatureSettings:
     ridge: float = FIRST_RIDGE
     copies: int = 0
     partitions: int = 1
-
-
-class Fitted(NamedTuple):
-    components: MixtureDiscriminant
-    kernel_ridge: KernelRidge | None = None
-    blind: KernelRidge | None = None  # its like without the held surfaces
 
 
 class Reduced(NamedTuple):
@@ -172,21 +163,18 @@ class DensitySearch:
         self.copies_help = clearly_lower(copied, losses(copies=0))
 
     def final_fit(
-        self, labels: Tensor, more: tuple[Source, Tensor] | None, tries_kernel_ridge: bool, is_alone: bool
-    ) -> Callable[[], Fitted]:
+        self, labels: Tensor, more: tuple[Source, Tensor] | None, is_alone: bool
+    ) -> Callable[[], MixtureDiscriminant]:
         """What fits the plan's model to the labelled part of the sample, and to ``more`` surfaces with their labels.
 
         Unless the model ``is_alone``, copies must have shown their worth to grow. The function needs the engine
-        no more, so any thread may call it.
+        no more, so one process may call it alone.
         """
-        intensities, gradients, held, labels = (
-            x[labels >= 0] for x in (self.intensities, self.gradients, self.held, labels)
-        )
+        intensities, gradients, labels = (x[labels >= 0] for x in (self.intensities, self.gradients, labels))
         if more is not None:
             intensities = torch.cat([intensities, self.recovery.coefficients(more[0])])
             gradients = torch.cat([gradients, self.features(intensities[len(gradients) :])])
             labels = torch.cat([labels, more[1]])
-            held = torch.nn.functional.pad(held, (0, len(more[1])))
         room = self.budget.slope_surfaces * min(1.0, CHEAP_NODES / intensities.shape[1]) ** 0.5
         copies = min(self.budget.repeats(MAX_COPIES), round(room / len(labels)) - 1)
         copies = max(0, copies) if self.plan.copies else 0
@@ -195,7 +183,7 @@ class DensitySearch:
         self.plan = replace(self.plan, copies=copies, partitions=partitions)
         intensities = intensities if copies else torch.empty(0)  # they are large, and only copies need them
 
-        def compute(seed: int) -> Fitted:
+        def compute(seed: int) -> MixtureDiscriminant:
             generator = torch.Generator().manual_seed(seed)
             classes = labels.repeat(1 + copies)
             first = torch.cat([gradients, self._copy(intensities, generator)]) if copies else gradients
@@ -203,25 +191,12 @@ class DensitySearch:
             points = torch.cat(
                 [reduced(first), *(self._copy(intensities, generator, reduced) for _ in range(copies - 1))]
             )
-            components = fit_components(points, classes, self.plan, seed, reduced)
-            landmarks = self.budget.repeats(LANDMARKS)
-            if not tries_kernel_ridge:
-                return Fitted(components)
-            blind, whole = KernelRidge.fitted(points, classes, held.repeat(1 + copies), generator, landmarks)
-            scores = torch.stack([self.trial(gradients[held]), blind(points[: len(held)][held])])
-            (densities, kernel_ridge), losses = stacking_weights(scores, labels[held])
-            if not clearly_lower(losses, stacking_weights(scores[:1], labels[held])[1]):
-                return Fitted(components)
-            for regression in blind, whole:
-                regression.coefficients *= float(kernel_ridge / max(densities, kernel_ridge / MAX_KERNEL_RIDGE))
-            return Fitted(components, whole, blind)
+            return fit_components(points, classes, self.plan, seed, reduced)
 
         return partial(compute, self.engine.seed())
 
-    def scores(self, fitted: Fitted, surfaces: Surfaces | None) -> Tensor:
-        """(n, classes) under the like of a fit that has not seen the held surfaces; given None, for those."""
-        features = self.gradients[self.held]
-        if surfaces is not None:
-            features = self.features(self.recovery.coefficients(surfaces))
-        scores = self.trial(features)
-        return scores if fitted.blind is None else scores + fitted.blind(fitted.components.reduced(features))
+    def scores(self, surfaces: Surfaces | None) -> Tensor:
+        """(n, classes) under the trial, which has not seen the held surfaces; given None, for those."""
+        if surfaces is None:
+            return self.trial(self.gradients[self.held])
+        return self.trial(self.features(self.recovery.coefficients(surfaces)))

@@ -111,12 +111,12 @@ class Recovery:
     def coefficients(self, source: Source) -> Tensor:
         """(n, d)."""
         data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
-        found = data.map(lambda block: recover(self.model, block.design), is_pure=True)
+        found = data.map(lambda block: recover(self.model, block.design))
         self.engine.cache.clear()
         return found
 
     def read(self, source: Source, extractor: Extractor) -> Recovered:
         data = self.engine.batches(source, torch.full((len(source),), UNLABELLED), self.model)
-        both = data.map(lambda block: torch.cat(read(self.model, extractor, block.design), 1), is_pure=True)
+        both = data.map(lambda block: torch.cat(read(self.model, extractor, block.design), 1))
         self.engine.cache.clear()
         return Recovered(*both.tensor_split([extractor.basis.n_nodes], 1))

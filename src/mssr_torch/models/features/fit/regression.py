@@ -23,7 +23,6 @@ from mssr_torch.models.features.fit.recovery import Recovery
 from mssr_torch.models.features.ridge import FeatureRidge, RidgeSystem, Solution, View
 from mssr_torch.models.mixture.fit.partition import leading_axes
 from mssr_torch.numerics import linalg
-from mssr_torch.numerics.large import products
 from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.holdout import deal_folds, some_groups
 from mssr_torch.selection.kernel_weights import kernel_weights
@@ -142,7 +141,8 @@ class Regression:
         regression = cls(model, solution, transforms, system.left_out(penalty))
         if not len(scored):
             return regression
-        return _stacked(regression, Discriminant.fitted(blocks["intensities"], labels, groups, scored), labels[scored])
+        discriminant = Discriminant.fitted(extractor.intensities(surfaces).float(), labels, groups, scored)
+        return _stacked(regression, discriminant, labels[scored])
 
     def rescale(self, factor: float) -> None:
         """Multiply all the scores, in place."""
@@ -280,4 +280,4 @@ def _transform(view: View, is_exact: bool) -> Tensor:
 
 def _regressors(views: list[View], transforms: list[Tensor], blocks: dict[str, Tensor]) -> Tensor:
     pairs = zip(views, transforms, strict=True)
-    return torch.cat([products(view(blocks), own) if own.ndim else own * view(blocks) for view, own in pairs], 1)
+    return torch.cat([linalg.project(view(blocks), own) if own.ndim else own * view(blocks) for view, own in pairs], 1)

@@ -15,7 +15,6 @@ from mssr_torch.basis.systems import Solved, Systems, invert, system_cost
 from mssr_torch.models.design import Design
 from mssr_torch.models.spectrum import banded_grams, spectrum
 from mssr_torch.numerics import linalg, threads
-from mssr_torch.numerics.memo import reusing_the_last
 
 MAX_SITES = 1500
 # Inverting the covariance between all sites costs about as much as this many systems of that size.
@@ -268,19 +267,16 @@ class SharedSolver(Solver):
         return (prior - (self.white_directions @ cross).square().sum(0)).expand(len(which), -1)
 
 
-@reusing_the_last
 def _inverse(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return invert(covariance.double())
 
 
-@reusing_the_last
 def _precision(between: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of a covariance between sites plus noise, and its log determinant. The last site is padding."""
     precision, log_det = invert(between[:-1, :-1].double() + torch.diag(noise.expand(len(between) - 1)))
     return torch.nn.functional.pad(precision, (0, 1, 0, 1)).to(noise.dtype), log_det
 
 
-@reusing_the_last
 def _whiteners(covariance: Tensor, noise: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
     """W with W (A Σ Aᵀ + σ² I) Wᵀ = I, and W A."""
     between = linalg.project(linalg.project(directions, covariance), directions)
@@ -289,7 +285,6 @@ def _whiteners(covariance: Tensor, noise: Tensor, directions: Tensor) -> tuple[T
     return whitener, linalg.project(whitener, directions.T)
 
 
-@reusing_the_last
 def _gram(matrix: Tensor) -> Tensor:
     return linalg.project(matrix.T, matrix.T)
 

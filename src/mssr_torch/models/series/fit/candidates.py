@@ -26,13 +26,8 @@ from mssr_torch.training.progress import Progress
 
 
 class Candidates:
-    """The ``fitter`` holds the training part of the ``held`` readings.
+    """The ``fitter`` holds the training part of the ``held`` readings."""
 
-    Attributes:
-        leaves_room: whether, after ``models``, recurring maps promise a gain that no candidate has made.
-    """
-
-    leaves_room = False
     kernels: Fit
 
     def __init__(self, plan: Plan, fitter: KernelFitter, held: HoldOut, is_noise_given: bool) -> None:
@@ -64,15 +59,11 @@ class Candidates:
         complete = found[0] if found else plain
         if len(fitter.values) > 1:
             plain = plain._replace(model=fitter.with_mean(plain.model, complete.filled))
-        has_dates = fitter.days is not None and len(fitter.values) >= RULES.few_dates
-        with_contrast = fitter.with_contrast(plain.model) if has_dates and not found else None
-        found.append(plain if with_contrast is None else self.held.scored("kernels", with_contrast))
+        found.append(plain)
         if "profiles" in self.admitted and (folding := folding_for(fitter, strengths, blank.step or 1.0)):
             found.append(self.held.scored("profiles", fit_profiles(fitter, kernels.model, folding)))
         if "patterns" in self.admitted and (series := self._for_patterns(plain, found)) is not None:
             found.append(self.held.scored("patterns", fitter.fit_patterns(plain.model, series), some_windows))
-            without, with_patterns = self.held.errors_of([found[0], found[-1]])
-            self.leaves_room &= with_patterns > SETTINGS.patterns_suffice * without
         return found
 
     def _start_mean(self, blank: SpaceTimeGP, year: float | None) -> dict[float, float]:
@@ -108,7 +99,6 @@ class Candidates:
         by_eof = iterated_eof(held.train, held.truth)
         by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), complete)
         of_eof, of_kernels, *others = held.errors_of([Candidate("EOF", None, by_eof), kernels, *found])
-        self.leaves_room = of_eof < SETTINGS.mixture_promise * min(others)
         is_cheap = held.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort
         if (min(of_eof, of_kernels) if is_cheap else of_eof) >= SETTINGS.patterns_promise * min(others):
             return None

@@ -42,7 +42,7 @@ class SeriesFitter:
         return settings.max_iter if settings.tol == 0 else min(usual, settings.max_iter)
 
     def fit_places(self, model: SeriesModel) -> None:
-        """Give each node its own scale and its own level, in place. Short records borrow from the others."""
+        """Give each node its own scale and its own level, in place. Short records borrow from their neighbours."""
         residuals = self.values - model.prior_mean(self.days)
         counts = (~residuals.isnan()).sum(0)
         squares = (residuals - residuals.nanmean(0)).square()
@@ -54,14 +54,40 @@ class SeriesFitter:
             activity = (own / own.nanmean(0)).nanmean(1, keepdim=True).where(~own.isnan(), torch.nan)
             logs = (own.nanmean(0) / activity.nanmean(0)).log() / 2
             typical = logs.nanmedian().nan_to_num()
-            scales = (typical + _shrunk(logs - typical, counts[channel], 0.5)).exp()
+            scales = (typical + self._shrunk(logs - typical, counts[channel], 0.5)).exp()
             model.scales[channel] = scales
 
             own = residuals[:, channel]
             shared = scales * ((own - own.nanmean(0)) / scales).nanmean(1, keepdim=True)
             offsets = (own - shared).nanmean(0)
             noise = (own - shared - offsets).square().nanmean(0).nan_to_num()
-            model.means[0, channel] += _shrunk(offsets, counts[channel], noise).to(model.means)
+            model.means[0, channel] += self._shrunk(offsets, counts[channel], noise).to(model.means)
+
+    def _shrunk(self, estimates: Tensor, counts: Tensor, noise: Tensor | float) -> Tensor:
+        """(k,) estimates at the places, drawn toward their neighbours' as far as the differences may be chance.
+
+        Args:
+            counts: (k,) the readings that each rests on. Where it is NaN, the neighbours' stands.
+            noise: the variance of an estimate from one independent reading.
+        """
+        around = self._around(estimates[None], counts)[0]
+        doubt = noise * SETTINGS.dependent_readings / counts
+        between = ((estimates - around).square() - doubt).nanmean().clamp(min=0)
+        return around + ((estimates - around) * between / (between + doubt)).nan_to_num(0, 0, 0)
+
+    def _around(self, maps: Tensor, counts: Tensor) -> Tensor:
+        """(m, k) the mean of the nearest other places' values, weighted by their (k,) readings and by nearness."""
+        from scipy.spatial import KDTree
+
+        places = self.geometry.plane.positions.numpy()
+        known = (maps.isfinite().all(0) & (counts > 0)).nonzero()[:, 0]
+        if len(known) < 2:
+            return torch.zeros_like(maps)
+        found = KDTree(places[known.numpy()]).query(places, min(len(known), 1 + baselines.N_NEIGHBOURS))
+        distances, nearest = torch.from_numpy(found[0]), known[found[1]]
+        is_other = nearest != torch.arange(len(places))[:, None]
+        weights = (is_other * counts[nearest] / (distances.square() + 1e-6)).to(maps)
+        return (maps[:, nearest] * weights).sum(2) / weights.sum(1)
 
     def find_seasons(self, model: SeriesModel, year: float | None) -> Found:
         if self.days is None or model.step is None or len(self.values) < RULES.few_dates:
@@ -107,7 +133,13 @@ class SeriesFitter:
         # A node moves as far as its readings warrant. One without any was kriged from the rest.
         counts = observed.sum(0).to(filled)
         counts = counts.where(counts > 0, counts[counts > 0].median())
-        change *= fraction * counts / (counts + MEAN_STRENGTH)
+        trust = counts / (counts + MEAN_STRENGTH)
+        usual = torch.zeros_like(change)
+        if has_own_places(self.geometry, self.values):  # for the rest, it moves as its neighbours do
+            for own in torch.arange(self.geometry.size).chunk(self.geometry.channels):
+                relative = change[:, own] / model.scales[own]
+                usual[:, own] = model.scales[own] * self._around(relative, observed[:, own].sum(0))
+        change = fraction * usual.lerp(change, trust)
         model.means += change[0].to(model.means)
         model.cycles[: len(change) - 1] += change[1:]
         return model
@@ -142,18 +174,6 @@ class SeriesFitter:
 def has_own_places(geometry: Geometry, values: Tensor) -> bool:
     """Whether each node gets a level and a scale. On a grid, the kernels' lasting terms and amplitudes serve."""
     return geometry.kind == "points" and len(values) >= RULES.few_dates
-
-
-def _shrunk(estimates: Tensor, counts: Tensor, noise: Tensor | float) -> Tensor:
-    """(d,) estimates, drawn toward zero as far as the nodes' differences may be chance. NaN becomes zero.
-
-    Args:
-        counts: (d,) the readings that each rests on.
-        noise: the variance of an estimate from one independent reading.
-    """
-    doubt = noise * SETTINGS.dependent_readings / counts
-    between = (estimates.square() - doubt).nanmean().clamp(min=0)
-    return (estimates * between / (between + doubt)).nan_to_num(0, 0, 0)
 
 
 def has_levelled(progress: Progress, n_readings: int) -> bool:

@@ -50,8 +50,7 @@ def weigh_forecasts(fitter: SeriesFitter, model: SeriesModel, year: float | None
         return {}
     every = torch.cat(errors)
     dates = torch.arange(len(errors)).repeat_interleave(torch.tensor(list(map(len, errors))))
-    # The origins are few, so no gain could be shown beyond doubt.
-    kept = worth_keeping(every, dates, [SETTINGS.price] * every.shape[1], confidence=0.5)
+    kept = worth_keeping(every, dates, [SETTINGS.price] * every.shape[1])
     by_lead = stacked_by_kind(every[:, kept], dates, torch.cat(kinds), N_KINDS - FIRST_LEAD).float()
     weights = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
     return {baselines[k - 1]: own for k, own in zip(kept[1:], weights[1:], strict=True)}

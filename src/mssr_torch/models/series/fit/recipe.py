@@ -80,13 +80,10 @@ class SeriesRecipe(BaseRecipe):
         fitter = KernelFitter(self.engine, self.budget, held.train, days, geometry, errors)
         candidates = Candidates(self.plan, fitter, held, not is_auto(self.settings.noise))
         year = None if times is None else times.year
-        is_trial = self.plan.method == "mixture"
-        with self.engine.agenda.part("fitting the series", 0.15 if is_trial else 0.8, 6):
+        with self.engine.agenda.part("fitting the series", 0.8, 6):
             models = candidates.models(model, year)
-        if is_trial and candidates.leaves_room:
-            return None
         found = models + candidates.baselines(models)
-        if not is_trial and "mixture" in self.plan.candidates:
+        if "mixture" in self.plan.candidates:
             found.append(held.beside(held.best(models), "mixture", self._mixture(held.train, basis)))
         weighted = held.weigh(found)
         if weighted.shares.get("mixture", 0) > SETTINGS.mixture_alone:

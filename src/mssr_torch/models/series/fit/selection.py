@@ -95,12 +95,11 @@ class HoldOut:
         related = self.days is not None
         filled = torch.full_like(self.train, torch.nan)
         every = windows(len(filled), fit.model.window_size(related), related)
-        slack = 1.0 if name == "dates" else SETTINGS.slack  # there, large clouds are the last to settle
         solved = []
         for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
             days = None if self.days is None else self.days[window.whole]
             errors = None if self.errors is None else self.errors[window.whole]
-            posterior = NodePosterior(fit.model, train[window.whole], days, False, slack, errors)
+            posterior = NodePosterior(fit.model, train[window.whole], days, False, errors)
             filled[window.whole][window.core] = posterior.mean[window.core]
             solved.append((window, posterior))
         filled = filled if nodes is None else filled.where(nodes, torch.nan)

@@ -32,15 +32,6 @@ class SeriesSettings:
     curve_iterations: int = 30
     fewest_updates: int = 16
 
-    # Contrast
-    #: The seasons' leading maps, which hold a yearly cycle's first two harmonics.
-    seasonal_maps: int = 4
-    #: Where the variance of a date's factor on such a map starts, and what it must then gain in nats a reading.
-    contrast: float = 0.04
-    min_contrast_gain: float = 0.004
-    #: Where the range of detail that lasts a while starts: between one date and half of the record.
-    passing_steps: float = 8.0
-
     # Patterns
     max_patterns: int = 32
     #: A date's own readings are in its patterns and would flatter them, so their weights are cross-fitted.
@@ -78,20 +69,13 @@ class SeriesSettings:
     #: A date's errors go together, so this many are held out if the series can spare one in so many.
     enough_dates: int = 8
     spare_one_in: int = 6
-    #: The factor on the solver's tolerance while candidates are scored, which moves their errors by under 1%.
-    slack: float = 3.0
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
     min_dates_gain: float = 0.05
     #: The share of the held-out error that a candidate must remove to be kept; and the same for a slow one.
-    price: float = 0.01
+    price: float = 0.005
     slow_price: float = 0.05
     #: With more than this share of the weight, the mixture is fitted alone.
     mixture_alone: float = 0.9
-    #: A slow mixture is fitted where patterns alone come within this factor of the kernels' error. On digits, faces
-    #: and photographs it gained up to 30% below that, and at most 3% above.
-    mixture_promise: float = 1.3
-    #: It is spared, too, where patterns bring the error down to this share. They are then about as good.
-    patterns_suffice: float = 0.95
     #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.
     scored_windows: int = 3
     calibration_cells: int = 100_000
