@@ -23,6 +23,7 @@ QUICK = (
 #: The best loss that is published for the same protocol. ``docs/benchmarks.md`` names the sources.
 PUBLISHED = {"ETT windows": 0.189, "Beijing windows": 0.102, "hospital": 0.740, "car_parts": 0.836}
 PUBLISHED |= {"tourism_quarterly": 1.599, "exchange_rate": 1.643}
+TOO_SLOW_IN_THE_RELEASE = {"Beijing windows"}
 #: A task is lost if its baseline is better by this share, and by more than the sampling error.
 MARGIN = 0.05
 
@@ -50,10 +51,11 @@ def others(name: str, seed: int) -> Figures:
 def results(bench: Bench, names: list[str]) -> pd.DataFrame:
     """A row for each task."""
     rows = []
-    found = (
-        bench.side_by_side(kind, job, names) for kind, job in (("peers", others), ("release", ours), ("ours", ours))
-    )
-    for name, simple, released, own in zip(names, *found, strict=True):
+    finished = [name for name in names if name not in TOO_SLOW_IN_THE_RELEASE]
+    of_release = dict(zip(finished, bench.side_by_side("release", ours, finished), strict=True))
+    found = bench.side_by_side("peers", others, names), bench.side_by_side("ours", ours, names)
+    for name, simple, own in zip(names, *found, strict=True):
+        released = of_release.get(name, {"loss": np.nan, "seconds": np.nan})
         published = simple.pop("published", np.nan)
         baseline = min(simple, key=simple.__getitem__, default="nan")
         excess = own["loss"] - simple[baseline]

@@ -22,16 +22,21 @@ def stacking_weights(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     return _fitted(scores, labels, 0.0, 0)
 
 
-def careful_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> tuple[Tensor, Tensor]:
+def careful_weights(
+    scores: Tensor, labels: Tensor, log_priors: Tensor, offsets: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """As ``stacking_weights``, with a last weight of either sign for the (classes,) ``log_priors``.
 
     A few labels that are all right do not show that the next will be. So each is doubted a little (Platt 1999).
+    The (classes,) ``offsets`` are added to the weighted scores as they are.
     """
     with_priors = torch.cat([scores.double(), log_priors.double().expand(1, *scores.shape[1:])])
-    return _fitted(with_priors, labels, 0.5 / (len(labels) + 1), 1)
+    return _fitted(with_priors, labels, 0.5 / (len(labels) + 1), 1, offsets)
 
 
-def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tuple[Tensor, Tensor]:
+def _fitted(
+    scores: Tensor, labels: Tensor, doubt: float, n_signed: int, offsets: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     scores = (scores - scores.gather(2, labels.view(1, -1, 1).expand(len(scores), -1, 1))).double().clamp(-1e6, 1e6)
     # If a label is wrong, the right one is the runner-up of the first scores.
     rival = scores[0].scatter(1, labels[:, None], -torch.inf).argmax(1)
@@ -41,10 +46,12 @@ def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tupl
 
     flat = scores.flatten(1).numpy()  # NumPy's small steps are quicker than torch's
     doubted = expected.numpy()
+    fixed = torch.as_tensor(offsets).double().expand(scores.shape[2])
+    fixed = (fixed - fixed[labels, None]).numpy()
 
     def losses(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n,), and the (s,) slope of their mean."""
-        joint = (weights @ flat).reshape(len(labels), -1)
+        joint = (weights @ flat).reshape(len(labels), -1) + fixed
         top = joint.max(1, keepdims=True)
         odds = np.exp(np.maximum(joint - top, -50))
         total = odds.sum(1, keepdims=True)
@@ -64,8 +71,10 @@ def _fitted(scores: Tensor, labels: Tensor, doubt: float, n_signed: int) -> tupl
 
 def sparing_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> Tensor:
     """(3,) ``careful_weights`` of two sets of scores. The first stands alone unless the second clearly adds to it."""
-    alone, losses = careful_weights(scores[:1], labels, log_priors)
-    both, joint_losses = careful_weights(scores, labels, log_priors)
+    # Whole groups may hold the classes in other shares than the training data, and no weight may learn those.
+    offsets = torch.bincount(labels, minlength=len(log_priors)).clamp(min=0.5).log() - log_priors
+    alone, losses = careful_weights(scores[:1], labels, log_priors, offsets)
+    both, joint_losses = careful_weights(scores, labels, log_priors, offsets)
     first = torch.stack([alone[0], torch.zeros_like(alone[0]), alone[1]])
     if clearly_lower(joint_losses, losses) and (losses - joint_losses).sum() > MIN_GAIN:
         return torch.lerp(first, both, len(labels) / (len(labels) + TRUSTED_LABELS))

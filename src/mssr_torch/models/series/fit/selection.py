@@ -55,6 +55,7 @@ class HoldOut:
         hidden: (n, d) the readings that no candidate sees.
         train: (n, d) the others, with NaN elsewhere.
         truth: (n, d) the hidden readings on the dates that keep any, with NaN elsewhere.
+        scales: (d,) what each node's errors are measured in, so that a river does not outvote the brooks.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class HoldOut:
         self.errors = errors
         self.values = values
         self.days = days
+        self.scales = torch.ones(values.shape[1])
         generator = torch.Generator().manual_seed(seed)
         observed = ~values.isnan()
         if days is None and len(geometry.shape) == 1 and geometry.kind != "points":  # curves
@@ -84,7 +86,7 @@ class HoldOut:
 
     def error(self, filled: Tensor) -> float:
         """The root mean square at the held-out readings."""
-        return float((filled - self.truth).square().nanmean().sqrt().nan_to_num(math.inf))
+        return float(((filled - self.truth) / self.scales).square().nanmean().sqrt().nan_to_num(math.inf))
 
     def _n_scored(self, window: Window) -> int:
         return int(self.truth[window.whole][window.core].isfinite().sum())
@@ -127,7 +129,7 @@ class HoldOut:
         kept = [leader, *(own for own in candidates if own is not leader)]
         kinds = question_kinds(~self.train.isnan(), self.days, leader.model.step)
         cells = self.hidden & _filled_by_all(kept) & ~self.train.isnan().all(0) & (kinds <= EMPTY_DATE)
-        errors = torch.stack([(own.filled - self.values)[cells] for own in kept], 1)
+        errors = torch.stack([((own.filled - self.values) / self.scales)[cells] for own in kept], 1)
         dates = cells.nonzero()[:, 0]
         in_gap = kinds[cells] < EMPTY_DATE
         chosen = [0]
