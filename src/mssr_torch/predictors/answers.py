@@ -26,7 +26,7 @@ class Fill(NamedTuple):
 
 @dataclass(frozen=True)
 class Answers:
-    """Questions to a posterior at (q, dim) points. Each takes it with the (k,) rows that it is of.
+    """Posterior summaries at (q, dim) query points. Each method takes a posterior and its (k,) rows of the data.
 
     Attributes:
         about: the data's description, for its declared bounds.

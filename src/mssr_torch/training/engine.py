@@ -1,4 +1,4 @@
-"""What recipes run on: it carries out each stage of training, resumably."""
+"""Running each stage of a fit under Lightning, so that it can be resumed."""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -125,7 +125,7 @@ class KernelFitter(SeriesFitter):
         ]
         return self._tidied(self.train(self._extended(model, more), "dates"))
 
-    def blend(self, kernels: SpaceTimeGP, with_dates: SpaceTimeGP) -> SpaceTimeGP:
+    def averaged(self, kernels: SpaceTimeGP, with_dates: SpaceTimeGP) -> SpaceTimeGP:
         """Half of each: the kernels as they were alone, and the terms that ``fit_dates`` added.
 
         A covariance between dates is scored on the pixels that it was learned from, so the likelihood lets it

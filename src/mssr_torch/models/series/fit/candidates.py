@@ -35,10 +35,11 @@ class Candidates:
         self.has_places = not plan.is_unordered
         self.fitter = fitter
         self.held = held
-        self.is_noise_free = fitter.errors is None and not is_noise_given  # to differ from place to place
+        # Known errors and a given noise are in the data's units, which a scale for each place would change.
+        self.may_have_scales = fitter.errors is None and not is_noise_given
 
     def models(self, blank: SpaceTimeGP, year: float | None) -> list[Candidate]:
-        """The series models. ``year`` is its length in days, if the times are dates."""
+        """The series models. The first fills the most gaps. A ``year`` is in days, if the times are dates."""
         fitter = self.fitter
         if "kernels" not in self.admitted:
             return [self.held.scored("autoregression", fit_along_curves(fitter, blank), 1)]
@@ -71,7 +72,7 @@ class Candidates:
         """Give the model its mean and scales, in place. Returns the share of the variance that each cycle explains."""
         fitter = self.fitter
         blank.means[0] = start.broad_mean(fitter.values, blank.geometry)
-        fits_places = has_own_places(blank.geometry, fitter.values) and self.is_noise_free
+        fits_places = has_own_places(blank.geometry, fitter.values) and self.may_have_scales
         if fits_places:
             fitter.fit_places(blank)
         seasons, shares = fitter.find_seasons(blank, year)
@@ -88,7 +89,7 @@ class Candidates:
         model, progress = fitter.fit_dates(kernels)
         fresh = fitter.fresh_blocks(model, fitter.engine.seed())
         gain = block_score(model, fresh) - block_score(kernels, fresh)
-        return Fit(fitter.blend(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
+        return Fit(fitter.averaged(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
 
     def _for_patterns(self, kernels: Candidate, found: list[Candidate]) -> Tensor | None:
         """The better of two fills to take patterns from, if they or the kernels come close to the best so far."""
@@ -151,6 +152,6 @@ class Candidates:
         if name in ("kernels", "patterns") and len(values) > 1:
             filled = candidate.filled.where(candidate.filled.isfinite(), complete.filled)
             model = fitter.with_mean(model, values.where(self.held.hidden, filled))
-        if isinstance(model, SpaceTimeGP):
-            model = fitter.with_stationary_kernels(model) if kriges else model
+        if kriges and isinstance(model, SpaceTimeGP):
+            model = fitter.with_stationary_kernels(model)
         return Fit(model, candidate.progress or Progress())

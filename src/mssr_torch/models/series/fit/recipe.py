@@ -1,4 +1,4 @@
-"""The recipe for a series, or for maps too large or too few for a mixture: a Gaussian process over every place."""
+"""Fitting a series, curves with channels, or maps too large or too few for a mixture, with a node at every place."""
 
 from dataclasses import replace
 from typing import Any
