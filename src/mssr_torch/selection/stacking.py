@@ -46,8 +46,8 @@ def _fitted(
 
     flat = scores.flatten(1).numpy()  # NumPy's small steps are quicker than torch's
     doubted = expected.numpy()
-    fixed = torch.as_tensor(offsets).double().expand(scores.shape[2])
-    fixed = (fixed - fixed[labels, None]).numpy()
+    by_class = torch.as_tensor(offsets).double().expand(scores.shape[2])
+    fixed = (by_class - by_class[labels, None]).numpy()
 
     def losses(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n,), and the (s,) slope of their mean."""

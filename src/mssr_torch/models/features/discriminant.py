@@ -58,7 +58,10 @@ class LinearDiscriminant(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         squared_distances = (self._projected(features)[:, None] - self.means).square().sum(2)
-        return -(self.gain * (squared_distances / DEGREES_OF_FREEDOM).log1p()).double()
+        # The log of prior times density, over the density's exponent, so that the gain means the same in any dimension.
+        exponent = (DEGREES_OF_FREEDOM + self.axes.shape[1]) / 2
+        log_priors = self.counts.clamp(min=0.5).log()
+        return (self.gain * (log_priors / exponent - (squared_distances / DEGREES_OF_FREEDOM).log1p())).double()
 
     @torch.no_grad()
     def partial_fit(self, features: Tensor, labels: Tensor) -> None:

@@ -37,9 +37,10 @@ def fit_profiles(fitter: SeriesFitter, kernels: SpaceTimeGP, folding: Folding) -
     model.scales.fill_(1)  # its amplitudes take their place
     model.regress_on(nodes, kernels.covariance_matrix())
     # Busy days scale a profile up from the lowest values, so it is those that the products start from.
-    anomalies = fitter.anomalies(model)[:, nodes] + model.means[0, nodes].float()
-    lowest = anomalies.nan_to_num(torch.inf).min()
+    without_trend = fitter.values - model.waves(fitter.days) @ model.cycles
+    lowest = without_trend.nan_to_num(torch.inf).min()
     model.means += (model.loadings @ (lowest - model.means[0, nodes].float())).to(model.means)
+    model.means[0, nodes] = lowest.to(model.means)  # exactly, or rounding would make the fit depend on their order
     folded = model.start_from(fitter.anomalies(model), fitter.days)
     stage = Stage("profiles", fitter.passes(SETTINGS.profile_iterations), scored=False, final=True)
     model, progress = fitter.engine.run(model, Prebuilt.for_em([folded], fitter.engine.processes), stage)

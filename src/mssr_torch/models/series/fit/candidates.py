@@ -26,17 +26,20 @@ from mssr_torch.training.progress import Progress
 
 
 class Candidates:
-    """The ``fitter`` holds the training part of the ``held`` readings."""
+    """The ``fitter`` holds the training part of the ``held`` readings.
+
+    Args:
+        fits_places: whether each node gets a level and a scale of its own.
+    """
 
     kernels: Fit
 
-    def __init__(self, plan: Plan, fitter: KernelFitter, held: HoldOut, is_noise_given: bool) -> None:
+    def __init__(self, plan: Plan, fitter: KernelFitter, held: HoldOut, fits_places: bool) -> None:
         self.admitted = plan.candidates
         self.has_places = not plan.is_unordered
         self.fitter = fitter
         self.held = held
-        # Known errors and a given noise are in the data's units, which a scale for each place would change.
-        self.may_have_scales = fitter.errors is None and not is_noise_given
+        self.fits_places = fits_places
 
     def models(self, blank: SpaceTimeGP, year: float | None) -> list[Candidate]:
         """The series models. The first fills the most gaps. A ``year`` is in days, if the times are dates."""
@@ -72,14 +75,13 @@ class Candidates:
         """Give the model its mean and scales, in place. Returns the share of the variance that each cycle explains."""
         fitter = self.fitter
         blank.means[0] = start.broad_mean(fitter.values, blank.geometry)
-        fits_places = has_own_places(blank.geometry, fitter.values) and self.may_have_scales
-        if fits_places:
+        if self.fits_places:
             fitter.fit_places(blank)
         seasons, shares = fitter.find_seasons(blank, year)
         # An empirical kernel learns the pixels' own seasons, and does so better than a regression of each alone.
         fitter.fit_seasons(blank, seasons, are_shared="dates" in self.admitted)
         blank.seasonal_share = min(SETTINGS.max_seasonal_share, sum(shares))
-        if fits_places and seasons:  # what they leave has other scales
+        if self.fits_places and seasons:  # what they leave has other scales
             fitter.fit_places(blank)
         return dict(zip(seasons.periods, shares, strict=True))
 

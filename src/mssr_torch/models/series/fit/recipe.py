@@ -78,7 +78,9 @@ class SeriesRecipe(BaseRecipe):
         errors = model.errors_at_nodes(design)
         held = HoldOut(values, days, geometry, errors, self.engine.seed())
         fitter = KernelFitter(self.engine, self.budget, held.train, days, geometry, errors)
-        candidates = Candidates(self.plan, fitter, held, not is_auto(self.settings.noise))
+        # Errors and a given noise are in the data's units, and covariates learn from the differences between levels.
+        is_free = errors is None and is_auto(self.settings.noise) and not self.data.about.covariates
+        candidates = Candidates(self.plan, fitter, held, is_free and has_own_places(geometry, values))
         year = None if times is None else times.year
         with self.engine.agenda.part("fitting the series", 0.8, 6):
             models = candidates.models(model, year)
