@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--measure", choices=MEASURED, default="ours", help="the other figures are taken as saved")
     parser.add_argument("--resume", action="store_true", help="measure only what has no saved figures")
     parser.add_argument("--only", metavar="PATTERN", help="of the wide suite, the tasks whose names match")
-    parser.add_argument("--quick", action="store_true", help="of the wide suite, a part that takes five minutes")
+    parser.add_argument("--quick", action="store_true", help="of the wide suite, the cheaper tasks")
     options = parser.parse_args()
     if options.suites == ["gpu"]:  # which runs where the other suites' libraries and data are absent
         return import_module("gpu").main()
