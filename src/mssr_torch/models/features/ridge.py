@@ -142,9 +142,10 @@ class RidgeSystem:
             white = torch.linalg.solve_triangular(factor, self.right.to(system), upper=False)
             of_targets, of_rows = white.tensor_split([self.targets.shape[1]], 1)
             fitted = of_rows.T @ of_targets
-            residuals = (
-                penalty * fitted if self.is_dual else (self.targets - self.targets.mean(0))[self.chosen] - fitted
-            )
+            if self.is_dual:
+                residuals = penalty * fitted
+            else:
+                residuals = (self.targets - self.targets.mean(0))[self.chosen] - fitted
             errors = self._left_out_errors(residuals, of_rows, penalty)
             self._solved[penalty] = factor, white, errors.double()
         return self._solved[penalty]

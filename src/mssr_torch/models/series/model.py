@@ -154,9 +154,8 @@ class SeriesModel(SurfaceModel):
         design = self.design(surfaces)
         if design.error_variances is None:
             return None
-        return (
-            self.values_at_nodes(replace(design, values=design.error_variances)).nan_to_num() / self.scales.cpu() ** 2
-        )
+        variances = self.values_at_nodes(replace(design, values=design.error_variances)).nan_to_num()
+        return variances / self.scales.cpu() ** 2
 
     def waves(self, days: Tensor) -> Tensor:
         """(n, len(cycles)) at (n,) times."""

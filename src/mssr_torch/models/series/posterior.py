@@ -154,9 +154,9 @@ class SeriesPosterior(Posterior):
         if not with_variance:
             return Moments(mean, mean.new_empty(0))
         variance = self._joined(variances)
-        return Moments(
-            mean, variance if noise else (variance - self.model.noise * self.scales(points) ** 2).clamp(min=0)
-        )
+        if not noise:
+            variance = (variance - self.model.noise * self.scales(points) ** 2).clamp(min=0)
+        return Moments(mean, variance)
 
     @torch.no_grad()
     def spikes(self, points: Tensor) -> Tensor:
