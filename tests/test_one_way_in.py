@@ -193,3 +193,22 @@ def test_a_small_file_that_declares_a_billion_dates_is_refused():
         file.createVariable("v", "f4", ("time", "y", "x"), chunksizes=(1, 3, 3))
     with pytest.raises(InputError, match="limit"):
         read("a.nc")
+
+
+def test_too_many_points_are_refused_before_any_fit(mssr):
+    sea().to_netcdf("sea.nc")
+    Path("points.csv").write_text("lon,lat\n" + "1,2\n" * 250_001)
+    status, printed = mssr("task=impute", "data=file", "data.path=sea.nc", "task.points=points.csv", "output_dir=out")
+    assert status and "limit of 250,000" in printed.err
+    assert not Path("out/model.ckpt").exists()
+
+
+def test_a_title_and_a_column_of_remarks_change_nothing_in_a_table_of_stations():
+    rows = [f"2021-03-{day:02},{day}.5,{day + 1}" for day in range(1, 9)]
+    Path("clean.csv").write_text("\n".join(["date,Alba,Cork", *rows]))
+    Path("typed.csv").write_text(
+        "\n".join(["Rain at two gauges", "date,Alba,Cork,Remarks", *(f"{row},seen" for row in rows)])
+    )
+    clean, typed = (read(name, stations="none") for name in ("clean.csv", "typed.csv"))
+    assert torch.equal(everything(typed).dense(), everything(clean).dense())
+    assert typed.about.stations.names.tolist() == ["Alba", "Cork"]

@@ -28,6 +28,12 @@ def looks_numeric(cell: str) -> bool:
     return cell.casefold() in NOT_AVAILABLE or bool(_PLAIN.fullmatch(_tidy(cell).replace(",", ".")))
 
 
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether most of what its first cells say is a number or marks a gap."""
+    cells = [cell for cell in column.iloc[:200] if cell]
+    return not cells or bool(np.mean([looks_numeric(cell) or bool(censoring(cell)) for cell in cells]) > 0.5)
+
+
 def _decimal_mark(cells: list[str], delimiter: str, where: Callable[[int], str]) -> str:
     """One mark for the whole file, from the cells in which it cannot be a thousands separator."""
     doubtful: dict[str, int] = {}
@@ -69,22 +75,22 @@ def parse_numbers(
         return where(*divmod(int((codes == k).argmax()), cells.shape[1]))
 
     mark = _MARKS[decimal] if decimal else _decimal_mark(distinct, delimiter, place)
+    texts = pd.Series(distinct, dtype=object)
+    is_missing = texts.str.casefold().isin(NOT_AVAILABLE)
+    # pandas would drop a thousands separator wherever it stood, and read 1,2 as 12.
     separators = "[ '’" + ("," if mark == "." else ".") + "]"
-    with_thousands = re.compile(_grouped(separators) + rf"({re.escape(mark)}\d*)?")
-    numbers = []
-    for k, cell in enumerate(distinct):
-        text = re.sub(separators, "", cell) if with_thousands.fullmatch(cell) else cell
-        if text.casefold() in NOT_AVAILABLE:
-            numbers.append(np.nan)
-        elif (mark == "." or "." not in text) and _PLAIN.fullmatch(text := text.replace(mark, ".")):
-            numbers.append(float(text))
-        elif censoring(cell):
+    in_thousands = texts.str.fullmatch(_grouped(separators) + rf"({re.escape(mark)}\d*)?")
+    texts = texts.where(~in_thousands, texts.str.replace(separators, "", regex=True))
+    is_number = texts.str.fullmatch(_PLAIN.pattern.replace(r"\.", re.escape(mark)))
+    for k in np.flatnonzero(~is_number & ~is_missing)[:1]:
+        cell = distinct[k]
+        if censoring(cell):
             raise InputError(
                 f"{place(k)}: {cell!r} is beyond a limit, which only a long or wide table's readings may be"
             )
-        else:
-            raise InputError(
-                f"{place(k)}: {cell!r} is not a number with the decimal mark {mark!r}; correct it, write NA or list it "
-                "in data.sentinel if it means missing, or set data.decimal"
-            )
-    return np.array(numbers)[codes].reshape(cells.shape), mark
+        raise InputError(
+            f"{place(k)}: {cell!r} is not a number with the decimal mark {mark!r}; correct it, write NA or list it "
+            "in data.sentinel if it means missing, or set data.decimal"
+        )
+    numbers = texts.where(is_number, "nan").str.replace(mark, ".").to_numpy(float)
+    return numbers[codes].reshape(cells.shape), mark

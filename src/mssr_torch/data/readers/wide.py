@@ -12,19 +12,16 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
 from mssr_torch.data.readers.moments import Moments
-from mssr_torch.data.readers.numbers import looks_numeric
+from mssr_torch.data.readers.numbers import holds_numbers, looks_numeric
+from mssr_torch.data.readers.reshape import read_reshaped
 from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.dates import spelled_like
 from mssr_torch.data.writers.sheets import TWIN
-from mssr_torch.data.writers.tables import WideWriter
 from mssr_torch.errors import InputError
-from mssr_torch.inputs.sentinels import is_sentinel
-from mssr_torch.surfaces import ArraySource, Data, Description, Stations, Times
+from mssr_torch.surfaces import Data, Description, Times
 from mssr_torch.surfaces.dates import dates_in_names, holds_date, looks_like_date, parse_dates
-from mssr_torch.surfaces.description import geographic_axes
 from mssr_torch.surfaces.roles import names_a_station
-from mssr_torch.surfaces.stations import StationNames
 from mssr_torch.surfaces.tables import times_of_ids
 
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
@@ -55,6 +52,13 @@ def header_of_stations(sheet: Sheet, stations: StationList) -> int | None:
     return None
 
 
+def header_above_dates(sheet: Sheet) -> int | None:
+    """The first full row, if any, above the first that holds a date. What stands higher is a title."""
+    width = sheet.width
+    dated = next((k for k, row in enumerate(sheet.rows) if len(row) >= width and any(map(looks_like_date, row))), 0)
+    return next((k for k in range(dated) if sum(map(bool, sheet.rows[k])) >= max(2, width - 1)), None)
+
+
 def has_a_date_a_row(sheet: Sheet) -> bool:
     return any(all(row[k:] and looks_like_date(row[k]) for row in sheet.rows[-2:]) for k in (0, 1, -1))
 
@@ -69,7 +73,7 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     keys = [] if when is None else when.columns
     names = [name for name, k in zip(header, row, strict=True) if k >= 0 and name not in keys]
     body.take_units(names)
-    about = replace(_description(body, names, stations.coords), lists_stations=options.stations == "none")
+    about = _description(body, names)
     ids = None
     if when is not None:
         ids, about = _dated_rows(body, when, about, options)
@@ -81,26 +85,33 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
             body.frame = pd.concat([body.frame, blanks]).iloc[order if is_rising else slice(None)]
             ids, about = _dated_rows(body, when, about, options)
     if unknown := [name.partition(TWIN)[0] for name in others if name not in keys]:
-        body.notes.append(f"{stations.path} lacks the columns {', '.join(unknown[:10])}, which are left as they are")
+        lacking = "no readings are in" if options.stations == "none" else f"{stations.path} lacks"
+        body.notes.append(f"{lacking} the columns {', '.join(unknown[:10])}, which are left as they are")
     id_name = "datetime" if len(keys) > 1 else "".join(keys).partition(TWIN)[0] or "id"
-    points = stations.points[row[np.isin(header, names)]]
-    called = [name.partition(TWIN)[0] for name in names]
-    about = replace(
-        about, stations=StationNames.of(called, None if about.lists_stations else points, options.known_stations)
-    )
-    return _collect(body, names, True, points, about, ids, id_name, len(header), options)
+    called = pd.Categorical([name.partition(TWIN)[0] for name in names])
+    places = pd.DataFrame({"station": called})
+    if options.stations != "none":
+        places = pd.DataFrame(stations.points[row[np.isin(header, names)]], columns=stations.coords).assign(name=called)
+    data = _described(read_reshaped(body, names, True, places, stations.coords, options), about)
+    labels = None
+    if options.label not in (None, "none"):
+        labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())
+    return replace(data, labels=labels, ids=ids, id_name=id_name)
 
 
 def read_unplaced(sheet: Sheet, options: ReadOptions) -> Data:
     """A date a row, and a column for each station, of which nothing is known but its name."""
-    frame = Body.of(sheet, 0).frame
-    dated = [name for name in frame.columns if len(frame) and looks_like_date(frame[name].iloc[-1])]
-    when = _when(Body.of(sheet, 0), list(frame.columns), dated, options)
-    names = [name.partition(TWIN)[0] for name in frame.columns if when is None or name not in when.columns]
+    start = header_above_dates(sheet) or 0
+    body = Body.of(sheet, start)
+    frame = body.frame
+    dated = [name for name in frame.columns if looks_like_date(frame[name].iloc[-1])]
+    when = _when(body, list(frame.columns), dated, options)
+    others = [name for name in frame.columns if when is None or name not in when.columns]
+    names = [name.partition(TWIN)[0] for name in others if holds_numbers(frame[name])]
     if len(set(names)) < max(2, len(names)):
         raise InputError(f"{sheet.path} needs a column of times, and two or more stations with different names")
     stations = StationList(sheet.path, ["station"], np.arange(1.0, len(names) + 1)[:, None], {"name": names})
-    return read_by_station(sheet, 0, stations, options)
+    return read_by_station(sheet, start, stations, options)
 
 
 def _when(body: Body, others: list[str], dated: list[str], options: ReadOptions) -> Moments | None:
@@ -139,17 +150,16 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
         raise InputError(f"{sheet.path} has a column a date: give coordinates with data.coords or data.stations=FILE")
     ids = np.array([name.partition(TWIN)[0] for name in names], dtype=object)
     if all(map(_YEAR.fullmatch, ids)):
-        about = _description(body, names, coords).dated(lambda: Times.of(ids.astype(int)))
+        about = _description(body, names).dated(lambda: Times.of(ids.astype(int)))
     else:
         if len({re.sub(r"[\d\W_]", "", name) for name in ids if not looks_like_date(name)}) > 1:
             raise InputError(f"{sheet.path} has columns of several quantities, as {ids[0]} and {ids[-1]}: keep one")
         reader = parse_dates if all(map(looks_like_date, ids)) else dates_in_names
-        about = _description(body, names, coords).dated(lambda: reader(ids.tolist(), options.dates))
+        about = _description(body, names).dated(lambda: reader(ids.tolist(), options.dates))
     unique = [name for name in others if name not in coords and body.frame[name].is_unique]
+    places = pd.DataFrame(points, columns=coords)
     for name in list(filter(names_a_station, unique))[:1]:
-        about = replace(
-            about, stations=StationNames.of(body.frame[name].tolist(), points, options.known_stations, name)
-        )
+        places[name] = pd.Categorical(body.frame[name])
     n_columns = body.frame.shape[1]
     if options.absent_dates and about.times and (absent := absent_times(about.times)) is not None:
         added = [str(name) for name in spelled_like(ids, about.times, absent)]  # after the others
@@ -157,36 +167,18 @@ def read_by_date(sheet: Sheet, start: int, stations: StationList | None, options
         names = names + added
         ids = np.array([*ids, *added], object)
         about = replace(about, times=Times(np.concatenate([about.times.days, absent.days]), absent.calendar))
-    return _collect(body, names, False, points, about, ids, "date", n_columns, options)
+    data = _described(read_reshaped(body, names, False, places, coords, options), about)
+    return replace(data, writer=replace(data.writer, n_columns=n_columns), ids=ids, id_name="date")
 
 
-def _description(body: Body, names: list[str], coords: list[str]) -> Description:
+def _description(body: Body, names: list[str]) -> Description:
     units = {body.units[name] for name in names} - {"", "-"} if body.units else set()
     if len(units) > 1:
         raise InputError(f"{body.path} mixes the units {', '.join(sorted(units))}: a wide table holds one quantity")
-    return Description(units=next(map(str, units), None), axis_names=tuple(map(str, coords)))
+    return Description(units=next(map(str, units), None))
 
 
-def _collect(
-    body: Body,
-    names: list[str],
-    by_row: bool,
-    points: np.ndarray,
-    about: Description,
-    ids: np.ndarray | None,
-    id_name: str,
-    n_columns: int,
-    options: ReadOptions,
-) -> Data:
-    stored, cells = body.read_numbers(names, names, options)
-    values = np.where(is_sentinel(stored, options.codes), np.nan, stored)
-    points = points if about.stations is None else about.stations.sites
-    source = ArraySource(values if by_row else values.T, Stations.of(points))
-    about = replace(about, geographic=geographic_axes(about.axis_names, source.sites.numpy()))
-    if unplaced := int(np.isnan(points).any(1).sum()):
-        body.notes.append(f"{unplaced} stations have no coordinates, and are left as they are")
-    labels = None
-    if by_row and options.label not in (None, "none"):
-        labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())
-    writer = WideWriter(body.frame, names, by_row, cells, source, body.target, body.units, n_columns)
-    return Data(source, about, writer=writer, labels=labels, ids=ids, id_name=id_name, notes=body.notes)
+def _described(data: Data, headings: Description) -> Data:
+    """With the units and the times that the table's headings give."""
+    about = replace(data.about, units=headings.units, times=headings.times, time_doubt=headings.time_doubt)
+    return replace(data, about=about)

@@ -6,21 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import visits
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body
 from mssr_torch.data.readers.labels import parse_labels
-from mssr_torch.data.readers.numbers import looks_numeric, parse_heading
+from mssr_torch.data.readers.numbers import holds_numbers, looks_numeric, parse_heading
+from mssr_torch.data.readers.reshape import read_reshaped
 from mssr_torch.data.readers.shapes import are_curves, is_square
 from mssr_torch.data.readers.text import Sheet
+from mssr_torch.data.readers.wide import header_above_dates
 from mssr_torch.data.writers.axis import CurveAxis
 from mssr_torch.data.writers.sheets import TWIN
-from mssr_torch.data.writers.tables import WideWriter
 from mssr_torch.errors import InputError
 from mssr_torch.inputs.groups import subject_column
-from mssr_torch.inputs.sentinels import is_sentinel
-from mssr_torch.surfaces import ArraySource, Data, Description, Grid, Times
+from mssr_torch.surfaces import Data, Grid, Times
 from mssr_torch.surfaces.dates import dates_in_names, holds_date, looks_like_date, parse_dates
 from mssr_torch.surfaces.roles import axis_rank, holds_dates, names_a_subject, names_labels, normalise
 
@@ -128,21 +129,14 @@ def read(sheet: Sheet, start: int, options: ReadOptions) -> Data:
 
 def read_dated_rows(sheet: Sheet, options: ReadOptions) -> Data:
     """A date a row, and a curve a column."""
-    width = sheet.width
-    dated = next(k for k, row in enumerate(sheet.rows) if len(row) >= width and any(map(looks_like_date, row)))
-    headers = [k for k in range(dated) if sum(map(bool, sheet.rows[k])) >= width - 1]
-    if not headers:
+    if (start := header_above_dates(sheet)) is None:
         raise InputError(f"{sheet.path} has a curve a column, but no header that names them")
-    body = Body.of(sheet, headers[0])
+    body = Body.of(sheet, start)
     return _by_column(body, next(name for name in body.frame.columns if holds_dates(body.frame[name])), options)
 
 
-def _holds_numbers(column: pd.Series) -> bool:
-    return bool(np.mean([looks_numeric(cell) for cell in column.iloc[:SAMPLE_ROWS]]) > 0.5)
-
-
 def _by_column(body: Body, axis: str, options: ReadOptions) -> Data:
-    names = [name for name in body.frame.columns if name != axis and _holds_numbers(body.frame[name])]
+    names = [name for name in body.frame.columns if name != axis and holds_numbers(body.frame[name])]
     body.take_units(names)
     body.check_given(axis)
     if holds_dates(body.frame[axis]):
@@ -167,7 +161,7 @@ def _by_row(body: Body, options: ReadOptions) -> Data:
         subject = None  # each has several curves
     group = subject_column(frame[[name for name in others if name != subject]], np.arange(len(frame)))
     spare = (subject, group, options.groups)
-    names = series or [name for name in others if name not in spare and _holds_numbers(frame[name])]
+    names = series or [name for name in others if name not in spare and holds_numbers(frame[name])]
     body.take_units(names)
     frame = body.frame
     if subject is not None and (repeated := frame[subject].duplicated()).any():
@@ -242,7 +236,7 @@ def _id_column(body: Body, others: list[str], has_series: bool, options: ReadOpt
     if options.id is not None:
         return None if options.id == "none" else body.column(options.id, "data.id")
     named = [name for name in others if names_a_subject(name)]
-    spare = [name for name in others if has_series or name.startswith(TWIN) or not _holds_numbers(frame[name])]
+    spare = [name for name in others if has_series or name.startswith(TWIN) or not holds_numbers(frame[name])]
     unique = [name for name in named + spare if frame[name].is_unique]
     return next(iter(unique + named), None)
 
@@ -256,12 +250,11 @@ def _collect(body: Body, names: list[str], by_row: bool, name: str, given: Times
     if len(np.unique(given.days)) < len(given):
         twice = given.labels()[pd.Series(given.days).duplicated().argmax()]
         raise InputError(f"{body.path} has the {name} {twice} twice; a long table can hold repeated readings")
-    stored, cells = body.read_numbers(names, names, options)
-    values = np.where(is_sentinel(stored, options.codes), np.nan, stored)
     if options.origin == "first":
         raise InputError(f"data.origin=first needs a long table, but the curves of {body.path} share their points")
     axis = CurveAxis.of(name, given, np.zeros(len(given), int), options)
-    source = ArraySource(values if by_row else values.T, Grid.of([len(given)], [axis.positions]))
-    writer = WideWriter(body.frame, names, by_row, cells, source, body.target, body.units, body.frame.shape[1])
-    notes = body.notes + [note.replace("1 curves", "the curves") for note in axis.notes]
-    return Data(source, axis.described(Description()), writer=writer, notes=notes, season=axis.season)
+    data = read_reshaped(body, names, by_row, pd.DataFrame({name: axis.positions}), [name], options)
+    source = data.source.take(torch.arange(len(data)))
+    source.grid = Grid.of([len(given)], [axis.positions])
+    notes = data.notes + [note.replace("1 curves", "the curves") for note in axis.notes]
+    return replace(data, source=source, about=axis.described(data.about), notes=notes, season=axis.season)

@@ -13,7 +13,7 @@ from mssr_torch.data.writers.filled import Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Edits, Target
 from mssr_torch.selection.calibration import Z_90
-from mssr_torch.surfaces import ArraySource, Data
+from mssr_torch.surfaces import Data, Stations
 from mssr_torch.surfaces.tables import Table, long_table
 
 # Curves follow a schedule if they are read at this share of their distinct points, and are then filled at all of them.
@@ -152,14 +152,15 @@ class WideWriter:
     names: list[str]  # the columns of values
     by_row: bool  # whether a row is a surface, or a station
     stored: np.ndarray  # (rows, columns) the numbers in those columns, and the text of any beyond a limit
-    readings: ArraySource
+    readings: np.ndarray  # (n, points) with NaN in the gaps
+    places: Stations  # where a model has those points
     target: Target
     units: dict[str, str] | None
     n_columns: int  # the input's own. Those after them are absent dates
 
     def write(self, folder: Path, data: Data, filled: Filled) -> None:
         """Three tables of the input's shape."""
-        layers = filled.layers(self.readings.frame, np.arange(len(data)), self.readings.array)
+        layers = filled.layers(self.places, np.arange(len(data)), self.readings)
         mean, std, imputed = (layer if self.by_row else layer.T for layer in layers)
         tables = {"filled": np.where(imputed, mean, self.stored), "std": std, "imputed": imputed}
         for name, values in tables.items():

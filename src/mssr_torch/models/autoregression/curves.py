@@ -23,7 +23,6 @@ class CurveAutoregression(Dynamics, SeriesModel):
     """Its quantities are the channels, and its steps the nodes along a curve. Curves are independent."""
 
     kind = "curve autoregression"
-    transition_strength = 2.0  # different quantities predict each other less than neighbouring stations do
 
     def __init__(self, basis: Basis, geometry: Geometry, n_patterns: int) -> None:
         SeriesModel.__init__(self, basis, geometry, None, ())

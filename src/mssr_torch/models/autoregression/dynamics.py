@@ -14,7 +14,8 @@ from mssr_torch.models.series.model import MIN_NOISE
 from mssr_torch.models.statistics import COMMON_SUMS, Statistics, Weigher
 from mssr_torch.numerics.context import own_numerics
 
-# For each quantity: how many steps the diagonal of Q is worth.
+# For each quantity: how many steps the diagonals of A and of Q are worth.
+TRANSITION_STRENGTH = 0.25
 INNOVATION_STRENGTH = 0.05
 # The state also remembers the leading patterns of the step before, which gives them momentum across a gap.
 MOMENTUM_PATTERNS = 6
@@ -51,8 +52,6 @@ class Dynamics(EMModel):
     transition: Tensor
     innovation: Tensor
     stationary: Tensor
-    #: For each quantity: how many steps the diagonal of A is worth.
-    transition_strength = 0.25
 
     def _add_state(self, n_states: int, n_patterns: int) -> None:
         with_patterns = n_states + min(n_states, n_patterns)
@@ -126,7 +125,7 @@ class Dynamics(EMModel):
         old = self.transition[:k].double()
         squares = states.diagonal()[:k]
         own_past = identity[:k] * ((old @ states + cross).diagonal() / squares).clamp(-1, 1)[:, None]
-        ridge = self.transition_strength * k * squares.mean() / n_steps * identity
+        ridge = TRANSITION_STRENGTH * k * squares.mean() / n_steps * identity
         change = step_size * torch.linalg.solve(states + ridge, (cross + (own_past - old) @ ridge).T).T
         self.transition[:k] = old + change
         self.transition /= max(1.0, float(torch.linalg.eigvals(self.transition).abs().max()))  # or a gap could blow up
