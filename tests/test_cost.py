@@ -93,25 +93,11 @@ def test_warping_all_covariances_is_warping_each():
         torch.testing.assert_close(new, old + 0.4 * moved * model.basis.correlation(5 / 3))
 
 
-@pytest.mark.parametrize("missing", [0.1, 0.7])
-def test_an_inexact_step_of_em_errs_by_less_than_other_data_would(missing, monkeypatch):
-    monkeypatch.setattr(dense, "MIN_SPARED_COST", 0)
-    exact, inexact, on_other_data = (random_mixture(5, 1) for _ in range(3))
-    inexact.covariance.is_exact = False
-    for model, seed in (exact, 0), (inexact, 0), (on_other_data, 1):
-        model.m_step(model.e_step(on_sites(4000, 5, missing, seed)))
-    torch.testing.assert_close(inexact.means, exact.means)
-    error, scatter = ((own.covariance.matrices - exact.covariance.matrices).norm() for own in (inexact, on_other_data))
-    assert 0 < error < scatter
-
-
-def test_a_fit_to_more_than_the_sample_fills_as_well_and_comes_back_exact(monkeypatch):
+def test_a_fit_to_more_than_the_sample_fills_as_well(monkeypatch):
     given, complete, _ = families(900)
     whole = SurfaceImputer(n_components=3).fit(given)
     monkeypatch.setattr(budget, "MAX_SAMPLE", 400)
-    monkeypatch.setattr(dense, "MIN_SPARED_COST", 0)
     large = SurfaceImputer(n_components=3).fit(given)
-    assert large.model_.covariance.is_exact
     assert np.std(large.transform(given) - complete) < 1.03 * np.std(whole.transform(given) - complete)
 
 

@@ -196,7 +196,7 @@ def test_a_small_file_that_declares_a_billion_dates_is_refused():
 
 
 def test_too_many_points_are_refused_before_any_fit(mssr):
-    sea().to_netcdf("sea.nc")
+    sea()[0].to_netcdf("sea.nc")
     Path("points.csv").write_text("lon,lat\n" + "1,2\n" * 250_001)
     status, printed = mssr("task=impute", "data=file", "data.path=sea.nc", "task.points=points.csv", "output_dir=out")
     assert status and "limit of 250,000" in printed.err

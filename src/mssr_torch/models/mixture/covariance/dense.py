@@ -41,12 +41,6 @@ RANKING_FREEDOM = 8.0
 DELICATE = 3e4
 # Of a learned noise variance, where the data's is one.
 MIN_NOISE = 1e-4
-# SᵀK⁻¹S is two thirds of an E-step's work, and depends only on where the readings lie. So an inexact step takes it
-# from one surface in this many, as long as that leaves this many. Where a surface takes fewer microseconds than this,
-# little would be saved, and sparse ones would be filled a percent worse.
-ONE_IN = 8
-MIN_INVERTED = 16
-MIN_SPARED_COST = 10.0
 # Up to this many nodes and points, a solver for each component would take longer to set up than to run.
 MAX_BATCHED = 100
 
@@ -218,9 +212,7 @@ class DenseCovariance(LearnedCovariance):
     def accumulate(
         self, design: Design, components: Components, i: int, which: Tensor, share: Tensor
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        is_exact = self.is_exact or self.cost(design.width, design.n_sites) < MIN_SPARED_COST
-        inverted = share if is_exact else _on_fewer(share)
-        distance, log_det, score, information = self._solver(design, components, i).solve(which, inverted)
+        distance, log_det, score, information = self._solver(design, components, i).solve(which, share)
         assert information is not None
         weighted = score * share.to(score.dtype)[:, None]
         curvature = torch.addmm(information, weighted.T, score, beta=-1)
@@ -294,14 +286,6 @@ def _measure_pairs(systems: Systems, wanted: Tensor) -> tuple[Tensor, Tensor]:
     both = wanted.new_zeros(2, *wanted.shape, dtype=torch.float64)
     both[:, pairs[:, 1], pairs[:, 0]] = torch.cat(solved, 1)
     return both[0], both[1]
-
-
-def _on_fewer(share: Tensor) -> Tensor:
-    """(k,) weights with the same sum, of which most are zero."""
-    step = max(1, min(ONE_IN, len(share) // MIN_INVERTED))
-    kept = torch.zeros_like(share)
-    kept[::step] = share[::step]
-    return kept * (share.sum() / kept.sum())
 
 
 def _between(sparse: Tensor, matrices: Tensor) -> Tensor:

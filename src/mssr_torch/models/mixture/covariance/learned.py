@@ -35,14 +35,12 @@ class LearnedCovariance(Covariance):
         family: (g,) the target of each component.
         strength: ν, how many surfaces a target is worth.
         tied: whether the components of a family share one covariance.
-        is_exact: without it, an E-step may take from some of its surfaces what they all would say. It is not saved.
     """
 
     targets: Tensor
     family: Tensor
     strength: Tensor
     tied: Tensor
-    is_exact = True
 
     def __init__(self, basis: Basis, n_components: int) -> None:
         super().__init__(basis, n_components)

@@ -54,9 +54,7 @@ Finish = Callable[[MixtureSSR], MixtureSSR]
 
 def _finished(structure: Structure, plan: Hyperparameters, model: MixtureSSR) -> MixtureSSR:
     finished = structure.inflate(model, plan)
-    finished = finished.clone() if finished is model else finished
-    learned_part(finished).is_exact = True
-    return finished
+    return finished.clone() if finished is model else finished
 
 
 def _affordable(nodes: list[int], degree: int) -> bool:
@@ -88,8 +86,6 @@ class LearnedRecipe(MixtureRecipe):
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
         if clustering and visits.suits_clusters(self, blank, sample):
             return self._cluster_visits(blank, sample, labels, rest)
-        # With more surfaces than the sample holds, their own noise is small enough to leave room for a short cut.
-        learned_part(blank).is_exact = rest is None or not is_auto(self.settings.tol)
         with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
             plan, start, hierarchy, several = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
