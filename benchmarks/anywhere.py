@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 import xarray as xr
 from bench import Bench
-from common import Z_90, data_folder
+from common import Z_90, data_folder, fill_with_quantiles
 from scipy.ndimage import gaussian_filter
 from tables import Table, figure, percent
 
@@ -16,6 +16,7 @@ from mssr_torch import SurfaceImputer
 from mssr_torch.selection import baselines
 
 LEADS = 7
+ENDS = 0.05, 0.95
 WITHHELD = {"blank": "Blank at the fit", "named": "Named afterwards", "altitude": "Named, with their altitude"}
 MASKS = {"random": "40% at random", "days": "40% of the station-days", "blackouts": "30% in blackouts"}
 
@@ -30,9 +31,8 @@ def _rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean((estimate - truth) ** 2)))
 
 
-def _covered(imputer: SurfaceImputer, mean: np.ndarray, std: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def _covered(lower: np.ndarray, upper: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """1 where the 90% interval holds the truth, and NaN where there is none."""
-    lower, upper = (end.numpy() for end in imputer.model_.link.interval(torch.tensor(mean), torch.tensor(std), Z_90))
     return np.where(np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))
 
 
@@ -50,11 +50,11 @@ def pm10(way: str, seed: int) -> dict[str, float]:
         )
         imputer = SurfaceImputer(random_state=seed).fit(given)
         if way == "blank":
-            mean, std = (part[:, is_new].values for part in imputer.transform(given, return_std=True))
+            mean, *ends = (part[:, is_new].values for part in fill_with_quantiles(imputer, given, ENDS))
         else:
-            mean, std = imputer.predict_at(given, whole.station[is_new].to_dataframe(name="_"), return_std=True)
+            mean, _, *ends = imputer.layers_at(given, whole.station[is_new].to_dataframe(name="_"), levels=ENDS)
         truth = whole[:, is_new].values
-        found.append([mean, truth, _covered(imputer, mean, std, truth)])
+        found.append([mean, truth, _covered(*ends, truth)])
     mean, truth, covered = np.concatenate(found, 2)
     return {"rmse": _rmse(mean, truth), "coverage": np.nanmean(covered)}
 
@@ -64,7 +64,8 @@ def wind(step: int, seed: int) -> dict[str, float]:
     whole = stations("irish_wind")
     imputer = SurfaceImputer(random_state=seed).fit(whole[:5000])
     origins = np.arange(5100, 6481, step)
-    mean, std = np.stack([imputer.forecast(whole[:origin], LEADS, return_std=True) for origin in origins], 1)
+    mean = np.stack([imputer.forecast(whole[:origin], LEADS) for origin in origins])
+    ends = np.stack([imputer.forecast(whole[:origin], LEADS, quantiles=ENDS) for origin in origins], 1)
     rows = origins[:, None] + np.arange(LEADS)
     truth = whole.values[rows]
     days = torch.arange(len(whole), dtype=torch.float64)
@@ -76,16 +77,16 @@ def wind(step: int, seed: int) -> dict[str, float]:
         "seasonal": seasonal.numpy()[rows],
     }
     scores = {f"{name} {k + 1}": _rmse(own[:, k], truth[:, k]) for name, own in estimates.items() for k in range(LEADS)}
-    return scores | {f"coverage {k + 1}": x for k, x in enumerate(_covered(imputer, mean, std, truth).mean((0, 2)))}
+    return scores | {f"coverage {k + 1}": x for k, x in enumerate(_covered(*ends, truth).mean((0, 2)))}
 
 
 def _filled(given: xr.DataArray, hidden: np.ndarray, seed: int) -> tuple[np.ndarray, dict[str, float]]:
     start = time.perf_counter()
     shown = given.where(~hidden)
     imputer = SurfaceImputer(random_state=seed).fit(shown)
-    mean, std = (part.values for part in imputer.transform(shown, return_std=True))
+    mean, *ends = (part.values for part in fill_with_quantiles(imputer, shown, ENDS))
     truth = given.where(hidden).values
-    coverage = np.nanmean(_covered(imputer, mean, std, truth))
+    coverage = np.nanmean(_covered(*ends, truth))
     return mean, {"rmse": _rmse(mean, truth), "coverage": coverage, "seconds": time.perf_counter() - start}
 
 

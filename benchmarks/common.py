@@ -3,12 +3,14 @@
 import os
 import resource
 import sys
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import torch
 
 from mssr_torch.data.builtin import zip_digits
 
@@ -41,3 +43,20 @@ def peak_gb() -> float:
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def fill_with_quantiles(imputer: Any, given: Any, levels: Sequence[float] = (0.5, 0.05, 0.95)) -> list[Any]:
+    """The fill and then its quantiles, from one solve, so that the time is that of a fill with its uncertainty."""
+    if not hasattr(imputer, "quantile"):  # the last release has only intervals, around a median
+        widths = [round(max(abs(2 * level - 1), 1e-9), 9) for level in levels]
+        intervals = {width: imputer.interval(given, level=width) for width in set(widths)}
+        return [imputer.transform(given), *(intervals[w][int(x > 0.5)] for w, x in zip(widths, levels, strict=True))]
+    data = imputer._timed(given, None)
+    layers = imputer.fill_by_row(given, quantiles=levels)[torch.arange(len(data))].unbind(1)
+    return [data.form.restore(layer) for layer in (layers[0], *layers[3:])]
+
+
+def crps(quantiles: np.ndarray, levels: np.ndarray, truth: np.ndarray) -> float:
+    """From (levels, m) quantiles at even levels: twice their mean pinball loss."""
+    misses = truth - quantiles
+    return float(2 * np.mean(misses * (levels[:, None] - (misses < 0))))

@@ -9,8 +9,7 @@ import pandas as pd
 import torch
 import xarray as xr
 from bench import Bench
-from common import OURS, data_folder, peak_gb
-from scipy.stats import norm
+from common import OURS, crps, data_folder, fill_with_quantiles, peak_gb
 from tables import Table, figure, percent
 
 from mssr_torch import SurfaceImputer
@@ -65,15 +64,14 @@ def fill(name: str, seed: int) -> dict[str, float]:
     given, truth, mask = case(name)
     start = time.perf_counter()
     imputer = SurfaceImputer(mask=mask, random_state=seed).fit(given)
-    mean, std = (part.values for part in imputer.transform(given, return_std=True))
-    cost, scored = {"seconds": time.perf_counter() - start, "GB": peak_gb()}, ~np.isnan(truth)
-    # The predictive distribution is Gaussian on the model's scale. Its CRPS is the mean pinball loss, doubled.
-    levels = (np.arange(50) + 0.5) / 50
-    reaches = torch.tensor(norm.ppf([0.05, 0.95, *levels]))[:, None]
-    ends = imputer.model_.link.interval(torch.tensor(mean[scored]), torch.tensor(std[scored]), reaches)[1].numpy()
-    below, inside = truth[scored] - ends[2:], (ends[0] <= truth[scored]) & (truth[scored] <= ends[1])
-    crps = 2 * np.mean(below * (levels[:, None] - (below < 0)))
-    return cost | {"error": error(mean, truth, name), "coverage": inside.mean(), "crps": crps}
+    levels = (np.arange(10) + 0.5) / 10
+    mean, median, *quantiles = (part.values for part in fill_with_quantiles(imputer, given, [0.5, *levels]))
+    cost = {"seconds": time.perf_counter() - start, "GB": peak_gb()}
+    scored = ~np.isnan(truth)
+    ends = np.stack([layer[scored] for layer in quantiles])
+    inside = (ends[0] <= truth[scored]) & (truth[scored] <= ends[-1])
+    scores = {"coverage": inside.mean(), "crps": crps(ends, levels, truth[scored])}
+    return cost | scores | {"error": error(median if name == "beijing" else mean, truth, name)}
 
 
 def simple(name: str, seed: int) -> dict[str, float]:

@@ -9,19 +9,13 @@ import gaps
 import numpy as np
 import pandas as pd
 import simple
-import torch
 import xarray as xr
 from anywhere import stations
-from common import Z_90, data_folder, zip_data
+from common import data_folder, fill_with_quantiles, zip_data
 from suite_tasks import Score, Task, covered, mean_loss, root_mean_square
 
 from mssr_torch import SurfaceImputer
 from mssr_torch.data.masking import hide
-
-
-def _ends(imputer: SurfaceImputer, mean: np.ndarray, std: np.ndarray, channel: int = 0) -> list[np.ndarray]:
-    link = imputer.model_.link.of_channel(channel)
-    return [end.numpy() for end in link.interval(torch.tensor(mean), torch.tensor(std), Z_90)]
 
 
 def _absolute(errors: np.ndarray) -> Score:
@@ -72,10 +66,10 @@ class Fill(Task):
 
     def ours(self, seed: int) -> Score:
         imputer = SurfaceImputer(random_state=seed, **self.options).fit(self.given)
-        layers = imputer.transform(self.given, return_std=True)
-        mean, std = (np.asarray(layer[self.name] if self.name else layer) for layer in layers)
-        ends = _ends(imputer, mean, std, list(self.given).index(self.name) if self.name else 0)
-        return self.loss(mean - self.truth)._replace(coverage=covered(*ends, self.truth))
+        layers = fill_with_quantiles(imputer, self.given)
+        mean, median, *ends = (np.asarray(layer[self.name] if self.name else layer) for layer in layers)
+        estimate = median if self.loss is _absolute else mean
+        return self.loss(estimate - self.truth)._replace(coverage=covered(*ends, self.truth))
 
     def baselines(self) -> dict[str, Score]:
         fills = _simple_fills(self.given[self.name] if self.name else self.given, np.isfinite(self.truth))
@@ -176,8 +170,8 @@ class NewStations(Task):
             given = self.whole[:, ~is_new].rename("value").reset_coords("altitude")
             imputer = SurfaceImputer(random_state=seed).fit(given)
             points = pd.DataFrame({key: self.whole[key][is_new] for key in ("lon", "lat", "altitude")})
-            mean, std = imputer.predict_at(given, points, return_std=True)
-            found.append([mean, *_ends(imputer, mean, std)])
+            mean, _, *ends = imputer.layers_at(given, points, levels=[0.05, 0.95])
+            found.append([mean, *ends])
         mean, *ends = np.concatenate(found, 2)
         return root_mean_square((mean - self.truth).T)._replace(coverage=covered(*ends, self.truth))
 
@@ -218,9 +212,8 @@ class Windows(Task):
 
     def ours(self, seed: int) -> Score:
         imputer = SurfaceImputer(channel_axis=-1, random_state=seed).fit(self.train)
-        mean, std = imputer.transform(self.test, return_std=True)
-        ends = np.stack([_ends(imputer, mean[..., c], std[..., c], c) for c in range(mean.shape[2])], 3)
-        return _absolute(mean - self.truth)._replace(coverage=covered(*ends, self.truth))
+        _, median, *ends = fill_with_quantiles(imputer, self.test)
+        return _absolute(median - self.truth)._replace(coverage=covered(*ends, self.truth))
 
     def baselines(self) -> dict[str, Score]:
         hours = np.arange(self.test.shape[1])
@@ -246,8 +239,9 @@ class Forecast(Task):
     def ours(self, seed: int) -> Score:
         imputer = SurfaceImputer(time=True, random_state=seed).fit(self.whole[: self.origins[0]])
         horizon = self.rows.shape[1]
-        mean, std = np.stack([imputer.forecast(self.whole[:k], horizon, return_std=True) for k in self.origins], 1)
-        return self._loss(mean)._replace(coverage=covered(*_ends(imputer, mean, std), self.whole.values[self.rows]))
+        levels = [0.5, 0.05, 0.95]
+        median, *ends = np.stack([imputer.forecast(self.whole[:k], horizon, quantiles=levels) for k in self.origins], 1)
+        return self._loss(median)._replace(coverage=covered(*ends, self.whole.values[self.rows]))
 
     def baselines(self) -> dict[str, Score]:
         known = pd.DataFrame(self.whole.values).ffill().to_numpy()

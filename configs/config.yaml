@@ -42,6 +42,7 @@ model:
   tol: auto
   time: auto
   scale: auto
+  values: auto # impute, forecast: real, positive, count, angle, rising or [LOW,HIGH]
 
 trainer:
   accelerator: cpu # or gpu, or auto

@@ -23,5 +23,6 @@ def images_of(collection):
 
 def write_filled(collection, value=5.0):
     given = everything(collection).dense()
-    results = torch.stack([given.nan_to_num(value), torch.full_like(given, 0.5), torch.zeros_like(given)], 1)
+    mean = given.nan_to_num(value)
+    results = torch.stack([mean, torch.full_like(given, 0.5), torch.zeros_like(given), mean - 0.8224, mean + 0.8224], 1)
     collection.writer.write(Path("out"), collection, Filled(results, collection.source))

@@ -1,5 +1,7 @@
 """New places, other times, regions, known errors, cycles and wild dates."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,11 +12,9 @@ from scipy.ndimage import gaussian_filter
 
 import mssr_torch
 from mssr_torch import SurfaceImputer
-from mssr_torch.errors import InputError, UnusedInputWarning
-from mssr_torch.estimators.filling import calibrating_once
+from mssr_torch.errors import InputError
 from mssr_torch.models.profiles.kronecker import Kronecker
 from mssr_torch.models.series.wildness import excess_variance
-from mssr_torch.selection import leads
 from mssr_torch.selection.seasons import find_seasons
 from mssr_torch.surfaces import Times
 
@@ -71,8 +71,10 @@ def test_a_covariate_at_a_new_place_takes_most_of_the_error_away():
     SurfaceImputer().fit(known).save("model.ckpt")
     imputer = mssr_torch.load("model.ckpt")
     points = new.drop_dims("time").to_dataframe()
-    with pytest.warns(UnusedInputWarning, match="lack the covariate height"):
-        without = imputer.predict_at(known, points[["lon", "lat"]])
+    with pytest.raises(InputError, match="the covariate height is not known"):
+        imputer.predict_at(known, points[["lon", "lat"]])
+    without = SurfaceImputer().fit(known.v).predict_at(known.v, points)
+    assert imputer.choices_["effects"]["height"] == pytest.approx(-1.5, abs=0.4)
     found = imputer.predict_at(known, points)
     assert rmse(found, new.v) < 0.6 * rmse(without, new.v)
     np.testing.assert_allclose(imputer.predict_at(known, points[["lon", "lat", "height"]].to_numpy()), found)
@@ -107,19 +109,11 @@ def test_forecasts_beat_persistence_and_cover_at_every_lead(network):
     assert std[:, 3].mean() > 1.2 * std[:, 0].mean()
 
 
-def test_a_run_of_forecasts_shares_the_first_calibration_that_was_measured(network, monkeypatch):
+def test_a_forecast_is_calibrated_by_the_fit_so_a_short_history_will_do(network):
     imputer, data = network
-    lengths = []
-    measure = leads.lead_spreads
-    monkeypatch.setattr(leads, "lead_spreads", lambda *given: lengths.append(len(given[2])) or measure(*given))
-    rolling = calibrating_once(imputer)
-    found = {origin: rolling.forecast(data[:origin], 4, return_std=True) for origin in (3, 300, 340)}
-    assert lengths == [3, 300]  # three dates are too few to measure any
-    np.testing.assert_array_equal(found[300], imputer.forecast(data[:300], 4, return_std=True))
-    mean, std = imputer.forecast(data[:340], 4, return_std=True)
-    np.testing.assert_array_equal(found[340][0], mean)
-    np.testing.assert_allclose(found[340][1], std, rtol=0.25)
-    assert not np.allclose(found[340][1], std)  # the imputer itself still measures its own
+    short, long = (imputer.forecast(data[start:340], 4, return_std=True)[1] for start in (337, 0))
+    np.testing.assert_allclose(short.mean(), long.mean(), rtol=0.25)
+    assert sum(imputer.choices_["forecast_weights"].values()) == pytest.approx(1, abs=0.01)
 
 
 def test_a_forecast_has_the_form_of_its_input(network):
@@ -279,19 +273,23 @@ def test_a_wild_date_leaves_its_neighbours_alone(cloudy):
 # The command
 
 
-def test_the_command_answers_for_points_a_grid_and_regions(succeed):
+def test_the_command_answers_for_points_a_grid_and_regions(succeed, mssr):
     data = stations(30, 25)
     table = data.assign(sigma=0.1 + 0 * data.v, zone=1 * (data.lon > 7)).to_dataframe().reset_index()
     table.drop(columns="station").to_csv("table.csv", index=False)
     pd.DataFrame({"name": ["hill", "dale"], "lat": 50.0, "lon": 7.0, "height": [3, 0]}).to_csv("new.csv", index=False)
     reading = "data=file", "data.path=table.csv", "data.value=v", "data.errors=sigma", "data.covariates=height"
     asking = "task.points=new.csv", "task.regions=zone", "task.grid=[6,5]", "task.format=geotiff"
-    succeed("out", "task=impute", *reading, *asking)
+    status, printed = mssr("task=impute", *reading, *asking, "output_dir=refused")
+    assert status and "the covariate height is not known" in printed.err  # between the stations
+    assert not Path("refused/model.ckpt").exists()
+    succeed("out", "task=impute", *reading, *asking[:2])
+    succeed("out/plain", "task=impute", *reading[:-1], *asking[2:], "task.holdout=0")
     points = pd.read_csv("out/points.csv").groupby("name").v.mean()
     assert points["dale"] - points["hill"] == pytest.approx(4.5, abs=1)
     regions = pd.read_csv("out/regions.csv")
     assert (list(regions), len(regions)) == (["time", "region", "v", "v_std"], 60)
-    with rasterio.open("out/grid/v.tif") as file:
+    with rasterio.open("out/plain/grid/v.tif") as file:
         assert (file.shape, file.count, file.crs.to_epsg(), file.descriptions[0]) == ((5, 6), 30, 4326, "2021-01-01")
         assert file.xy(0, 0) == pytest.approx((data.lon.values.min(), data.lat.values.max()))
 

@@ -177,7 +177,7 @@ def test_a_channel_of_noise_is_told_from_the_rest():
 
 
 def test_a_channel_of_noise_stays_out_of_the_patterns(monkeypatch):
-    monkeypatch.setattr(Candidates, "_for_patterns", lambda self, kernels, found: kernels.filled)
+    monkeypatch.setattr(Candidates, "_for_patterns", lambda self, found: found[-1].filled)
     monkeypatch.setattr(HoldOut, "best", lambda self, candidates: candidates[-1])
     given, _ = twins(n=16, shape=(9, 10))
     given[..., 2] = np.random.default_rng(1).normal(size=given.shape[:-1])

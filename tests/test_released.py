@@ -65,7 +65,7 @@ def test_the_checkpoint_of_a_series_gives_its_stored_result(path, tmp_path):
     imputer.save(tmp_path / "again.ckpt")
     assert torch.load(tmp_path / "again.ckpt", weights_only=True)["format_version"] == 4
     for model in (imputer, mssr_torch.load(tmp_path / "again.ckpt")):
-        error = model.transform(case["X"], times=case["times"]) - case["expected"]
+        error = model.quantile(case["X"], 0.5, times=case["times"]) - case["expected"]  # its fills were medians
         assert np.sqrt(np.nanmean(error**2)) < 0.01 * np.nanstd(case["expected"])
 
 

@@ -11,7 +11,6 @@ from mssr_torch import NodalBasisLayer
 from mssr_torch.errors import SolverWarning
 from mssr_torch.kernels import Empirical, Geometry, LowRank, Matern, Separable, Timeline, White
 from mssr_torch.models.autoregression import Autoregression, kalman, levels, smoother
-from mssr_torch.models.link import Link
 from mssr_torch.models.series import conjugate, history, local, lookups, preconditioner, search
 from mssr_torch.models.series.neighbours import Cells
 from mssr_torch.models.windows import windows
@@ -274,10 +273,3 @@ def test_the_cores_of_windows_cover_each_date_once(n, size):
     found = list(windows(n, size))
     assert [date for whole, core in found for date in range(n)[whole][core]] == list(range(n))
     assert max(whole.stop - whole.start for whole, _ in found) <= size
-
-
-@pytest.mark.parametrize("name", ["linear", "sqrt", "log"])
-def test_an_interval_follows_from_a_median_and_a_deviation(name):
-    link, mean, std = Link(name, 1e-9), torch.tensor([2.0, 5.0]).double(), torch.tensor([0.3, 0.8]).double()
-    lower, upper = link.interval(link.inverse(mean), link.deviation(mean, std), 2.0)
-    torch.testing.assert_close((lower, upper), (link.inverse(mean - 2 * std), link.inverse(mean + 2 * std)))

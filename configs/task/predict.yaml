@@ -5,3 +5,5 @@ times: null
 regions: null
 format: auto
 horizon: null # forecast this many steps, in place of filling
+period: null
+quantiles: null

@@ -92,3 +92,12 @@ def require(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(f"this needs {module}: install mssr-torch with its [{extra}] extra") from error
+
+
+def checked_levels(key: str, levels: Any) -> list[float]:
+    """One probability or several, each strictly between 0 and 1."""
+    given = levels.tolist() if hasattr(levels, "tolist") else levels
+    found = list(given) if isinstance(given, list | tuple) else [given]
+    if not found or not all(isinstance(level, Real) and 0 < float(level) < 1 for level in found):
+        raise SettingError(key, levels, "numbers between 0 and 1, such as [0.05,0.5,0.95]")
+    return list(map(float, found))

@@ -16,6 +16,7 @@ from mssr_torch.models.network import Network
 from mssr_torch.models.series import MIN_NOISE
 from mssr_torch.plain import EXTRA_STATE, encode, prefixed, state_of
 from mssr_torch.predictors.groups import GroupPredictor, log_priors_of
+from mssr_torch.selection.drift import CANDIDATES
 
 FORMAT_VERSION = 4
 #: That of a Trainer's checkpoints.
@@ -153,6 +154,10 @@ def _from_version_3(content: Stored) -> Stored:
     description = _description(content["description"])
     layout = {"covariates": []} | content["layout"]
     tensors = dict(content.get("tensors", {}))
+    description = _with_range(description, calibration.pop("range", None))
+    calibration = _with_adjustments(calibration, content["model"].get("network"), description)
+    if content["estimator"] == "SurfaceImputer":
+        description = _with_angles(description, fitted["metadata_"].get("data", {}).get("angle"))
 
     if content["estimator"] in ("SurfaceClassifier", "SurfaceMixture"):
         kind = "groups"
@@ -185,6 +190,55 @@ def _description(stored: Stored) -> Stored:
     return (
         {"places": None, "stations": None} | stored | {"channels": list(map(_description, stored.get("channels", ())))}
     )
+
+
+def _with_range(description: Stored, ends: list[Any] | None) -> Stored:
+    """The range within which fills stayed is now the bounds of each quantity."""
+    if ends is None:
+        return description
+    if not description["channels"]:
+        return description | {"bounds": tuple(ends)}
+    pairs = zip(description["channels"], zip(*ends, strict=True), strict=True)
+    return description | {"channels": [own | {"bounds": bounds} for own, bounds in pairs]}
+
+
+def _with_adjustments(calibration: Stored, network: Stored | None, description: Stored) -> Stored:
+    """Each factor on the deviations stood alone, and the slopes of covariates served kriging alone."""
+    calibration = dict(calibration)
+    n_channels = max(1, len(description["channels"]))
+    usual = calibration.pop("spread", 1.0)
+    at_new_places = calibration.pop("new_spread", (network or {}).get("spread", 1.0))
+    factors = [usual, calibration.pop("empty_spread", usual), at_new_places]
+    by_channel = np.stack([np.broadcast_to(own, n_channels) for own in factors], 1).tolist()
+    calibration["adjustments"] = {
+        question: [([own[k]], None) for own in by_channel]
+        for k, question in enumerate(("gaps", "empty dates", "new places"))
+    }
+    if (drift := calibration.pop("drift", None)) is not None:
+        weights = torch.zeros(n_channels, len(CANDIDATES), dtype=torch.float64)
+        weights[:, CANDIDATES.index("kriging with lasting slopes")] = 1
+        calibration["new_places"] = {name: drift[name] for name in ("names", "points", "values")}
+        calibration["new_places"] |= {"geographic": None, "slopes": drift["coefficients"], "weights": weights}
+    return calibration
+
+
+def _with_angles(description: Stored, option: Any) -> Stored:
+    """The command described each angle by its cosine and its sine. The ``option`` is its ``data.angle``."""
+    if option in (None, False):
+        return description
+    channels = description["channels"]
+    found = []
+    for own, following in zip(channels, [*channels[1:], None], strict=True):
+        name = own["variable"].removeprefix("cos ")
+        if following is not None and following["variable"] == f"sin {name}":
+            turn = option.get(name) if isinstance(option, dict) else option
+            turn = 2 * math.pi if turn == "radians" else turn if type(turn) in (int, float) else 360.0
+            found.append(own | {"variable": name, "kind": "angle", "bounds": (0.0, turn)})
+        elif not (found and found[-1].get("kind") == "angle" and name == f"sin {found[-1]['variable']}"):
+            found.append(own)
+    if len(found) > 1:
+        return description | {"channels": found}
+    return description | {key: found[0][key] for key in ("variable", "kind", "bounds")} | {"channels": []}
 
 
 def _form(grid: Stored | None, n_channels: int, channel_axis: Any) -> Stored:

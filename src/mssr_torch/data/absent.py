@@ -51,7 +51,7 @@ class _AbsentWriter:
 
     def write(self, folder: Path, data: Data, filled: Filled) -> None:
         n = len(self.given)
-        self.given.writer.write(folder, self.given, Filled(filled.results, self.given.source))
+        self.given.writer.write(folder, self.given, replace(filled, source=self.given.source))
         rows = torch.arange(n, len(data))
         about = data.about
         parts = [(channel_of(data, c), filled_channel(data, filled, c)) for c in range(len(about.channels))]

@@ -34,7 +34,7 @@ def channel_of(data: Data, channel: int) -> Data:
 
 def filled_channel(data: Data, filled: Filled, channel: int) -> Filled:
     source = Channel(filled.source, channel, data.about.channels[channel].grid)
-    return Filled(_Columns(filled.results, source.columns), source, filled.link.of_channel(channel))
+    return replace(filled, results=_Columns(filled.results, source.columns), source=source)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from mssr_torch.estimators.parameters import SHARED
 from mssr_torch.execution.isolation import isolated
 from mssr_torch.inputs import Layout, Reading, curves
 from mssr_torch.inputs.groups import with_groups, with_spells
+from mssr_torch.inputs.kinds import describe_kinds
 from mssr_torch.inputs.labels import encode
 from mssr_torch.models.features import FeatureClassifier
 from mssr_torch.models.markov import Links
@@ -123,20 +124,26 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         options = {name: getattr(self, name) for name in names}
         return Reading(type(self).__name__, fitted, finds_domain=fitted is None and self._goal == "impute", **options)
 
-    def _read(self, X: Any, fitted: bool = True) -> Data:
+    def _read(self, X: Any, fitted: bool = True, covariates: Sequence[str] | None = None) -> Data:
         if fitted:
             check_is_fitted(self, "predictor_")
         else:
             self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and self.columns is None:  # flat rows, whose names must not change
             validate_data(self, X, reset=not fitted, skip_check_array=True, ensure_2d=False)
-        data = inputs.read(X, self._reading(self.layout_ if fitted else None))
+        data = inputs.read(X, replace(self._reading(self.layout_ if fitted else None), covariates=covariates))
         return curves.within(data, self.model_.basis) if fitted and self._goal != "impute" else data
 
     def _read_new(self, X: Any) -> Data:
         """X for an answer that rests on the training data's scale. Scores of how unusual X is do not."""
-        data = self._read(X)
-        check_scale(data.source, self.model_)
+        return self._on_the_same_scale(self._read(X))
+
+    def _on_the_same_scale(self, data: Data) -> Data:
+        check_scale(self.predictor_.modelled(data).source, self.model_)
+        return data
+
+    def _for_the_model(self, data: Data) -> Data:
+        """Training data as the model is to be shown it."""
         return data
 
     @staticmethod
@@ -168,7 +175,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         return encode(self._given_labels(data, y), len(data), self.classes_, self.unlabelled)
 
     def _fit(self, data: Data, y: Any, groups: Any = None) -> Self:
-        settings = self.check_parameters()
+        settings = self.check_parameters(**({"time": True, "scale": "linear"} if data.about.effects else {}))
         seed = self._seed()
         n = len(data)
         labels = None if self._goal == "cluster" else self._given_labels(data, y)
@@ -181,14 +188,15 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
                 data = with_spells(data, np.where(codes < 0, np.nan, codes))
         goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data))
 
+        modelled = self._for_the_model(data)
         with isolated():
-            profile, plan = solving.make_plan(data, goal, settings)
+            profile, plan = solving.make_plan(modelled, goal, settings)
         if y is not None and classes is None:
             why = "clustering takes none" if self._goal == "cluster" else "they are quantities, and name no classes"
             warn_unused(f"the labels are not used: {why}")
         warn_unused(*plan.notes)
-        mark = fitting.fingerprint(settings, data, goal, seed)
-        solve = partial(solving.solve, settings=settings, data=data, goal=goal, profile=profile, chosen=plan)
+        mark = fitting.fingerprint(settings, modelled, goal, seed)
+        solve = partial(solving.solve, settings=settings, data=modelled, goal=goal, profile=profile, chosen=plan)
         classes = classes if plan.uses_labels else None
         record = checkpoint.before_fit(self, Layout.of(data), data.form.tensors, classes, n)
         result = fitting.Job(solve, settings, seed, mark).run(self.callbacks, self.logger, self.verbose, record)
@@ -204,6 +212,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         self._configure()
         self.n_seen_ = n
         self.choices_ = result.choices
+        if data.about.quantities[0].kind is not None and self._goal == "impute":
+            self.choices_["values"] = describe_kinds(data.about)
         self.searches_ = result.searches
         self.n_iter_ = result.progress.n_iter
         self.converged_ = result.progress.converged
@@ -229,7 +239,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         if hasattr(self, "classes_") and (given := self._given_labels(data, y)) is not None:
             labels = encode(given, len(data), self.classes_, self.unlabelled)
         settings = replace(self.check_parameters(basis=self.model_.basis), checkpoint_dir=None)
-        data = data.with_classes(labels, [])
+        data = self.predictor_.modelled(data).with_classes(labels, [])
         update = partial(
             solving.update, settings=settings, data=data, goal=Goal(self._goal), model=self.model_, n_seen=self.n_seen_
         )
@@ -259,7 +269,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         Returns:
             (n,) log densities. They grow with the number of points; ``outlier_score`` does not.
         """
-        source = self._read(X).source
+        data = self._read(X)
+        source = self.predictor_.modelled(data).source
         return self.predictor_.log_densities(source).numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -283,7 +294,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         Returns:
             (n,) −log₁₀ of the chance that an ordinary surface with as many points fits as badly.
         """
-        source = self._read(X).source
+        data = self._read(X)
+        source = self.predictor_.modelled(data).source
         return self.predictor_.outlier_scores(source)
 
     def save(self, path: str | Path) -> None:
@@ -316,7 +328,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
         """The number of entries in a training array."""
         if self.layout_.grid is None:
             raise AttributeError("a model of scattered points has no fixed number of features")
-        return len(self.layout_.grid.points) * max(1, self.model_.basis.n_channels)
+        return len(self.layout_.grid.points) * len(self.layout_.about.quantities)
 
     @property
     def n_components_(self) -> int:

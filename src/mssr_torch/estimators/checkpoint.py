@@ -24,7 +24,7 @@ _FITTED = ("n_iter_", "converged_", "log_likelihood_", "history_", "searches_", 
 _ARRAYS = ("classes_", "feature_names_in_")
 # The parameters that say how data is read and how a model answers. A model in mid-training needs no others.
 _OF_PREDICTING = {"image_shape", "columns", "channel_axis", "covariance", "random_state"}
-_OF_PREDICTING |= {"sentinel", "unlabelled", "clip", "assignment", "samples", "smoothing", "priors"}
+_OF_PREDICTING |= {"sentinel", "unlabelled", "clip", "assignment", "samples", "smoothing", "priors", "limit"}
 _BY_GOAL = {"classify": "SurfaceClassifier", "cluster": "SurfaceMixture", "impute": "SurfaceImputer"}
 
 

@@ -1,9 +1,8 @@
 """What the imputer and the principal components share: surfaces that may have times and known errors."""
 
-import copy
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -17,13 +16,10 @@ from mssr_torch.inputs.alike import holding
 from mssr_torch.inputs.forms import Layout, settled
 from mssr_torch.limits import check_memory
 from mssr_torch.predictors import FillPredictor, Predictor
-from mssr_torch.selection.leads import FirstLeadSpreads
 from mssr_torch.surfaces import Data, Source
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.sources import WithErrors
 from mssr_torch.training.result import Result
-
-E = TypeVar("E", bound="FillingEstimator")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -39,21 +35,27 @@ class FillingEstimator(TransformerMixin, SurfaceEstimator):
     def _predictor_of(self, result: Result, data: Data) -> Predictor:
         return self._predictor_class(result.model, data.form.tensors, data.about, result.calibration)
 
-    def _fit_timed(self, X: Any, y: Any, times: Any, errors: Any = None, groups: Any = None) -> Data:
-        data = _at_times(self._read(X, fitted=False), times)
+    def _fit_timed(
+        self, X: Any, y: Any, times: Any, errors: Any = None, groups: Any = None, covariates: Any = None
+    ) -> Data:
+        names = None if covariates is None else np.ravel(covariates).tolist()
+        data = _at_times(self._read(X, False, names), times)
         if data.about.holds_classes:
             raise InputError(
                 f"{data.about.variable or 'the map'} holds the codes of classes, between which nothing lies. Fill it "
                 "from the nearest pixel, or use it as the labels of a stack"
             )
-        self._fit(self._with_errors(X, data, errors), y, groups)
+        self._fit_readings(self._with_errors(X, data, errors), y, groups)
         self.predictor_.remember_times(data)
         return data
 
+    def _fit_readings(self, data: Data, y: Any, groups: Any) -> None:
+        self._fit(data, y, groups)
+
     def _timed(self, X: Any, times: Any, errors: Any = None) -> Data:
         """The training array itself needs no times a second time."""
-        data = _at_times(self._read_new(X), times)
-        data = self.predictor_.dated(data)
+        data = _at_times(self._read(X), times)
+        data = self._on_the_same_scale(self.predictor_.dated(data))
         if times is not None and not self.model_.relates_dates and not self._are_training_times(data):
             warn_unused("the times are not used: the model was fitted to independent surfaces")
         if errors is not None and not self.model_.uses_errors:
@@ -95,11 +97,3 @@ def _at_times(data: Data, times: Any) -> Data:
     if len(times) != len(data):
         raise InputError(f"times must be {len(data)} dates or numbers, one for each surface")
     return replace(data, about=replace(data.about, times=times))
-
-
-def calibrating_once(estimator: E) -> E:
-    """A copy for forecasts from later and later origins of one record, which share the first one's calibration."""
-    other = copy.copy(estimator)
-    other.predictor_ = copy.copy(estimator.predictor_)
-    other.predictor_.lead_spreads = FirstLeadSpreads()
-    return other

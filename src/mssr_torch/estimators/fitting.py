@@ -68,7 +68,11 @@ def fingerprint(settings: Settings, data: Data, goal: Goal, seed: int) -> str:
         described["basis"] = repr(settings.basis)
         tensors.append(settings.basis.positions())
     times = data.about.times
-    sums = [checksum(data.source), digest(*tensors), *map(checksum, data.about.covariates)]
+    sums = [
+        checksum(data.source),
+        digest(*tensors, *(driver.values for driver in data.about.drivers)),
+        *map(checksum, data.about.covariates),
+    ]
     asked = [seed, goal.task, goal.n_clusters, goal.chain is None]
     parts = [version("mssr-torch"), described, times and times.days, *sums, *asked]
     return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

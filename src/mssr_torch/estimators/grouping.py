@@ -166,9 +166,11 @@ class GroupingEstimator(SurfaceEstimator):
     def _as_curves(self, source: Source) -> Data:
         return Data(source, self.layout_.about, form=Form(source=source))
 
-    def _read(self, X: Any, fitted: bool = True) -> Data:
+    def _read(self, X: Any, fitted: bool = True, covariates: Any = None) -> Data:
         """For places, scores and densities are those of their curves, in a list."""
-        return self._as_curves(self._stack(X)[1]) if self._is_mapping and fitted else super()._read(X, fitted)
+        return (
+            self._as_curves(self._stack(X)[1]) if self._is_mapping and fitted else super()._read(X, fitted, covariates)
+        )
 
     # Probabilities
 

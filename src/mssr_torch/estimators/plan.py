@@ -152,6 +152,8 @@ def _times_verdict(data: Profile, settings: Settings) -> tuple[bool, str]:
         return True, "time=True relates the dates"
     if settings.time is False:
         return False, "time=False makes the dates independent"
+    if data.n_places == 1:
+        return True, "a single place has only its other dates to go by"
     if _has_pixels_for_dates(data):
         return True, "the maps have times, and enough pixels to learn how their dates go together"
     if data.n_sampled < RULES.few_dates:
@@ -184,7 +186,7 @@ def _against_a_process(data: Profile, is_forced: bool) -> str:
         if min(data.shape) < 2:
             return "the grid is one point wide"
         return f"a Gaussian process takes up to {MAX_NODES:,} pixels" if math.prod(data.shape) > MAX_NODES else ""
-    if data.dim < 2:
+    if data.dim < 2 and data.n_places > 1:
         return "the curves share no common points"
     if data.layout == "scattered" and data.n_places * data.n_sampled > RULES.max_scattered_cells and not is_forced:
         return f"the surfaces hardly share any of their {data.n_places:,} points, and a Gaussian process would be slow"
@@ -227,9 +229,16 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
     has_stations = data.layout != "grid" or data.is_unordered
     if has_stations and data.n_dates_read >= RULES.few_dates and 1 < data.n_sites <= RULES.max_regressed_sites:
         found["neighbours"] = "there are few enough stations to correlate each pair"
+    is_long = uses_times and data.has_even_steps and has_stations and not data.has_errors
+    if is_long and data.n_sites <= RULES.max_regressed_sites:
+        found["lags"] = "the stations' own past may teach a network to forecast"
+    n_columns = data.n_channels or data.n_sites_read * data.is_unordered
+    if is_long and 1 < n_columns <= RULES.max_columns and data.n_dates_read >= RULES.min_network_dates:
+        found["columns"] = "a few quantities are read side by side, and may drive each other"
     is_small = data.n_sampled >= RULES.few_dates and data.n_sampled * data.n_sites_read <= RULES.max_rival_cells
     if (
         is_small
+        and data.n_sites > 1
         and settings.method == "auto"
         and settings.time is not True
         and not (data.has_errors or data.is_unordered)

@@ -119,6 +119,8 @@ def _with_layout(profile: Profile, data: Data, sample: Surfaces) -> Profile:
     if not n_sites:
         return replace(profile, layout="scattered")
     places, plane, about = domain.on_one_plane(data.source.sites, sample, data.about)
+    if data.is_one_series:
+        return replace(profile, n_places=1, layout="stations", has_own_visits=False)
     shape = domain.lattice(domain.choose_chart(Settings(), places, plane, about)(places), plane)
     if shape is not None:
         return replace(profile, n_places=len(places), layout="grid", shape=tuple(shape))

@@ -11,6 +11,7 @@ from mssr_torch.models.mixture.fit import recipe_for
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.series.fit.recipe import SeriesRecipe
 from mssr_torch.selection import stations
+from mssr_torch.selection.adjustments import adjustments
 from mssr_torch.selection.sample import Sample
 from mssr_torch.selection.screening import is_plausible, plausible_range
 from mssr_torch.surfaces import Data, Surfaces
@@ -67,9 +68,13 @@ def _solve(engine: Engine, settings: Settings, data: Data, goal: Goal, profile: 
 
 
 def _placed(result: Result, data: Data, goal: Goal, profile: Profile, engine: Engine) -> Result:
-    """The result on the fit's device, and ready for new places if it is of stations."""
-    if goal.task == "impute" and profile.layout == "stations" and profile.dim > 1:
-        result.calibration |= stations.learn_new_places(result.model, data)
+    """The result on the fit's device, calibrated, and ready for new places if it is of stations."""
+    if goal.task == "impute" and profile.layout == "stations" and profile.dim > 1 and profile.n_places > 1:
+        stations.learn_new_places(result.model, data, result.calibration)
+    held_out = result.calibration.pop("held_out", {})
+    result.calibration["adjustments"] = {
+        question: adjustments(held, result.model, data.about) for question, held in held_out.items()
+    }
     result.model.to(engine.device)
     return result
 

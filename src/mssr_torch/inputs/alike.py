@@ -34,6 +34,9 @@ def holding(X: Any, values: Any, columns: Any, covariates: list[str], name: str)
         return X.assign(**dict.fromkeys(np.ravel(columns["value"]).tolist(), _broadcast(column, (len(X),), name)))
     if isinstance(values, str):
         raise InputError(f"{name} can be a column's name only for a long table: pass the values themselves")
+    if isinstance(X, pd.Series):
+        values = values.reindex(X.index) if isinstance(values, pd.Series) else values
+        return pd.Series(_broadcast(values, X.shape, name), X.index)
     if isinstance(X, pd.DataFrame):
         values = values.reindex_like(X) if isinstance(values, pd.DataFrame) else values
         values = values.reindex(X.columns) if isinstance(values, pd.Series) else values
@@ -67,7 +70,17 @@ def _variable_holding(X: Any, values: Any, name: str) -> Any:
 
 
 def blank_at(X: Any, data: Data, times: Times, columns: Any) -> Any:
-    """Surfaces without readings, in the form of X, at the times that follow its own."""
+    """Surfaces without readings, in the form of X, at other times. They hold zero for any covariates in time."""
+    blank = _blank_at(X, data, times, columns)
+    names = [driver.name for driver in data.about.drivers]
+    if names and is_xarray(X):
+        (dim,) = data.form.plain.field.along
+        zeros = {name: (dim, np.zeros(len(times))) for name in names}
+        return blank.assign(zeros) if hasattr(blank, "data_vars") else blank.assign_coords(zeros)
+    return blank.assign(**dict.fromkeys(names, 0.0)) if isinstance(blank, pd.DataFrame) else blank
+
+
+def _blank_at(X: Any, data: Data, times: Times, columns: Any) -> Any:
     count = len(times)
     if isinstance(X, pd.DataFrame) and columns is not None:
         form: TableForm = data.form.plain
@@ -78,6 +91,8 @@ def blank_at(X: Any, data: Data, times: Times, columns: Any) -> Any:
         return blank_rows
     if isinstance(X, pd.DataFrame):
         return pd.DataFrame(np.nan, _continued(X.index, times), X.columns)
+    if isinstance(X, pd.Series):
+        return pd.Series(np.nan, _continued(X.index, times), name=X.name)
     if is_xarray(X):
         return _blank_variables(X, data, times)
     if isinstance(X, Source | Data | torch.utils.data.Dataset):
@@ -96,6 +111,7 @@ def _continued(index: pd.Index, times: Times) -> pd.Index:
         return pd.DatetimeIndex(times.stamps(), name=index.name).to_period(index.freq)
     if pd.api.types.is_numeric_dtype(index):
         later = index.max() + (typical_step(index.to_numpy(float)) or 1) * np.arange(1, len(times) + 1)
+        later = times.days if times.calendar is None and times.days[0] <= index.max() else later
         return pd.Index(later.round().astype(index.dtype) if index.dtype.kind in "iu" else later, name=index.name)
     if index.dtype.kind == "m":
         return pd.to_timedelta(times.days, "D").rename(index.name)

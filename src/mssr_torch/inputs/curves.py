@@ -1,4 +1,4 @@
-"""Curves as they come in Python: of unequal lengths, in a polars table, or with channels that nobody declared."""
+"""Curves as they come in Python: of unequal lengths, in polars, as a Series, or with undeclared channels."""
 
 import warnings
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from mssr_torch.basis import Basis
 from mssr_torch.errors import InputError, warn_unused
 from mssr_torch.inputs.arrays import ArrayForm
 from mssr_torch.inputs.forms import Around, Reading
-from mssr_torch.surfaces import Data, Surfaces
+from mssr_torch.surfaces import Data, Surfaces, Times
 from mssr_torch.surfaces.arrays import as_floats
 
 # A narrower array is more likely a mistake than the start of some curves.
@@ -52,6 +52,12 @@ def read(X: Any, how: Reading, read_plain: Callable[[Any], Data]) -> Data:
         table = X.collect() if hasattr(X, "collect") else X
         inner = read_plain(pd.DataFrame({name: table[name].to_numpy() for name in table.columns}))
         return _converted(inner, lambda result: _as_polars(result, type(table)))
+    if isinstance(X, pd.Series) and X.dtype != object:  # one series, with a date a row
+        inner = read_plain(X.to_frame())
+        inner = replace(inner, about=replace(inner.about, variable=None if X.name is None else str(X.name)))
+        if inner.about.times is None and pd.api.types.is_numeric_dtype(X.index):
+            inner = replace(inner, about=replace(inner.about, times=Times.of(X.index.to_numpy())))
+        return _converted(inner, lambda result: pd.Series(result[:, 0], X.index, name=X.name))
     axis = _time_axis(channel_axis)
     trained = fitted.grid.shape if fitted and fitted.grid else None
     if (trained is not None and len(trained) != 1) or axis is None:

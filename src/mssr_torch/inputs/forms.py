@@ -1,5 +1,6 @@
 """How X is to be read, what a model remembers of it, and how results go back into its form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +38,7 @@ class Reading:
     Attributes:
         owner: the estimator, as messages are to call it.
         fitted: the layout of its training data, once it has any.
+        covariates: the columns or variables of the training data that are those.
         finds_domain: whether the cells of a series of maps that are never read, such as land, are left out.
     """
 
@@ -48,6 +50,7 @@ class Reading:
     mask: Any = None
     sentinel: Any = None
     finds_domain: bool = False
+    covariates: Sequence[str] | None = None
 
     @property
     def stations(self) -> StationNames | None:

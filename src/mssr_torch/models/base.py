@@ -124,6 +124,14 @@ class SurfaceModel(Units, ABC):
         """
         return self.to_units(self.rows_at(points).apply(self.means), points)
 
+    def prior_at(self, points: Tensor, days: Tensor | None) -> Tensor:
+        """(n or 1, q) the standardised prior mean at (q, dim) points, at (n,) times or none."""
+        return self.basis.locate(points.to(self.means.device))[0].apply(self.prior_mean(days).to(self.means))
+
+    def prior_mean(self, days: Tensor | None) -> Tensor:
+        """(n or 1, d) the same at the nodes."""
+        return self.means.mean(0, keepdim=True)
+
     def _alone(self, surfaces: Readings, responsibilities: Tensor | None) -> Posterior:
         """The posterior of each surface by itself."""
         if responsibilities is not None:

@@ -27,7 +27,7 @@ class Gaps(NamedTuple):
 
 def adjacent_readings(observed: Tensor) -> tuple[Tensor, Tensor]:
     """For each of (n, d) cells, the rows of its node's latest and next reading. Where there is none, -1 and n."""
-    rows = torch.arange(len(observed))[:, None]
+    rows = torch.arange(len(observed), device=observed.device)[:, None]
     before = rows.where(observed, -1).cummax(0).values
     after = rows.where(observed, len(observed)).flip(0).cummin(0).values.flip(0)
     return before, after
@@ -35,7 +35,7 @@ def adjacent_readings(observed: Tensor) -> tuple[Tensor, Tensor]:
 
 def steps_from_a_reading(observed: Tensor) -> Tensor:
     """(n, d) how many rows away each cell's node was read. Where it never was, the number is very large."""
-    rows = torch.arange(len(observed))[:, None]
+    rows = torch.arange(len(observed), device=observed.device)[:, None]
     before, after = adjacent_readings(observed)
     never = torch.iinfo(torch.int32).max
     return torch.minimum((rows - before).where(before >= 0, never), (after - rows).where(after < len(rows), never))
@@ -52,6 +52,34 @@ def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
     return known.gather(0, start).lerp(known.gather(0, end), share).masked_fill(values.isnan().all(0), torch.nan)
 
 
+def fading_sums(values: Tensor, steps: Tensor, memory: float) -> Tensor:
+    """(n, ...) for each row, the sum of all rows, whose weights fall by e over ``memory`` of the (n,) rising steps."""
+    return (
+        _backward_sums(values, steps, memory) + _backward_sums(values.flip(0), -steps.flip(0), memory).flip(0) - values
+    )
+
+
+def _backward_sums(values: Tensor, steps: Tensor, memory: float) -> Tensor:
+    """The same over each row and those before it. Each round doubles the rows that it covers."""
+    sums = values
+    shift = 1
+    while shift < len(sums):
+        weights = ((steps[:-shift] - steps[shift:]) / memory).exp()
+        weights = weights.where(weights > torch.finfo(sums.dtype).eps, 0).to(sums)  # tiny numbers are slow
+        if not weights.any():
+            break
+        sums = torch.cat([sums[:shift], torch.addcmul(sums[shift:], weights[:, None], sums[:-shift])])
+        shift *= 2
+    return sums
+
+
+def local_mean(values: Tensor, steps: Tensor, memory: float, strength: float) -> Tensor:
+    """(n, d) the mean of the readings around each row, under such weights. Zero is worth ``strength`` readings."""
+    both = torch.cat([values.nan_to_num(), (~values.isnan()).to(values.dtype)], 1)
+    sums, weights = fading_sums(both, steps, memory).chunk(2, 1)
+    return sums / (weights + strength)
+
+
 class Baseline(nn.Module, ABC):
     """From ``Gaps`` to (n, d) estimates at the wanted cells, with NaN where it has none. Its buffers are its state."""
 
@@ -65,14 +93,21 @@ class Baseline(nn.Module, ABC):
     @abstractmethod
     def forward(self, gaps: Gaps) -> Tensor: ...
 
+    def with_deviations(self, gaps: Gaps) -> tuple[Tensor, Tensor | None]:
+        """The estimates, and their standard deviations if it has any of its own."""
+        return self(gaps), None
+
     def outline(self) -> dict[str, Any]:
-        return {"kind": self.kind, "shapes": {name: list(value.shape) for name, value in self.named_buffers()}}
+        return {
+            "kind": self.kind,
+            "shapes": {name: list(value.shape) for name, value in self.named_buffers(recurse=False)},
+        }
 
     @staticmethod
     def blank(outline: Mapping[str, Any]) -> "Baseline":
         """One that can load the state of the one that gave this outline."""
         buffers = {name: torch.zeros(shape) for name, shape in outline["shapes"].items()}
-        return Baseline.kinds[outline["kind"]](**buffers)
+        return Baseline.kinds[outline["kind"]](**buffers, **outline.get("arguments", {}))
 
 
 class SeasonalMean(Baseline):
@@ -136,6 +171,19 @@ class RecentLevel(_OfTheLastCycle):
 
     def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
         return gaps.prior + _mean_of_readings((gaps.values - gaps.prior)[cycle])
+
+
+class Drift(_OfTheLastCycle):
+    """The last reading, going on at the slope of the last few cycles."""
+
+    kind = "drift"
+
+    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        rows = ((days <= last) & (days >= last - 4.01 * self.period)).nonzero()[[0, -1], 0]
+        first, latest = linear_in_time(gaps.values, days)[rows]
+        return latest + (latest - first) * ((days - last) / (last - days[rows[0]])).nan_to_num(0, 0, 0)[:, None].to(
+            first
+        )
 
 
 def _mean_of_readings(values: Tensor) -> Tensor:

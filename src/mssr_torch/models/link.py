@@ -39,6 +39,10 @@ class Link:
     def of_channel(self, channel: int) -> "Link":
         return self
 
+    def standardisation(self, channel: int) -> tuple[float, float]:
+        """The offset and the scale that follow a channel's own link."""
+        return 0.0, 1.0
+
     def spec(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -71,15 +75,6 @@ class Link:
             return std * (4 * mean.clamp(min=0).square() + 2 * std.square()).sqrt()
         return self.inverse(mean + std.square() / 2) * std.square().expm1().sqrt()
 
-    def interval(self, median: Tensor, deviation: Tensor, reach: float | Tensor) -> tuple[Tensor, Tensor]:
-        """The ends ``reach`` linked standard deviations from a reading's median, given its own ``deviation``."""
-        std = deviation
-        if self.name == "sqrt":
-            std = ((median.square() + deviation.square() / 2).sqrt() - median).clamp(min=0).sqrt()
-        elif self.name == "log":
-            std = (0.5 + (0.25 + (deviation / median).square()).sqrt()).log().sqrt()
-        return self.inverse(self(median) - reach * std), self.inverse(self(median) + reach * std)
-
 
 def standard_scale(values: Tensor) -> tuple[float, float]:
     """The offset and the scale that standardise (p,) values."""
@@ -108,6 +103,9 @@ class ChannelLink(Link):
 
     def of_channel(self, channel: int) -> Link:
         return self.parts[channel][0]
+
+    def standardisation(self, channel: int) -> tuple[float, float]:
+        return self.parts[channel][1:]
 
     def spec(self) -> dict[str, Any]:
         return {"channels": [[link.spec(), offset, scale] for link, offset, scale in self.parts]}

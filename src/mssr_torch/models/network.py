@@ -46,7 +46,6 @@ class Network:
         geometry: their true distances.
         read: (channels · u,) whether each reported each channel.
         kernel: the covariance of one surface's standardised readings, noise included.
-        spread: the calibrated factor on the standard deviation of kriging, or a list of the channels'.
     """
 
     sites: Tensor
@@ -54,7 +53,6 @@ class Network:
     read: Tensor
     kernel: Kernel
     has_channels: bool
-    spread: Any = 1.0
 
     @classmethod
     def fitted(
@@ -109,7 +107,6 @@ class Network:
             "kernel": self.kernel.spec(),
             "state": dict(self.kernel.state_dict()),
             "has_channels": self.has_channels,
-            "spread": self.spread,
         }
 
     @classmethod
@@ -119,7 +116,7 @@ class Network:
         kernel = Kernel.from_spec(spec["kernel"]).double().requires_grad_(False)
         kernel.load_state_dict(spec["state"])
         geometry = Geometry.from_spec(spec["geometry"] | {"frame": spec["geometry"]["frame"].cpu()})
-        return cls(spec["sites"].cpu(), geometry, spec["read"].cpu(), kernel, spec["has_channels"], spec["spread"])
+        return cls(spec["sites"].cpu(), geometry, spec["read"].cpu(), kernel, spec["has_channels"])
 
 
 class HasNetwork:
@@ -199,14 +196,12 @@ class NetworkPosterior(Posterior):
 
         variance, station_variances = self._split(own.variance, covered)
         residual = kriging.residual_variance(self.network.kernel.terms(), self.network.known, rows, places).to(mean)
-        variance[:, new] = self._calibrated(residual + self._inherited(on_device, station_variances), places)
+        variance[:, new] = self._without_noise(residual + self._inherited(on_device, station_variances))
         return Moments(mean, variance + self.noise_variance * self.scales(points) ** 2 if noise else variance)
 
-    def _calibrated(self, variance: Tensor, places: Coordinates) -> Tensor:
-        """From the (..., q) kriging variance of a reading, to the calibrated one of the surface."""
-        spread = variance.new_tensor(self.network.spread)
-        spread = spread[places.channel] if spread.ndim else spread
-        return (spread**2 * variance - self.noise_variance * self.scale**2).clamp(min=0)
+    def _without_noise(self, variance: Tensor) -> Tensor:
+        """From the kriging variance of a reading, to that of the surface."""
+        return (variance - self.noise_variance * self.scale**2).clamp(min=0)
 
     def _inherited(self, rows: Rows, variances: Tensor) -> Tensor:
         """(n, q) what the (n, k) variances at the stations add to a value kriged from them.
@@ -230,11 +225,11 @@ class NetworkPosterior(Posterior):
         on_device = Rows(*(part.to(draws.device) for part in rows))
         terms = self.network.kernel.terms()
 
-        # What kriging leaves, calibrated and without the noise in it.
+        # What kriging leaves, without the noise in it.
         timeline = Timeline.unrelated(draws.shape[1])
         residual = kriging.residual_draws(terms, self.network.known, rows, places, timeline, n_draws, generator)
         variance = kriging.residual_variance(terms, self.network.known, rows, places).clamp(min=1e-30)
-        residual = residual * (self._calibrated(variance, places) / variance).sqrt()
+        residual = residual * (self._without_noise(variance) / variance).sqrt()
         draws[..., new] = on_device.apply(at_stations) + residual.to(draws)
         if not noise:
             return draws

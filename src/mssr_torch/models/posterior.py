@@ -79,6 +79,10 @@ class Posterior(ABC):
         """(q,) True at the places of which the model has no reading, and that no grid of its own covers."""
         return torch.zeros(len(points), dtype=torch.bool)
 
+    def is_kriged(self, points: Tensor) -> Tensor:
+        """(q,) True at those of them whose estimate comes from the stations around, and not from a node of its own."""
+        return self.is_new(points)
+
     def kriging(self, points: Tensor) -> tuple[Tensor, Rows] | None:
         """(k, dim) stations, and the weights on them of each point's estimate, if that is kriged from any."""
         return None

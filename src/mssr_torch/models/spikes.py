@@ -45,13 +45,14 @@ def find_spikes(
     anomalies = (values if prior is None else values - prior) / scales
     for own in [slice(None)] if channel is None or not channel.any() else [channel == c for c in channel.unique()]:
         stuck = find_stuck(values[:, own], positions[own]) if related else spikes[:, own]
-        spikes[:, own] = stuck | _of_one_channel(
-            anomalies[:, own].masked_fill(stuck, torch.nan), positions[own], related
-        )
+        is_lowest = values[:, own] == values[:, own].nan_to_num(torch.inf).min()
+        screened = anomalies[:, own].masked_fill(stuck, torch.nan)
+        spikes[:, own] = stuck | _of_one_channel(screened, is_lowest, positions[own], related)
     return spikes
 
 
-def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
+def _of_one_channel(values: Tensor, is_lowest: Tensor, positions: Tensor, related: bool) -> Tensor:
+    """The usual distance leaves out the lowest value, since dry days would make every shower look false."""
     from scipy.spatial import KDTree
 
     spikes = torch.zeros_like(values, dtype=torch.bool)
@@ -69,10 +70,11 @@ def _of_one_channel(values: Tensor, positions: Tensor, related: bool) -> Tensor:
 
     threads.each(compare, linalg.chunks(len(values), near.numel(), linalg.CHUNK // 4), values)
     known = ~excess.isnan()
-    if not known.any():
+    is_telling = known & ~is_lowest.index_select(1, nodes)
+    if not is_telling.any():
         return spikes
     excess -= excess.nanmedian(0).values.where(known.sum(0) >= MIN_HISTORY, 0)
-    sizes = np.abs(excess.numpy()[known.numpy()])
+    sizes = np.abs(excess.numpy()[is_telling.numpy()])
     rank = max(0, int(QUANTILE * len(sizes)) - 1)
     scale = max(MIN_SCALE, float(np.partition(sizes, rank)[rank]) / QUANTILE_REACH)
     found = excess.abs() > THRESHOLD * scale

@@ -100,3 +100,8 @@ class Units(nn.Module):
     def deviation(self, mean: Tensor, std: Tensor, points: Any = None) -> Tensor:
         """Likewise, the standard deviation of values with these standardised moments."""
         return self._link_at(points).deviation(mean * self.scale + self.offset, std * self.scale)
+
+    def linked_units(self, channel: int) -> tuple[float, float]:
+        """The offset and the factor that take a channel's standardised values to the scale of its own link."""
+        offset, scale = self.link.standardisation(channel)
+        return offset + scale * float(self.offset), scale * float(self.scale)

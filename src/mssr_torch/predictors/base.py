@@ -117,6 +117,10 @@ class Predictor(nn.Module, ABC):
     def _answer(self, x: Tensor | Surfaces, data: Data) -> Any:
         """``forward``, given x as surfaces with their times."""
 
+    def modelled(self, data: Data) -> Data:
+        """The data as the model takes it."""
+        return data
+
     # Times
 
     def remember_times(self, data: Data) -> None:

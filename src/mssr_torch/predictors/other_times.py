@@ -9,9 +9,9 @@ from torch import Tensor
 
 from mssr_torch.errors import InputError
 from mssr_torch.models import SurfaceModel
-from mssr_torch.selection.leads import LeadSpreads
 from mssr_torch.surfaces import Data, Times
-from mssr_torch.surfaces.sources import Selection, WithEmpty, pieces
+from mssr_torch.surfaces.sources import Selection, WithEmpty
+from mssr_torch.surfaces.summary import Coverage
 from mssr_torch.surfaces.times import typical_step
 
 # Dates further than this many from all the wanted times are left out, unless the whole record has this few cells.
@@ -24,7 +24,6 @@ SAME_TIME = 1e-6
 class Extended(NamedTuple):
     data: Data
     rows: Tensor  # (k,) those of the wanted times
-    spreads: Tensor  # (n, channels or 1) each row's calibrated factor if it is a forecast, and otherwise NaN
 
 
 def own_times(data: Data) -> Times:
@@ -36,8 +35,8 @@ def own_times(data: Data) -> Times:
     return about.times
 
 
-def extended(data: Data, wanted: Times, model: SurfaceModel, lead_spreads: LeadSpreads | None) -> Extended:
-    """Forecasts are calibrated by ``lead_spreads``, if it is given."""
+def extended(data: Data, wanted: Times, model: SurfaceModel) -> Extended:
+    """The part of the data that bears on the wanted times, and an empty surface at each that it lacks."""
     times = own_times(data)
     if (wanted.calendar is None) != (times.calendar is None):
         raise InputError(f"the wanted times must be {'dates' if times.calendar else 'numbers'}, as those of X are")
@@ -62,18 +61,13 @@ def extended(data: Data, wanted: Times, model: SurfaceModel, lead_spreads: LeadS
     about = replace(data.about, times=Times(every, times.calendar))
     ranks = every.argsort(kind="stable")
     rows = torch.from_numpy(ranks[np.searchsorted(every[ranks], asked)])
-
-    spreads = torch.full((len(every), max(1, model.basis.n_channels)), torch.nan, dtype=torch.float64)
-    in_order = Selection([data.source], torch.from_numpy(order))
-    if lead_spreads and model.relates_dates and (n_past := _dates_up_to_the_last_reading(in_order)):
-        leads = torch.from_numpy(every - days[n_past - 1]) / step
-        if (is_ahead := (leads > 0) & torch.from_numpy(np.isin(every, asked))).any():
-            spreads[is_ahead] = lead_spreads(model, in_order, torch.from_numpy(days[:n_past]), step, leads[is_ahead])
-    return Extended(Data(source, about), rows, spreads)
+    return Extended(Data(source, about), rows)
 
 
-def _dates_up_to_the_last_reading(source: Selection) -> int:
-    for rows in reversed(pieces(len(source), len(source.sites))):
-        if len(read := rows[source.take(rows).counts > 0]):
-            return int(read[-1]) + 1
-    return 0
+def times_ahead(data: Data, horizon: int) -> Times:
+    """That many steps after the last. Where there are covariates in time, rows without readings give their future."""
+    times = own_times(data)
+    if not data.about.drivers:
+        return times.following(horizon)
+    is_read = Coverage.of(data.source).by_surface.numpy() > 0
+    return times[times.days <= times.days[is_read].max(initial=times.days.min())].following(horizon)

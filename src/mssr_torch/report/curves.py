@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,13 +14,16 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from mssr_torch.data.writers.filled import INTERVAL
+from mssr_torch.inputs.kinds import evident_bounds
 from mssr_torch.models.posterior import shortlist
+from mssr_torch.predictors import FillPredictor
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.charts import plain
 from mssr_torch.report.page import Report
-from mssr_torch.selection.calibration import Z_90, at_points
+from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Data, Surfaces
-from mssr_torch.surfaces.channels import in_channels, one_channel
+from mssr_torch.surfaces.channels import channel_numbers, in_channels, one_channel
 
 if TYPE_CHECKING:
     from mssr_torch.estimators import SurfaceEstimator
@@ -112,18 +116,39 @@ def describe(
     # Draws and not means, or the band of subjects with few visits would be too narrow.
     drawn = posterior.sample(frame.points, 1, generator=torch.Generator().manual_seed(0), noise=False)[0]
     names = np.full(len(shown), "all") if groups is None else groups.astype(str)
-    figure = _groups(frame, members, posterior.mean(frame.points), drawn, names[rows.numpy()], Counter(names.tolist()))
+    possible = partial(_within_bounds, shown, members, frame.points)
+    figure = _groups(
+        frame,
+        members,
+        possible(posterior.mean(frame.points)),
+        possible(drawn),
+        names[rows.numpy()],
+        Counter(names.tolist()),
+    )
     report.add("component_means", "Each group's mean curve, the band that holds 80% of it, and some members", figure)
 
     some = spread_rows(len(rows), SUBJECTS // min(2, frame.n_channels))
-    mean, variance = model.condition(members[some], responsibilities=responsibilities[some]).moments(frame.points)
-    reach = Z_90 * variance.sqrt() * at_points(estimator.predictor_.calibration.get("spread", 1.0), frame.points)
-    layers = model.to_units(torch.stack([mean, mean - reach, mean + reach], 1), frame.points)
+    if isinstance(estimator.predictor_, FillPredictor):
+        found = estimator.predictor_.at_points(Data(members[some]), None, frame.points, None, True, None, INTERVAL)
+        layers = found[:, [0, 3, 4]]
+    else:
+        mean, variance = model.condition(members[some], responsibilities=responsibilities[some]).moments(frame.points)
+        reach = Z_90 * variance.sqrt()
+        layers = possible(model.to_units(torch.stack([mean, mean - reach, mean + reach], 1), frame.points))
     figure = subjects(frame, shown, rows[some], whole, layers)
     report.add("recovery", "Some subjects: their readings, and their curves with 90% intervals for a reading", figure)
     if len(rows) > COMPONENTS:
         caption = "The leading principal components: the mean, two standard deviations up and down"
         report.add("principal_components", caption, _components(frame, drawn))
+
+
+def _within_bounds(data: Data, sample: Surfaces, points: Tensor, values: Tensor) -> Tensor:
+    """(..., q) values at (q, dim) points, within the bounds that the data declares or that a sample of it shows."""
+    channel = channel_numbers(sample.points, data.about)
+    readings = [sample.values[channel == c] for c in range(len(data.about.quantities))]
+    pairs = zip(readings, data.about.quantities, strict=True)
+    ends = values.new_tensor([evident_bounds(x, own.bounds) if len(x) > 1 else own.bounds for x, own in pairs])
+    return values.clamp(*ends[channel_numbers(points, data.about)].T)
 
 
 def describe_places(report: Report, estimator: SurfaceEstimator, curves: Data, groups: np.ndarray) -> None:

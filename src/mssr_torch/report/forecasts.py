@@ -1,12 +1,9 @@
 """Fans: the recent readings at a few places, and the forecast's intervals after them."""
 
-from statistics import NormalDist
-
 import torch
 from matplotlib.figure import Figure
 
 from mssr_torch.data.writers.estimates import Estimates, axis_names
-from mssr_torch.models.link import Link
 from mssr_torch.report.canvas import spread_rows
 from mssr_torch.report.charts import plain, time_axis
 from mssr_torch.report.page import Report
@@ -14,13 +11,14 @@ from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.summary import titles
 
 PLACES = 4
-LEVELS = 0.9, 0.7, 0.5
+#: The ends of each band, from the widest.
+BANDS = (0.05, 0.95), (0.15, 0.85), (0.25, 0.75)
 # The readings go back this many horizons, and at least this many dates.
 PAST_HORIZONS = 4
 MIN_PAST = 30
 
 
-def add_fans(report: Report, link: Link, whole: Data, forecast: Estimates) -> None:
+def add_fans(report: Report, whole: Data, forecast: Estimates) -> None:
     """Of the first channel, from data in time order."""
     rows = torch.arange(len(whole))[-max(MIN_PAST, PAST_HORIZONS * len(forecast.ids)) :]
     past = whole.source.take(rows).dense()
@@ -37,12 +35,16 @@ def add_fans(report: Report, link: Link, whole: Data, forecast: Estimates) -> No
     panels = figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0]
     for axes, site in zip(panels, chosen, strict=True):
         place = int((places - sites[site, :dim]).norm(dim=1).argmin())
-        mean, std = (torch.from_numpy(layer[:, place, 0]) for layer in (forecast.mean, forecast.std))
-        for k, level in enumerate(LEVELS):
-            ends = [
-                end.numpy() for end in link.of_channel(0).interval(mean, std, NormalDist().inv_cdf((1 + level) / 2))
-            ]
-            style = {"color": str(0.85 - 0.13 * k), "linewidth": 0 if len(after) > 1 else 6, "label": f"{level:.0%}"}
+        mean = forecast.mean[:, place, 0]
+        for k, (low, high) in enumerate(BANDS):
+            ends = [forecast.quantiles[level][:, place, 0] for level in (low, high)]
+            if turn := whole.about.quantities[0].turn:  # a band may cross north
+                ends = [mean + (end - mean + turn / 2) % turn - turn / 2 for end in ends]
+            style = {
+                "color": str(0.85 - 0.13 * k),
+                "linewidth": 0 if len(after) > 1 else 6,
+                "label": f"{high - low:.0%}",
+            }
             axes.fill_between(after, *ends, **style)
         axes.plot(before, past[:, site], ".-", color="black", markersize=3, linewidth=0.5, label="observed")
         axes.plot(after, mean, ".-", color="tab:blue", markersize=3, label="forecast")

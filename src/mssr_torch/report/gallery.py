@@ -12,15 +12,14 @@ from torch import Tensor
 from mssr_torch.basis import Basis, MeshBasis
 from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.masking import MaskedSource
-from mssr_torch.data.writers.filled import Filled
+from mssr_torch.data.writers.filled import INTERVAL, Filled
 from mssr_torch.errors import UnusedInputWarning
-from mssr_torch.models.link import Link
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.report import channels, charts, curves, pictures
 from mssr_torch.report.canvas import Canvas, spread_rows
 from mssr_torch.report.page import Report
-from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Data, Surfaces
+from mssr_torch.surfaces.angles import nearest_turn
 from mssr_torch.surfaces.summary import Coverage, titles
 
 if TYPE_CHECKING:
@@ -84,16 +83,18 @@ def add_confusion(report: Report, caption: str, truth: np.ndarray, guess: np.nda
 
 def describe_imputation(report: Report, imputer: SurfaceImputer, whole: Data, shown: Data, filled: Filled) -> None:
     """As ``describe_model``, for surfaces in the order of their times. A series is drawn from ``filled``."""
-    if shown.has_curves and imputer.model_.window_size() is None:
+    if shown.is_one_series:
+        pass  # its plot over time says all
+    elif shown.has_curves and imputer.model_.window_size() is None and not shown.has_angles:
         describe_model(report, imputer, whole, shown, shown.labels if hasattr(imputer, "classes_") else None)
     elif shown.about.channels:
         rows = spread_rows(len(shown), channels.n_shown(shown))
         layers = dict(zip(("filled", pictures.UNCERTAINTY), filled.take(rows)[:2], strict=True))
         _add_channels(report, imputer.model_.basis, whole, shown, rows, layers)
-    elif imputer.model_.window_size() is not None:
-        canvas = Canvas(shown.source, imputer.model_.basis)
+    elif imputer.model_.window_size() is not None or shown.has_angles:
+        canvas = Canvas(shown.source, imputer.model_.basis.plane)
         _add_filled(report, canvas, whole, shown, filled)
-        if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4:
+        if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4 and not shown.has_angles:
             mean = imputer.model_.mean_surfaces(canvas.points).cpu()
             report.add("component_means", "The mean surface", pictures.tiles(canvas, mean, [""]))
             _add_least_likely(report, imputer, canvas, shown, RANKED_SERIES_CELLS)
@@ -101,10 +102,10 @@ def describe_imputation(report: Report, imputer: SurfaceImputer, whole: Data, sh
         describe_model(report, imputer, whole, shown)
     if shown.about.times is not None and len(shown) > 2:
         if not shown.about.channels:
-            _add_traces(report, imputer.model_.link, whole, shown, filled, "")
-        for c in range(min(channels.MAX_CHANNELS, len(shown.about.channels))):
+            _add_traces(report, whole, shown, filled, "")
+        for c, _ in shown.about.answered[: channels.MAX_CHANNELS] if shown.about.channels else ():
             parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
-            _add_traces(report, imputer.model_.link.of_channel(c), *parts, f"_{c}")
+            _add_traces(report, *parts, f"_{c}")
 
 
 def _add_channels(
@@ -136,17 +137,19 @@ def _add_filled(report: Report, canvas: Canvas, whole: Data, shown: Data, filled
     report.add("recovery", "Surfaces as observed and as filled, with the uncertainty", figure)
 
 
-def _add_traces(report: Report, link: Link, whole: Data, shown: Data, filled: Filled, suffix: str) -> None:
+def _add_traces(report: Report, whole: Data, shown: Data, filled: Filled, suffix: str) -> None:
     every = torch.arange(len(shown))
-    mean, std, observed = filled.take(every)
+    mean, _, observed = filled.take(every)
     truth = whole.source.take(every).dense()
     wanted = (~observed & ~truth.isnan()) + 1e-3 * ~observed  # hidden readings, or else real gaps
     start = int(wanted.sum(1).unfold(0, min(len(shown), TRACED_DATES), 1).sum(1).argmax())
     dates = slice(start, start + TRACED_DATES)
     ranked = (wanted[dates].sum(0) * observed[dates].sum(0)).argsort(descending=True, stable=True)
     sites = ranked[spread_rows(max(len(ranked) // 2, min(len(ranked), TRACED_SITES)), TRACED_SITES)]
-    mean, std, observed, truth = (layer[dates, sites].T for layer in (mean, std, observed, truth))
-    lower, upper = (end.where(~observed, mean) for end in link.interval(mean, std, Z_90))
+    layers_in_full = mean, *filled.quantiles(every, INTERVAL), observed, truth
+    mean, lower, upper, observed, truth = (layer[dates, sites].T for layer in layers_in_full)
+    if turn := shown.about.turn:  # an interval may cross north
+        lower, upper = nearest_turn(lower, mean, turn), nearest_turn(upper, mean, turn)
     layers = torch.stack([mean, lower, upper, truth.where(observed, torch.nan), truth.where(~observed, torch.nan)], 1)
     names = titles(shown.source.sites[sites].numpy(), shown.about).tolist()
     figure = charts.traces(charts.time_axis(shown.about.times, len(shown))[dates], layers.numpy(), names)
@@ -216,8 +219,9 @@ def _recover(
     """The (k, q) estimates and their standard deviations."""
     if hasattr(estimator, "predict_at"):
         labels = labels if hasattr(estimator, "classes_") else None
-        mean, std = estimator.predict_at(surfaces, canvas.points, labels, return_std=True)
-        return torch.from_numpy(mean), torch.from_numpy(std)
+        data = estimator._read(surfaces)
+        found = estimator.predictor_.at_points(data, estimator._labels(data, labels), canvas.points, None, True)
+        return found[:, 0], found[:, 1]
     responsibilities = shortlist(estimator.model_.joint_log_prob(surfaces, exact=False))
     return estimator.model_.predict_with_std(surfaces, canvas.points, responsibilities, noise=False)
 

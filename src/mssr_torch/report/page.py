@@ -40,6 +40,9 @@ _MEANINGS = {
     "mse_missing": "mean squared error over the hidden values",
     "mse_missing_mean_fill": "the same for filling with each point's mean",
     "coverage_90": "share of the hidden values inside their 90% interval",
+    "coverage_90_low": "the same among the lowest tenth of the estimates",
+    "coverage_90_high": "the same among the highest tenth",
+    "crps": "continuous ranked probability score of the hidden values, in the data's units; lower is better",
     "log_likelihood": "per training surface",
 }
 

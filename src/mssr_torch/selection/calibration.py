@@ -1,14 +1,13 @@
 """What makes a model's stated uncertainty honest."""
 
-import math
-from collections.abc import Callable
-from typing import Any, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mssr_torch.models.discriminant import N_TEMPERATURES
+from mssr_torch.models.marginal import Shape
 
 # Standard deviations on each side of a 90% interval.
 Z_90 = 1.6449
@@ -18,21 +17,52 @@ MAX_SPREAD = 5.0
 # Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
 RESAMPLES = 30
 DATE_SCATTER = 0.25
-# The prior standard deviation of that logarithm.
-USUAL_MISFIT = 0.25
+
+Question = Literal["gaps", "empty dates", "new places", "forecasts"]
+
+
+class HeldOut(NamedTuple):
+    """m readings that a model has not seen, and what it made of them. The first four are standardised."""
+
+    truth: Tensor
+    mean: Tensor
+    std: Tensor
+    usual: Tensor  # the prior mean
+    points: Tensor  # (m, dim)
+    days: Tensor  # zero where there are no times
+    group: Tensor  # from 0. Each band of leads has its own factor
+    block: Tensor  # the errors of one block, such as a date, go together
+
+    def where(self, keep: Tensor) -> "HeldOut":
+        return HeldOut(*(column[keep] for column in self))
+
+    @classmethod
+    def cat(cls, parts: list["HeldOut"]) -> "HeldOut":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+    @classmethod
+    def at(cls, cells: Tensor, points: Tensor, days: Tensor | None, **columns: Any) -> "HeldOut":
+        """The (n, q) ``cells`` that are True, at (q, dim) points and (n,) times. The columns broadcast against them."""
+        columns["days"] = 0.0 if days is None else days[:, None]
+        taken = {name: torch.as_tensor(own).detach().cpu().expand(cells.shape)[cells] for name, own in columns.items()}
+        return cls(points=points.cpu()[cells.nonzero()[:, 1]], **taken)
+
+
+class Adjustment(NamedTuple):
+    """What one channel's held-out readings have shown about one kind of question."""
+
+    factors: list[float]  # on the standard deviations of each group. The last serves all later ones
+    shape: Shape | None = None
 
 
 class Calibration(TypedDict, total=False):
     """What a fit has measured on held-out data, for its ``Predictor``."""
 
-    # With channels, each end of the range and each factor is a list of theirs.
-    range: list[Any]  # the low and high end within which fills stay
+    held_out: dict[Question, HeldOut]  # only until the adjustments are fitted
+    adjustments: dict[Question, list[Any]]  # each channel's ``Adjustment``, as a plain tuple
+    local_spread: Tensor  # (d,) a further factor on the standard deviations at each node of a grid
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
-    spread: Any  # the factor on standard deviations
-    empty_spread: Any  # the same, on the dates of a series that have no reading
-    new_spread: Any  # the same, at places that the model has no reading of
-    local_spread: Tensor  # (d,) a further factor at each node of a grid
-    drift: Any  # the regression on covariates at such places
+    new_places: Any  # the ``NewPlaces`` of a model of stations
     transitions: Any  # (groups, groups) of the chain over dates
     smoothing: float  # the strength of the field over places
     share_rounds: int  # of that field, if not the usual number
@@ -43,50 +73,42 @@ class Calibration(TypedDict, total=False):
     temperatures: Tensor
 
 
-def spread(errors: Tensor) -> float | None:
-    """The factor that makes 90% intervals cover 90% of errors given in standard deviations; NaN is padding."""
-    errors = errors[errors.isfinite()].abs().sort().values
+def adjustment_for(calibration: Calibration, question: Question, channel: int) -> Adjustment:
+    """Where nothing was held out, a forecast is answered like an empty date, and that like a gap."""
+    own = calibration.get("adjustments", {}).get(question)
+    if own is not None and own[channel] is not None:
+        factors, shape = own[channel]
+        return Adjustment(factors, shape and Shape(*shape))
+    if question == "gaps":
+        return Adjustment([1.0])
+    nearest = adjustment_for(calibration, "empty dates" if question == "forecasts" else "gaps", channel)
+    return nearest._replace(factors=[1.0]) if question == "new places" else nearest
+
+
+def lead_band(leads: Tensor) -> Tensor:
+    """0 for a lead of one step, 1 for two, 2 for up to four, and so on."""
+    return leads.round().clamp(min=1).log2().ceil().long()
+
+
+def spread(errors: Tensor, block: Tensor, prior: float = 0.25) -> float | None:
+    """The factor that makes 90% intervals cover 90% of (m,) errors, which are given in standard deviations.
+
+    It is shrunk toward 1 as far as it is in doubt, by a bootstrap over the (m,) blocks. The ``prior`` is the standard
+    deviation of its logarithm beforehand. It is None for too few errors.
+    """
     if len(errors) < MIN_ERRORS:
         return None
-    return min(MAX_SPREAD, max(1 / MAX_SPREAD, float(errors[int(0.9 * len(errors))]) / Z_90))
-
-
-def cautious_spread(errors: Tensor) -> float | None:
-    """``spread`` of (n, u) errors, shrunk toward 1 as far as it is in doubt, since those of one date go together."""
-    errors = errors[errors.isfinite().any(1)]
-    if (factor := spread(errors)) is None:
-        return None
-    counts = errors.isfinite().sum(1).double()
+    sizes, order = errors.abs().sort()
+    block = block.unique(return_inverse=True)[1][order]
+    counts = torch.bincount(block).double()
     generator = torch.Generator().manual_seed(0)
-    resampled = torch.randint(len(errors), (RESAMPLES, len(errors)), generator=generator)
-    logs = [math.log(spread(errors[dates]) or factor) for dates in resampled]
-    doubt = max(float(np.std(logs)), DATE_SCATTER * float(counts.norm() / counts.sum()))
-    return float(factor ** (USUAL_MISFIT**2 / (USUAL_MISFIT**2 + doubt**2)))
-
-
-def by_channel(find: Callable[[Tensor], float | None], errors: Tensor, channel: Tensor, n_channels: int) -> Any:
-    """The factor that ``find`` gives for all the errors, or a list of each ``channel``'s; None if there is none."""
-    if not n_channels:
-        return find(errors)
-    factors = [find(errors.where(channel == c, torch.nan)) for c in range(n_channels)]
-    return [factor or 1.0 for factor in factors] if any(factors) else None
-
-
-def at_points(setting: Any, points: Tensor) -> Tensor:
-    """A calibrated number, or (q,) each point's from a list of the channels'."""
-    table = torch.tensor(setting, dtype=torch.float64, device=points.device)
-    return table[points[:, -1].long()] if table.ndim else table
-
-
-def value_range(values: Tensor, declared: tuple[float, float]) -> list[float]:
-    """The bounds that are declared or evident; infinite where there are none.
-
-    An end is evident where values pile up at it, as ink and paper do. So is zero, below values that come close to it.
-    """
-    low, high = map(float, values.aminmax())
-    piled = [int((values == end).sum()) >= max(5, 0.01 * len(values)) for end in (low, high)]
-    at_zero = len(values) >= MIN_ERRORS and 0 <= low < 0.25 * float(values.std())
-    return [low if piled[0] else max(declared[0], 0.0 if at_zero else -math.inf), high if piled[1] else declared[1]]
+    weights = torch.empty(1 + RESAMPLES, len(counts)).exponential_(generator=generator)
+    weights[0] = 1
+    shares = weights[:, block].cumsum(1)
+    reaches = sizes[torch.searchsorted(shares, 0.9 * shares[:, -1:])[:, 0]]
+    logs = (reaches / Z_90).clamp(1 / MAX_SPREAD, MAX_SPREAD).log()
+    doubt = max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
+    return float((logs[0] * prior**2 / (prior**2 + doubt**2)).exp())
 
 
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:

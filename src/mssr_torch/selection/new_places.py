@@ -1,15 +1,18 @@
-"""Calibrating a model's uncertainty at new places, by withholding whole stations."""
+"""Withholding whole stations, to weigh and calibrate the estimates at new places."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssr_torch.models import Posterior, SurfaceModel
-from mssr_torch.selection.calibration import by_channel, cautious_spread
-from mssr_torch.surfaces import Surfaces
+from mssr_torch.selection import drift
+from mssr_torch.selection.calibration import MIN_ERRORS, HeldOut
+from mssr_torch.selection.weights import stacked
+from mssr_torch.surfaces import Description, Surfaces
+from mssr_torch.surfaces.channels import channel_numbers
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,9 @@ class Withheld(NamedTuple):
 
     points: Tensor  # (k, dim)
     posterior: Posterior  # without them
-    errors: Tensor  # (k, n) standardised; NaN where there is no reading
-    std: Tensor  # (k, n)
+    truth: Tensor  # (n, k) standardised; NaN where there is no reading
+    mean: Tensor  # (n, k)
+    std: Tensor  # (n, k)
 
 
 def withhold(model: SurfaceModel, surfaces: Surfaces, days: Tensor | None) -> list[Withheld]:
@@ -58,13 +62,49 @@ def withhold(model: SurfaceModel, surfaces: Surfaces, days: Tensor | None) -> li
     return found
 
 
-def new_spread(model: SurfaceModel, folds: Sequence[Withheld]) -> Any:
-    """The factor on standard deviations at new places, or None."""
-    if not folds:
-        return None
-    channel = torch.cat([fold.points[:, -1:].long() for fold in folds])
-    errors = torch.cat([fold.errors / fold.std for fold in folds])
-    return by_channel(cautious_spread, errors, channel, model.basis.n_channels)
+def weigh(folds: Sequence[Withheld], about: Description) -> tuple[drift.NewPlaces, HeldOut]:
+    """The slopes and the weights of the candidates, and their weighted estimates at the withheld stations."""
+    n_channels = len(about.quantities)
+    known = drift.NewPlaces(
+        names=list(about.covariate_names),
+        points=[field.points.double() for field in about.covariates],
+        values=[field.values.double() for field in about.covariates],
+        geographic=about.geographic,
+        slopes=torch.zeros(n_channels, len(about.covariates), dtype=torch.float64),
+        weights=torch.eye(1, len(drift.CANDIDATES), dtype=torch.float64).repeat(n_channels, 1),
+    )
+    held = []
+    for c in range(n_channels):
+        parts = [_of_channel(fold, channel_numbers(fold.points, about) == c) for fold in folds]
+        if not (parts := [part for part in parts if len(part.points)]):
+            continue
+        if about.covariates:
+            known["slopes"][c] = torch.cat([_estimates(known, part)[1] for part in parts]).mean(0)
+        found = [_estimates(known, part)[0] for part in parts]
+
+        # A station's errors go together, so the stations are the blocks.
+        errors = torch.cat([(own - part.truth).permute(2, 1, 0) for own, part in zip(found, parts, strict=True)])
+        is_read = errors.isfinite().all(2)
+        if is_read.sum() >= MIN_ERRORS:
+            known["weights"][c] = stacked(errors[is_read], is_read.nonzero()[:, 0])
+        first = 0
+        for own, part in zip(found, parts, strict=True):
+            mean = torch.tensordot(known["weights"][c], own, 1)
+            columns = {"truth": part.truth, "mean": mean, "std": part.std, "usual": mean}
+            block = first + torch.arange(len(part.points))
+            first += len(block)
+            held.append(
+                HeldOut.at(part.truth.isfinite(), part.points, part.posterior.days, group=0, block=block, **columns)
+            )
+    return known, HeldOut.cat(held)
+
+
+def _of_channel(fold: Withheld, own: Tensor) -> Withheld:
+    return Withheld(fold.points[own], fold.posterior, *(layer[:, own] for layer in fold[2:]))
+
+
+def _estimates(known: drift.NewPlaces, fold: Withheld) -> tuple[Tensor, Tensor]:
+    return drift.estimates(known, fold.posterior, fold.points, fold.mean, drift.covariates_at(known, fold.points))
 
 
 def _without(model: SurfaceModel, surfaces: Surfaces, days: Tensor | None, withheld: Tensor) -> Withheld:
@@ -73,4 +113,4 @@ def _without(model: SurfaceModel, surfaces: Surfaces, days: Tensor | None, withh
     posterior = model.without_stations(points).condition(rest, days)
     mean, variance = posterior.moments(points)
     truth = surfaces.with_values(model.standardised(surfaces)).dense()[:, withheld]
-    return Withheld(points, posterior, (mean - truth).T, variance.sqrt().T)
+    return Withheld(points, posterior, truth.cpu(), mean.cpu(), variance.sqrt().cpu())

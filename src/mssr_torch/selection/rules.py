@@ -35,6 +35,9 @@ class Rules:
     max_profiled_sites: int = 600
     #: A regression on neighbours correlates every pair of sites.
     max_regressed_sites: int = 3000
+    #: A network learns how up to this many quantities of one place drive each other, from at least this many dates.
+    max_columns: int = 32
+    min_network_dates: int = 300
     #: The derivative kernel has no fast product, so it needs its matrix whole.
     max_derivative_sites: int = 6000
 

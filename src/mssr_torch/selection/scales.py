@@ -12,10 +12,12 @@ from mssr_torch.surfaces import Surfaces
 
 NEIGHBOURS = 4
 MAX_READINGS = 200_000
-# In nats a reading. A fill on another scale is a median, which costs some squared error, so it must earn its place.
+# In nats a reading. On another scale the mean needs the variances too, so that must earn its place.
 MIN_GAIN = 0.1
-# Where more values than this are zero, that is a bound at which they pile up, and no scale would spread them.
+# Where more values than this are zero, that is a bound at which they pile up. They have no logarithm, and no
+# density to compare scales by. Square roots are then taken if the others are clearly skewed.
 MAX_ZEROS = 0.01
+MIN_SKEWNESS = 1.0
 SCALES: tuple[Scale, ...] = ("linear", "sqrt", "log")
 
 
@@ -26,8 +28,12 @@ def choose_link(surfaces: Surfaces, related: bool = False) -> Link:
     """
     values = surfaces.values
     u = len(surfaces.sites)
-    if values.min() < 0 or (values == 0).double().mean() > MAX_ZEROS or u <= NEIGHBOURS or len(values) < 100:
+    if values.min() < 0 or values.max() <= 0 or u <= NEIGHBOURS or len(values) < 100:
         return Link()
+    if (values == 0).double().mean() > MAX_ZEROS:
+        positive = values[values > 0].double()
+        skewness = ((positive - positive.mean()) / positive.std()).pow(3).mean()
+        return Link.of("sqrt" if skewness > MIN_SKEWNESS else "linear", values)
     step = 1 + len(surfaces) * u // (10 * MAX_READINGS)
     some = (surfaces[: len(surfaces) // step + 1] if related else surfaces[::step]).dense().double()
     sites = surfaces.sites.numpy()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import scipy
 import torch
 from torch import Tensor
 
@@ -18,6 +19,9 @@ class SeasonSettings:
     #: A cycle must be there about twice, and have more than this many steps.
     min_repeats: float = 1.9
     min_steps: float = 3.0
+    #: In plain numbers, it must be there this often, with a peak this many times the power around it.
+    min_found_repeats: float = 3.0
+    peak: float = 15.0
     #: The numbers of harmonics that are tried, until two in a row gain nothing. A rush hour needs the highest.
     ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
     #: All are tried after a shorter cycle that explains this much: a weekend's weaker rush lies in high harmonics.
@@ -146,13 +150,38 @@ class _Judge:
         return sloping if ratios[[0, 2]].max() < 1 - SETTINGS.min_trend_gain else seasons
 
 
+def _evident_periods(values: Tensor, days: Tensor, step: float) -> list[float]:
+    """Up to two periods, the shorter first, at which the periodogram of (n, d) values has a clear peak."""
+    steps = ((days - days[0]) / step).round().long()
+    n = int(steps[-1]) + 1
+    if not 16 <= n <= 20 * len(days):
+        return []
+    line = (days[:, None] - days.mean()) / days.std()
+    anomalies = values - fitted(regression(values, line, torch.ones(len(days))), line)
+    series = values.new_zeros(n, values.shape[1]).index_put((steps,), anomalies.nan_to_num())
+    fine = 8  # frequencies for each that the record resolves
+    power = torch.fft.rfft(series * torch.hann_window(n, False)[:, None], fine * n, 0).abs().square()
+    power = (power / power.mean(0)).nanmean(1)
+    around = scipy.ndimage.median_filter(power[::fine].numpy(), 15, mode="mirror").repeat(fine)[: len(power)]
+    repeats = torch.arange(len(power)) / fine
+    is_peak = (power > SETTINGS.peak * torch.from_numpy(around)) & (power >= power.roll(1)) & (power > power.roll(-1))
+    found: list[float] = []
+    for k in (power * (is_peak & (repeats >= SETTINGS.min_found_repeats))).topk(min(8, int(is_peak.sum()))).indices:
+        count = float(repeats[k])
+        is_harmonic = any(abs(count - round(count * own / n) * n / own) < 1 for own in found)
+        if count >= SETTINGS.min_found_repeats and not is_harmonic and len(found) < 2:
+            whole = round(n / count)  # a cycle is most often of whole steps
+            found.append(whole if abs(n / whole - count) < 0.25 else n / count)
+    return sorted(step * period for period in found)
+
+
 def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
     """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
     judge = _Judge(values, days)
     best = judge.with_trend(Seasons())
     span = float(days[-1] - days[0])
     strengths: list[float] = []
-    for period in () if year is None else (1.0, 7.0, year):
+    for period in _evident_periods(judge.values, judge.days, step) if year is None else (1.0, 7.0, year):
         if not span / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
             continue
         before = best

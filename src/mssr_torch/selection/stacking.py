@@ -79,11 +79,3 @@ def sparing_weights(scores: Tensor, labels: Tensor, log_priors: Tensor) -> Tenso
     if clearly_lower(joint_losses, losses) and (losses - joint_losses).sum() > MIN_GAIN:
         return torch.lerp(first, both, len(labels) / (len(labels) + TRUSTED_LABELS))
     return first
-
-
-def shares_by_loss(losses: Tensor, prior_odds: Tensor, temperature: float = 3.0) -> Tensor:
-    """(s,) exponential weights of calibrated models, from their total held-out log losses.
-
-    At a temperature of 1 they would be posterior probabilities, which a few lucky labels decide.
-    """
-    return (prior_odds.log() - losses / temperature).softmax(0)

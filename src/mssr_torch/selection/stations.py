@@ -1,6 +1,4 @@
-"""Teaching a model of stations how unsure to be between them."""
-
-from dataclasses import replace
+"""Teaching a model of stations what lies between them."""
 
 import torch
 
@@ -8,31 +6,22 @@ from mssr_torch.models import SurfaceModel
 from mssr_torch.models.network import HasNetwork, Network
 from mssr_torch.selection import new_places
 from mssr_torch.selection.calibration import Calibration
-from mssr_torch.selection.drift import learn_drift
 from mssr_torch.selection.sample import Sample
 from mssr_torch.surfaces import Data, Surfaces
 
 
-def learn_new_places(model: SurfaceModel, data: Data) -> Calibration:
-    """Give the model a ``Network`` if it has no kernel of its own, and calibrate it on withheld stations."""
+def learn_new_places(model: SurfaceModel, data: Data, calibration: Calibration) -> None:
+    """Give the model a ``Network`` if it has no kernel of its own, and add what withheld stations show."""
     surfaces, days = Sample.of(data.source, data.about.times)
     about = data.about
-    found = Calibration(stations=data.places.double())
+    calibration["stations"] = data.places.double()
     if isinstance(model, HasNetwork):
         model.network = _network(model, surfaces, about.geographic)
         if model.network is None:
-            return found
-    folds = new_places.withhold(model, surfaces, days)
-    if folds and about.covariate_names:
-        found["drift"] = learn_drift(model, about.covariate_names, about.covariates, folds)
-    if (spread := new_places.new_spread(model, folds)) is None:
-        return found
-    if isinstance(model, HasNetwork) and model.network is not None:
-        # The factor is for kriging alone, and not for the model's distance from it, so the network holds it.
-        model.network = replace(model.network, spread=spread)
-    else:
-        found["new_spread"] = spread
-    return found
+            return
+    if folds := new_places.withhold(model, surfaces, days):
+        calibration["new_places"], held = new_places.weigh(folds, about)
+        calibration.setdefault("held_out", {})["new places"] = held
 
 
 def _network(model: SurfaceModel, surfaces: Surfaces, geographic: tuple[int, int] | None) -> Network | None:

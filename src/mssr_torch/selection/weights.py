@@ -75,3 +75,14 @@ def stacked_by_kind(errors: Tensor, dates: Tensor, kinds: Tensor, n_kinds: int, 
     """(kinds, k) ``stacked`` within each of the (m,) kinds. That share of all the errors counts in each."""
     prior = strength * errors.double().T @ errors.double()
     return torch.stack([stacked(errors[kinds == kind], dates[kinds == kind], prior) for kind in range(n_kinds)])
+
+
+def with_benefit_of_doubt(weights: Tensor, errors: Tensor, kinds: Tensor, column: int) -> Tensor:
+    """(kinds, k) weights, with more for a candidate that was tried before it had learned from all the data.
+
+    It gains up to half of the weight, which falls steeply as its (m, k) errors exceed the best candidate's.
+    """
+    sizes = torch.stack([errors[kinds == kind].abs().double().mean(0) for kind in range(len(weights))])
+    sizes = sizes.where(sizes.isfinite(), errors.abs().double().mean(0)) + 1e-12
+    share = (sizes.amin(1) / sizes[:, column]) ** 4 / 2
+    return weights.lerp(torch.eye(weights.shape[1]).to(weights)[column], share[:, None].to(weights))

@@ -102,6 +102,16 @@ class Channel:
         return one_channel(self.source.take(rows), self.channel, self.grid)
 
 
+def each_quantity(source: Source, about: Description) -> list[Source]:
+    """Each channel as a source of its own, or else the source itself."""
+    return [Channel(source, c, own.grid) for c, own in enumerate(about.channels)] or [source]
+
+
+def channel_numbers(points: Tensor, about: Description) -> Tensor:
+    """(q,) the channel of each point; 0 where there are none."""
+    return points[:, -1].long().cpu() if about.channels else torch.zeros(len(points), dtype=torch.long)
+
+
 def describe_together(parts: Sequence[Description], sources: Sequence[Source]) -> Description:
     """The description of parts that are stacked in step. They must agree on what their coordinates mean."""
     main = parts[0]
@@ -112,5 +122,5 @@ def describe_together(parts: Sequence[Description], sources: Sequence[Source]) -
         part.check_same_axes(main, name)
         if times and main.times and not np.array_equal(times.days, main.times.days):
             raise InputError(f"{name} has other times than {main.variable}")
-        channels.append(Description(name, part.units, part.bounds, grid=source.grid))
-    return replace(main, variable=None, units=None, bounds=Description.bounds, channels=tuple(channels))
+        channels.append(Description(grid=source.grid).measuring(replace(part, variable=name)))
+    return replace(main.measuring(Description()), channels=tuple(channels))

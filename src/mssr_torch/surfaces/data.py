@@ -27,7 +27,6 @@ class Data:
         form: gives results back in the shape that X had in Python.
         writer: stores results as the input file was stored.
         notes: what was assumed or left out on the way in.
-        periods: for each quantity, a full turn if it is an angle. It is empty if none is.
         orientation: of NIfTI volumes, to which later ones are turned.
         season: of dated curves, into which later ones are moved.
         is_stack: whether its places are the samples, and not its surfaces.
@@ -48,7 +47,6 @@ class Data:
     form: Any = None
     writer: Any = None
     notes: list[str] = field(default_factory=list)
-    periods: tuple[float | None, ...] = ()
     orientation: str | None = None
     season: list[float] | None = None
     is_stack: bool = False
@@ -67,7 +65,17 @@ class Data:
 
     @property
     def has_curves(self) -> bool:
-        return self.dim == 1
+        return self.dim == 1 and not self.is_one_series
+
+    @property
+    def is_one_series(self) -> bool:
+        """Whether these are the dates of a single place."""
+        places = self.source.sites[:, : self.dim]
+        return self.about.times is not None and len(self) > 1 and bool((places == places[:1]).all())
+
+    @property
+    def has_angles(self) -> bool:
+        return any(own.turn for own in self.about.quantities)
 
     @property
     def grid(self) -> Grid | None:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ import torch
 from mssr_torch.errors import InputError
 from mssr_torch.plain import plain
 from mssr_torch.surfaces.batch import Surfaces
+from mssr_torch.surfaces.drivers import Driver
 from mssr_torch.surfaces.grid import Grid
 from mssr_torch.surfaces.sources import Source
 from mssr_torch.surfaces.stations import StationNames
@@ -21,12 +22,29 @@ LONGITUDE = re.compile(r"(.*[_ .])?(lon|long|lng|longitude)([_ .(\[].*)?", re.IG
 STATIONS = re.compile(r"(station|site|sensor|gauge|meter|place|location|pixel|id)s?([_ .].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[_ .])?(lat|latitude)([_ .(\[].*)?", re.IGNORECASE)
 
+#: What values a quantity can take, within its bounds. Those of an angle are a full turn apart.
+Kind = Literal["real", "positive", "bounded", "count", "angle", "rising"]
+# What a channel has of its own.
+_OF_A_QUANTITY = ("variable", "units", "bounds", "kind", "standard_name", "censored", "only_informs")
+
+
+class Censored(NamedTuple):
+    """Readings that are only known to lie beyond a limit. The data holds the ``stand_in`` in their place."""
+
+    stand_in: float
+    limit: float
+    is_below: bool
+
 
 @dataclass(frozen=True, eq=False)
 class Description:
     variable: str | None = None
     units: str | None = None
-    bounds: tuple[float, float] = (-math.inf, math.inf)  # as declared
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # as declared, or as an imputer has found them
+    kind: Kind | None = None  # None until the user or an imputer has settled it
+    standard_name: str | None = None  # CF's
+    censored: tuple[Censored, ...] = ()
+    only_informs: bool = False  # whether the quantity serves the others, and is itself neither scored nor written
     times: Times | None = None
     time_doubt: str | None = None  # why dates that are there could not be read
     axis_names: tuple[str, ...] = ()  # of the coordinates, x first; empty for pixels
@@ -37,6 +55,8 @@ class Description:
     grid: Grid | None = None  # of a channel
     covariates: tuple[Surfaces, ...] = ()  # fields that are constant in time, each as one surface
     covariate_names: tuple[str, ...] = ()
+    drivers: tuple[Driver, ...] = ()  # covariates that change in time
+    effects: dict[str, Any] | None = None  # the ``Effects`` of those, once an imputer has found them
     n_mapped: int = 0  # for the curves of some places, how many the whole map has
     lists_stations: bool = False  # whether the one axis of a surface only numbers or names its stations
     stations: StationNames | None = None
@@ -46,7 +66,17 @@ class Description:
 
     def spec(self) -> dict[str, Any]:
         """What a fitted model remembers of it, as plain values and tensors."""
-        names = ("variable", "units", "bounds", "axis_names", "axis_has_dates", "geographic", "lists_stations")
+        names: tuple[str, ...] = (
+            "variable",
+            "units",
+            "bounds",
+            "axis_names",
+            "axis_has_dates",
+            "geographic",
+            "lists_stations",
+            "kind",
+        )
+        names += ("effects",)
         places = None if self.places is None else torch.tensor(self.places)
         channels = [channel.spec() for channel in self.channels]
         stations = None if self.stations is None else self.stations.spec()
@@ -64,9 +94,30 @@ class Description:
         """How many coordinates the source's points have, beside any channel."""
         return source.sites.shape[1] - 1 if self.channels else source.sites.shape[1]
 
+    @property
+    def quantities(self) -> tuple["Description", ...]:
+        """That of each channel, or of the only value."""
+        return self.channels or (self,)
+
+    @property
+    def answered(self) -> list[tuple[int, "Description"]]:
+        """The quantities that results are given for, each with its channel."""
+        return [(c, own) for c, own in enumerate(self.quantities) if not own.only_informs]
+
+    @property
+    def turn(self) -> float | None:
+        """A full turn, if the quantity is an angle."""
+        return self.bounds[1] - self.bounds[0] if self.kind == "angle" else None
+
+    def measuring(self, other: "Description") -> "Description":
+        """These times and places, with another's quantity."""
+        return replace(self, **{name: getattr(other, name) for name in _OF_A_QUANTITY})
+
+    def with_quantities(self, quantities: Sequence["Description"]) -> "Description":
+        return replace(self, channels=tuple(quantities)) if self.channels else self.measuring(quantities[0])
+
     def of_channel(self, channel: int) -> "Description":
-        own = self.channels[channel]
-        return replace(self, variable=own.variable, units=own.units, bounds=own.bounds, channels=())
+        return replace(self.measuring(self.channels[channel]), channels=())
 
     def of_rows(self, rows: Any) -> "Description":
         return replace(self, times=None if self.times is None else self.times[rows])

@@ -194,6 +194,7 @@ def _described(variable: xr.DataArray, coding: Coding) -> Description:
         None if variable.name is None else str(variable.name),
         variable.attrs.get("units"),
         coding.bounds,
+        standard_name=variable.attrs.get("standard_name"),
         projection=dict(mappings[0]) if mappings else {},
         axis_attributes={
             str(name): {key: own.attrs[key] for key in kept if key in own.attrs}

@@ -64,11 +64,13 @@ class Coverage:
 def summary(source: Source, about: Description, coverage: Coverage) -> dict[str, str]:
     if about.channels:
         parts = [Channel(source, c, own.grid) for c, own in enumerate(about.channels)]
-        each = [summary(part, about.of_channel(c), coverage.channels[c]) for c, part in enumerate(parts)]
-        return {
+        each = [summary(parts[c], about.of_channel(c), coverage.channels[c]) for c, _ in about.answered]
+        lines = {
             key: " | ".join(dict.fromkeys(own[key] for own in each) if key in _SHARED else [own[key] for own in each])
             for key in each[0]
         }
+        others = [str(own.variable) for own in about.channels if own.only_informs]
+        return lines | ({"drivers": ", ".join(others)} if others else {})
     surfaces = f"{len(source):,}"
     empty = int((coverage.by_surface == 0).sum())
     if about.times is not None:
@@ -79,7 +81,9 @@ def summary(source: Source, about: Description, coverage: Coverage) -> dict[str,
         values += f" (declared: {about.bounds[0]:.6g} to {about.bounds[1]:.6g})"
     variable = (about.variable or "values") + (f" in {about.units}" if about.units else "")
     surfaces += f"; {empty:,} empty" if empty > 0 else ""
-    if source.sites.shape[1] == 1:
+    if len(source.sites) == 1 and about.times is not None:
+        lines = {"dates": surfaces, "missing": f"{coverage.missing:.1%}"}
+    elif source.sites.shape[1] == 1:
         lines = {"subjects": surfaces, "visits": _visits(source, coverage), "axis": _axis(source, about)}
     else:
         lines = {"surfaces": surfaces, "points": _points(source, about), "missing": f"{coverage.missing:.1%}"}

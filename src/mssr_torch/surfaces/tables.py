@@ -52,15 +52,17 @@ class Table:
         """Read the rows.
 
         Args:
-            columns: names ``coords`` and ``value``; and ``id``, unless there is one surface. A single coordinate
-                may hold the names of stations.
+            columns: names the ``value``; the ``id``, unless there is one surface; and the ``coords``, unless there is
+                one place. A single coordinate may hold the names of stations.
             known: the stations of a fitted model.
         """
+        if isinstance(columns, Mapping) and "id" in columns:
+            columns = {"coords": [], **columns}
         if not isinstance(columns, Mapping) or not {"coords", "value"} == set(columns) - {"id", "label"}:
             raise SettingError("columns", columns, "a dict with the keys coords and value, and perhaps id and label")
         coords = [columns["coords"]] if isinstance(columns["coords"], str) else list(columns["coords"])
         columns = {**columns, "coords": coords}
-        for name in (columns.get("id", coords[0]), *coords, columns["value"]):
+        for name in (columns.get("id", columns["value"]), *coords, columns["value"]):
             if name not in frame.columns:
                 raise InputError(f"the table has no column {name!r}, only {', '.join(map(str, frame.columns))}")
         index, ids = pd.factorize(frame[columns["id"]] if "id" in columns else np.zeros(len(frame), int))
@@ -95,6 +97,8 @@ def _places(
 ) -> tuple[np.ndarray, StationNames | None]:
     """(rows, dim) each row's site; and the stations, if a column names them."""
     coords = columns["coords"]
+    if not coords:
+        return np.ones((len(frame), 1)), None
     if len(coords) == 1 and not pd.api.types.is_numeric_dtype(frame[coords[0]]):
         station, names = pd.factorize(frame[coords[0]])
         if pd.to_numeric(names, errors="coerce").isna().any() or names_a_subject(coords[0]):
@@ -131,7 +135,7 @@ def long_table(
     columns: Mapping[str, Any], ids: np.ndarray, points: np.ndarray, fields: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
     """A table of n surfaces at (q, dim) points, with a column for each (n, q) field."""
-    places = dict(zip(columns["coords"], np.tile(points, (len(ids), 1)).T, strict=True))
+    places = dict(zip(columns["coords"], np.tile(points, (len(ids), 1)).T, strict=False))
     values = {name: field.ravel() for name, field in fields.items()}
     keys = {columns["id"]: ids.repeat(len(points))} if "id" in columns else {}
     return pd.DataFrame(keys | places | values)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mssr_torch.errors import InputError
+from mssr_torch.errors import InputError, SettingError
 from mssr_torch.limits import MAX_HORIZON, check_count
 
 EPOCH = "days since 1970-01-01"
@@ -17,6 +17,7 @@ _UNITS |= {"second": 1 / 86400, "sec": 1 / 86400, "s": 1 / 86400, "week": 7.0}
 _UNITS |= {f"{prefix}second": 1e-3**k / 86400 for k, prefix in enumerate(("milli", "micro", "nano"), 1)}
 
 _MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
+PERIODS = {"year": "YS", "season": "QS-DEC", "quarter": "QS", "month": "MS", "week": "W", "day": "D", "hour": "h"}
 # A weekday or an hour is closed if the record's gaps would hide it throughout with less than this chance.
 CLOSED = 0.01
 # The last date is a slip if it follows nearly a year without readings, and this many times the longest other gap.
@@ -206,6 +207,25 @@ class Times:
 
             return np.asarray(num2date(milliseconds, EPOCH.replace("days", "milliseconds"), self.calendar))
         return milliseconds.astype("datetime64[ms]").astype("datetime64[us]")
+
+    def periods(self, period: str) -> np.ndarray:
+        """(n,) the period of each date, numbered from 0 among those that have any. They follow the local clock.
+
+        Args:
+            period: one of ``PERIODS``, or a pandas frequency.
+        """
+        import xarray as xr
+
+        if self.calendar is None:
+            raise InputError("means over a period need dates, and these times are plain numbers")
+        days = self._on_the_clock(self.days)
+        order = days.argsort(kind="stable")
+        dates = xr.DataArray(np.ones(len(days)), {"time": Times(days[order], self.calendar).stamps()})
+        try:
+            counts = dates.resample(time=PERIODS.get(period, period)).count().fillna(0).values.astype(int)
+        except (ValueError, TypeError, AttributeError) as error:
+            raise SettingError("period", period, f"{', '.join(PERIODS)}, or a pandas frequency such as YE") from error
+        return np.arange(np.count_nonzero(counts)).repeat(counts[counts > 0])[order.argsort()]
 
     def in_calendar(self, calendar: str | None) -> "Times":
         """The dates of the same names in another calendar."""

@@ -1,5 +1,6 @@
-"""What ``task.points``, ``task.grid`` and ``task.regions`` ask for, of a fill or a forecast."""
+"""What ``task.points``, ``task.grid``, ``task.regions`` and ``task.period`` ask for, of a fill or a forecast."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,15 +13,17 @@ from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers import read_file
 from mssr_torch.data.readers.companions import at_places, field_named, read_places
 from mssr_torch.data.writers.estimates import Estimates, axis_names, geotiff_profile, own_format, writer_of
-from mssr_torch.data.writers.sheets import TextTarget
 from mssr_torch.data.writers.tables import TableWriter
 from mssr_torch.errors import SettingError
 from mssr_torch.estimators import SurfaceImputer
+from mssr_torch.estimators.points import known_covariates
 from mssr_torch.limits import check_memory
+from mssr_torch.predictors.other_times import own_times
 from mssr_torch.surfaces import Data, Grid, Surfaces, Times
 from mssr_torch.surfaces.dates import read_times
 from mssr_torch.surfaces.geometry import longitude_span
 from mssr_torch.tasks import datasets, settings
+from mssr_torch.tasks.means import write_means
 from mssr_torch.tasks.run import Run
 
 
@@ -33,15 +36,12 @@ class Requests:
     regions: Surfaces | None
     times: Times | None
     kind: str
+    period: str | None
+    levels: Sequence[float]  # of the quantiles
 
     @classmethod
     def of(cls, run: Run, data: Data) -> "Requests":
         task = settings.section(run.config, "task")
-        for key in ("grid", "points", "regions", "times"):
-            if task.get(key) is not None and data.periods:
-                raise SettingError(
-                    f"task.{key}", task[key], "nothing with data.angle: add blank rows for what you want"
-                )
         about = data.about
         points = regions = grid = times = None
         if task.get("points") is not None:
@@ -60,7 +60,12 @@ class Requests:
             grid = _grid(task["grid"], data)
             if kind == "geotiff":
                 geotiff_profile(data, grid)
-        return cls(points, grid, regions, times, kind)
+        if about.covariates and data.grid is None:
+            for places in points, None if grid is None else _table(data, grid.points):
+                _check_covariates(data, places)
+        if (period := task.get("period")) is not None:
+            own_times(data).periods(period)
+        return cls(points, grid, regions, times, kind, period, task.get("quantiles") or ())
 
     def answer(self, run: Run, imputer: SurfaceImputer, shown: Data, labels: np.ndarray | None) -> None:
         """Write each into a file of its own name."""
@@ -69,8 +74,8 @@ class Requests:
                 self._estimates(imputer, shown, labels, self.points, None).write(run.folder / "points", "csv")
             if self.grid is not None:
                 self._write_grid(run, imputer, shown, labels, self.grid)
-            if self.regions is not None:
-                _write_regions(run, imputer, shown, labels, self.regions)
+            if self.regions is not None or self.period is not None:
+                write_means(run, imputer, shown, labels, self.regions, self.period)
             if self.times is not None and self.points is None and self.grid is None:
                 self.at_own_places(imputer, shown).write(run.folder / "times", self.kind)
 
@@ -92,10 +97,11 @@ class Requests:
         names = list(axis_names(shown.about, shown.about.dim(shown.source)))
         points = places if shown.about.axis_names else places[names].to_numpy(float)
         labels = labels if self.times is None else None
-        layers = imputer.predict_at(shown, points, labels, return_std=True, at_times=self.times)
-        mean, std = (layer.reshape(*layer.shape[:2], -1) for layer in layers)
+        layers = imputer.layers_at(shown, points, labels, at_times=self.times, levels=self.levels)
+        mean, std, *quantiles = (layer.reshape(*layer.shape[:2], -1) for layer in layers)
         ids = shown.names if self.times is None else self.times.labels()
-        return Estimates(shown, ids, shown.about.times if self.times is None else self.times, places, grid, mean, std)
+        times = shown.about.times if self.times is None else self.times
+        return Estimates(shown, ids, times, places, grid, mean, std, dict(zip(self.levels, quantiles, strict=True)))
 
     def _write_grid(
         self, run: Run, imputer: SurfaceImputer, shown: Data, labels: np.ndarray | None, grid: Grid
@@ -110,10 +116,22 @@ class Requests:
         points = grid.points.unique(dim=0)
         points = points[basis.contains(points)]
         found = self._estimates(imputer, shown, labels, _table(shown, points), None)
-        if isinstance(shown.writer, TableWriter):
+        if isinstance(shown.writer, TableWriter) and not self.levels:
             shown.writer.write_grid(run.folder, found.ids, points.numpy(), found.mean[..., 0], found.std[..., 0])
         else:
             found.write(run.folder / "grid", "csv")
+
+
+def _check_covariates(data: Data, places: pd.DataFrame | None) -> None:
+    if places is None:
+        return
+    about = data.about
+    known = {key: [getattr(field, key).double() for field in about.covariates] for key in ("points", "values")}
+    points, given = (
+        torch.tensor(places.reindex(columns=list(names)).to_numpy(float))
+        for names in (axis_names(about, data.dim), about.covariate_names)
+    )
+    known_covariates(known | {"names": about.covariate_names}, points, given)
 
 
 def _table(data: Data, points: torch.Tensor) -> pd.DataFrame:
@@ -142,16 +160,3 @@ def _at_sites(field: Surfaces, data: Data) -> Surfaces:
     sites = data.source.sites
     values = at_places(field, sites[:, : data.about.dim(data.source)], "the regions", data.about.stations)
     return Surfaces.at_sites(torch.from_numpy(values)[None], sites)
-
-
-def _write_regions(
-    run: Run, imputer: SurfaceImputer, shown: Data, labels: np.ndarray | None, regions: Surfaces
-) -> None:
-    numbers = regions.values[regions.values >= 0].unique().long().numpy()
-    layers = imputer.average(shown, regions, return_std=True, y=labels)
-    mean, std = (layer.reshape(len(shown) * len(numbers), -1) for layer in layers)
-    columns = {shown.id_name: shown.names.repeat(len(numbers)), "region": np.tile(numbers, len(shown))}
-    for c, own in enumerate(shown.about.channels or [shown.about]):
-        name = own.variable or "value"
-        columns |= {name: mean[:, c], f"{name}_std": std[:, c]}
-    TextTarget().save(run.folder / "regions", pd.DataFrame(columns))

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +11,20 @@ import pandas as pd
 import torch
 from sklearn.base import clone
 
-from mssr_torch.data import angles
 from mssr_torch.data.absent import absent_times, with_absent_dates
-from mssr_torch.data.writers.estimates import with_station_names
-from mssr_torch.data.writers.filled import Filled
+from mssr_torch.data.writers.estimates import with_station_names, writer_of
+from mssr_torch.data.writers.filled import INTERVAL, Filled
 from mssr_torch.data.writers.sheets import TextTarget
+from mssr_torch.data.writers.tables import TableWriter
 from mssr_torch.errors import InputError
 from mssr_torch.estimators import SurfaceImputer
 from mssr_torch.estimators.plan import fills_by_class
+from mssr_torch.inputs.kinds import with_kinds
 from mssr_torch.limits import check_memory
 from mssr_torch.report import gallery
+from mssr_torch.report.scores import LEVELS
 from mssr_torch.surfaces import Data
+from mssr_torch.surfaces.angles import as_waves
 from mssr_torch.surfaces.sources import pieces
 from mssr_torch.tasks import datasets, selfcheck, settings
 from mssr_torch.tasks.elsewhere import Requests
@@ -31,9 +35,9 @@ def run(run: Run) -> None:
     config = run.config
     whole = run.main
     datasets.check_dates(whole)
-    whole = prepared(run, whole)
-    modelled = angles.as_waves(whole)
     imputer = SurfaceImputer(**settings.parameters(config, imputer=True))
+    whole = with_kinds(prepared(run, whole), imputer.values)
+    modelled = as_waves(whole)
     sizes = len(modelled.source.sites), len(modelled.about.channels)
     too_large = not fills_by_class(*sizes, imputer.check_parameters())
     if too_large and config.task.per_class and whole.labels is not None:
@@ -44,8 +48,8 @@ def run(run: Run) -> None:
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
-    trial = None if train is shown else run.fit(clone(imputer), angles.as_waves(train), train.labels, is_trial=True)
-    run.fit(imputer, angles.as_waves(shown), shown.labels)
+    trial = None if train is shown else run.fit(clone(imputer), train, train.labels, is_trial=True)
+    run.fit(imputer, shown, shown.labels)
     if run.writes:
         apply(run, imputer, whole, shown, trial and (trial, train))
 
@@ -91,12 +95,15 @@ def _labels(imputer: SurfaceImputer, data: Data) -> np.ndarray | None:
     return data.labels if hasattr(imputer, "classes_") else None
 
 
-def _fill(run: Run, imputer: SurfaceImputer, shown: Data, folder: Path | None = None) -> Filled:
-    """Of data as the model takes it."""
+def _fill(
+    run: Run, imputer: SurfaceImputer, shown: Data, levels: Sequence[float], folder: Path | None = None
+) -> Filled:
+    asked = list(run.config.task.get("quantiles") or ())
+    levels = sorted({*levels, *asked})
     imputer.set_params(devices=1 if folder is None else run.config.trainer.devices, verbose=True)
     with run.noting_warnings():
-        results = imputer.fill_by_row(shown, _labels(imputer, shown), folder)
-    return Filled(results, shown.source, imputer.model_.link)
+        results = imputer.fill_by_row(shown, _labels(imputer, shown), folder, levels)
+    return Filled(results, shown.source, levels, asked)
 
 
 def _remark(run: Run, imputer: SurfaceImputer, shown: Data, filled: Filled) -> None:
@@ -134,15 +141,20 @@ def apply(
 ) -> None:
     """Write ``shown`` filled, and score it where ``whole`` knows more. A ``trial`` and its data are scored instead."""
     checker, examples = trial or (imputer, shown)
-    waves = _fill(run, imputer, angles.as_waves(shown), run.folder / "progress" / "windows")
-    filled = angles.as_angles(shown, waves)
+    is_checked = trial is None and whole.source is not shown.source
+    filled = _fill(run, imputer, shown, LEVELS if is_checked else INTERVAL, run.folder / "progress" / "windows")
     _remark(run, imputer, shown, filled)
     shown.writer.write(run.folder, shown, filled)
+    for level in () if isinstance(writer_of(shown), TableWriter) else filled.asked:  # a long table gets columns
+        folder = run.folder / "quantiles" / f"{level:g}"
+        folder.mkdir(parents=True, exist_ok=True)
+        shown.writer.write(folder, shown, filled.as_quantile(level))
     Requests.of(run, shown).answer(run, imputer, shown, _labels(imputer, shown))
+
     truth = selfcheck.of_stretch(whole)
     given = selfcheck.of_stretch(examples)
-    checked = _fill(run, checker, angles.as_waves(given)) if trial else waves.subset(selfcheck.stretch(shown))
-    genuine = selfcheck.without_spikes(truth, filled.subset(selfcheck.stretch(shown)))
-    selfcheck.score(run, checker.model_.link, genuine, given, angles.as_angles(given, checked))
+    own = filled.subset(selfcheck.stretch(shown))
+    checked = _fill(run, checker, given, LEVELS) if trial else own
+    selfcheck.score(run, selfcheck.without_spikes(truth, own), given, checked)
     run.report.choices |= imputer.choices_
-    run.draw(gallery.describe_imputation, imputer, angles.as_waves(truth), angles.as_waves(given), checked)
+    run.draw(gallery.describe_imputation, imputer, truth, given, checked)

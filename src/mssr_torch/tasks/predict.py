@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mssr_torch.data import angles
 from mssr_torch.data.readers import holds_maps
 from mssr_torch.errors import InputError, SettingError
 from mssr_torch.estimators import SurfaceClassifier, SurfaceEstimator, SurfaceImputer, SurfaceMixture, SurfacePCA, load
 from mssr_torch.surfaces import ArraySource, Data, Grid
+from mssr_torch.surfaces.angles import as_waves
 from mssr_torch.tasks import classify, cluster, compress, datasets, forecast, impute, places, settings
 from mssr_torch.tasks.run import Run
 from mssr_torch.training.settings import device_of
@@ -63,13 +63,14 @@ def run(run: Run) -> None:
         whole = _align(run, model, whole)
     if isinstance(model, SurfaceImputer):
         with run.noting_warnings():
-            model = model._knowing_stations(angles.as_waves(whole))
+            model = model._knowing_stations(whole)
+        whole = model.predictor_.described(whole)
     if config.task.get("horizon") is not None:
         if not isinstance(model, SurfaceImputer):
             raise SettingError("task.horizon", config.task.horizon, "nothing, unless the model fills gaps")
         forecast.apply(run, model, forecast.in_time_order(whole))
         return
-    whole = impute.prepared(run, whole) if isinstance(model, SurfaceImputer) else angles.as_waves(whole)
+    whole = impute.prepared(run, whole) if isinstance(model, SurfaceImputer) else as_waves(whole)
     shown = datasets.masked(config, whole, "test")
     if isinstance(model, SurfaceClassifier):
         classify.apply(run, model, whole, shown)
@@ -84,7 +85,8 @@ def run(run: Run) -> None:
 def _as_trained(model: SurfaceEstimator) -> dict[str, Any]:
     """The reader's options that follow from the model itself."""
     about = model.layout_.about
-    return {"known_stations": about.stations} | ({} if about.channels else {"colour": False})
+    drivers = {"covariates": about.effects["names"]} if about.effects else {}
+    return {"known_stations": about.stations} | drivers | ({} if about.channels else {"colour": False})
 
 
 def _has_dated_curves(model: SurfaceEstimator) -> bool:
@@ -129,7 +131,7 @@ def _align(run: Run, model: SurfaceEstimator, data: Data) -> Data:
         run.config.data.get("mask") is None
         and (sea := trained.domain_at(grid, geographic and geographic[0])) is not None
     ):
-        known = model.model_.basis.contains(grid.points).numpy().reshape(grid.shape)
+        known = model.model_.basis.plane.contains(grid.points).numpy().reshape(grid.shape)
         grid = replace(grid, domain=sea if grid.domain is None else grid.domain | (sea & known))
     return replace(data, source=ArraySource(source.array, grid))
 

@@ -22,6 +22,7 @@ from mssr_torch.execution.launch import is_first_launcher
 from mssr_torch.files import write_text
 from mssr_torch.report.page import Report
 from mssr_torch.surfaces import Data
+from mssr_torch.surfaces.angles import as_waves
 from mssr_torch.surfaces.summary import Coverage, summary
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.folder import claimed
@@ -37,7 +38,7 @@ E = TypeVar("E", bound="SurfaceEstimator")
 LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
-_OUTPUTS |= {"imputed", "spikes", "absent_dates", "forecast", "points", "times", "regions"}
+_OUTPUTS |= {"imputed", "spikes", "absent_dates", "forecast", "points", "times", "regions", "periods", "quantiles"}
 _OUTPUTS |= {"map", "probability", "uncertainty", "areas"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
@@ -126,14 +127,14 @@ class Run:
         self.coverage = self._introduce("Data", main)
         if test is not None:
             self._introduce("Test data", test)
-        if not main.periods and self.config.data.name == "file" and self.config.data.get("angle") is None:
+        if not main.has_angles and self.config.data.name == "file" and self.config.data.get("angle") is None:
             self.note(*angles.suggestions(main.about, self.coverage))
         self.main = main
         self.test = test
 
     def data_for_model(self) -> tuple[Data, Data | None]:
         """Both sets, for the tasks that write no readings back, and so need angles only as a model takes them."""
-        return angles.as_waves(self.main), self.test and angles.as_waves(self.test)
+        return as_waves(self.main), self.test and as_waves(self.test)
 
     def _introduce(self, title: str, data: Data) -> Coverage:
         """Say what was understood."""

@@ -11,14 +11,15 @@ from mssr_torch import limits
 from mssr_torch.data.channels import channel_of, filled_channel
 from mssr_torch.data.masking import WithheldSource
 from mssr_torch.data.writers.filled import Filled
-from mssr_torch.models.link import Link
-from mssr_torch.report.scores import BASELINES, recovery
+from mssr_torch.report.calibration import add_calibration
+from mssr_torch.report.scores import BASELINES, LEVELS, Judged, recovery
 from mssr_torch.selection.baselines import main_period
 from mssr_torch.selection.gaps import hide_like_gaps, hide_whole_dates
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.selection.rules import RULES
 from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.arrays import describe_point
+from mssr_torch.surfaces.channels import channel_numbers
 from mssr_torch.tasks import datasets
 from mssr_torch.tasks.run import Run
 
@@ -60,6 +61,8 @@ def withheld(config: DictConfig, whole: Data) -> Data:
     else:
         hidden = torch.zeros_like(observed)
         hidden[surfaces.index, surfaces.site] = hide_points(surfaces, share, generator)
+    is_answered = torch.tensor([not own.only_informs for own in whole.about.quantities])
+    hidden &= is_answered[channel_numbers(surfaces.sites, whole.about)]
     return replace(whole, source=WithheldSource(whole.source, rows, hidden))
 
 
@@ -69,34 +72,38 @@ def without_spikes(data: Data, filled: Filled) -> Data:
     return replace(data, source=WithheldSource(data.source, rows, filled.results[rows][:, 2] > 0))
 
 
-def score(run: Run, link: Link, whole: Data, shown: Data, filled: Filled) -> None:
+def score(run: Run, whole: Data, shown: Data, filled: Filled) -> None:
     """Put the errors first among the metrics. All three hold the same rows, in the order of their times."""
-    periods = whole.periods or (None,) * max(1, len(whole.about.channels))
-    for c, period in reversed(list(enumerate(periods))):
-        # An angle takes two of the model's channels.
-        own = Link() if period else link.of_channel(sum(1 if turn is None else 2 for turn in periods[:c]))
-        if whole.about.channels:
-            parts = channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c)
-            _score(run, own, period, *parts, str(whole.about.channels[c].variable))
-        else:
-            _score(run, own, period, whole, shown, filled, "")
+    if not whole.about.channels:
+        return _score(run, whole, shown, filled, "")
+    for c, own in reversed(whole.about.answered):
+        name = str(own.variable) if len(whole.about.answered) > 1 else ""
+        _score(run, channel_of(whole, c), channel_of(shown, c), filled_channel(shown, filled, c), name)
 
 
-def _score(run: Run, link: Link, period: float | None, whole: Data, shown: Data, filled: Filled, channel: str) -> None:
+def _score(run: Run, whole: Data, shown: Data, filled: Filled, channel: str) -> None:
     rows = torch.arange(len(whole))
     times = whole.about.times
     truth, given = (data.source.take(rows).dense() for data in (whole, shown))
     days = None if times is None or not np.ptp(times.days) else torch.from_numpy(times.days)
     cycle = None if times is None or days is None else main_period(days, times.year)
-    scores = recovery(truth, given, *filled.take(rows)[:2], link, days, period, cycle)
+    if not (given.isnan() & ~truth.isnan()).any():
+        return
+    turn = whole.about.turn
+    mean = filled.take(rows)[0]
+    scores = recovery(truth, given, mean, days, turn, cycle)
+    hidden = given.isnan() & ~truth.isnan() & ~mean.isnan()
+    judged = Judged.of(truth[hidden], mean[hidden], filled.quantiles(rows, LEVELS)[:, hidden], turn)
+    scores |= judged.scores()
+    run.draw(add_calibration, judged, channel)
     run.metrics = {(f"{channel}/" if channel else "") + key: value for key, value in scores.items()} | run.metrics
-    if not period and (whole.about.stations is not None or (whole.source.grid is None and not whole.has_curves)):
-        _name_the_worst(run, whole, (filled.take(rows)[0] - truth).where(given.isnan(), torch.nan), channel)
+    if not turn and (whole.about.stations is not None or (whole.source.grid is None and not whole.has_curves)):
+        _name_the_worst(run, whole, (mean - truth).where(given.isnan(), torch.nan), channel)
     for key, name in BASELINES.items():
         if scores.get(key, np.inf) < CLEARLY_BETTER * scores.get("rmse_missing", 0):
             errors = f"an RMSE of {scores[key]:.3g} against the model's {scores['rmse_missing']:.3g}"
-            hidden = f"the hidden values of {channel}" if channel else "the hidden values"
-            run.note(f"{name} fills {hidden} better, with {errors}")
+            what = f"the hidden values of {channel}" if channel else "the hidden values"
+            run.note(f"{name} fills {what} better, with {errors}")
 
 
 def _name_the_worst(run: Run, data: Data, errors: Tensor, channel: str) -> None:

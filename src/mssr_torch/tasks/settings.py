@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mssr_torch.data.masking import PATTERNS
 from mssr_torch.data.writers.estimates import FORMATS
-from mssr_torch.errors import SettingError, check_choice, check_number, check_share
+from mssr_torch.errors import SettingError, check_choice, check_number, check_share, checked_levels
 from mssr_torch.limits import MAX_HORIZON, check_count
 from mssr_torch.models.mixture.fit import recipe_for
 from mssr_torch.training.parameters import FillSettings, Settings
@@ -84,6 +84,8 @@ def check(config: DictConfig) -> None:
         check_count(task["horizon"], MAX_HORIZON, "steps of a forecast", "lower task.horizon")
     if config.model.smoothing is not None and config.task.name not in ("classify", "cluster", "predict"):
         raise SettingError("model.smoothing", config.model.smoothing, "nothing here: it serves to classify and cluster")
+    if task.get("quantiles") is not None:
+        config.task.quantiles = checked_levels("task.quantiles", task["quantiles"])
     check_choice("task.format", task.get("format", "auto"), FORMATS)
     if not isinstance(task.get("times"), list | None):
         raise SettingError("task.times", task["times"], "a list of dates or numbers, such as [2021-03-01,2021-03-02]")

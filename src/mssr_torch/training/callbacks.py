@@ -53,7 +53,7 @@ class TensorBoardCurves(Callback):
     """Writes each epoch to a ``SummaryWriter``.
 
     The saved mixture is under ``em/``. The candidates for a series are under ``adam/NAME/`` or ``em/NAME/``, and
-    every other run is under ``search/PART/NAME/``.
+    its networks under ``network/NAME/``. Every other run is under ``search/PART/NAME/``.
 
     Args:
         writer: is called when there is something to write, so a refused fit leaves no folder.
@@ -68,7 +68,7 @@ class TensorBoardCurves(Callback):
     @staticmethod
     def _section(module: SurfaceModule) -> str:
         name = module.stage.name
-        if not module.stage.final:
+        if not module.stage.final and module.algorithm != "network":
             return f"search/{module.part}/{name}"
         return module.algorithm if name == "EM" else f"{module.algorithm}/{name}"
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from mssr_torch.errors import is_auto
 from mssr_torch.execution.batches import Batches, Cache, Prebuilt
 from mssr_torch.execution.processes import Processes
-from mssr_torch.models import EMModel, EMState, GradientModel, SurfaceModel
+from mssr_torch.models import EMModel, EMState, SurfaceModel
 from mssr_torch.surfaces import Source
 from mssr_torch.training.journal import Journal
 from mssr_torch.training.progress import Progress
@@ -102,7 +102,7 @@ class Engine:
             progress.path = []
         return Fit(model.to(device), progress)  # a Trainer leaves it on the CPU
 
-    def descend(self, model: GradientModel, minibatches: Sequence[Any], stage: Stage, learning_rate: float) -> Fit:
+    def descend(self, model: Any, minibatches: Sequence[Any], stage: Stage, learning_rate: float) -> Fit:
         """Run a stage of gradient descent on a copy of ``model``, which comes back on the CPU."""
         model = model.clone()
         progress = self.journal.open_stage(model)

@@ -53,18 +53,19 @@ class GPModule(SurfaceModule):
     ) -> None:
         check_number("learning_rate", learning_rate)
         super().__init__(model, random_state)
-        if not isinstance(self.model, GradientModel):
-            raise SettingError("model", type(self.model).__name__, "a SpaceTimeGP")
+        self._check_model()
         self.learning_rate = learning_rate
         self._stage = Stage("Adam", sys.maxsize, final=True)
         self._progress = Progress()
         self._pass_total = 0.0
         self._pass_readings = 0
 
+    def _check_model(self) -> None:
+        if not isinstance(self.model, GradientModel):
+            raise SettingError("model", type(self.model).__name__, "a SpaceTimeGP")
+
     @classmethod
-    def of_stage(
-        cls, model: GradientModel, data: Prebuilt, stage: Stage, progress: Progress, learning_rate: float
-    ) -> "GPModule":
+    def of_stage(cls, model: Any, data: Prebuilt, stage: Stage, progress: Progress, learning_rate: float) -> "GPModule":
         """A module for one stage of a recipe, which goes on from ``progress``."""
         module = cls(model, learning_rate)
         module.data = data
@@ -84,9 +85,12 @@ class GPModule(SurfaceModule):
     def n_items(self) -> int:
         return max(1, self._pass_readings)
 
-    def configure_optimizers(self) -> Any:
+    def _optimiser(self, fused: bool) -> torch.optim.Optimizer:
         learned = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        optimiser = torch.optim.Adam(learned, self.learning_rate, BETAS, fused=self.device.type in ("cpu", "cuda"))
+        return torch.optim.Adam(learned, self.learning_rate, BETAS, fused=fused)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = self._optimiser(fused=self.device.type in ("cpu", "cuda"))
         planned = self.trainer.estimated_stepping_batches if self.data is None else self.stage.max_iter * len(self.data)
         taken = 0 if self.data is None else self.progress.n_updates
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, partial(_share_of_rate, taken, planned))
@@ -196,6 +200,29 @@ class GPModule(SurfaceModule):
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"learning_rate": self.learning_rate}
+
+
+class NetworkModule(GPModule):
+    """The same training for a quantile network, whose minibatches an estimator has built."""
+
+    algorithm = "network"
+
+    def _check_model(self) -> None:
+        """Any module with a ``log_likelihood`` of its minibatches will do."""
+
+    def _optimiser(self, fused: bool) -> torch.optim.Optimizer:
+        weights, biases = ([own for own in self.model.parameters() if own.ndim == ndim] for ndim in (2, 1))
+        groups: Any = [
+            {"params": weights, "weight_decay": self.model.weight_decay},
+            {"params": biases, "weight_decay": 0},
+        ]
+        return torch.optim.AdamW(groups, self.learning_rate, BETAS, fused=fused)
+
+    def setup(self, stage: str) -> None:
+        """The estimator has settled the precision."""
+
+    def on_train_start(self) -> None:
+        """The network has been given its start."""
 
 
 def _share_of_rate(taken: int, planned: float, step: int) -> float:

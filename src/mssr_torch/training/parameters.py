@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class FillSettings:
     clip: bool = True
     time: bool | Auto = "auto"
     scale: Scale | Auto = "auto"
+    values: Any = "auto"
 
 
 @dataclass(kw_only=True, eq=False)

@@ -12,8 +12,9 @@ class Plan:
         method: the family of the leading candidate.
         reason: why, as a clause.
         candidates: the models that are weighed, each with why it was admitted. Those of a series are ``kernels``,
-            ``derivative``, ``dates``, ``patterns``, ``autoregression``, ``profiles`` and ``neighbours``. The others
-            are ``mixture`` and ``features``. The simplest baselines need no admission.
+            ``derivative``, ``dates``, ``patterns``, ``autoregression``, ``profiles``, ``neighbours``, and the networks
+            on ``columns`` and on ``lags``. The others are ``mixture`` and ``features``. The simplest baselines need
+            no admission.
         notes: what of the user's input goes unused, and how to change that.
         is_unordered: whether the stations are to be placed by their readings, since they have no coordinates.
     """

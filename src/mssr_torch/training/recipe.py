@@ -1,6 +1,6 @@
 """What every recipe shares: the units of the data, and the records of a fit."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 
@@ -9,10 +9,10 @@ from mssr_torch.models import SurfaceModel
 from mssr_torch.models.link import ChannelLink, Link
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.selection.budget import EFFORTS, Budget
-from mssr_torch.selection.calibration import Calibration, value_range
+from mssr_torch.selection.calibration import Calibration
 from mssr_torch.selection.scales import choose_link
 from mssr_torch.selection.search import Searches
-from mssr_torch.surfaces import Data, Surfaces
+from mssr_torch.surfaces import Data, Description, Surfaces
 from mssr_torch.surfaces.channels import one_channel
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.goal import Goal
@@ -58,22 +58,14 @@ class BaseRecipe:
 
     def link_for(self, sample: Surfaces) -> Link:
         if parts := self._channels(sample):
-            return ChannelLink.fitted([self._link(part) for part in parts], [part.values for part in parts])
-        return self._link(sample)
+            return ChannelLink.fitted(list(map(self._link, parts, self.data.about.channels)), [x.values for x in parts])
+        return self._link(sample, self.data.about)
 
-    def _link(self, sample: Surfaces) -> Link:
+    def _link(self, sample: Surfaces, quantity: Description) -> Link:
         if self.settings.scale != "auto":
             return Link.of(self.settings.scale, sample.values)
-        return (
-            choose_link(sample, self.relates_dates) if self.chooses_scale and is_auto(self.settings.noise) else Link()
-        )
-
-    def value_range(self, sample: Surfaces) -> list[Any]:
-        about = self.data.about
-        ends = [
-            value_range(x.values, own.bounds) for x, own in zip(self._channels(sample), about.channels, strict=True)
-        ]
-        return list(map(list, zip(*ends, strict=True))) or value_range(sample.values, about.bounds)
+        is_free = self.chooses_scale and is_auto(self.settings.noise) and quantity.kind != "rising"
+        return choose_link(sample, self.relates_dates) if is_free else Link()
 
     def describe(self, model: SurfaceModel) -> Choices:
         basis = model.basis.plane

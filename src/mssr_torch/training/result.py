@@ -17,6 +17,8 @@ class Choices(TypedDict, total=False):
     method: str
     reason: str
     weights: dict[str, float]  # each part's share in the answers
+    forecast_weights: dict[str, float]  # the same in forecasts, over all leads
+    effects: dict[str, float]  # of one more unit of each covariate
     covariance: str
     basis: str
     nodes: list[int] | int
@@ -34,6 +36,7 @@ class Choices(TypedDict, total=False):
     ensemble: int
     features: str  # which, the weightiest first
     warped_copies: int
+    values: str  # the kind of each quantity
     scale: str
     time: bool
     terms: str

@@ -12,7 +12,7 @@ from mssr_torch.training.agenda import Agenda
 from mssr_torch.training.base import SurfaceModule
 from mssr_torch.training.callbacks import ProgressBar
 from mssr_torch.training.em_module import EMModule
-from mssr_torch.training.gp_module import GPModule
+from mssr_torch.training.gp_module import GPModule, NetworkModule
 from mssr_torch.training.journal import Journal
 from mssr_torch.training.observers import Observers
 from mssr_torch.training.progress import Progress
@@ -53,8 +53,9 @@ class Runner:
         else:
             self._iterate(module, data)
 
-    def adam(self, model: GradientModel, data: Prebuilt, stage: Stage, progress: Progress, rate: float) -> None:
-        self._train(GPModule.of_stage(model, data, stage, progress, rate), model)
+    def adam(self, model: Any, data: Prebuilt, stage: Stage, progress: Progress, rate: float) -> None:
+        kind = GPModule if isinstance(model, GradientModel) else NetworkModule
+        self._train(kind.of_stage(model, data, stage, progress, rate), model)
 
     def _iterate(self, module: EMModule, data: Batches | Prebuilt) -> None:
         """A search makes hundreds of short runs, and a Trainer would take longer to set up than each of them."""

@@ -11,7 +11,19 @@ import numpy as np
 
 from mssr_torch.data.angles import with_angles
 from mssr_torch.data.collection import ReadOptions
-from mssr_torch.data.readers import arrays, geotiff, images, nifti, parquet, rows, table, visits, wide, wide_curves
+from mssr_torch.data.readers import (
+    arrays,
+    geotiff,
+    images,
+    nifti,
+    one_station,
+    parquet,
+    rows,
+    table,
+    visits,
+    wide,
+    wide_curves,
+)
 from mssr_torch.data.readers.bytes import bare_suffix, read_bytes
 from mssr_torch.data.readers.channels import read_channels
 from mssr_torch.data.readers.companions import scaled, with_covariates, with_errors
@@ -204,12 +216,18 @@ def _read_many(kind: str, listing: Listing, options: ReadOptions) -> tuple[str, 
 def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Data]:
     if options.stations == "none":
         sheet = read_sheet(path, options, lambda sheet: True)
+        if options.value is not None or one_station.has_a_time_and_a_value(sheet, options):
+            body = Body.of(sheet, table.header_row(sheet, options))
+            if one_station.moments_of(body, options) is not None:
+                return "table", table.read(body, options)
         if (start := visits.header_of_visits(sheet, replace(options, id=None))) is not None:
             return "table", table.read(Body.of(sheet, start), replace(options, is_series=True))
         return "wide", wide.read_unplaced(sheet, options)
     stations = None if options.stations is None else StationList.read(options)
     shared = stations is not None and stations.path == path  # one workbook, with a sheet for each
     sheet = read_sheet(path, options, lambda sheet: not (shared and table.is_long(sheet, ReadOptions())))
+    if kind != "rows" and one_station.has_a_time_and_a_value(sheet, options):
+        return "table", table.read(Body.of(sheet, table.header_row(sheet, options)), options)
     wants_curves = options.samples == "places" or options.curves
     if kind == "wide" or (kind == "text" and options.value is None and options.image_shape is None):
         if stations is not None and (start := wide.header_of_stations(sheet, stations)) is not None:
@@ -228,8 +246,8 @@ def _read_sheet(kind: str, path: Path, options: ReadOptions) -> tuple[str, Data]
                 return "wide", wide_curves.read_dated_rows(sheet, options)
             raise InputError(
                 f"{path} has a date a row but no coordinates: give its stations' with data.stations=FILE, or say that "
-                "there are none with data.stations=none; set data.samples=places if each column is a curve, or "
-                "data.image_shape if its rows are images"
+                "there are none with data.stations=none; set data.value=COLUMN if it is of one station, "
+                "data.samples=places if each column is a curve, or data.image_shape if its rows are images"
             )
     is_text = kind == "text" and options.image_shape is None
     start = visits.header_of_visits(sheet, options) if is_text else None

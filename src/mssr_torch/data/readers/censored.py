@@ -17,18 +17,18 @@ _BELOW = re.compile(
 SHARE_OF_LIMIT = 2**-0.5
 
 
-class Censored(NamedTuple):
+class Beyond(NamedTuple):
     is_below: bool
     limit: str  # as written; empty if the cell only says so in words
 
 
-def censoring(cell: str) -> Censored | None:
+def censoring(cell: str) -> Beyond | None:
     """What a cell says, if it says that the value is beyond a limit."""
     if match := _BOUNDED.fullmatch(cell):
-        return Censored(match["side"] in "<≤", match["number"])
-    return Censored(True, "") if _BELOW.fullmatch(cell) else None
+        return Beyond(match["side"] in "<≤", match["number"])
+    return Beyond(True, "") if _BELOW.fullmatch(cell) else None
 
 
 def stand_in(limits: np.ndarray, is_below: np.ndarray) -> np.ndarray:
-    """What the model is shown: a low value below a positive limit, and otherwise the limit."""
+    """What a first fit is shown: a low value below a positive limit, and otherwise the limit."""
     return np.where(is_below & (limits > 0), SHARE_OF_LIMIT * limits, limits)

@@ -1,4 +1,4 @@
-"""What accompanies the readings: their known errors, the places' covariates, and tables or maps of places."""
+"""What accompanies the readings: their known errors, covariates, and tables or maps of places."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +20,8 @@ from mssr_torch.data.readers.stations import StationList
 from mssr_torch.data.writers.estimates import writer_of
 from mssr_torch.data.writers.tables import TableWriter
 from mssr_torch.errors import InputError, SettingError
-from mssr_torch.surfaces import ArraySource, Data, Description, Source, Surfaces
+from mssr_torch.inputs.covariates import with_covariate
+from mssr_torch.surfaces import ArraySource, Data, Description, Source, Surfaces, Times
 from mssr_torch.surfaces.description import geographic_axes
 from mssr_torch.surfaces.geometry import check_same_projection, wrapped
 from mssr_torch.surfaces.sources import Scaled, WithErrors, pieces
@@ -55,7 +56,8 @@ def other_quantity(
     if isinstance(name, str) and Path(name).expanduser().exists():
         return read(Path(name).expanduser(), replace(plain, variable=variable, value=None, format="auto", mask="none"))
     if isinstance(form := writer_of(main), TableWriter):
-        return read(path, replace(plain, value=name, id=form.id_option, coords=form.table.columns["coords"]))
+        coords = form.table.columns["coords"]
+        return read(path, replace(plain, value=name, id=form.id_option, coords=coords or None, is_listed=True))
     return read(path, replace(plain, variable=name, mask="none" if main.source.grid else plain.mask))
 
 
@@ -74,7 +76,7 @@ def with_errors(read: Read, path: Path, options: ReadOptions, main: Data) -> Dat
     errors = options.errors
     if isinstance(errors, Real) and not isinstance(errors, bool):
         return replace(main, errors=float(errors))
-    if main.periods or isinstance(errors, list) != bool(main.about.channels):
+    if main.has_angles or isinstance(errors, list) != bool(main.about.channels):
         raise SettingError("data.errors", errors, "a number, or one name for each quantity, which is no angle")
     found = at_sites(other_quantity(read, path, options, main, errors), main).source
     WithErrors(main.source, found)  # which refuses errors of another shape
@@ -114,8 +116,15 @@ def field_named(
     read: Read, path: Path, options: ReadOptions, main: Data, name: str, variable: object = None
 ) -> Surfaces:
     """A value for each place: a column of the stations' file, or any ``other_quantity`` that is constant in time."""
+    return constant_field(_companion(read, path, options, main, name, variable)[0], name)
+
+
+def _companion(
+    read: Read, path: Path, options: ReadOptions, main: Data, name: str, variable: object = None
+) -> tuple[Source, Times | None]:
+    """A column of the stations' file or any ``other_quantity``, in the main data's coordinates; and its times."""
     if options.stations not in (None, "none") and (column := StationList.read(options).column(name)) is not None:
-        return column
+        return column, None
     file = Path(name).expanduser()
     is_own = not file.exists()
     if (path if is_own else file).suffix in (".nc", ".nc4") and (path if is_own else file).is_file():
@@ -123,7 +132,8 @@ def field_named(
     else:
         other = at_sites(other_quantity(read, path, options, main, name, variable), main)
     check_same_projection(other.about, main.about, name)
-    return _in_degrees_of(main, constant_field(other.source, name), other.about)
+    limits.check_memory(24 * len(other) * len(other.source.sites), name, "give it on fewer dates")
+    return _in_degrees_of(main, other.source.take(torch.arange(len(other))), other.about), other.about.times
 
 
 def _in_degrees_of(main: Data, field: Surfaces, about: Description) -> Surfaces:
@@ -135,7 +145,7 @@ def _in_degrees_of(main: Data, field: Surfaces, about: Description) -> Surfaces:
     axis = main.about.geographic[0]
     own = main.source.sites[:, axis]
     points[:, axis] = wrapped(points[:, axis], float(own.min() + own.max()) / 2)
-    return field if np.array_equal(points, field.points) else Surfaces(points, field.values, n_surfaces=1)
+    return field if np.array_equal(points, field.points) else Surfaces(points, field.values, field.index, len(field))
 
 
 def at_places(field: Surfaces, points: Tensor, name: str, stations: StationNames | None) -> np.ndarray:
@@ -156,10 +166,9 @@ def at_places(field: Surfaces, points: Tensor, name: str, stations: StationNames
 
 
 def with_covariates(read: Read, path: Path, options: ReadOptions, main: Data) -> Data:
-    names = tuple(map(str, np.ravel(options.covariates)))
-    fields = tuple(field_named(read, path, options, main, name) for name in names)
     about = main.about
-    about = replace(about, covariates=about.covariates + fields, covariate_names=about.covariate_names + names)
+    for name in map(str, np.ravel(options.covariates)):
+        about = with_covariate(about, name, *_companion(read, path, options, main, name))
     return replace(main, about=about)
 
 

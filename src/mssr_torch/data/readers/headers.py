@@ -16,7 +16,7 @@ from mssr_torch.data.readers.text import Sheet
 from mssr_torch.data.writers.sheets import TWIN, Target
 from mssr_torch.errors import InputError, check_number
 from mssr_torch.surfaces.dates import looks_like_date
-from mssr_torch.surfaces.description import LATITUDE, LONGITUDE
+from mssr_torch.surfaces.description import LATITUDE, LONGITUDE, Censored
 from mssr_torch.surfaces.roles import normalise
 
 _PLANE_COORDS = (("x", "y", "z"), ("x", "y"), ("easting", "northing"))
@@ -71,6 +71,7 @@ class Body:
     units: dict[str, str] | None = None
     notes: list[str] = field(default_factory=list)
     units_line: int | None = None
+    censored: tuple[Censored, ...] = ()  # among the readings that have been parsed
 
     @classmethod
     def of(cls, sheet: Sheet, start: int) -> "Body":
@@ -158,8 +159,12 @@ class Body:
         if is_censored.any():
             self.notes.append(
                 f"{is_censored.sum():,} readings such as {cells[is_censored][0]} are beyond a limit. They stay as they "
-                "are, and count as 0.7 of a lower limit, or as an upper limit itself"
+                "are, and say only on which side of it their value lies"
             )
+            rules = zip(
+                *(own[is_censored].tolist() for own in (stand_in(parsed, is_below), parsed, is_below)), strict=True
+            )
+            self.censored = tuple(Censored(*rule) for rule in sorted(set(rules)))
 
         values = np.empty((len(frame), len(names)))
         values[:, is_text] = stand_in(parsed, is_below)

@@ -21,6 +21,7 @@ _NAMES = {
     "year": r"year|yr|yyyy|yy|jahr|année|año",
     "month": r"month|mo|mon|mm|monat|mois|mes",
     "day": r"day|dy|dd|tag|jour|d[ií]a",
+    "day of the year": r"doy|yday|day_?of_?year|julian_?day|jday",
     "hour": r"(hour|hr|hh|hhmm|time|stunde|uhrzeit|zeit|heure|hora|ora|uur)s?([_(\[].*)?",
     "minute": r"minute|min|mn|mi",
 }
@@ -32,7 +33,7 @@ MAX_REPEATS = 0.2
 class Moments:
     """The column that tells the surfaces apart, or the columns that together say when each row was read."""
 
-    date: list[str]  # one, or the year, the month and perhaps the day
+    date: list[str]  # one; or the year and its day; or the year, the month and perhaps the day
     clock: list[str]  # none, one, or the hour and the minute
 
     @property
@@ -44,7 +45,7 @@ class Moments:
         """From a list in ``data.id``, the coarsest first."""
         columns = [body.column(name, "data.id") for name in names]
         in_parts = len(columns) > 1 and _is_called(columns[0], "year")
-        n_date = min(3, len(columns)) if in_parts else 1
+        n_date = (2 if _counts_days(columns) else min(3, len(columns))) if in_parts else 1
         if not 0 < len(columns) <= n_date + 2:
             raise InputError("a list in data.id names a date and an hour, or a year, a month, a day and an hour")
         return cls(columns[:n_date], columns[n_date:])
@@ -54,10 +55,12 @@ class Moments:
         """Among the ``others``, where they tell apart the rows of one place that the ``date``, or none, does not."""
         called = {part: [name for name in others if _is_called(name, part)] for part in _NAMES}
         dates = [date] if date else [*called["year"][:1], *called["month"][:1], *called["day"][:1]]
-        if not date and not (called["year"] and called["month"]):
+        if not date and not called["day"] and called["day of the year"]:
+            dates = [*called["year"][:1], called["day of the year"][0]]
+        if not date and not (called["year"] and len(dates) > 1 and (called["month"] or _counts_days(dates))):
             return None
         repeats = rows.duplicated([*dates, *places]).sum()
-        if repeats > MAX_REPEATS * len(rows) and len(dates) != 2:
+        if repeats > MAX_REPEATS * len(rows) and (len(dates) != 2 or _counts_days(dates)):
             clocks = [[name] for name in others if name not in dates and _holds_clocks(rows[name])]
             clocks += [[hour, *called["minute"][:1]] for hour in called["hour"] if _holds_hours(rows[hour])]
             for clock in clocks:
@@ -93,6 +96,8 @@ class Moments:
         stamps = pd.to_datetime(wanted.labels(), format="ISO8601")
         cells: dict[str, list[Any]] = {}
         numbers = dict(zip(self.date, (stamps.year, stamps.month, stamps.day), strict=False))
+        if _counts_days(self.date):
+            numbers[self.date[1]] = stamps.dayofyear
         if len(self.date) == 1:
             dates = rows[self.date[0]].to_numpy(object)
             days = (Times(np.floor(times.days + 1e-9), times.calendar) for times in (known, wanted))
@@ -102,6 +107,8 @@ class Moments:
             cells[self.clock[0]] = list(stamps.strftime("%H:%M:%S" if stamps.second.any() else "%H:%M"))
         elif self.clock and pd.to_numeric(rows[self.clock[0]]).max() >= 100:
             numbers[self.clock[0]] = 100 * stamps.hour + stamps.minute
+        elif len(self.clock) == 1:
+            numbers[self.clock[0]] = stamps.hour + stamps.minute / 60 if stamps.minute.any() else stamps.hour
         else:
             numbers |= dict(zip(self.clock, (stamps.hour, stamps.minute), strict=False))
         for name, own in numbers.items():
@@ -111,6 +118,11 @@ class Moments:
     def _dates(self, body: Body) -> pd.Series:
         if len(self.date) == 1:
             return body.frame[self.date[0]].astype(str).astype(object)
+        if _counts_days(self.date):
+            years, days = (_whole_numbers(body, name) for name in self.date)
+            _check(body, self.date[1], ~days.between(1, 367), "a day of the year")
+            dates = pd.to_datetime(years.astype(str), format="%Y") + pd.to_timedelta(days - 1, "D")
+            return dates.dt.strftime("%Y-%m-%d").astype(object)
         year, *finer = (_whole_numbers(body, name).astype(str).astype(object) for name in self.date)
         day = finer[1].str.zfill(2) if len(finer) > 1 else "01"
         return year + "-" + finer[0].str.zfill(2) + "-" + day
@@ -120,16 +132,20 @@ class Moments:
         if _holds_clocks(cells):
             seconds = cells.map({cell: _seconds_of(cell) for cell in cells.unique()})
         else:
-            hours = _whole_numbers(body, self.clock[0])
+            hours = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
             seconds = hours // 100 * 3600 + hours % 100 * 60 if hours.max() >= 100 else hours * 3600
         if len(self.clock) > 1:
             seconds = seconds + 60 * _whole_numbers(body, self.clock[1])
         _check(body, self.clock[0], ~seconds.between(0, 86400), "a time of day")
-        return seconds.astype(int)
+        return seconds.round().astype(int)
 
 
 def _is_called(name: str, part: str) -> bool:
     return bool(re.fullmatch(_NAMES[part], normalise(name)))
+
+
+def _counts_days(columns: Sequence[str]) -> bool:
+    return len(columns) > 1 and _is_called(columns[1], "day of the year")
 
 
 def _holds_clocks(column: pd.Series) -> bool:
@@ -138,7 +154,7 @@ def _holds_clocks(column: pd.Series) -> bool:
 
 def _holds_hours(column: pd.Series) -> bool:
     """Whether it counts hours, as 0 to 24 or as 0000 to 2400."""
-    numbers = pd.to_numeric(column, errors="coerce").dropna()
+    numbers = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce").dropna()
     are_hhmm = numbers.between(0, 2400).all() and (numbers % 100 < 60).all() and numbers.max() >= 100
     return len(numbers) > 0 and bool(numbers.between(0, 24).all() or are_hhmm)
 

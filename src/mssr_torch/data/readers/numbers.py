@@ -12,6 +12,8 @@ from mssr_torch.errors import InputError, SettingError
 
 NOT_AVAILABLE = {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"}
 NOT_AVAILABLE |= {".", "-", "--", "–", "—", "?", "\\n"}
+# What gauges write for ice, a fault of the equipment, maintenance, and a seasonal or discontinued record.
+NOT_AVAILABLE |= {"ice", "eqp", "mnt", "ssn", "dis"}
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 

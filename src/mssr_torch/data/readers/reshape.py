@@ -44,4 +44,6 @@ def read_reshaped(
     writer = WideWriter(
         body.frame, names, by_row, cells, values, Stations.of(sites), body.target, body.units, body.frame.shape[1]
     )
-    return Data(data.source, replace(data.about, variable=None), writer=writer, notes=body.notes)
+    return Data(
+        data.source, replace(data.about, variable=None, censored=body.censored), writer=writer, notes=body.notes
+    )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mssr_torch.data.absent import absent_times
 from mssr_torch.data.collection import ReadOptions
-from mssr_torch.data.readers import visits
+from mssr_torch.data.readers import one_station, visits
 from mssr_torch.data.readers.censored import censoring
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
 from mssr_torch.data.readers.labels import parse_labels
@@ -69,16 +69,22 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     n_columns = body.frame.shape[1]
     if body.sheet is None:
         body.frame.index = pd.RangeIndex(1, len(body.frame) + 1)
-    curves = visits.find(body, options) if stations is None else None
+    own_times = one_station.moments_of(body, options) if stations is None else None
+    curves = visits.find(body, options) if stations is None and own_times is None else None
     by_name = curves if curves and curves.subject and options.is_series and not curves.at_places else None
     curves = None if by_name else curves  # a column of names and one of times: each name is then a station
+    coords = []
     if by_name:
         coords = [str(by_name.subject)]
-    else:
-        coords = [curves.axis] if curves else _coordinates(body, options) if stations is None else []
+    elif curves:
+        coords = [curves.axis]
+    elif stations is None and own_times is None:
+        coords = _coordinates(body, options)
     has_dates = curves is not None and holds_dates(body.frame[curves.axis])
     value = _named(body, "value", options.value or options.variable)
     is_text = has_dates or by_name is not None
+    if own_times is not None and value is None and len(own_times.columns) + 1 == n_columns:
+        value = next(name for name in body.frame.columns if name not in own_times.columns)
     body.take_units([*([] if is_text else coords), *filter(None, [value])])
     if stations is not None:
         coords = _join(body, stations)
@@ -86,7 +92,9 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
     label = _named(body, "label", options.label)
     taken = [label, options.quality, options.groups]
     when: Moments | None
-    if by_name:
+    if own_times is not None:
+        when = own_times
+    elif by_name:
         when = Moments([by_name.axis], [])
     elif curves and curves.subject:
         when = Moments([curves.subject], [])
@@ -143,14 +151,19 @@ def read(body: Body, options: ReadOptions, stations: StationList | None = None) 
         data = _surfaces(replace(body, frame=rows), when, columns, options)
         axis = axis and CurveAxis.of(axis.name, Times(rows[axis.name].to_numpy(), None), data.form.table.index, options)
     labels = parse_labels(pd.Series(data.labels).astype("string").fillna("").tolist()) if label else None
-    about = replace(data.about if axis is None else axis.described(data.about), units=_units(own, value))
+    about = replace(
+        data.about if axis is None else axis.described(data.about), units=_units(own, value), censored=body.censored
+    )
     id_option = "none" if not keys else keys[0] if len(keys) == 1 else keys
     readings = rows[value].to_numpy()
     writer = TableWriter(
         body.frame, used, readings, data.form.table, body.target, body.units, n_columns, id_option, axis
     )
     season = None if axis is None else axis.season
-    return replace(data, about=about, writer=writer, labels=labels, notes=body.notes, season=season)
+    data = replace(data, about=about, writer=writer, labels=labels, notes=body.notes, season=season)
+    if own_times is None or options.is_listed or any(own is not None for own in (options.errors, options.covariates)):
+        return data
+    return one_station.with_other_columns(data, body, used, [*named, *filter(None, taken)], options)
 
 
 def _surfaces(body: Body, when: Moments | None, columns: dict[str, Any], options: ReadOptions) -> Data:
@@ -177,7 +190,7 @@ def _rows_at(
     """A blank row of the first station for each absent date, at line 0. The writer adds the other stations'."""
     assert about.times is not None
     blanks = rows.iloc[[0] * len(absent)].set_axis([0] * len(absent))
-    places = rows.groupby(coords).ngroup().to_numpy()
+    places = rows.groupby(coords).ngroup().to_numpy() if coords else np.zeros(len(rows))
     for name in rows.columns.difference([*coords, *when.columns]):
         if name == value or rows[name].astype(str).groupby(places).nunique().max() > 1:
             blanks[name] = rows[name].reset_index(drop=True).reindex([-1] * len(absent)).array
@@ -282,7 +295,7 @@ def _is_empty(column: pd.Series) -> bool:
 def _value_column(body: Body, rows: pd.DataFrame, coords: list[str], keys: list[str], taken: list[Any]) -> str:
     """The only column of numbers that belongs neither to the stations nor to the surfaces."""
     others = [name for name in rows.columns if name not in (*coords, *keys, *taken)]
-    owners = [[rows[name] for name in group] for group in (coords, keys)] if keys else []
+    owners = [[rows[name] for name in group] for group in (coords, keys)] if keys and coords else []
     if len(coords) == 1 and rows.duplicated(coords).mean() <= MAX_REPEATS:  # each curve has points of its own
         owners = owners[1:]
     found = [name for name in others if _holds_readings(rows[name], owners)]

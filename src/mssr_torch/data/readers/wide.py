@@ -93,6 +93,8 @@ def read_by_station(sheet: Sheet, start: int, stations: StationList, options: Re
     if options.stations != "none":
         places = pd.DataFrame(stations.points[row[np.isin(header, names)]], columns=stations.coords).assign(name=called)
     data = _described(read_reshaped(body, names, True, places, stations.coords, options), about)
+    if data.about.stations is not None:
+        data = replace(data, about=replace(data.about, stations=replace(data.about.stations, column="name")))
     labels = None
     if options.label not in (None, "none"):
         labels = parse_labels(body.frame[body.column(options.label, "data.label")].tolist())

@@ -1,7 +1,7 @@
 """Estimates at places or times that the input does not have, in a file of the input's own kind."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +60,7 @@ class Estimates:
         places: what to write of each place: its coordinates, and whatever else the user gave.
         grid: if the places are its ``sites``.
         mean, std: (k, q, channels).
+        quantiles: the same, by level.
     """
 
     data: Data
@@ -69,14 +70,16 @@ class Estimates:
     grid: Grid | None
     mean: np.ndarray
     std: np.ndarray
+    quantiles: Mapping[float, np.ndarray] = field(default_factory=dict)
 
     def _fields(self) -> dict[str, tuple[np.ndarray, str | None]]:
         """Each (k, q) field by its name, with its units."""
         about = self.data.about
         fields: dict[str, tuple[np.ndarray, str | None]] = {}
-        for c, own in enumerate(about.channels or [about]):
+        for c, own in about.answered:
             name = (own.variable or "value").replace("/", "_")
             fields |= {name: (self.mean[..., c], own.units), f"{name}_std": (self.std[..., c], own.units)}
+            fields |= {f"{name}_q{level:g}": (layer[..., c], own.units) for level, layer in self.quantiles.items()}
         return fields
 
     def write(self, stem: Path, kind: str = "auto") -> None:
@@ -92,15 +95,15 @@ class Estimates:
             .reset_index(drop=True)
         )
         ids = pd.DataFrame({self.data.id_name: self.ids.repeat(len(self.places))})
-        fields = pd.DataFrame({name: field.ravel() for name, (field, _) in self._fields().items()})
+        fields = pd.DataFrame({name: layer.ravel() for name, (layer, _) in self._fields().items()})
         table = pd.concat([ids, rows.drop(columns=[*ids, *fields], errors="ignore"), fields], axis=1)
         TextTarget().save(stem, table)
 
-    def _arranged(self, field: np.ndarray) -> np.ndarray:
-        return field if self.grid is None else arranged(self.grid, field)
+    def _arranged(self, layer: np.ndarray) -> np.ndarray:
+        return layer if self.grid is None else arranged(self.grid, layer)
 
     def _arrays(self, stem: Path) -> None:
-        arrays: Any = {name: self._arranged(field) for name, (field, _) in self._fields().items()}
+        arrays: Any = {name: self._arranged(layer) for name, (layer, _) in self._fields().items()}
         with atomic(stem.with_suffix(".npz")) as path, path.open("wb") as file:
             np.savez(file, ids=self.ids.astype(str), **arrays)
 
@@ -115,8 +118,8 @@ class Estimates:
             coords["time"] = ("time", self.times.stamps())
         dims = ("surface" if self.times is None else "time", *dims)
         variables = {
-            name: (dims, self._arranged(field), placed | ({"units": units} if units else {}))
-            for name, (field, units) in self._fields().items()
+            name: (dims, self._arranged(layer), placed | ({"units": units} if units else {}))
+            for name, (layer, units) in self._fields().items()
         }
         with atomic(stem.with_suffix(".nc")) as path:
             xr.Dataset(variables | mapping, coords).to_netcdf(path)
@@ -125,12 +128,12 @@ class Estimates:
         """A file for each field, with a band for each surface."""
         assert self.grid is not None
         profile = geotiff_profile(self.data, self.grid) | {"dtype": "float32", "nodata": np.nan}
-        for name, (field, units) in self._fields().items():
+        for name, (layer, units) in self._fields().items():
             target = stem / f"{name}.tif"
-            with atomic(target, sidecar=".aux.xml") as path, opened(path, "w", count=len(field), **profile) as file:
-                file.write(self._arranged(field).astype(np.float32))
+            with atomic(target, sidecar=".aux.xml") as path, opened(path, "w", count=len(layer), **profile) as file:
+                file.write(self._arranged(layer).astype(np.float32))
                 file.descriptions = tuple(self.ids.astype(str))
-                file.units = (units or "",) * len(field)
+                file.units = (units or "",) * len(layer)
 
 
 def arranged(grid: Grid, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """An imputation as the writers take it, and what a writer must do."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mssr_torch.models.link import Link
 from mssr_torch.surfaces import Data, Grid, Source, Stations
 from mssr_torch.surfaces.sources import Selection
 
 T = TypeVar("T")
+#: The ends of a 90% interval.
+INTERVAL = 0.05, 0.95
 
 
 class Layers(NamedTuple):
@@ -38,7 +39,17 @@ class StandIn:
     def __getitem__(self, rows: Tensor) -> Tensor:
         surfaces = self.source.take(rows)
         mean = surfaces.dense().nan_to_num(float(surfaces.values.min()) if len(surfaces.values) else 0.0)
-        return torch.stack([mean, torch.ones_like(mean), torch.zeros_like(mean)], 1)
+        return torch.stack([mean, torch.ones_like(mean), torch.zeros_like(mean), mean, mean], 1)
+
+
+@dataclass(frozen=True)
+class _InPlaceOfTheMean:
+    results: ByRow
+    layer: int
+
+    def __getitem__(self, rows: Tensor) -> Tensor:
+        layers = self.results[rows]
+        return torch.cat([layers[:, [self.layer]], layers[:, 1:]], 1)
 
 
 @dataclass(frozen=True)
@@ -46,14 +57,17 @@ class Filled:
     """An imputation of all the surfaces, at its source's sites.
 
     Attributes:
-        results: (n, 3, u) in memory or on disk: the filled values, their standard deviations, and 1 at a spike.
+        results: (n, 3 + levels, u) in memory or on disk: the filled values, their standard deviations, 1 at a spike,
+            and the quantiles.
         source: what was given.
-        link: the scale on which the errors are Gaussian.
+        levels: of those. The ``INTERVAL`` is among them.
+        asked: those of the levels that are to be written.
     """
 
     results: ByRow
     source: Source
-    link: Link = field(default_factory=Link)
+    levels: Sequence[float] = INTERVAL
+    asked: Sequence[float] = ()
 
     @classmethod
     def rehearsal(cls, source: Source) -> "Filled":
@@ -71,7 +85,15 @@ class Filled:
         return results[:, 0], results[:, 1], ~self.source.take(rows).dense().isnan()
 
     def subset(self, rows: Tensor) -> "Filled":
-        return Filled(self.results[rows], Selection([self.source], rows), self.link)
+        return replace(self, results=self.results[rows], source=Selection([self.source], rows))
+
+    def quantiles(self, rows: Tensor, levels: Sequence[float]) -> Tensor:
+        """(levels, k, u)."""
+        return self.results[rows][:, [3 + self.levels.index(level) for level in levels]].transpose(0, 1)
+
+    def as_quantile(self, level: float) -> "Filled":
+        """With that quantile in place of the mean."""
+        return replace(self, results=_InPlaceOfTheMean(self.results, 3 + self.levels.index(level)), asked=())
 
     def layers(self, frame: Grid | Stations, rows: np.ndarray, given: np.ndarray | None = None) -> Layers:
         """Some surfaces. Where stations may share a place, their ``given`` readings tell which had a gap."""

@@ -9,10 +9,9 @@ import pandas as pd
 import torch
 
 from mssr_torch.data.writers.axis import CurveAxis
-from mssr_torch.data.writers.filled import Filled, Parts
+from mssr_torch.data.writers.filled import INTERVAL, Filled, Parts
 from mssr_torch.data.writers.names import unused_name
 from mssr_torch.data.writers.sheets import Edits, Target
-from mssr_torch.selection.calibration import Z_90
 from mssr_torch.surfaces import Data, Stations
 from mssr_torch.surfaces.tables import Table, long_table
 
@@ -47,8 +46,9 @@ class TableWriter:
         values = list(dict.fromkeys(f.table.columns["value"] for f in forms))
         marks = {value: unused_name((f"{value}_" if len(values) > 1 else "") + "imputed", frame) for value in values}
         spreads = {value: unused_name(f"{value}_std", frame) for value in values}
-        measures = ("lower", "upper") if self.axis else ()
-        ends = {value: [unused_name(f"{value}_{end}", frame) for end in measures] for value in values}
+        levels = dict(zip(("lower", "upper"), INTERVAL, strict=True)) if self.axis else {}
+        levels |= {f"q{level:g}": level for level in parts[0][1].asked}
+        ends = {value: {unused_name(f"{value}_{end}", frame): own for end, own in levels.items()} for value in values}
         tables = [form._completed(*part, spreads, ends, marks) for form, part in zip(forms, parts, strict=True)]
         table = pd.concat(tables) if len(values) == 1 else tables[0]
         for value, other in zip(values[1:], tables[1:], strict=False):
@@ -72,7 +72,7 @@ class TableWriter:
         data: Data,
         filled: Filled,
         spreads: dict[str, str],
-        ends: dict[str, list[str]],
+        ends: dict[str, dict[str, float]],
         marks: dict[str, str],
     ) -> pd.DataFrame:
         frame = self.frame.reset_index(drop=True)
@@ -105,9 +105,9 @@ class TableWriter:
         table[value] = np.where(imputed, mean[cell].astype(dtype), given)
         table.index = np.concatenate([self.frame.index[self.used], np.zeros(len(added), int)])
         table[spreads[value]] = std[cell]
-        interval = filled.link.interval(torch.from_numpy(mean[cell]), torch.from_numpy(std[cell]), Z_90)
-        for name, end in zip(ends[value], interval, strict=False):
-            table[name] = np.where(imputed, end.numpy(), np.nan)
+        quantiles = filled.quantiles(torch.arange(len(data)), list(ends[value].values()))
+        for name, quantile in zip(ends[value], quantiles, strict=True):
+            table[name] = np.where(imputed, quantile.numpy().ravel()[cell], np.nan)
         table[marks[value]] = imputed
         times = data.about.times
         if times is not None and (self.frame.index == 0).any():  # the new rows go in the order of their dates

@@ -14,6 +14,7 @@ from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_levelled
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.training.engine import Fit
+from mssr_torch.training.progress import Progress
 from mssr_torch.training.run import Stage
 
 
@@ -58,9 +59,15 @@ def fit_along_curves(fitter: SeriesFitter, blank: SeriesModel) -> Fit:
     return _run(fitter, model, [curves[k::n_minibatches] for k in range(n_minibatches)], stage)
 
 
-def continue_autoregression(fitter: SeriesFitter, model: Autoregression | CurveAutoregression, fraction: float) -> Fit:
-    """One step on surfaces that are this ``fraction`` of all that the model will have learned from."""
+def continue_autoregression(
+    fitter: SeriesFitter, model: Autoregression | CurveAutoregression, fraction: float | None = None
+) -> Fit:
+    """One step on all that the model is to learn from; or on new surfaces that are this ``fraction`` of it."""
     segments = _segments(fitter, model)
+    if fraction is None:
+        affordable = fitter.budget.kalman_steps(len(model.transition)) / segments.values[..., 0].numel()
+        stage = Stage("autoregression on all readings", 1, scored=False)
+        return _run(fitter, model, [segments], stage) if affordable > 2 else Fit(model, Progress())
     before = round(len(segments) * (1 / fraction - 1))
     stage = Stage("autoregression", 1, scored=False, final=True, stepwise=True, surfaces_before=before)
     return _run(fitter, model, [segments], stage)

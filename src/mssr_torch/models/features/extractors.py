@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.models.baselines import linear_in_time
 from mssr_torch.models.design import Design
 from mssr_torch.models.features.convolutions import RandomConvolutions
 from mssr_torch.models.features.gradients import GradientFeatures
@@ -202,14 +203,7 @@ class SeasonFeatures(CurveFeatures):
 
 def _joined(values: Tensor) -> Tensor:
     """Straight lines across the gaps of the last axis, level ones beyond the ends, and zero where all is missing."""
-    is_read = ~values.isnan()
-    if is_read.all():
+    if not values.isnan().any():
         return values
-    length = values.shape[-1]
-    position = torch.arange(length, device=values.device)
-    before = position.where(is_read, -1).cummax(-1).values
-    after = position.where(is_read, length).flip(-1).cummin(-1).values.flip(-1)
-    start = before.where(before >= 0, after).clamp(max=length - 1)
-    end = after.where(after < length, start)
-    share = ((position - start) / (end - start).clamp(min=1)).clamp(0, 1)
-    return torch.lerp(values.gather(-1, start), values.gather(-1, end), share.to(values)).nan_to_num()
+    steps = torch.arange(values.shape[-1], device=values.device).double()
+    return linear_in_time(values.flatten(0, -2).T, steps).T.reshape(values.shape).nan_to_num()

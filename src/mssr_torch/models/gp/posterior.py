@@ -45,6 +45,9 @@ class GPPosterior(SeriesPosterior):
             return ~found.inside
         return ~(found.on_node & self._known()[found.node])
 
+    def is_kriged(self, points: Tensor) -> Tensor:
+        return self.is_new(points) & ~self._locate(points.cpu()).on_node
+
     def kriging(self, points: Tensor) -> tuple[Tensor, Rows]:
         return self.model.basis.positions(), self._weights(points.cpu()).of_means
 

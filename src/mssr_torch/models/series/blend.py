@@ -1,7 +1,7 @@
 """The other candidates beside the leading model of a series, and their weights in each kind of question."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +12,8 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.surfaces import Surfaces
 
-#: Cells are told apart by how many steps away the nearest reading is: one, up to four, or more.
-DISTANCES = (1, 4)
+#: Cells are told apart by how many steps away the nearest reading is: one, up to four, up to sixteen, or more.
+DISTANCES = (1, 4, 16)
 #: The kinds of question. First come the gaps of each length, then the dates without any reading, then the leads.
 EMPTY_DATE = len(DISTANCES) + 1
 FIRST_LEAD = EMPTY_DATE + 1
@@ -31,10 +31,43 @@ def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) ->
     return kinds.where(leads <= 0, FIRST_LEAD + torch.bucketize(leads.round().long(), limits))
 
 
-def estimate(candidate: Any, gaps: Gaps) -> Tensor:
-    """(n, d) a baseline's, a mixture's or another series model's estimate, with NaN where it has none."""
-    if isinstance(candidate, Baseline):
-        return candidate(gaps)
+class Estimate(NamedTuple):
+    """(n, d) each, with NaN where there is none."""
+
+    mean: Tensor
+    std: Tensor | None = None  # only a quantile regression's counts beside the leading model's
+
+
+class Blended(NamedTuple):
+    """The weighted mean, and what the candidates that have deviations say of those. They are (n, d), or else zero."""
+
+    mean: Tensor
+    share: Tensor | float = 0.0  # of those candidates
+    logs: Tensor | float = 0.0  # their weighted log deviations
+
+    def toward(self, other: Estimate, weights: Tensor, own: Tensor) -> "Blended":
+        """With these weights moved from the leading model's ``own`` mean to another estimate."""
+        is_given = ~other.mean.isnan()
+        mean = self.mean + weights * (other.mean.where(is_given, own) - own)
+        if other.std is None:
+            return self._replace(mean=mean)
+        weights = weights * is_given
+        return Blended(mean, self.share + weights, self.logs + weights * other.std.detach().where(is_given, 1).log())
+
+    def std(self, own: Tensor, cells: Any = ...) -> Tensor:
+        """The weighted geometric mean of the deviations, from the leading model's ``own`` in some cells."""
+        if isinstance(self.share, float) or isinstance(self.logs, float):
+            return own
+        return own ** (1 - self.share[cells]) * self.logs[cells].exp()
+
+
+def estimate(candidate: Any, gaps: Gaps) -> Estimate:
+    """A baseline's, a mixture's or another series model's, at the wanted cells."""
+    mean, std = candidate.with_deviations(gaps) if isinstance(candidate, Baseline) else (_mean(candidate, gaps), None)
+    return Estimate(mean.where(gaps.wanted, torch.nan), std)
+
+
+def _mean(candidate: Any, gaps: Gaps) -> Tensor:
     if not isinstance(candidate, MixtureSSR):
         return candidate.mean_at_nodes(gaps.values, gaps.days)
     nodes = candidate.basis.contains(positions := gaps.positions).nonzero()[:, 0]
@@ -62,18 +95,17 @@ class Blend(nn.Module):
         self.register_buffer("weights", weights)
         self.register_buffer("read", read)
 
-    def forward(self, gaps: Gaps, own: Tensor, step: float | None) -> Tensor:
-        """(n, d) from the leading model's ``own`` fill."""
+    def forward(self, gaps: Gaps, own: Tensor, step: float | None) -> Blended:
+        """From the leading model's ``own`` fill."""
         observed = ~gaps.values.isnan()
+        blended = Blended(own)
         if not observed.any():
-            return own
+            return blended
         kinds = question_kinds(observed, gaps.days, step)
-        blended = own
         for candidate, by_kind in zip(self.candidates.values(), self.weights.T, strict=True):
             weights = by_kind[kinds]
             if (wanted := gaps.wanted & self.read & (weights > 0)).any():
-                other = estimate(candidate, gaps._replace(wanted=wanted))
-                blended = blended + weights * (other.where(wanted & ~other.isnan(), own) - own)
+                blended = blended.toward(estimate(candidate, gaps._replace(wanted=wanted)), weights, own)
         return blended
 
     def outline(self) -> dict[str, Any]:

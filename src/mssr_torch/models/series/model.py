@@ -245,7 +245,7 @@ class SeriesModel(SurfaceModel):
         values = self.values_at_nodes(surfaces)
         filled = model.mean_at_nodes(values, None)
         if model.blend is not None:
-            filled = model.blend(model.gaps(values, None, values.isnan()), filled, None)
+            filled = model.blend(model.gaps(values, None, values.isnan()), filled, None).mean
         return (filled - self.prior_mean(None))[:, None].to(self.means) * self.scale
 
     @torch.no_grad()

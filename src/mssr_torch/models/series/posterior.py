@@ -10,6 +10,7 @@ from torch import Tensor
 from mssr_torch.basis import Rows
 from mssr_torch.models.design import Design
 from mssr_torch.models.posterior import Moments, Posterior
+from mssr_torch.models.series.blend import Blended
 from mssr_torch.models.series.model import SeriesModel
 from mssr_torch.models.spikes import find_spikes
 from mssr_torch.models.windows import Window, windows
@@ -60,24 +61,38 @@ class NodePosterior:
             self.solver = model.solver(self.timeline, self.anomalies.detach(), errors)
 
     @cached_property
-    def mean(self) -> Tensor:
-        """(n, d), differentiable in the readings alone."""
+    def blended(self) -> Blended:
         with torch.set_grad_enabled(is_differentiated(self.anomalies)):
             model = self.model
             own = self.prior + model.scales * self.solver.mean(self.anomalies)
             if model.blend is None:
-                return own
-            gaps = model.gaps(self.values, self.days, self.values.isnan())
-            return model.blend(gaps, own, model.step)
+                return Blended(own)
+            return model.blend(model.gaps(self.values, self.days, self.values.isnan()), own, model.step)
+
+    @property
+    def mean(self) -> Tensor:
+        """(n, d), differentiable in the readings alone."""
+        return self.blended.mean
 
     def variance(self, nodes: Tensor) -> Tensor:
         """(n, k) of a new reading at (k,) nodes."""
-        return self.solver.variance(nodes) * self.model.scales[nodes] ** 2
+        own = self.solver.variance(nodes) * self.model.scales[nodes] ** 2
+        return own if isinstance(self.blended.share, float) else self.blended.std(own.sqrt(), (..., nodes)).square()
+
+    @cached_property
+    def _error_scales(self) -> Tensor:
+        """(n or 1, d) from the solver's errors to those of the weighted fill."""
+        if isinstance(self.blended.share, float):
+            return self.model.scales[None]
+        nodes = torch.arange(self.values.shape[1])
+        return (self.variance(nodes) / self.solver.variance(nodes)).sqrt()
 
     def draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """(n, d) surfaces, and noise for them. A prior draw, less what kriging makes of it, is an error (Matheron)."""
         effects, noise = self.solver.prior_draw(generator)
-        return self.mean + self.model.scales * (effects - self.solver.mean(effects + noise)), self.model.scales * noise
+        return self.mean + self._error_scales * (
+            effects - self.solver.mean(effects + noise)
+        ), self._error_scales * noise
 
 
 class SeriesPosterior(Posterior):

@@ -35,4 +35,5 @@ def excess_variance(anomalies: Tensor) -> Tensor | None:
         jump = jump.fmin((values - neighbour).square().nanmean(1))
     usual = float(size[is_known].median())
     excess = (jump - WILD * max(float(jump[is_known].median()), usual / WILD)).where(is_known, 0).clamp(min=0)
+    excess = excess.where(jump > size / 2, 0)  # in an epidemic, each date is far from the mean, but like the last
     return excess / usual if usual > 0 and excess.any() else None

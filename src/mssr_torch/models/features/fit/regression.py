@@ -28,7 +28,7 @@ from mssr_torch.selection.holdout import deal_folds, some_groups
 from mssr_torch.selection.kernel_weights import kernel_weights
 from mssr_torch.selection.rules import RULES
 from mssr_torch.selection.search import clearly_lower, line_search
-from mssr_torch.selection.stacking import careful_weights, shares_by_loss
+from mssr_torch.selection.stacking import careful_weights
 from mssr_torch.surfaces import Surfaces
 
 
@@ -59,9 +59,8 @@ class RidgeSettings:
     discriminant_axes: int = 300
     discriminant_ridges: tuple[float, ...] = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0)
     discriminant_folds: int = 10
-    #: Its odds against the regression before any label is seen, and the share below which it is dropped.
-    discriminant_odds: float = 0.4
-    min_share: float = 0.3
+    #: The posterior probability below which it is dropped.
+    min_share: float = 0.01
     #: Brings fitted indicators, which are about 1 apart, to the range of log densities.
     gain: float = 30.0
 
@@ -212,7 +211,7 @@ def _stacked(regression: Regression, discriminant: Discriminant, labels: Tensor)
     """The regression, with the discriminant beside it if that earns a share on the scored surfaces' labels."""
     calibrations = [_calibrated(own.scores(None), labels) for own in (regression, discriminant)]
     factors, losses = torch.tensor(calibrations).T
-    shares = shares_by_loss(losses, torch.tensor([1.0, RIDGE.discriminant_odds]))
+    shares = (-losses).softmax(0)  # the two models' posterior probabilities
     weights = shares * factors
     if shares[1] < RIDGE.min_share or not weights[1]:
         return regression

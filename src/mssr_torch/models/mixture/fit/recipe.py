@@ -112,7 +112,6 @@ class MixtureRecipe(BaseRecipe, ABC):
         engine = self.engine
         source = self.data.source
         labels = self.data.codes
-        self.calibration["range"] = self.value_range(sample)
         self.groups = self.data.group_numbers(rows)
         self.chain = None if self.goal.chain is None else self.goal.chain.among(rows)
         rest = engine.batches(source, labels, blank) if len(rows) < len(source) else None

@@ -6,15 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mssr_torch.models.autoregression.fit import fit_along_curves, fit_autoregression
+from mssr_torch.models.autoregression import Autoregression, CurveAutoregression
+from mssr_torch.models.autoregression.fit import continue_autoregression, fit_along_curves, fit_autoregression
 from mssr_torch.models.baselines import Interpolation, InverseDistance, NeighbourRegression, SeasonalMean
 from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.gp.fit import KernelFitter, block_score
 from mssr_torch.models.profiles.fit import fit_profiles, folding_for
+from mssr_torch.models.quantiles import ColumnNetwork
+from mssr_torch.models.quantiles.fit import calendar_periods, fit_column_network, new_column_network
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import Blend
-from mssr_torch.models.series.fit.fitter import has_own_places
-from mssr_torch.models.series.fit.forecasts import weigh_forecasts
+from mssr_torch.models.series.fit.forecasts import Forecasts, RollingOrigins, shortest_cycle
 from mssr_torch.models.series.fit.selection import Candidate, HoldOut, Weighted
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.tiles import richest_core
@@ -33,6 +35,8 @@ class Candidates:
     """
 
     kernels: Fit
+    #: Of the finished model, if it relates its dates.
+    forecasts: Forecasts | None = None
 
     def __init__(self, plan: Plan, fitter: KernelFitter, held: HoldOut, fits_places: bool) -> None:
         self.admitted = plan.candidates
@@ -67,7 +71,7 @@ class Candidates:
         found.append(plain)
         if "profiles" in self.admitted and (folding := folding_for(fitter, strengths, blank.step or 1.0)):
             found.append(self.held.scored("profiles", fit_profiles(fitter, kernels.model, folding)))
-        if "patterns" in self.admitted and (series := self._for_patterns(plain, found)) is not None:
+        if "patterns" in self.admitted and (series := self._for_patterns(found)) is not None:
             found.append(self.held.scored("patterns", fitter.fit_patterns(plain.model, series), some_windows))
         return found
 
@@ -93,8 +97,8 @@ class Candidates:
         gain = block_score(model, fresh) - block_score(kernels, fresh)
         return Fit(fitter.averaged(kernels, model), progress) if gain > SETTINGS.min_dates_gain else None
 
-    def _for_patterns(self, kernels: Candidate, found: list[Candidate]) -> Tensor | None:
-        """The better of two fills to take patterns from, if they or the kernels come close to the best so far."""
+    def _for_patterns(self, found: list[Candidate]) -> Tensor | None:
+        """The better of two fills to take patterns from, if they come close to the best so far."""
         held = self.held
         observed = ~held.train.isnan()
         if observed.any(1).sum() < RULES.few_dates or observed.any(0).sum() < RULES.min_pattern_sites:
@@ -102,13 +106,12 @@ class Candidates:
         complete = found[0].filled
         by_eof = iterated_eof(held.train, held.truth)
         by_eof = by_eof.where(observed.any(0) & observed.any(1, keepdim=True), complete)
-        of_eof, of_kernels, *others = held.errors_of([Candidate("EOF", None, by_eof), kernels, *found])
-        is_cheap = held.train.numel() <= SETTINGS.few_cells and not self.fitter.budget.is_low_effort
-        if (min(of_eof, of_kernels) if is_cheap else of_eof) >= SETTINGS.patterns_promise * min(others):
+        of_eof, *others = held.errors_of([Candidate("EOF", None, by_eof), *found])
+        if of_eof >= SETTINGS.patterns_promise * min(others):
             return None
         return by_eof if of_eof < others[0] else complete
 
-    def baselines(self, models: list[Candidate]) -> list[Candidate]:
+    def baselines(self, models: list[Candidate], year: float | None) -> list[Candidate]:
         """They know nothing of the readings' errors, so where those are known, none is tried."""
         if self.fitter.errors is not None:
             return []
@@ -118,13 +121,18 @@ class Candidates:
             found.append(Interpolation())
         if "neighbours" in self.admitted and models[0].filled.isfinite().all():
             found.append(NeighbourRegression.fitted(self._completed(self.held.train, models[0])))
+        if "columns" in self.admitted and (days := self.fitter.days) is not None:
+            step = leader.model.step
+            periods = calendar_periods(days, step, year, leader.model.periods)
+            season = round(shortest_cycle(leader.model, year) / step)
+            found.append(fit_column_network(self.fitter, new_column_network(self.fitter, periods, step, season)))
         return [self.held.beside(leader, model.kind, model) for model in found]
 
     @staticmethod
     def _completed(values: Tensor, complete: Candidate) -> Tensor:
         return values.where(~values.isnan(), complete.filled)
 
-    def finished(self, weighted: Weighted, complete: Candidate, year: float | None) -> Fit:
+    def finished(self, weighted: Weighted, complete: Candidate, year: float | None, must_forecast: bool) -> Fit:
         """The leading model with the others beside it, after each has learned from the held-out readings too."""
         values = self.held.values
         first, *others = weighted.candidates
@@ -133,12 +141,13 @@ class Candidates:
         candidates = {own.name: self._finished(own, complete, kriges=False).model for own in others}
         weights = dict(zip(candidates, weighted.weights.T[1:], strict=True))
 
-        # A map's forecasts would take as long as its fit, and profiles know their training dates by heart.
-        if model.relates_dates and has_own_places(model.geometry, values) and first.name != "profiles":
-            fitter = replace(self.fitter, values=values)
-            for baseline, own in weigh_forecasts(fitter, model, year).items():
-                candidates[baseline.kind] = baseline
-                weights[baseline.kind] = weights.get(baseline.kind, 0) + own
+        if model.relates_dates:
+            origins = RollingOrigins(replace(self.fitter, values=values), model, year)
+            if origins.is_cheap or must_forecast:
+                self.forecasts = origins.weigh("lags" in self.admitted)
+                for candidate, own in self.forecasts.weights.items():
+                    candidates[candidate.kind] = candidate
+                    weights[candidate.kind] = weights.get(candidate.kind, 0) + own
         if candidates:
             model.blend = Blend(candidates, torch.stack(list(weights.values()), 1), ~values.isnan().all(0))
         return leader
@@ -151,6 +160,10 @@ class Candidates:
             return fit_profiles(fitter, self.kernels.model, model.folding)
         if name == NeighbourRegression.kind:
             model = NeighbourRegression.fitted(self._completed(values, complete))
+        if isinstance(model, ColumnNetwork):
+            model = fit_column_network(fitter, model)
+        if isinstance(model, Autoregression | CurveAutoregression):
+            model = continue_autoregression(fitter, model).model
         if name in ("kernels", "patterns") and len(values) > 1:
             filled = candidate.filled.where(candidate.filled.isfinite(), complete.filled)
             model = fitter.with_mean(model, values.where(self.held.hidden, filled))

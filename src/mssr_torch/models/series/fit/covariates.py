@@ -10,10 +10,7 @@ from mssr_torch.basis import Basis
 from mssr_torch.kernels import LowRank, Separable, White
 from mssr_torch.models.gp.start import in_time
 from mssr_torch.surfaces import Surfaces
-
-# Whole numbers are classes if they take at most this many values, each at this many points on average.
-MAX_CLASSES = 40
-POINTS_A_CLASS = 5
+from mssr_torch.surfaces.drivers import holds_classes
 
 
 def regression_terms(fields: Sequence[Surfaces], basis: Basis, n_dates: int, related: bool) -> list[Separable]:
@@ -39,8 +36,9 @@ def regressors(fields: Sequence[Surfaces], basis: Basis) -> list[Tensor]:
         nearest = scipy.spatial.KDTree(plane.chart(field.points).numpy()).query(plane.chart(plane.positions()).numpy())[
             1
         ]
-        are_classes = not (levels % 1).any() and len(levels) <= min(MAX_CLASSES, len(level) / POINTS_A_CLASS)
-        maps = (torch.nn.functional.one_hot(level) if are_classes else field.values[:, None]).double()[nearest]
+        maps = (torch.nn.functional.one_hot(level) if holds_classes(field.values) else field.values[:, None]).double()[
+            nearest
+        ]
         maps = maps - maps.mean(0)
         if maps.any():
             found.append(torch.block_diag(*[maps / maps.square().sum(1).mean().sqrt()] * max(1, basis.n_channels)))

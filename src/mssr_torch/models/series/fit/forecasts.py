@@ -1,56 +1,163 @@
-"""Weighing a model's forecasts against the simple ones, from earlier origins in the training record."""
+"""Weighing and calibrating forecasts, from rolling origins in the last part of the training record."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mssr_torch.models.baselines import Baseline, Interpolation, RecentLevel, RecentMean, SeasonalMean, SeasonalNaive
+from mssr_torch.models.baselines import (
+    Baseline,
+    Drift,
+    Interpolation,
+    RecentLevel,
+    RecentMean,
+    SeasonalMean,
+    SeasonalNaive,
+)
+from mssr_torch.models.quantiles import LagNetwork
+from mssr_torch.models.quantiles.fit import MIN_READINGS, calendar_periods, fit_lag_network, new_lag_network
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.blend import FIRST_LEAD, N_KINDS, question_kinds
-from mssr_torch.models.series.fit.fitter import SeriesFitter
+from mssr_torch.models.series.blend import FIRST_LEAD, N_KINDS, Blended, Estimate, estimate, question_kinds
+from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
-from mssr_torch.selection.calibration import MIN_ERRORS
-from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, worth_keeping
+from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.selection.calibration import MIN_ERRORS, HeldOut, lead_band
+from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefit_of_doubt
 
 
-def _shortest_cycle(step: float, year: float | None) -> float:
-    """The day, the week or the year, whichever is the first to hold a few steps. Plain numbers get a dozen steps."""
-    return next((period for period in (1.0, 7.0, year) if period > 3 * step), 12 * step) if year else 12 * step
+def shortest_cycle(model: SeriesModel, year: float | None) -> float:
+    """The day, the week or the year, whichever is the first to hold a few steps.
+
+    Plain numbers get the shortest cycle that they show, or else a dozen steps.
+    """
+    assert model.step is not None
+    periods = sorted(model.periods) if year is None else [1.0, 7.0, year]
+    return next((period for period in periods if period > 3 * model.step), 12 * model.step)
 
 
-def weigh_forecasts(fitter: SeriesFitter, model: SeriesModel, year: float | None) -> dict[Baseline, Tensor]:
-    """The baselines that earn a share in the forecasts, each with its weight for every kind of question."""
-    values, days = fitter.values, fitter.days
-    assert days is not None and model.step is not None
-    period = torch.tensor(_shortest_cycle(model.step, year))
-    n_steps = round(float(period) / model.step)
-    horizon = min(max(n_steps, SETTINGS.shortest_horizon), 2 * SETTINGS.shortest_horizon, len(days) // 4)
-    history = max(n_steps, SETTINGS.history)
-    affordable = SETTINGS.forecast_cells // ((history + horizon) * values.shape[1])
-    count = min(max(affordable, MIN_DATES), SETTINGS.most_origins)
-    origins = torch.linspace(len(days) - horizon, len(days) // 2 + horizon // 2, count).long().unique()
-    baselines = [Interpolation(), SeasonalMean(), SeasonalNaive(period), RecentMean(period), RecentLevel(period)]
+class Trial(NamedTuple):
+    """The forecasts from one origin, at the m readings that follow it."""
 
-    errors, kinds = [], []
-    for origin in origins.tolist():
+    held: HeldOut  # with the leading model's own mean and deviation
+    kinds: Tensor  # (m,) of question
+    scales: Tensor  # (m,) of the places
+    others: list[Estimate]  # (m,) each
+
+
+class Forecasts(NamedTuple):
+    weights: dict[Baseline, Tensor]  # of the candidates that earn any, for every kind of question
+    held: HeldOut | None  # the weighted forecasts
+
+
+@dataclass
+class RollingOrigins:
+    """The ``fitter`` holds the whole record, and the ``model`` has learned from it."""
+
+    fitter: SeriesFitter
+    model: SeriesModel
+    year: float | None
+
+    def __post_init__(self) -> None:
+        assert self.fitter.days is not None and self.model.step is not None
+        self.days = self.fitter.days
+        self.step = self.model.step
+        n, d = self.fitter.values.shape
+        self.period = shortest_cycle(self.model, self.year)
+        self.season = round(self.period / self.step)
+        self.horizon = max(1, min(max(self.season, SETTINGS.horizon), 2 * SETTINGS.horizon, n // 5))
+        self.history = min(SETTINGS.history, max(4, SETTINGS.forecast_cells // (MIN_DATES * d)))
+        self.horizon = min(self.horizon, self.history)
+        affordable = SETTINGS.forecast_cells // ((self.history + self.horizon) * d)
+        last = n - 1 - self.horizon // 2
+        count = min(max(affordable, MIN_DATES), SETTINGS.most_origins)
+        seen = (~self.fitter.values.isnan()).sum(1).cumsum(0)
+        first = int((seen < SETTINGS.before_the_origins * seen[-1]).sum())
+        self.origins = torch.linspace(last, max(1, min(first, last - MIN_DATES)), count).long().unique().tolist()
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether they take little time beside the fit. A large map's would take about as long again."""
+        return self.fitter.geometry.kind == "points" or self.history == SETTINGS.history
+
+    def _before(self, origin: int) -> SeriesFitter:
+        return replace(self.fitter, values=self.fitter.values[:origin], days=self.days[:origin])
+
+    def weigh(self, with_network: bool) -> Forecasts:
+        period = torch.tensor(self.period)
+        candidates: list[Baseline] = [Interpolation(), SeasonalMean()]
+        candidates += [kind(period) for kind in (SeasonalNaive, RecentMean, RecentLevel, Drift)]
+        earlier = self._before(self.origins[0])
+        if with_network and int((~earlier.values.isnan()).sum()) >= MIN_READINGS:
+            periods = calendar_periods(self.days, self.step, self.year, self.model.periods)
+            candidates.append(
+                fit_lag_network(earlier, new_lag_network(earlier, periods, self.step, self.season, self.horizon))
+            )
+        trials = [trial for origin in self.origins if (trial := self._trial(origin, candidates))]
+        if sum(len(trial.kinds) for trial in trials) < MIN_ERRORS:
+            return Forecasts({}, None)
+
+        held = HeldOut.cat([trial.held for trial in trials])
+        kinds = torch.cat([trial.kinds for trial in trials])
+        others = [_joined([trial.others[k] for trial in trials]) for k in range(len(candidates))]
+        origins = torch.cat([torch.full_like(trial.kinds, k) for k, trial in enumerate(trials)])
+        means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
+        errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
+        bands = kinds - FIRST_LEAD
+        by_lead = stacked_by_kind(errors, origins, bands, N_KINDS - FIRST_LEAD).float()
+        if isinstance(candidates[-1], LagNetwork):
+            by_lead = with_benefit_of_doubt(by_lead, errors, bands, column=-1)
+        by_lead *= by_lead.amax(0) >= SETTINGS.least_weight
+        by_lead /= by_lead.sum(1, keepdim=True)
+        by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
+
+        weights = {}
+        blended = Blended(held.mean)
+        for candidate, other, own in zip(candidates, others, by_kind[1:], strict=True):
+            if own.any():
+                blended = blended.toward(other, own[kinds], held.mean)
+                if isinstance(candidate, LagNetwork):
+                    candidate = fit_lag_network(self.fitter, candidate)
+                weights[candidate] = own
+        return Forecasts(weights, held._replace(mean=blended.mean, std=blended.std(held.std)))
+
+    def _trial(self, origin: int, candidates: list[Baseline]) -> Trial | None:
+        values = self.fitter.values
         if values[origin - 1].isnan().all():
-            continue
-        # The mean and its trend have seen what follows, and must forget it.
-        earlier = replace(fitter, values=values[:origin], days=days[:origin]).with_mean_of_readings(model)
-        rows = torch.arange(max(0, origin - history), origin + horizon)
+            return None
+        model = self.model
+        if has_own_places(
+            model.geometry, values
+        ):  # each place's mean and trend have seen what follows, and must forget it
+            model = self._before(origin).with_mean_of_readings(model)
+        memory = max(self.history, 4 * self.season + 2) if model.geometry.kind == "points" else self.history
+        memory = max(memory, *(getattr(candidate, "memory", 0) for candidate in candidates))
+        rows = torch.arange(max(0, origin - memory), min(len(values), origin + self.horizon))
+        days = self.days[rows]
         shown = values[rows].masked_fill(rows[:, None] >= origin, torch.nan)
         wanted = shown.isnan() & ~values[rows].isnan() & ~shown.isnan().all(0)
-        own = earlier.mean_at_nodes(shown, days[rows])
-        others = [baseline(earlier.gaps(shown, days[rows], wanted)) for baseline in baselines]
-        forecasts = torch.stack([own, *(other.where(~other.isnan(), own) for other in others)], 2)
-        errors.append(((forecasts - values[rows, :, None]) / model.scales[:, None])[wanted])
-        kinds.append(question_kinds(~shown.isnan(), days[rows], model.step)[wanted] - FIRST_LEAD)
-    if sum(map(len, errors)) < MIN_ERRORS:
-        return {}
-    every = torch.cat(errors)
-    dates = torch.arange(len(errors)).repeat_interleave(torch.tensor(list(map(len, errors))))
-    kept = worth_keeping(every, dates, [SETTINGS.price] * every.shape[1])
-    by_lead = stacked_by_kind(every[:, kept], dates, torch.cat(kinds), N_KINDS - FIRST_LEAD).float()
-    weights = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
-    return {baselines[k - 1]: own for k, own in zip(kept[1:], weights[1:], strict=True)}
+        nodes = wanted.any(0).nonzero()[:, 0]
+        if not len(nodes):
+            return None
+        nodes = nodes[:: 1 + len(nodes) // SETTINGS.forecast_places]
+        wanted &= torch.zeros(values.shape[1], dtype=torch.bool).index_fill(0, nodes, True)
+
+        recent = rows >= origin - self.history
+        posterior = NodePosterior(model, shown[recent], days[recent])
+        columns = {"truth": values[rows[recent]], "mean": posterior.mean, "usual": model.prior_mean(days[recent])}
+        columns = {name: own[:, nodes] for name, own in columns.items()} | {"std": posterior.variance(nodes).sqrt()}
+        bands = lead_band((days[recent] - self.days[origin - 1]) / self.step)[:, None]
+        points = model.basis.positions()[nodes]
+        held = HeldOut.at(
+            wanted[recent][:, nodes], points, days[recent], group=bands, block=rows[recent, None], **columns
+        )
+        others = [estimate(candidate, model.gaps(shown, days, wanted)) for candidate in candidates]
+        others = [Estimate(mean[wanted], None if std is None else std[wanted]) for mean, std in others]
+        kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
+        scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
+        return Trial(held, kinds, scales.expand_as(wanted)[wanted], others)
+
+
+def _joined(parts: list[Estimate]) -> Estimate:
+    stds = [part.std for part in parts if part.std is not None]
+    return Estimate(torch.cat([part.mean for part in parts]), torch.cat(stds) if stds else None)

@@ -9,7 +9,7 @@ from mssr_torch.basis import Basis, MeshBasis, NodalBasisLayer
 from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.nodal import ClosedNodalBasis
 from mssr_torch.kernels import Geometry
-from mssr_torch.kernels.layout import geometry_of
+from mssr_torch.kernels.layout import geometry_of, geometry_of_points
 from mssr_torch.models.mixture.fit import domain
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.surfaces import Description, Surfaces
@@ -23,6 +23,11 @@ def lay_out(sites: Tensor, sample: Surfaces, about: Description) -> tuple[Basis,
     chart = domain.choose_chart(Settings(), places, sample, about)
     points = chart(places)
     basis: Basis
+    if len(places) == 1:  # a basis needs two nodes along each axis, and the others stay unread
+        basis = NodalBasisLayer([2] * points.shape[1], [(x, x + 1) for x in points[0].tolist()])
+        geometry = replace(geometry_of_points(basis.positions()), channels=max(1, n_channels))
+        basis.chart = chart
+        return with_channels(basis, n_channels), geometry
     if (nodes := domain.lattice(points, sample)) is not None:
         bounds = domain.extent(points, 0)
         step = (bounds[0][1] - bounds[0][0]) / (nodes[0] - 1)

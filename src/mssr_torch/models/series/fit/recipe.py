@@ -14,21 +14,25 @@ from mssr_torch.models.autoregression import Autoregression, CurveAutoregression
 from mssr_torch.models.autoregression.fit import continue_autoregression
 from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.gp.fit import KernelFitter
+from mssr_torch.models.link import Link
 from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.series import SeriesModel
+from mssr_torch.models.series.blend import FIRST_LEAD, Blended
 from mssr_torch.models.series.fit import channels, covariates
 from mssr_torch.models.series.fit.candidates import Candidates
 from mssr_torch.models.series.fit.embedding import embedded
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.layout import lay_out
-from mssr_torch.models.series.fit.selection import HoldOut
+from mssr_torch.models.series.fit.selection import HoldOut, Weighted
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior, spikes_among
 from mssr_torch.models.windows import windows
 from mssr_torch.selection import outliers
+from mssr_torch.selection.calibration import HeldOut
 from mssr_torch.selection.sample import Sample
+from mssr_torch.selection.scales import MAX_ZEROS
 from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.times import typical_step
 from mssr_torch.training.engine import Engine, Fit
@@ -84,14 +88,42 @@ class SeriesRecipe(BaseRecipe):
         year = None if times is None else times.year
         with self.engine.agenda.part("fitting the series", 0.8, 6):
             models = candidates.models(model, year)
-        found = models + candidates.baselines(models)
+        found = models + candidates.baselines(models, year)
         if "mixture" in self.plan.candidates:
             found.append(held.beside(held.best(models), "mixture", self._mixture(held.train, basis)))
         weighted = held.weigh(found)
         if weighted.shares.get("mixture", 0) > SETTINGS.mixture_alone:
             return None
         self.calibration |= held.calibrate(weighted)
-        return self._result(candidates.finished(weighted, models[0], year), weighted.shares, surfaces)
+        best = candidates.finished(weighted, models[0], year, must_forecast=self.settings.time is True)
+        is_piled = max((values == end).sum() for end in values[~values.isnan()].aminmax()) > MAX_ZEROS * values.numel()
+        if (model.link != Link() or is_piled) and not self.data.about.channels:
+            self._hold_out_more(best, held)
+        result = self._result(best, weighted.shares, surfaces)
+        if (forecasts := candidates.forecasts) is not None and forecasts.held is not None:
+            self.calibration["held_out"]["forecasts"] = forecasts.held
+            shares = {
+                own.kind: round(float(weights[FIRST_LEAD:].mean()), 3) for own, weights in forecasts.weights.items()
+            }
+            result.choices["forecast_weights"] = {
+                next(iter(weighted.shares)): round(1 - sum(shares.values()), 3)
+            } | shares
+        return result
+
+    def _hold_out_more(self, best: Fit, held: HoldOut, most_rounds: int = 6) -> None:
+        """Skew and atoms need more readings than the hold-out of a small record has, so hide others in turn.
+
+        The model's parameters have seen them, which flatters it a little.
+        """
+        found = self.calibration["held_out"]
+        for _ in range(most_rounds if "gaps" in found else 0):
+            if len(found["gaps"].truth) >= SETTINGS.enough_held_out:
+                break
+            other = HoldOut(held.values, held.days, best.model.geometry, held.errors, self.engine.seed())
+            filled = other.scored("finished", best)
+            alone = Weighted([filled], torch.ones(1, 1), {}, Blended(filled.filled))
+            for question, more in other.calibrate(alone)["held_out"].items():
+                found[question] = HeldOut.cat([found[question], more])
 
     def _start(self, model: SpaceTimeGP, values: Tensor) -> None:
         """Give the model its first kernel and noise, in place."""
@@ -121,7 +153,6 @@ class SeriesRecipe(BaseRecipe):
         data = self.engine.batches(some, torch.full((len(some),), UNLABELLED), model)
         log_density, distance = data.map(lambda block: torch.stack(model.score(block.design), 1)).T
         log_likelihood = float(log_density.mean())
-        self.calibration["range"] = self.value_range(sample)
         self.calibration["outliers"] = outliers.calibrate_misfits(torch.stack([distance, some.counts], 1))
         choices = self.describe(model) | {"time": model.relates_dates, "terms": next(iter(shares))}
         choices["weights"] = {name: round(share, 3) for name, share in shares.items()}

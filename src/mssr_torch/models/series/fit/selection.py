@@ -10,12 +10,12 @@ from torch import Tensor
 from mssr_torch.kernels import Geometry
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, estimate, question_kinds
+from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, Blended, Estimate, estimate, question_kinds
 from mssr_torch.models.series.fit.fitter import has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.windows import Window, windows
-from mssr_torch.selection.calibration import MIN_ERRORS, Calibration, by_channel, cautious_spread
+from mssr_torch.selection.calibration import MIN_ERRORS, Calibration, HeldOut
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.selection.roughness import local_roughness, roughness_power
@@ -32,6 +32,7 @@ class Candidate(NamedTuple):
     filled: Tensor  # (n, d) its fill of the training values; NaN where it was not asked
     progress: Progress | None = None
     solved: Sequence[tuple[Window, NodePosterior]] = ()
+    std: Tensor | None = None  # (n, d) of a candidate that has deviations of its own to offer
 
     @property
     def price(self) -> float:
@@ -45,7 +46,7 @@ class Weighted(NamedTuple):
     candidates: list[Candidate]
     weights: Tensor  # (kinds of question, k)
     shares: dict[str, float]  # each one's mean weight
-    filled: Tensor  # (n, d)
+    blended: Blended
 
 
 class HoldOut:
@@ -95,8 +96,8 @@ class HoldOut:
         """A series model's fill: of all, of the windows that hide the most, or of the (d,) ``nodes`` that are True."""
         train = self.train if nodes is None else self.train.where(nodes, torch.nan)
         related = self.days is not None
-        filled = torch.full_like(self.train, torch.nan)
-        every = windows(len(filled), fit.model.window_size(related), related)
+        every = windows(len(train), fit.model.window_size(related), related)
+        filled = torch.full_like(train, torch.nan)
         solved = []
         for window in sorted(every, key=self._n_scored, reverse=True)[:max_windows]:
             days = None if self.days is None else self.days[window.whole]
@@ -111,7 +112,7 @@ class HoldOut:
         """A baseline's or a mixture's fill, of the hidden readings that the leader has filled."""
         wanted = self.hidden & leader.filled.isfinite()
         found = estimate(model, leader.model.gaps(self.train, self.days, wanted))
-        return Candidate(name, model, found.where(wanted & ~found.isnan(), leader.filled))
+        return Candidate(name, model, found.mean.where(~found.mean.isnan(), leader.filled), std=found.std)
 
     def errors_of(self, candidates: Sequence[Candidate]) -> list[float]:
         """Of each, where all have filled."""
@@ -143,35 +144,44 @@ class HoldOut:
             weights[:EMPTY_DATE] = stacked_by_kind(errors[in_gap], dates[in_gap], kinds[cells][in_gap], EMPTY_DATE)
         if len(kept) > 1 and (~in_gap).sum() >= MIN_ERRORS:  # a few dates are all that speak for these
             weights[EMPTY_DATE].lerp_(stacked(errors[~in_gap], dates[~in_gap]).float(), 0.5)
-        filled = torch.stack([own.filled * weight[kinds] for own, weight in zip(kept, weights.T, strict=True)]).sum(0)
+        blended = Blended(leader.filled)
+        for own, weight in zip(kept[1:], weights.T[1:], strict=True):
+            is_given = own.filled.isfinite() if own.std is None else own.std.isfinite()
+            blended = blended.toward(
+                Estimate(own.filled.where(is_given, torch.nan), own.std), weight[kinds], leader.filled
+            )
         shares = weights[kinds[cells][in_gap]].mean(0).nan_to_num(1).tolist()
-        return Weighted(kept, weights, {own.name: share for own, share in zip(kept, shares, strict=True)}, filled)
+        return Weighted(kept, weights, {own.name: share for own, share in zip(kept, shares, strict=True)}, blended)
 
     def calibrate(self, weighted: Weighted) -> Calibration:
-        """The factors on the standard deviations, for dates with readings and for empty ones."""
-        found = Calibration()
+        """The hidden readings beside their weighted fills, and for a grid, how far the errors follow its roughness."""
+        found = Calibration(held_out={})
         leader = weighted.candidates[0]
-        nodes = (self.hidden & weighted.filled.isfinite()).any(0).nonzero()[:, 0]
+        nodes = (self.hidden & weighted.blended.mean.isfinite()).any(0).nonzero()[:, 0]
         if not len(nodes):
             return found
         nodes = nodes[:: 1 + len(nodes) * len(self.values) // SETTINGS.calibration_cells]
-        errors = (weighted.filled - self.values)[:, nodes].where(self.hidden[:, nodes], torch.nan)
+        truth = self.values[:, nodes].where(self.hidden[:, nodes], torch.nan)
+        mean = weighted.blended.mean[:, nodes]
+        std = torch.full_like(mean, torch.nan)
         for window, posterior in leader.solved:
             known = 0 if self.errors is None else self.errors[window.whole, nodes]
-            errors[window.whole][window.core] /= (posterior.variance(nodes) + known)[window.core].sqrt()
+            std[window.whole][window.core] = (posterior.variance(nodes) + known)[window.core].sqrt()
+        std = weighted.blended.std(std, (..., nodes))
         is_empty = self.train.isnan().all(1)
-        basis = leader.model.basis
-        geometry = leader.model.geometry
-        if geometry.kind != "points":
-            roughness = local_roughness(self.train, geometry.shape)[nodes]
-            if power := roughness_power(errors[~is_empty], roughness):
-                errors /= roughness**power
-                found["local_spread"] = local_roughness(self.values, geometry.shape) ** power
-        channel = nodes // basis.plane.n_nodes
-        if (factor := by_channel(cautious_spread, errors[~is_empty], channel, basis.n_channels)) is not None:
-            found["spread"] = factor
-        if (factor := by_channel(cautious_spread, errors[is_empty], channel, basis.n_channels)) is not None:
-            found["empty_spread"] = factor
+        model = leader.model
+        if model.geometry.kind != "points":
+            roughness = local_roughness(self.train, model.geometry.shape)[nodes]
+            if power := roughness_power(((truth - mean) / std)[~is_empty], roughness):
+                std *= roughness**power
+                found["local_spread"] = local_roughness(self.values, model.geometry.shape) ** power
+        columns = {"truth": truth, "mean": mean, "std": std, "usual": model.prior_mean(self.days)[:, nodes]}
+        columns |= {"group": torch.tensor(0), "block": torch.arange(len(mean))[:, None]}
+        points = model.basis.positions()[nodes]
+        found["held_out"]["gaps"] = HeldOut.at(truth.isfinite() & ~is_empty[:, None], points, self.days, **columns)
+        found["held_out"]["empty dates"] = HeldOut.at(
+            truth.isfinite() & is_empty[:, None], points, self.days, **columns
+        )
         return found
 
 

@@ -36,10 +36,8 @@ class SeriesSettings:
     max_patterns: int = 32
     #: A date's own readings are in its patterns and would flatter them, so their weights are cross-fitted.
     folds: int = 5
-    #: They are tried where they alone come within this factor of the kernels' error; and, since they can pay even
-    #: where they do not, on every series of up to this many cells.
+    #: They are tried where they alone come within this factor of the best error so far.
     patterns_promise: float = 1.15
-    few_cells: int = 400_000
 
     #: At most this share of an empirical kernel's prior is seasonal, which leaves room for what passes.
     max_seasonal_share: float = 0.5
@@ -69,11 +67,15 @@ class SeriesSettings:
     #: A date's errors go together, so this many are held out if the series can spare one in so many.
     enough_dates: int = 8
     spare_one_in: int = 6
+    #: So many held-out readings show the shape of their distribution.
+    enough_held_out: int = 6000
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
     min_dates_gain: float = 0.05
     #: The share of the held-out error that a candidate must remove to be kept; and the same for a slow one.
     price: float = 0.005
     slow_price: float = 0.05
+    #: A forecast is cheap, so a candidate for it is kept if it has this weight at any lead.
+    least_weight: float = 0.05
     #: With more than this share of the weight, the mixture is fitted alone.
     mixture_alone: float = 0.9
     #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.
@@ -85,9 +87,13 @@ class SeriesSettings:
     #: They are weighed from as many origins as take this many cells, up to this many.
     forecast_cells: int = 100_000
     most_origins: int = 24
-    #: Each sees at least this many dates. It forecasts a cycle, but at least this many and at most twice as many.
+    #: This share of the readings comes before the first.
+    before_the_origins: float = 0.7
+    #: The leading model sees this many dates from each, and is scored at up to this many places.
     history: int = 32
-    shortest_horizon: int = 8
+    forecast_places: int = 1000
+    #: They reach a cycle ahead, but at least this many steps and at most twice as many.
+    horizon: int = 16
 
 
 SETTINGS = SeriesSettings()

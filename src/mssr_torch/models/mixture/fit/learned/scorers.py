@@ -10,7 +10,7 @@ from mssr_torch.execution.batches import UNLABELLED, Batches, Block
 from mssr_torch.models.discriminant import DiscriminantSSR
 from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.models.posterior import shortlist
-from mssr_torch.selection.calibration import Calibration, by_channel, spread, temperature_table
+from mssr_torch.selection.calibration import Calibration, HeldOut, temperature_table
 from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows, thin
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Surfaces
@@ -161,8 +161,8 @@ class FillScorer:
         self.hidden = surfaces.where(hidden)
         self.typical = max(1.0, float(self.hidden.counts.double().mean()))
 
-    def _errors(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:
-        """(b, most hidden points) errors, in standard deviations if asked, and NaN as padding."""
+    def _predicted(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:
+        """(b, most hidden points, 3) the hidden readings, their means and any variances, with NaN as padding."""
         responsibilities = shortlist(model.joint_log_prob(block.design, block.label, exact=False))
         truth = model.design(self.hidden.take(block.positions))
         site = truth.site.expand_as(truth.values)
@@ -171,23 +171,30 @@ class FillScorer:
         else:
             mean = truth.rows.apply(posterior.coefficients(model, block.design, responsibilities))
             variance = torch.ones_like(mean)
-        errors = ((truth.values - mean.gather(1, site)) / variance.gather(1, site).sqrt()).double()
-        padding = (0, max(1, int(self.hidden.counts.max())) - truth.width)
-        return torch.nn.functional.pad(errors.where(site < truth.n_sites, torch.nan), padding, value=torch.nan)
+        found = torch.stack([truth.values, mean.gather(1, site), variance.gather(1, site)], 2).double()
+        padding = (0, 0, 0, max(1, int(self.hidden.counts.max())) - truth.width)
+        return torch.nn.functional.pad(
+            found.where(site[..., None] < truth.n_sites, torch.nan), padding, value=torch.nan
+        )
 
     def losses(self, model: MixtureSSR) -> Tensor:
-        return self.data.map(lambda block: self._errors(model, block, False).square().nansum(1)) / self.typical
+        def squared_error(block: Block) -> Tensor:
+            truth, mean, _ = self._predicted(model, block, False).unbind(2)
+            return (truth - mean).square().nansum(1)
+
+        return self.data.map(squared_error) / self.typical
 
     def calibrate(self, model: MixtureSSR) -> Calibration:
-        """The factor on the standard deviations that makes 90% intervals cover 90% of the hidden values."""
+        """The hidden readings beside their predictions, to which the imputer's distributions are fitted."""
         step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
         data = self.data.every(step)
-        errors = data.map(lambda b: self._errors(model, b._replace(positions=b.positions * step), True))
+        found = data.map(lambda b: self._predicted(model, b._replace(positions=b.positions * step), True))
         hidden = self.hidden[::step]
-        filled = torch.arange(errors.shape[1]) < hidden.counts[:, None]
-        channel = torch.zeros_like(errors).masked_scatter(filled, hidden.points[:, -1])
-        factor = by_channel(spread, errors, channel, model.basis.n_channels)
-        return {} if factor is None else {"spread": factor}
+        truth, mean, variance = found[torch.arange(found.shape[1]) < hidden.counts[:, None]].T
+        usual = model.prior_at(hidden.sites, None)[0].cpu()[hidden.site]
+        zeros = torch.zeros_like(hidden.index)
+        held = HeldOut(truth, mean, variance.sqrt(), usual, hidden.points, zeros.double(), zeros, hidden.index)
+        return {"held_out": {"gaps": held}}
 
 
 def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor, groups: Tensor | None) -> Tensor:
