@@ -80,6 +80,8 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
     random_state: int | np.random.RandomState | None = 0
 
     _goal: ClassVar[Task]
+    #: Whether a fit prepares for forecasts. One that only serves to fill can spare that time.
+    _may_forecast = True
     #: Further fitted arrays that a checkpoint holds.
     _stored: ClassVar[tuple[str, ...]] = ()
 
@@ -186,7 +188,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             data = data.with_classes(codes, list(map(str, classes)))
             if self._goal == "classify":
                 data = with_spells(data, np.where(codes < 0, np.nan, codes))
-        goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data))
+        goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data), may_forecast=self._may_forecast)
 
         modelled = self._for_the_model(data)
         with isolated():

@@ -73,6 +73,6 @@ def fingerprint(settings: Settings, data: Data, goal: Goal, seed: int) -> str:
         digest(*tensors, *(driver.values for driver in data.about.drivers)),
         *map(checksum, data.about.covariates),
     ]
-    asked = [seed, goal.task, goal.n_clusters, goal.chain is None]
+    asked = [seed, goal.task, goal.n_clusters, goal.chain is None, goal.may_forecast]
     parts = [version("mssr-torch"), described, times and times.days, *sums, *asked]
     return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

@@ -92,11 +92,19 @@ class SurfaceImputer(OneToOneFeatureMixin, FillSettings, FillingEstimator):
         if data.has_angles and data.source.take(torch.arange(1)).errors is not None:
             raise InputError("angles cannot have known errors: leave those out")
         if any(own.censored for own in data.about.quantities):
-            trial = clone(self).set_params(callbacks=None, logger=None, checkpoint_dir=None, devices=1, effort="quick")
+            trial = self._only_for_filling().set_params(
+                callbacks=None, logger=None, checkpoint_dir=None, devices=1, effort="quick"
+            )
             data = trial._fit(data, None).predictor_.uncensored(data, draw=True)
         self._fit(data, y, groups)
         if effects := mean_slopes(data):
             self.choices_["effects"] = effects
+
+    def _only_for_filling(self) -> Self:
+        """An unfitted copy, for a trial."""
+        trial = clone(self)
+        trial._may_forecast = False
+        return trial
 
     def _with_effects(self, data: Data) -> Data:
         about = data.about

@@ -67,6 +67,7 @@ class SurfacePCA(ClassNamePrefixFeaturesOutMixin, FillingEstimator):
 
     _stored = ("explained_variance_", "explained_variance_ratio_")
     _predictor_class = ScorePredictor
+    _may_forecast = False
 
     def check_parameters(self, **changes: Any) -> Settings:
         wanted = self.n_components

@@ -12,6 +12,7 @@ from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.series.fit.recipe import SeriesRecipe
 from mssr_torch.selection import stations
 from mssr_torch.selection.adjustments import adjustments
+from mssr_torch.selection.closed import find_closed
 from mssr_torch.selection.sample import Sample
 from mssr_torch.selection.screening import is_plausible, plausible_range
 from mssr_torch.surfaces import Data, Surfaces
@@ -71,9 +72,12 @@ def _placed(result: Result, data: Data, goal: Goal, profile: Profile, engine: En
     """The result on the fit's device, calibrated, and ready for new places if it is of stations."""
     if goal.task == "impute" and profile.layout == "stations" and profile.dim > 1 and profile.n_places > 1:
         stations.learn_new_places(result.model, data, result.calibration)
-    held_out = result.calibration.pop("held_out", {})
+    closed = find_closed(data) if result.model.relates_dates and data.about.effects is None else None
+    if closed is not None:
+        result.calibration["closed"] = closed
     result.calibration["adjustments"] = {
-        question: adjustments(held, result.model, data.about) for question, held in held_out.items()
+        question: adjustments(held, result.model, data.about, closed)
+        for question, held in result.calibration.pop("held_out", {}).items()
     }
     result.model.to(engine.device)
     return result

@@ -75,7 +75,9 @@ def below_limit(data: Data, limit: float | None) -> Data:
 
 def describe_kinds(about: Description) -> str:
     """Such as "count", or "0 to 100", for each quantity."""
-    words = ["{:g} to {:g}".format(*own.bounds) if own.kind == "bounded" else str(own.kind) for own in about.quantities]
+    words = [
+        "{:g} to {:g}".format(*own.bounds) if own.kind == "bounded" else str(own.kind) for _, own in about.answered
+    ]
     return ", ".join(words if len(set(words)) > 1 else words[:1])
 
 

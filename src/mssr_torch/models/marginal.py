@@ -98,6 +98,16 @@ class Marginal:
         scale = belief.std * spread.exp()
         return cls(belief.mean + scale * shift, scale, shape.residuals, own_mean, link, quantity, shape.gain)
 
+    def zero_where(self, cells: Tensor) -> "Marginal":
+        """With some cells surely at the lower bound."""
+        own_mean = None if self.own_mean is None else self.own_mean.masked_fill(cells, 0)
+        return replace(
+            self,
+            centre=self.centre.masked_fill(cells, -1e3),
+            scale=self.scale.masked_fill(cells, 1e-9),
+            own_mean=own_mean,
+        )
+
     def _bounded(self, values: Tensor) -> Tensor:
         low, high = self.quantity.bounds
         return values.clamp(low, high) if self.quantity.turn is None else low + (values - low) % (high - low)

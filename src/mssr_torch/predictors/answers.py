@@ -17,6 +17,8 @@ from mssr_torch.predictors.windows import Question
 from mssr_torch.selection import drift
 from mssr_torch.selection.calibration import Calibration, adjustment_for, lead_band
 from mssr_torch.selection.calibration import Question as Kind
+from mssr_torch.selection.closed import is_closed
+from mssr_torch.selection.nearby import with_nearby
 from mssr_torch.surfaces import Description, Source
 from mssr_torch.surfaces.angles import direction, first_waves, nearest_turn, wave_points
 from mssr_torch.surfaces.channels import channel_numbers
@@ -126,6 +128,9 @@ class Answers:
         std = variance.sqrt().clamp(min=1e-6) if with_std else torch.ones_like(mean)
         usual = self.model.prior_at(self._asked, posterior.days).expand_as(mean) if with_std else mean
         centre = self._at_new_places(posterior, rows, mean)
+        if weight := self.calibration.get("inverse_distance"):
+            nearer = with_nearby(mean, posterior.design, self._asked, bool(self.model.basis.n_channels), weight)
+            centre = centre.where(posterior.is_new(self._asked).to(mean.device), nearer)
         effects = None if self.about.effects is None else self._effects(posterior).to(mean)
 
         parts = []
@@ -148,6 +153,9 @@ class Answers:
                 elif not self.clip:  # a shape counts on the bounds
                     shape, quantity = None, Description()
                 marginal = Marginal.of(belief, shape, self.model.link.of_channel(channel), quantity)
+                if self.clip and "closed" in self.calibration and posterior.days is not None:
+                    closed = is_closed(self.calibration["closed"], posterior.days[posed.rows], channel)
+                    marginal = marginal.zero_where(closed[:, None].to(mean.device))
                 parts.append(Part((in_rows, columns), marginal))
         return parts, mean, std
 

@@ -8,24 +8,29 @@ from torch import Tensor
 
 from mssr_torch.models.effects import effect_at
 from mssr_torch.models.link import Link
-from mssr_torch.models.marginal import SCORES, Belief, Marginal, Shape, ramps
+from mssr_torch.models.marginal import SCORES, Belief, Marginal, Shape, piecewise_linear, ramps
 from mssr_torch.models.units import Units
 from mssr_torch.selection.calibration import Adjustment, HeldOut, spread
+from mssr_torch.selection.closed import Closed, is_closed
 from mssr_torch.surfaces import Description
 from mssr_torch.surfaces.channels import channel_numbers
 
 # A shape is fitted to at most this many readings, shared among the channels, and to no fewer than this many.
 MOST_READINGS = 8000
 FEWEST_READINGS = 250
+# The errors of a few maps show the shape of those maps alone.
+FEWEST_BLOCKS = 12
 # It must lower the quantile loss of other readings by this share. So must a new mean lower the squared error.
 MIN_GAIN = 0.02
 # The Gaussian is worth about this many readings.
 RIDGE = 30.0
 
 
-def adjustments(held: HeldOut, model: Units, about: Description) -> list[Adjustment | None]:
+def adjustments(held: HeldOut, model: Units, about: Description, closed: Closed | None) -> list[Adjustment | None]:
     """For each channel of the model's data; None where too few of its readings were held out."""
     held = held.where(held.truth.isfinite() & held.mean.isfinite() & held.std.isfinite() & (held.std > 0))
+    if closed is not None:
+        held = held.where(~is_closed(closed, held.days, channel_numbers(held.points, about)))
     if about.effects is not None and len(held.days):
         held = _with_effects(held, model, about)
     channel = channel_numbers(held.points, about)
@@ -103,29 +108,25 @@ def fit_shape(belief: Belief, truth: Tensor, block: Tensor, link: Link, quantity
     target = (truth.clamp(*ends) - belief.mean) / belief.std
     whitener = _whitener(design, weight)
     problem = torch.cat([torch.stack([low_end, high_end, target, weight], 1), design @ whitener], 1).float()
+    # Only atoms need a shift. Elsewhere it would follow the luck of these few dates.
+    has_atoms = bool(((target - low_end).minimum(high_end - target) < 1e-3).double().mean() > MIN_GAIN)
+    if not has_atoms and rank.max() + 1 < FEWEST_BLOCKS:
+        return None
     halves = [problem[half == k] for k in (0, 1)]
-    fits = [_descend(own) for own in halves]
-
-    def gains(kept: Tensor) -> Tensor:
-        pairs = zip(fits, halves[::-1], strict=True)
-        return torch.stack([1 - _loss(kept * fit, other) / _loss(0 * fit, other) for fit, other in pairs])
-
-    # A shift may only follow the luck of these dates, so it must earn its place beside the rest.
-    kept = torch.ones_like(fits[0])
-    without_shift = kept.clone()
-    without_shift[len(SCORES) - 1 :][: design.shape[1]] = 0
-    has_atoms = ((target - low_end).minimum(high_end - target) < 1e-3).double().mean() > MIN_GAIN  # which need one
-    if not has_atoms and (gains(kept) - gains(without_shift)).min() < MIN_GAIN:
-        kept = without_shift
-    is_better = gains(kept).min() > 0 and gains(kept).mean() > MIN_GAIN
-    if not (is_better or (has_atoms and gains(kept).max() > MIN_GAIN)):
+    fits = [_descend(own, has_atoms) for own in halves]
+    gains = [
+        1 - _loss(fit, other, has_atoms) / _loss(0 * fit, other, has_atoms)
+        for fit, other in zip(fits, halves[::-1], strict=True)
+    ]
+    is_better = min(gains) > 0 and sum(gains) / 2 > MIN_GAIN
+    if not (is_better or (has_atoms and max(gains) > MIN_GAIN)):
         return None
 
-    shift, log_spread, residuals = _unpacked((kept * (fits[0] + fits[1]) / 2).double())
+    shift, log_spread, residuals = _unpacked(((fits[0] + fits[1]) / 2).double())
     shape = Shape(knots, whitener @ shift, whitener @ log_spread, residuals, moves_mean=True)
     marginal = Marginal.of(belief, shape, link, quantity)
     new, old = ((own.mean() - readings).square().mean() for own in (marginal, replace(marginal, own_mean=belief.mean)))
-    return shape._replace(moves_mean=bool(new < (1 - MIN_GAIN) * old))
+    return shape._replace(moves_mean=has_atoms and bool(new < (1 - MIN_GAIN) * old))
 
 
 def _knots(x: Tensor, count: int = 6) -> Tensor:
@@ -150,25 +151,36 @@ def _unpacked(parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return shift, log_spread, residuals - residuals[len(scores) // 2]
 
 
-def _loss(parameters: Tensor, problem: Tensor) -> Tensor:
-    """The mean pinball loss at the ``SCORES``. A row holds two bounds, a reading, its weight and its regressors."""
+def _loss(parameters: Tensor, problem: Tensor, has_atoms: bool) -> Tensor:
+    """The mean pinball loss at the ``SCORES``. A row holds two bounds, a reading, its weight and its regressors.
+
+    That loss cannot tell a dry day from a drizzle, so the chance of each atom adds its Brier score.
+    """
     shift, log_spread, residuals = _unpacked(parameters)
     low, high, target, weight = problem[:, :4, None].unbind(1)
     design = problem[:, 4:]
-    quantiles = (design @ log_spread).exp()[:, None] * ((design @ shift)[:, None] + residuals)
-    misses = target - quantiles.clamp(low, high)
-    return (weight * misses * (torch.special.ndtr(SCORES).to(misses) - (misses < 0).to(misses))).mean()
+    scale, centre = (design @ log_spread).exp()[:, None], (design @ shift)[:, None]
+    misses = target - (scale * (centre + residuals)).clamp(low, high)
+    loss = (weight * misses * (torch.special.ndtr(SCORES).to(misses) - (misses < 0).to(misses))).mean()
+    for end, side in ((low, 1), (high, -1)) if has_atoms else ():
+        if end.isfinite().all():
+            chance = torch.special.ndtr(side * piecewise_linear(end / scale - centre, residuals, SCORES))
+            loss = loss + (chance - ((target - end).abs() < 1e-3).to(chance)).square().mean()
+    return loss
 
 
 @torch.enable_grad()
-def _descend(problem: Tensor, steps: int = 60, rate: float = 0.1) -> Tensor:
+def _descend(problem: Tensor, has_atoms: bool, steps: int = 50, rate: float = 0.1) -> Tensor:
     """By Adam, with a ridge toward the Gaussian."""
     parameters = torch.zeros(len(SCORES) - 1 + 2 * (problem.shape[1] - 4), requires_grad=True)
     optimiser = torch.optim.Adam([parameters], betas=(0.8, 0.9))
-    ridge = RIDGE * float(_loss(parameters.detach(), problem)) / len(problem)
+    # With atoms, the Gaussian is known to be wrong.
+    ridge = (0.2 if has_atoms else 1) * RIDGE * float(_loss(parameters.detach(), problem, has_atoms)) / len(problem)
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = rate * (1 - step / steps) ** 2
         optimiser.zero_grad()
-        (_loss(parameters, problem) + ridge * parameters.square().sum()).backward()
+        (_loss(parameters, problem, has_atoms) + ridge * parameters.square().sum()).backward()
+        if not has_atoms and parameters.grad is not None:
+            parameters.grad[len(SCORES) - 1 :].chunk(2)[0].zero_()
         optimiser.step()
     return parameters.detach()

@@ -82,11 +82,19 @@ def _at_stations(posterior: Posterior, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _slopes(values: Tensor, covariates: Tensor, rows: Rows) -> Tensor:
-    """(n, c) each date's regression of (n, k) values on (k, c) covariates, both less their neighbours' mean."""
-    design = covariates - rows.apply(covariates.T).T
+    """(n, c) each date's regression of (n, k) values on (k, c) covariates.
+
+    Both are taken less a point halfway between their neighbours' mean and the mean of all. The one removes a spatial
+    trend, and the other keeps the long contrasts, so this comes close to generalised least squares.
+    """
+
+    def contrasts(fields: Tensor) -> Tensor:
+        return fields - (rows.apply(fields) + fields.mean(1, keepdim=True)) / 2
+
+    design = contrasts(covariates.T).T
     gram = design.T @ design
     ridge = gram.diagonal() / len(design) + 1e-12
-    return torch.linalg.solve(gram + ridge.diag(), design.T @ (values - rows.apply(values)).T).T
+    return torch.linalg.solve(gram + ridge.diag(), design.T @ contrasts(values).T).T
 
 
 def estimates(
@@ -130,7 +138,7 @@ def weighted(known: NewPlaces, posterior: Posterior, points: Tensor, kriged: Ten
 def mean_slopes(data: Data) -> dict[str, float]:
     """What one more unit of each covariate adds to a reading, in the data's own units.
 
-    That of a place compares each place with its neighbours. Codes of classes have no slope, and are left out.
+    Codes of classes have no slope, and are left out.
     """
     about = data.about
     found: dict[str, float] = {}

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import clone
 
 from mssr_torch.data.absent import absent_times, with_absent_dates
 from mssr_torch.data.writers.estimates import with_station_names, writer_of
@@ -48,7 +47,7 @@ def run(run: Run) -> None:
     shown = train = _in_memory(datasets.masked(config, whole, "train"))
     if not config.missing.train and config.task.holdout:
         train = _in_memory(selfcheck.withheld(config, whole))
-    trial = None if train is shown else run.fit(clone(imputer), train, train.labels, is_trial=True)
+    trial = None if train is shown else run.fit(imputer._only_for_filling(), train, train.labels, is_trial=True)
     run.fit(imputer, shown, shown.labels)
     if run.writes:
         apply(run, imputer, whole, shown, trial and (trial, train))

@@ -16,6 +16,7 @@ class Goal:
     n_clusters: int | Auto | None = None
     template: MixtureSSR | None = None  # a blank model whose covariance to use, in place of the recipe's own
     chain: Links | None = None  # between successive dates, if clusters are to last
+    may_forecast: bool = True
 
     @property
     def given_clusters(self) -> int | None:

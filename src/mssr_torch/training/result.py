@@ -17,7 +17,7 @@ class Choices(TypedDict, total=False):
     method: str
     reason: str
     weights: dict[str, float]  # each part's share in the answers
-    forecast_weights: dict[str, float]  # the same in forecasts, over all leads
+    forecast_weights: dict[str, float]  # the same in forecasts, over the first sixteen steps
     effects: dict[str, float]  # of one more unit of each covariate
     covariance: str
     basis: str

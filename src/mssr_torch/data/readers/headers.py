@@ -22,6 +22,7 @@ from mssr_torch.surfaces.roles import normalise
 _PLANE_COORDS = (("x", "y", "z"), ("x", "y"), ("easting", "northing"))
 # A title or notes above the header take fewer lines than this.
 MAX_PREAMBLE = 200
+MAX_HEADER_LINES = 5
 
 
 def find_column(header: Sequence[str], wanted: object, key: str, path: Path) -> int:
@@ -106,6 +107,11 @@ class Body:
     def listed(self) -> str:
         names = [name.partition(TWIN)[0] for name in self.frame.columns]
         return f"{self.path} has the columns {', '.join(filter(None, names[:30]))}"
+
+    def below_header(self) -> pd.DataFrame:
+        """The rows from the first that holds a reading or a date. Further lines of a header may come before it."""
+        first = self.frame.head(MAX_HEADER_LINES).astype(str).map(_is_data).any(axis=1)
+        return self.frame.iloc[int(first.argmax()) :]
 
     def take_units(self, numeric: Sequence[str]) -> None:
         """Set aside the further lines of a header, which hold words in these columns. The first gives the units."""

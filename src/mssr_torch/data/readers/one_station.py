@@ -34,7 +34,7 @@ def has_a_time_and_a_value(sheet: Sheet, options: ReadOptions) -> bool:
 
 def moments_of(body: Body, options: ReadOptions) -> Moments | None:
     """The columns that give each row its own time, if the table has no others that tell places or subjects apart."""
-    rows = body.frame.iloc[min(3, len(body.frame) - 1) :]  # below any further lines of the header
+    rows = body.below_header()
     coords = coordinate_names(rows.columns, options) or []
     wanted = coords[0] if len(coords) == 1 else options.id
     apart = [name for name in rows.columns if names_a_subject(name) and name != wanted] + coords * (len(coords) > 1)

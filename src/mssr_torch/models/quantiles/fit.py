@@ -11,13 +11,14 @@ from mssr_torch.models.series.fit.fitter import SeriesFitter
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.training.run import Stage
 
-BATCH = 256
+BATCH = 512
 # A training takes this many steps, or fewer if it would see each example more than this many times.
-STEPS = 500
-MOST_EPOCHS = 12
+STEPS = 240
+MOST_EPOCHS = 20
 LEARNING_RATE = 1e-2
-# The weight decay is this, over the number of dates. It is dates that a network could learn by heart, not readings.
+# The weight decay is the first over the number of dates, plus the second. It is dates that are learned by heart.
 DECAY = 200.0
+LEAST_DECAY = 0.1
 # With fewer readings than this, a network would learn them by heart.
 MIN_READINGS = 1000
 N_CORRELATED = 10
@@ -31,10 +32,10 @@ def calendar_periods(days: Tensor, step: float, year: float | None, cycles: list
 
 
 def _trained(
-    fitter: SeriesFitter, network: QuantileNetwork, examples: Examples, name: str, steps: int = STEPS
+    fitter: SeriesFitter, network: QuantileNetwork, examples: Examples, name: str, steps: int
 ) -> QuantileNetwork:
     engine = fitter.engine
-    network.weight_decay = DECAY / len(fitter.values)
+    network.weight_decay = LEAST_DECAY + DECAY / len(fitter.values)
     steps = fitter.budget.repeats(steps)
     order = torch.randperm(len(examples), generator=engine.generator)[: steps * BATCH]
     minibatches = [examples[rows] for rows in order.tensor_split(max(1, len(order) // BATCH))]
@@ -65,21 +66,21 @@ def new_lag_network(fitter: SeriesFitter, periods: Tensor, step: float, season: 
     return model
 
 
-def fit_lag_network(fitter: SeriesFitter, start: LagNetwork) -> LagNetwork:
+def fit_lag_network(fitter: SeriesFitter, start: LagNetwork, steps: int = STEPS) -> LagNetwork:
     """A copy that has learned from random origins in the fitter's series."""
     assert fitter.days is not None
     series = start.on_even_steps(fitter.values, fitter.days)[0]
     is_read = ~series.isnan()
     has_a_past = is_read.cumsum(0) >= min(start.season, start.n_lags // 2)
     pairs = (is_read & has_a_past)[:-1].nonzero()
-    origins, nodes = pairs[torch.randperm(len(pairs), generator=fitter.engine.generator)[: STEPS * BATCH // 2]].T
+    origins, nodes = pairs[torch.randperm(len(pairs), generator=fitter.engine.generator)[: steps * BATCH // 2]].T
     found = start.inputs(series, float(fitter.days[0]), origins, nodes)
     padded = torch.nn.functional.pad(series, (0, 0, 0, start.horizon), value=torch.nan)
     future = padded[origins[:, None] + 1 + torch.arange(start.horizon), nodes[:, None]]
     examples = Examples(found.features, (future - found.centre) / found.scale)
     model = copy.deepcopy(start).requires_grad_(True)
     if len(examples := examples[examples.counts > 0]):
-        model.network = _trained(fitter, model.network, examples, "network on lags")
+        model.network = _trained(fitter, model.network, examples, "network on lags", steps)
     return model.requires_grad_(False)
 
 
@@ -89,9 +90,7 @@ def new_column_network(fitter: SeriesFitter, periods: Tensor, step: float, seaso
     nodes = nodes.T if fitter.geometry.channels > 1 else nodes
     nodes = nodes[(~fitter.values.isnan()).any(0)[nodes].any(1)]
     levels, scales = _levels_and_scales(fitter.values)
-    model = ColumnNetwork(nodes, levels[nodes], scales[nodes], periods, step, season)
-    model.network.start(fitter.engine.generator)
-    return model
+    return ColumnNetwork(nodes, levels[nodes], scales[nodes], periods, step, season)
 
 
 def fit_column_network(fitter: SeriesFitter, start: ColumnNetwork, rounds: int = 12) -> ColumnNetwork:
@@ -106,6 +105,7 @@ def fit_column_network(fitter: SeriesFitter, start: ColumnNetwork, rounds: int =
         parts.append(Examples(features, values[hidden][:, None]))
     examples = Examples(torch.cat([own.features for own in parts]), torch.cat([own.targets for own in parts]))
     model = copy.deepcopy(start).requires_grad_(True)
+    model.network.start(fitter.engine.generator)  # anew, or it would be surer than its trial was
     if len(examples):
-        model.network = _trained(fitter, model.network, examples, "network on other columns", 2 * STEPS)
+        model.network = _trained(fitter, model.network, examples, "network on other columns", 3 * STEPS)
     return model.requires_grad_(False)

@@ -12,8 +12,8 @@ from mssr_torch.models.mixture import MixtureSSR
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.surfaces import Surfaces
 
-#: Cells are told apart by how many steps away the nearest reading is: one, up to four, up to sixteen, or more.
-DISTANCES = (1, 4, 16)
+#: Cells are told apart by how many steps away the nearest reading is: up to each of these, or more.
+DISTANCES = (1, 4, 16, 64)
 #: The kinds of question. First come the gaps of each length, then the dates without any reading, then the leads.
 EMPTY_DATE = len(DISTANCES) + 1
 FIRST_LEAD = EMPTY_DATE + 1

@@ -1,7 +1,7 @@
 """Fitting each candidate that a plan admits for a series, and then teaching the chosen ones the held-out readings."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -25,6 +25,8 @@ from mssr_torch.selection.rules import RULES
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.plan import Plan
 from mssr_torch.training.progress import Progress
+
+Need = Literal["no", "if cheap", "yes"]
 
 
 class Candidates:
@@ -132,7 +134,7 @@ class Candidates:
     def _completed(values: Tensor, complete: Candidate) -> Tensor:
         return values.where(~values.isnan(), complete.filled)
 
-    def finished(self, weighted: Weighted, complete: Candidate, year: float | None, must_forecast: bool) -> Fit:
+    def finished(self, weighted: Weighted, complete: Candidate, year: float | None, forecasts: Need) -> Fit:
         """The leading model with the others beside it, after each has learned from the held-out readings too."""
         values = self.held.values
         first, *others = weighted.candidates
@@ -141,9 +143,9 @@ class Candidates:
         candidates = {own.name: self._finished(own, complete, kriges=False).model for own in others}
         weights = dict(zip(candidates, weighted.weights.T[1:], strict=True))
 
-        if model.relates_dates:
+        if model.relates_dates and forecasts != "no":
             origins = RollingOrigins(replace(self.fitter, values=values), model, year)
-            if origins.is_cheap or must_forecast:
+            if origins.is_cheap or forecasts == "yes":
                 self.forecasts = origins.weigh("lags" in self.admitted)
                 for candidate, own in self.forecasts.weights.items():
                     candidates[candidate.kind] = candidate

@@ -16,14 +16,14 @@ from mssr_torch.models.baselines import (
     SeasonalNaive,
 )
 from mssr_torch.models.quantiles import LagNetwork
-from mssr_torch.models.quantiles.fit import MIN_READINGS, calendar_periods, fit_lag_network, new_lag_network
+from mssr_torch.models.quantiles.fit import MIN_READINGS, STEPS, calendar_periods, fit_lag_network, new_lag_network
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import FIRST_LEAD, N_KINDS, Blended, Estimate, estimate, question_kinds
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.selection.calibration import MIN_ERRORS, HeldOut, lead_band
-from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefit_of_doubt
+from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefit_of_doubt, worth_keeping
 
 
 def shortest_cycle(model: SeriesModel, year: float | None) -> float:
@@ -104,11 +104,11 @@ class RollingOrigins:
         means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
         errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
         bands = kinds - FIRST_LEAD
-        by_lead = stacked_by_kind(errors, origins, bands, N_KINDS - FIRST_LEAD).float()
+        kept = worth_keeping(errors, origins, [SETTINGS.price] * errors.shape[1])
+        by_lead = torch.zeros(N_KINDS - FIRST_LEAD, errors.shape[1])
+        by_lead[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(by_lead)).float()
         if isinstance(candidates[-1], LagNetwork):
             by_lead = with_benefit_of_doubt(by_lead, errors, bands, column=-1)
-        by_lead *= by_lead.amax(0) >= SETTINGS.least_weight
-        by_lead /= by_lead.sum(1, keepdim=True)
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
 
         weights = {}
@@ -117,7 +117,7 @@ class RollingOrigins:
             if own.any():
                 blended = blended.toward(other, own[kinds], held.mean)
                 if isinstance(candidate, LagNetwork):
-                    candidate = fit_lag_network(self.fitter, candidate)
+                    candidate = fit_lag_network(self.fitter, candidate, 2 * STEPS // 3)
                 weights[candidate] = own
         return Forecasts(weights, held._replace(mean=blended.mean, std=blended.std(held.std)))
 

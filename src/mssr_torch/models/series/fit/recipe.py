@@ -21,7 +21,7 @@ from mssr_torch.models.profiles import Profiles
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import FIRST_LEAD, Blended
 from mssr_torch.models.series.fit import channels, covariates
-from mssr_torch.models.series.fit.candidates import Candidates
+from mssr_torch.models.series.fit.candidates import Candidates, Need
 from mssr_torch.models.series.fit.embedding import embedded
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.layout import lay_out
@@ -95,7 +95,8 @@ class SeriesRecipe(BaseRecipe):
         if weighted.shares.get("mixture", 0) > SETTINGS.mixture_alone:
             return None
         self.calibration |= held.calibrate(weighted)
-        best = candidates.finished(weighted, models[0], year, must_forecast=self.settings.time is True)
+        need: Need = "yes" if self.settings.time is True else "if cheap"
+        best = candidates.finished(weighted, models[0], year, need if self.goal.may_forecast else "no")
         is_piled = max((values == end).sum() for end in values[~values.isnan()].aminmax()) > MAX_ZEROS * values.numel()
         if (model.link != Link() or is_piled) and not self.data.about.channels:
             self._hold_out_more(best, held)
@@ -103,7 +104,7 @@ class SeriesRecipe(BaseRecipe):
         if (forecasts := candidates.forecasts) is not None and forecasts.held is not None:
             self.calibration["held_out"]["forecasts"] = forecasts.held
             shares = {
-                own.kind: round(float(weights[FIRST_LEAD:].mean()), 3) for own, weights in forecasts.weights.items()
+                own.kind: round(float(weights[FIRST_LEAD:][:3].mean()), 3) for own, weights in forecasts.weights.items()
             }
             result.choices["forecast_weights"] = {
                 next(iter(weighted.shares)): round(1 - sum(shares.values()), 3)

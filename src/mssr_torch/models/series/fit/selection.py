@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mssr_torch.kernels import Geometry
 from mssr_torch.models.gp import SpaceTimeGP
+from mssr_torch.models.quantiles import ColumnNetwork
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, Blended, Estimate, estimate, question_kinds
 from mssr_torch.models.series.fit.fitter import has_own_places
@@ -20,7 +21,7 @@ from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.selection.roughness import local_roughness, roughness_power
 from mssr_torch.selection.rules import RULES
-from mssr_torch.selection.weights import stacked, stacked_by_kind, worth_keeping
+from mssr_torch.selection.weights import stacked, stacked_by_kind, with_benefit_of_doubt, worth_keeping
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.progress import Progress
@@ -142,6 +143,8 @@ class HoldOut:
         weights = torch.eye(1, len(kept)).repeat(N_KINDS, 1)
         if len(kept) > 1:
             weights[:EMPTY_DATE] = stacked_by_kind(errors[in_gap], dates[in_gap], kinds[cells][in_gap], EMPTY_DATE)
+        for k in (k for k, own in enumerate(kept) if isinstance(own.model, ColumnNetwork)):
+            weights[:EMPTY_DATE] = with_benefit_of_doubt(weights[:EMPTY_DATE], errors[in_gap], kinds[cells][in_gap], k)
         if len(kept) > 1 and (~in_gap).sum() >= MIN_ERRORS:  # a few dates are all that speak for these
             weights[EMPTY_DATE].lerp_(stacked(errors[~in_gap], dates[~in_gap]).float(), 0.5)
         blended = Blended(leader.filled)

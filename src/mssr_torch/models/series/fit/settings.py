@@ -74,8 +74,6 @@ class SeriesSettings:
     #: The share of the held-out error that a candidate must remove to be kept; and the same for a slow one.
     price: float = 0.005
     slow_price: float = 0.05
-    #: A forecast is cheap, so a candidate for it is kept if it has this weight at any lead.
-    least_weight: float = 0.05
     #: With more than this share of the weight, the mixture is fitted alone.
     mixture_alone: float = 0.9
     #: Enough windows of a long record to score the kernels on, cells to calibrate on, and readings for a likelihood.

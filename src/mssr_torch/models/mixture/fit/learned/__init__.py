@@ -22,7 +22,7 @@ from mssr_torch.models.mixture.fit.learned.clustering import cluster
 from mssr_torch.models.mixture.fit.learned.hierarchy import CLASS_ITERATIONS, TOL, Hierarchy
 from mssr_torch.models.mixture.fit.learned.hyperparameters import Hyperparameters, learned_part
 from mssr_torch.models.mixture.fit.learned.regimes import settled
-from mssr_torch.models.mixture.fit.learned.scorers import Scorer
+from mssr_torch.models.mixture.fit.learned.scorers import FillScorer, Scorer
 from mssr_torch.models.mixture.fit.learned.structures import STRUCTURES, Structure
 from mssr_torch.models.mixture.fit.learned.tuning import Tuner, covariance_size, first_kernel
 from mssr_torch.models.mixture.fit.recipe import MixtureRecipe
@@ -184,6 +184,13 @@ class LearnedRecipe(MixtureRecipe):
     def calibrate(self, model: MixtureSSR, scorer: Scorer) -> None:
         """On the surfaces that ``model`` has not seen."""
         self.calibration |= scorer.calibrate(model)
+        is_free = (
+            self.goal.task == "impute" and self.settings.method == "auto" and not self.settings.asking_for_a_mixture()
+        )
+        if isinstance(scorer, FillScorer) and is_free and self.data.about.quantities[0].kind is not None:
+            scorer.weigh_baseline(model, self.calibration)
+            if weight := round(self.calibration.get("inverse_distance", 0), 3):
+                self.choices["weights"] = {"mixture": round(1 - weight, 3), "inverse distance": weight}
         self.calibration["outliers"] = outliers.calibrate(model, scorer.data)
 
     def _components(

@@ -12,6 +12,7 @@ from mssr_torch.models.mixture import MixtureSSR, posterior
 from mssr_torch.models.posterior import shortlist
 from mssr_torch.selection.calibration import Calibration, HeldOut, temperature_table
 from mssr_torch.selection.holdout import draw_rows, hide_points, hold_out_rows, thin
+from mssr_torch.selection.nearby import nearby_means, weigh_nearby
 from mssr_torch.selection.stacking import stacking_weights
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.surfaces.batch import n_sites_read
@@ -157,8 +158,10 @@ class FillScorer:
     name = "held-out squared error"
 
     def __init__(self, engine: Engine, surfaces: Surfaces, labels: Tensor, hidden: Tensor, model: MixtureSSR) -> None:
-        self.data = engine.batches(surfaces.where(~hidden), labels, model)
+        self._shown = surfaces.where(~hidden)
+        self.data = engine.batches(self._shown, labels, model)
         self.hidden = surfaces.where(hidden)
+        self._step = 1 + len(surfaces) * len(surfaces.sites) // 400_000  # between the surfaces that calibrate
         self.typical = max(1.0, float(self.hidden.counts.double().mean()))
 
     def _predicted(self, model: MixtureSSR, block: Block, with_variance: bool) -> Tensor:
@@ -186,7 +189,7 @@ class FillScorer:
 
     def calibrate(self, model: MixtureSSR) -> Calibration:
         """The hidden readings beside their predictions, to which the imputer's distributions are fitted."""
-        step = 1 + self.data.n_surfaces * len(self.hidden.sites) // 400_000
+        step = self._step
         data = self.data.every(step)
         found = data.map(lambda b: self._predicted(model, b._replace(positions=b.positions * step), True))
         hidden = self.hidden[::step]
@@ -195,6 +198,21 @@ class FillScorer:
         zeros = torch.zeros_like(hidden.index)
         held = HeldOut(truth, mean, variance.sqrt(), usual, hidden.points, zeros.double(), zeros, hidden.index)
         return {"held_out": {"gaps": held}}
+
+    def weigh_baseline(self, model: MixtureSSR, calibration: Calibration, most: int = 300) -> None:
+        """Give inverse distance its weight in a ``calibrate``d model's fills, by up to that many surfaces. In place."""
+        held = calibration["held_out"]["gaps"]
+        step = self._step
+        rows = held.block.unique()
+        rows = rows[:: 1 + len(rows) // most]
+        design = model.design(self._shown.take(rows * step))
+        others = torch.full_like(held.mean, torch.nan)
+        for k, row in enumerate(rows.tolist()):
+            own = held.block == row
+            others[own] = nearby_means(design, k, held.points[own], bool(model.basis.n_channels)).to(others)
+        if weight := weigh_nearby(held, others):
+            calibration["inverse_distance"] = weight
+            calibration["held_out"]["gaps"] = held._replace(mean=held.mean.lerp(others, weight)).where(~others.isnan())
 
 
 def held_out_rows(engine: Engine, surfaces: Surfaces, labels: Tensor, groups: Tensor | None) -> Tensor:
