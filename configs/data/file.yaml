@@ -38,5 +38,6 @@ samples: auto
 origin: auto
 errors: null
 covariates: null
+adjust_for: null
 scale: null
 classes: null

@@ -50,11 +50,13 @@ class ReadOptions:
     origin: str = "auto"
     errors: Any = None
     covariates: Any = None
+    adjust_for: Any = None
     scale: Any = None
     classes: Any = None
     groups: Any = None
     units: Any = None
     is_grouping: bool = False  # no key: whether the surfaces are to be classified or clustered
+    has_subjects: bool = False  # no key: whether the covariates are those of clusters
     curves: bool | None = None  # no key: whether the training surfaces were curves
     season: list[float] | None = None  # no key: that of the training curves
     is_listed: bool = False  # no key: whether the variable is one of a list
@@ -73,6 +75,12 @@ class ReadOptions:
         """The numbers that mean "missing"."""
         given: Any = [] if self.sentinel is None else np.ravel(np.array(self.sentinel, object))
         return declared([item for item in given if not isinstance(item, str)], "data.sentinel")
+
+    @property
+    def subject_columns(self) -> list[str]:
+        """The covariates of clusters."""
+        given = [np.ravel(own) for own in (self.covariates, self.adjust_for) if own is not None]
+        return list(dict.fromkeys(str(name) for own in given for name in own)) if self.has_subjects else []
 
     @property
     def quality_rule(self) -> Rule | None:

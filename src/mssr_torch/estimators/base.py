@@ -34,7 +34,7 @@ from mssr_torch.predictors import Predictor, Resources
 from mssr_torch.predictors.scale import check_scale
 from mssr_torch.surfaces import Data, Grid
 from mssr_torch.text import describe_value
-from mssr_torch.training.goal import Goal, Task
+from mssr_torch.training.goal import Goal, Study, Task
 from mssr_torch.training.parameters import ModelSettings, Settings
 from mssr_torch.training.result import Result
 from mssr_torch.training.settings import parse_bytes
@@ -176,7 +176,7 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             raise InputError("this model was fitted without classes, so it cannot use labels")
         return encode(self._given_labels(data, y), len(data), self.classes_, self.unlabelled)
 
-    def _fit(self, data: Data, y: Any, groups: Any = None) -> Self:
+    def _fit(self, data: Data, y: Any, groups: Any = None, study: Study | None = None) -> Self:
         settings = self.check_parameters(**({"time": True, "scale": "linear"} if data.about.effects else {}))
         seed = self._seed()
         n = len(data)
@@ -188,7 +188,9 @@ class SurfaceEstimator(ModelSettings, BaseEstimator):
             data = data.with_classes(codes, list(map(str, classes)))
             if self._goal == "classify":
                 data = with_spells(data, np.where(codes < 0, np.nan, codes))
-        goal = Goal(self._goal, self._n_clusters(n), chain=self._chain(data), may_forecast=self._may_forecast)
+        goal = Goal(self._goal, self._n_clusters(n), None, self._chain(data), self._may_forecast, study)
+        if settings.shrinkage == 0 and study is None:
+            raise SettingError("shrinkage", 0, "auto or a number above 0. Only latent classes can do without it")
 
         modelled = self._for_the_model(data)
         with isolated():

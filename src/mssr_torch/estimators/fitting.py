@@ -11,7 +11,7 @@ from mssr_torch.execution.isolation import isolated
 from mssr_torch.execution.launch import is_first_launcher, launch
 from mssr_torch.execution.processes import Processes
 from mssr_torch.plain import plain
-from mssr_torch.surfaces import Data
+from mssr_torch.surfaces import Data, Surfaces
 from mssr_torch.surfaces.sources import checksum, digest
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.goal import Goal
@@ -67,12 +67,14 @@ def fingerprint(settings: Settings, data: Data, goal: Goal, seed: int) -> str:
     if isinstance(settings.basis, Basis):
         described["basis"] = repr(settings.basis)
         tensors.append(settings.basis.positions())
+    if isinstance(data.source, Surfaces) and data.source.covariates is not None:
+        tensors.append(data.source.covariates)
     times = data.about.times
     sums = [
         checksum(data.source),
         digest(*tensors, *(driver.values for driver in data.about.drivers)),
         *map(checksum, data.about.covariates),
     ]
-    asked = [seed, goal.task, goal.n_clusters, goal.chain is None, goal.may_forecast]
+    asked = [seed, goal.task, goal.n_clusters, goal.chain is None, goal.may_forecast, repr(goal.study)]
     parts = [version("mssr-torch"), described, times and times.days, *sums, *asked]
     return hashlib.sha256(repr(plain(parts)).encode()).hexdigest()[:16]

@@ -60,11 +60,14 @@ def _solve(engine: Engine, settings: Settings, data: Data, goal: Goal, profile: 
     else:
         mixture = recipe_for(settings.covariance)
         with_features = "features" in chosen.candidates
-        if goal.task == "cluster" and (with_features or goal.n_clusters == "auto"):
+        if goal.study is not None:
+            result = LearnedRecipe(engine, settings, data, goal).solve()
+        elif goal.task == "cluster" and (with_features or goal.n_clusters == "auto"):
             result = GroupingRecipe(engine, settings, data, goal, mixture, with_features).solve()
         else:
             result = (FeatureRecipe if with_features else mixture)(engine, settings, data, goal).solve()
-        result = result.explained("mixture", chosen.reason)
+        reason = "the clusters are latent classes of curves" if "classes" in result.calibration else chosen.reason
+        result = result.explained("mixture", reason)
     return _placed(result, data, goal, profile, engine)
 
 

@@ -43,6 +43,7 @@ class Design(Prepared):
     sites: Tensor  # (u, dim)
     log_slope: Tensor | float = 0.0  # (b, 1) what the link adds to each log density
     error_variances: Tensor | None = None  # (b, m) the known ones, standardised
+    covariates: Tensor | None = None  # (b, p)
     _memos: dict[str, tuple[Hashable, Any]] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
@@ -59,7 +60,9 @@ class Design(Prepared):
                 f"surface {j} has the point {describe_point(surfaces.points[k])}, "
                 f"which is outside {basis.describe_domain()}"
             )
-        return cls._of_readings(values, site, surfaces.counts, _padded(rows), basis.n_nodes, surfaces.sites[used])
+        design = cls._of_readings(values, site, surfaces.counts, _padded(rows), basis.n_nodes, surfaces.sites[used])
+        design.covariates = surfaces.covariates
+        return design
 
     @classmethod
     def _of_readings(
@@ -85,7 +88,8 @@ class Design(Prepared):
         counts = nn.functional.pad(self.counts, (0, n))
         log_slope = nn.functional.pad(self.log_slope, below) if isinstance(self.log_slope, Tensor) else self.log_slope
         errors = None if self.error_variances is None else nn.functional.pad(self.error_variances, below)
-        padded = replace(self, values=values, site=site, counts=counts, _memos={})
+        covariates = None if self.covariates is None else nn.functional.pad(self.covariates, below, value=torch.nan)
+        padded = replace(self, values=values, site=site, counts=counts, covariates=covariates, _memos={})
         return replace(padded, log_slope=log_slope, error_variances=errors)
 
     @property

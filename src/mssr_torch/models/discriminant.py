@@ -84,13 +84,14 @@ class DiscriminantSSR(nn.Module):
         rule._buffers.update({name: state[name] for name in rule._buffers})
         return rule
 
-    def scores(self, distance: Tensor, log_det: Tensor, counts: Tensor) -> Tensor:
-        """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances``."""
+    def scores(self, distance: Tensor, log_det: Tensor, counts: Tensor, log_weights: Tensor | None = None) -> Tensor:
+        """(n, classes) log ν_h f_h up to a constant per surface, from ``MixtureSSR.distances`` and ``log_weights``."""
         dof = self.degrees_of_freedom.double()
         mixture = self.mixture
         if dof.isfinite():
             distance = student_misfit(distance, counts[:, None], dof)
-        return mixture.by_group(mixture.weights.double().log() - 0.5 * (distance + log_det))
+        log_weights = mixture.weights.double().log() if log_weights is None else log_weights
+        return mixture.by_group(log_weights - 0.5 * (distance + log_det))
 
     def log_priors(self) -> Tensor:
         """(classes,) log ν, as in training."""
@@ -119,7 +120,9 @@ class DiscriminantSSR(nn.Module):
             scores = of_priors[:, None] * self.log_priors()
             scores = scores + own[:, None] * self.slopes(design) if own.any() else scores
         if weight.any():
-            scores = scores + weight[:, None] * self.scores(*self.mixture.distances(design, exact=exact), design.counts)
+            distance, log_det = self.mixture.distances(design, exact=exact)
+            of_mixture = self.scores(distance, log_det, design.counts, self.mixture.log_weights(design))
+            scores = scores + weight[:, None] * of_mixture
         return (scores + self.prior_shifts).log_softmax(1).to(self.temperatures.dtype)
 
     def predict(self, surfaces: Readings) -> Tensor:

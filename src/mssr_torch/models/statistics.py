@@ -60,10 +60,11 @@ class Weigher:
     """Turns a batch's distances into responsibilities τ (eq. 53), and sums what every covariance needs of them."""
 
     def __init__(self, log_weights: Tensor, counts: Tensor, fixed: Tensor | None) -> None:
-        self.log_weights = log_weights
+        self.log_weights = torch.atleast_2d(log_weights)  # (b or 1, c)
         self.counts = counts
         self._sums = tuple[Tensor, ...]()
-        if fixed is None and len(log_weights) == 1:
+        self.responsibilities = torch.empty(0)  # the latest
+        if fixed is None and log_weights.shape[-1] == 1:
             fixed = torch.zeros_like(counts)
         #: (b,) each surface's component among the c at hand, where that is settled beforehand.
         self.fixed = fixed
@@ -76,8 +77,8 @@ class Weigher:
     def log_priors(self) -> Tensor:
         """(b or 1, c) log π, and minus infinity where another component is settled."""
         if self.fixed is None:
-            return self.log_weights[None]
-        own = self.fixed[:, None] == torch.arange(len(self.log_weights), device=self.fixed.device)
+            return self.log_weights
+        own = self.fixed[:, None] == torch.arange(self.log_weights.shape[1], device=self.fixed.device)
         return self.log_weights.where(own, -torch.inf)
 
     def __call__(self, distance: Tensor, log_det: Tensor) -> Tensor:
@@ -86,7 +87,7 @@ class Weigher:
         logs = joint - (top := joint.amax(1, keepdim=True))
         responsibilities = torch.nn.functional.threshold(logs.clamp_(min=-50).exp(), 1e-20, 0)  # denormals are slow
         total = responsibilities.sum(1, keepdim=True)
-        responsibilities = responsibilities / total
+        responsibilities = self.responsibilities = responsibilities / total
         log_total = total.log()
         count, points, log_likelihood, level = (
             torch.cat([torch.ones_like(top), self.counts[:, None], top + log_total, log_total], 1).T @ responsibilities

@@ -94,6 +94,8 @@ class GroupPredictor(Predictor):
         A surface whose label is unknown joins its likeliest group.
         """
         other = copy.copy(self)
+        other.calibration = self.calibration.copy()
+        other.calibration.pop("classes", None)  # it reports on the first fit alone
         other.rule = DiscriminantSSR.like(self.rule, model, self.rule.slopes)
         if self.rule.slopes is not None:
             if (labels == UNLABELLED).any():

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -41,6 +42,9 @@ TRACED = 25
 COMPONENTS = 3
 # A component with less of the variance could not be told from the mean.
 MIN_SHARE = 1e-3
+# A mean curve is drawn between its members' third visit from either end.
+OUTER_VISITS = 3
+_OF_GROUPS = "Each group's mean curve and some of its members. The dashed lines hold 80% of the members' curves"
 
 
 class Frame:
@@ -93,6 +97,16 @@ class Frame:
         """(..., channels, q) of values at ``points``."""
         return values.unflatten(-1, (-1, len(self.x)))
 
+    def has_data(self, members: Surfaces) -> Tensor:
+        """(channels, q) True along the stretch that some subjects' visits cover."""
+        is_covered = torch.zeros(len(self.points), dtype=torch.bool).view(-1, len(self.x))
+        channel = channel_numbers(members.points, self.about)
+        for c in channel.unique().tolist():
+            visits = members.points[channel == c, 0].sort().values
+            outer = min(OUTER_VISITS - 1, (len(visits) - 1) // 4)
+            is_covered[c] = (visits[outer] <= self.x) & (self.x <= visits[-1 - outer])
+        return is_covered
+
     def readings(self, axes: Axes, subject: Surfaces, channel: int, *style: str, **more: object) -> None:
         own = one_channel(subject, channel) if self.about.channels else subject
         axes.plot(self.along(own.points[:, 0]), own.values.numpy(), *style, **more)  # type: ignore[arg-type]
@@ -117,15 +131,15 @@ def describe(
     drawn = posterior.sample(frame.points, 1, generator=torch.Generator().manual_seed(0), noise=False)[0]
     names = np.full(len(shown), "all") if groups is None else groups.astype(str)
     possible = partial(_within_bounds, shown, members, frame.points)
-    figure = _groups(
-        frame,
-        members,
-        possible(posterior.mean(frame.points)),
-        possible(drawn),
-        names[rows.numpy()],
-        Counter(names.tolist()),
-    )
-    report.add("component_means", "Each group's mean curve, the band that holds 80% of it, and some members", figure)
+    means = possible(posterior.mean(frame.points))
+    caption = _OF_GROUPS
+    bands = None
+    if groups is not None and "classes" in estimator.predictor_.calibration:
+        bands = _class_curves(estimator, frame, members, responsibilities.argmax(1).cpu())
+        report.add("class_means", "The classes' mean curves, with 95% confidence bands", _classes(frame, bands))
+        caption += ". The shaded band is the 95% confidence band of the mean"
+    figure = _groups(frame, members, means, possible(drawn), names[rows.numpy()], Counter(names.tolist()), bands)
+    report.add("component_means", caption, figure)
 
     some = spread_rows(len(rows), SUBJECTS // min(2, frame.n_channels))
     if isinstance(estimator.predictor_, FillPredictor):
@@ -159,12 +173,51 @@ def describe_places(report: Report, estimator: SurfaceEstimator, curves: Data, g
     posterior = model.condition(members, responsibilities=shortlist(model.joint_log_prob(members, exact=False)))
     drawn = posterior.sample(frame.points, 1, generator=torch.Generator().manual_seed(0), noise=False)[0]
     figure = _groups(frame, members, posterior.mean(frame.points), drawn, groups.astype(str), {})
-    report.add("component_means", "Each class's mean curve, the band that holds 80% of it, and some members", figure)
+    report.add("component_means", _OF_GROUPS, figure)
+
+
+def _class_curves(mixture: SurfaceEstimator, frame: Frame, members: Surfaces, classes: Tensor) -> Tensor:
+    """(g, 3, channels, q) each latent class's mean and the ends of its confidence band, with NaN beyond its visits."""
+    from mssr_torch.estimators.summary import Estimates
+
+    curves = frame.split(Estimates(mixture.predictor_).mean_curves(frame.points)).transpose(0, 1)
+    is_covered = torch.stack([frame.has_data(members[classes == k]) for k in range(len(curves))])
+    return curves.where(is_covered[:, None], torch.nan)
+
+
+def mean_curve_table(mixture: SurfaceEstimator, data: Data, classes: np.ndarray) -> pd.DataFrame:
+    """The same for subjects in (n,) classes, with a row for each class, channel and point."""
+    frame = Frame(data, mixture)
+    curves = _class_curves(mixture, frame, data.source.take(torch.arange(len(data))), torch.from_numpy(classes))
+    keys = [range(len(curves)), [own.variable or "value" for own in data.about.quantities], frame.along(frame.x)]
+    index = pd.MultiIndex.from_product(
+        keys, names=["cluster", "quantity", "".join(data.about.axis_names) or "position"]
+    )
+    table = pd.DataFrame(curves.movedim(1, -1).flatten(0, 2).numpy(), index, ["mean", "lower", "upper"])
+    return table.dropna(subset="mean").reset_index(allow_duplicates=True)
+
+
+def _classes(frame: Frame, bands: Tensor) -> Figure:
+    figure, panels = frame.panels([""])
+    figure.set_size_inches(6, 1 + 2.6 * frame.n_channels)
+    for c, axes in enumerate(panels[0]):
+        for k, (mean, lower, upper) in enumerate(bands[:, :, c].numpy()):
+            axes.fill_between(frame.along(frame.x), lower, upper, color=f"C{k}", alpha=0.25, linewidth=0)
+            axes.plot(frame.along(frame.x), mean, color=f"C{k}", linewidth=2, label=f"cluster {k}")
+    panels[0, 0].legend(fontsize=8, frameon=False)
+    return figure
 
 
 def _groups(
-    frame: Frame, members: Surfaces, means: Tensor, drawn: Tensor, names: np.ndarray, sizes: dict[str, int]
+    frame: Frame,
+    members: Surfaces,
+    means: Tensor,
+    drawn: Tensor,
+    names: np.ndarray,
+    sizes: dict[str, int],
+    bands: Tensor | None = None,
 ) -> Figure:
+    """A panel for each of the members' (n,) ``names``. Latent classes have the ``bands`` of ``_class_curves``."""
     shown = sorted(
         sorted(set(names), key=lambda name: -np.sum(names == name))[:MAX_GROUPS], key=lambda name: (len(name), name)
     )
@@ -175,9 +228,17 @@ def _groups(
         for row in own[spread_rows(len(own), TRACED)].tolist():
             marker = "." if members.counts[row] <= 12 * frame.n_channels else ""
             frame.readings(axes, members[row], c, f"{marker}-", color="0.6", linewidth=0.4, markersize=2, alpha=0.6)
-        lower, upper = np.quantile(frame.split(drawn)[own, c].numpy(), [0.1, 0.9], axis=0)
-        axes.fill_between(x, lower, upper, color=f"C{k}", alpha=0.3, linewidth=0, zorder=3)
-        axes.plot(x, frame.split(means)[own, c].mean(0), color=f"C{k}", linewidth=2, zorder=4)
+        blank = np.where(frame.has_data(members[own])[c], 0, np.nan)
+        mean = frame.split(means)[own, c].mean(0).numpy() + blank
+        colour = f"C{k}"
+        if bands is not None:
+            number = int(shown[k].split()[-1])
+            colour = f"C{number}"
+            mean, lower, upper = bands[number, :, c].numpy()
+            axes.fill_between(x, lower, upper, color=colour, alpha=0.35, linewidth=0, zorder=3)
+        for edge in np.quantile(frame.split(drawn)[own, c].numpy(), [0.1, 0.9], axis=0):
+            axes.plot(x, edge + blank, "--", color=colour, linewidth=1, zorder=3)
+        axes.plot(x, mean, color=colour, linewidth=2, zorder=4)
     return figure
 
 

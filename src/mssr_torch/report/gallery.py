@@ -67,7 +67,9 @@ def describe_model(
         _add_means(report, estimator, canvas)
         _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
     state = "converged after" if estimator.converged_ else "stopped, without converging, after"
-    report.add("convergence", f"EM {state} {estimator.n_iter_} iterations", charts.convergence(estimator.history_))
+    if len(estimator.history_) > 3 or not estimator.converged_:
+        caption = f"EM {state} {estimator.n_iter_} iterations"
+        report.add("convergence", caption, charts.convergence(estimator.history_))
     if "runner_up" in estimator.choices_:
         numbers = estimator.choices_["n_clusters"], estimator.choices_["runner_up"]
         caption = "The evidence for {} clusters; the runner-up is {}".format(*numbers)

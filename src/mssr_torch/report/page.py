@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 import warnings
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -29,6 +30,11 @@ _MEANINGS = {
     "accuracy": "under the best matching of clusters to labels",
     "nmi": "normalised mutual information with the labels",
     "ari": "adjusted Rand index with the labels",
+    "entropy": "1 if every subject's class is certain, and 0 if none is known",
+    "models": "The best fit for each number of classes. A lower BIC or ICL is better.",
+    "classification": "The subjects that each class is given, their mean probabilities, and its noise's deviation.",
+    "membership": "Odds ratios against class 0 for one more unit of each covariate, with 95% intervals.",
+    "effects": "What one more unit of each covariate adds to the values, with 95% intervals.",
     "rmse_missing": "root mean squared error over the hidden values, in the data's units",
     **{key: f"the same for {name}" for key, name in BASELINES.items()},
     "rmse_forecast": "root mean squared error of forecasts of the record's end, over all leads",
@@ -63,6 +69,7 @@ class Report:
     data: dict[str, dict[str, str]] = field(default_factory=dict)  # what was understood of each set
     choices: dict[str, Any] = field(default_factory=dict)
     searches: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Any] = field(default_factory=dict)  # frames, by name
     least_likely: list[tuple[str, int, float]] = field(default_factory=list)  # id, points, outlier score
     figures: dict[str, tuple[str, bytes]] = field(default_factory=dict)  # name: caption, PNG
 
@@ -82,6 +89,8 @@ class Report:
         for name, pairs in self.searches.items():
             for g, value in sorted(map(tuple, pairs)):
                 board.add_scalar(f"criterion/{name}", value, g)
+        for name, table in self.tables.items():
+            board.add_text(f"tables/{name}", textwrap.indent(table.round(3).to_string(), "    "))
         environment = Environment(autoescape=True)
         environment.filters |= {"brief": describe_value, "base64": lambda png: base64.b64encode(png).decode()}
         template = environment.from_string(files(__package__).joinpath("report.html").read_text(encoding="utf-8"))

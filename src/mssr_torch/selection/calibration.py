@@ -71,6 +71,8 @@ class Calibration(TypedDict, total=False):
     stations: Tensor  # (u, dim) the places that a model of stations knows
     plausible: list[list[float]]  # the low and high ends beyond which a reading is a slip
     screened: bool  # whether a mixture leaves spikes out
+    classes: dict[str, Any]  # what a fit of latent classes reports
+    coding: dict[str, Any]  # how a table of subjects becomes their covariates
     degrees_of_freedom: Tensor  # these two are the buffers of a ``DiscriminantSSR``
     temperatures: Tensor
 

@@ -43,6 +43,8 @@ class Surfaces:
     grid: Grid | None
     #: (p,) each reading's known standard error, if there are any.
     errors: Tensor | None = None
+    #: (n, columns) what is known of each surface's subject, if anything.
+    covariates: Tensor | None = None
 
     def __init__(self, points: Any, values: Any, index: Any = None, n_surfaces: int | None = None) -> None:
         points = as_floats(points).double()
@@ -141,9 +143,11 @@ class Surfaces:
         first = parts[0]
         if all(torch.equal(p.sites, first.sites) for p in parts):
             joined = cls.of_parts(first.sites, torch.cat([p.site for p in parts]), values, counts, first.grid)
-            errors = [p.errors for p in parts if p.errors is not None]
-            return joined.with_errors(torch.cat(errors)) if len(errors) == len(parts) else joined
-        return cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
+            joined.errors = _joined([p.errors for p in parts])
+        else:
+            joined = cls(torch.cat([p.points for p in parts]), values, torch.repeat_interleave(counts), len(counts))
+        joined.covariates = _joined([p.covariates for p in parts])
+        return joined
 
     @classmethod
     def of_parts(cls, sites: Tensor, site: Tensor, values: Tensor, counts: Tensor, grid: Grid | None) -> "Surfaces":
@@ -203,12 +207,15 @@ class Surfaces:
         counts = self.counts[rows]
         shift = (self.counts.cumsum(0)[rows] - counts.cumsum(0)).repeat_interleave(counts)
         readings = shift + torch.arange(len(shift), device=shift.device)
-        return self._readings(readings, counts)
+        part = self._readings(readings, counts)
+        part.covariates = None if self.covariates is None else self.covariates[rows]
+        return part
 
     def _readings(self, which: Tensor, counts: Tensor) -> "Surfaces":
         site = self.site.index_select(0, which)
         part = self.of_parts(self.sites, site, self.values.index_select(0, which), counts, self.grid)
         part.errors = None if self.errors is None else self.errors[which]
+        part.covariates = self.covariates
         return part
 
     def where(self, keep: Tensor) -> "Surfaces":
@@ -221,12 +228,36 @@ class Surfaces:
 
     def with_values(self, values: Tensor) -> "Surfaces":
         """The same points with other (p,) values."""
-        return self.of_parts(self.sites, self.site, values, self.counts, self.grid)
+        other = self.of_parts(self.sites, self.site, values, self.counts, self.grid)
+        other.covariates = self.covariates
+        return other
 
     def to(self, device: torch.device | str) -> "Surfaces":
         """The batch on another device."""
         sites, site, values, counts = (t.to(device) for t in (self.sites, self.site, self.values, self.counts))
-        return self.of_parts(sites, site, values, counts, self.grid).with_errors(self.errors)
+        return (
+            self.of_parts(sites, site, values, counts, self.grid)
+            .with_covariates(self.covariates)
+            .with_errors(self.errors)
+        )
+
+    def with_covariates(self, covariates: Any) -> "Surfaces":
+        """Attach what is known of each surface's subject, for a ``MixtureSSR`` with covariates.
+
+        Args:
+            covariates: (n, columns) numbers, with NaN where one is not known; or None.
+
+        Returns:
+            The same readings, with these covariates.
+        """
+        other = self.with_errors(self.errors)
+        other.covariates = None
+        if covariates is not None:
+            given = as_floats(covariates).detach().to(self.values.device)
+            if given.ndim not in (1, 2) or len(given) != len(self) or given.isinf().any():
+                raise InputError(f"covariates must be finite or NaN, in a row for each of the {len(self)} surfaces")
+            other.covariates = given[:, None] if given.ndim == 1 else given
+        return other
 
     def with_errors(self, errors: Tensor | None) -> "Surfaces":
         """The same readings with (p,) known standard errors, which a Gaussian process adds to its noise."""
@@ -247,6 +278,11 @@ class Surfaces:
         if self.grid is None:
             raise InputError("these surfaces were given as points, so they have no image shape")
         return self.grid.arrange(self.dense())
+
+
+def _joined(parts: list[Tensor | None]) -> Tensor | None:
+    given = [part for part in parts if part is not None]
+    return torch.cat(given) if len(given) == len(parts) else None
 
 
 def _collate(batch: Sequence[Surfaces], **_: Any) -> Surfaces:

@@ -23,6 +23,7 @@ class Data:
         ids: (n,) the surfaces' names, from the column or dimension ``id_name``.
         labels: (n,) as the user wrote them, with None where there is none. ``label_name`` says where they stood.
         groups: (n,) surfaces of one group, such as a subject, are held out together. ``group_name`` says what it is.
+        subjects: a frame with a row a surface, of the covariates that a file's reader was asked for.
         errors: the readings' known standard errors.
         form: gives results back in the shape that X had in Python.
         writer: stores results as the input file was stored.
@@ -43,6 +44,7 @@ class Data:
     label_name: str | None = None
     groups: np.ndarray | None = None
     group_name: str | None = None
+    subjects: Any = None
     errors: Source | float | None = None
     form: Any = None
     writer: Any = None
@@ -131,12 +133,15 @@ class Data:
             ids=self.names[rows],
             labels=None if self.labels is None else self.labels[rows],
             groups=None if self.groups is None else self.groups[rows],
+            subjects=None if self.subjects is None else self.subjects.iloc[rows].reset_index(drop=True),
             errors=Selection([self.errors], torch.from_numpy(rows)) if isinstance(self.errors, Source) else self.errors,
             class_numbers=None if self.class_numbers is None else self.class_numbers[rows],
         )
 
     def followed_by(self, other: "Data") -> "Data":
         """Both as one. Ids that would clash are prefixed."""
+        import pandas as pd
+
         ids = np.concatenate([self.names, other.names])
         if len(set(ids.tolist())) < len(ids):
             ids = np.array([f"{part}/{name}" for part, own in (("train", self), ("test", other)) for name in own.names])
@@ -150,6 +155,7 @@ class Data:
             ids=ids,
             labels=_joined(self.labels, other.labels),
             groups=_joined(self.groups, other.groups),
+            subjects=None if self.subjects is None else pd.concat([self.subjects, other.subjects], ignore_index=True),
             errors=None,
             notes=self.notes + other.notes,
         )

@@ -46,7 +46,8 @@ def load(
         raise SettingError("data.scale", data.scale, "nothing here: it serves to classify and to cluster")
     groups = groups or (config.task.name == "inspect" and data.get("samples") == "places")
     is_series = config.task.get("horizon") is not None
-    options = ReadOptions(**(remembered or {}) | read_options(config), is_grouping=groups, is_series=is_series)
+    given = {"has_subjects": config.task.name == "cluster"} | (remembered or {}) | read_options(config)
+    options = ReadOptions(**given, is_grouping=groups, is_series=is_series)
     main = read_file(Path(str(data.path)).expanduser(), options, _path(data.labels))
     test = _path(data.test_path)
     if test is None:

@@ -85,7 +85,9 @@ def run(run: Run) -> None:
 def _as_trained(model: SurfaceEstimator) -> dict[str, Any]:
     """The reader's options that follow from the model itself."""
     about = model.layout_.about
-    drivers = {"covariates": about.effects["names"]} if about.effects else {}
+    drivers: dict[str, Any] = {"covariates": about.effects["names"]} if about.effects else {}
+    if coding := model.predictor_.calibration.get("coding"):
+        drivers = {"covariates": list(coding["categories"]), "has_subjects": True}
     return {"known_stations": about.stations} | drivers | ({} if about.channels else {"colour": False})
 
 

@@ -39,7 +39,7 @@ LISTED_CLASSES = 10
 # What a run may write, up to the first dot.
 _OUTPUTS = {"config", "metrics", "report", "figures", "filled", "std", "grid", "predictions", "clusters", "compressed"}
 _OUTPUTS |= {"imputed", "spikes", "absent_dates", "forecast", "points", "times", "regions", "periods", "quantiles"}
-_OUTPUTS |= {"map", "probability", "uncertainty", "areas"}
+_OUTPUTS |= {"map", "probability", "uncertainty", "areas", "classes"}
 # A model remembers how its table or NetCDF file was read, but not how the text was saved.
 _REMEMBERED: tuple[str, ...] = (
     "variable",
@@ -180,10 +180,11 @@ class Run:
         else:
             show(message, category, *place)
 
-    def fit(self, estimator: E, train: Data, labels: Any = None, is_trial: bool = False, groups: Any = None) -> E:
+    def fit(self, estimator: E, train: Data, labels: Any = None, is_trial: bool = False, **more: Any) -> E:
         """Fit with a progress bar, TensorBoard and saved progress, and write ``model.ckpt``.
 
-        A trial only serves to score what it has not seen, so it is neither watched nor saved.
+        A trial only serves to score what it has not seen, so it is neither watched nor saved. The
+        estimator's ``fit`` gets any further arguments.
         """
         from mssr_torch.training.callbacks import (  # Lightning is slow to import
             Metadata,
@@ -206,7 +207,7 @@ class Run:
         estimator.set_params(checkpoint_dir=progress, unlabelled=None, callbacks=callbacks, logger=loggers)
         try:
             with self.noting_warnings():
-                estimator.fit(train, labels, groups=groups)
+                estimator.fit(train, labels, **more)
         finally:
             bar.close()
         estimator.set_params(checkpoint_dir=None, callbacks=None, logger=None, devices=1, num_nodes=1)

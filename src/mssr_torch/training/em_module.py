@@ -33,7 +33,8 @@ class EMModule(SurfaceModule):
     """Fits a ``MixtureSSR`` by EM. An epoch sums the statistics of all minibatches, and ends with one M-step.
 
     Batches are images (b, height, width) or (b, channels, height, width) with NaN where missing, likewise curves or
-    volumes, or ``Surfaces``; each alone or paired with labels. It logs ``log_likelihood``, ``val_log_likelihood``
+    volumes, or ``Surfaces``; each alone or paired with labels. For a model with covariates they are paired with those,
+    (b, columns), or come in a dict with the key ``covariates``. It logs ``log_likelihood``, ``val_log_likelihood``
     and ``test_log_likelihood`` per surface, and with ``per_class`` also ``val_accuracy`` and ``test_accuracy``.
 
     Args:
@@ -64,6 +65,8 @@ class EMModule(SurfaceModule):
         super().__init__(model, random_state)
         if not issubclass(type(self.model), EMModel):
             raise SettingError("model", type(self.model).__name__, "a MixtureSSR")
+        if per_class and self.model.effects is not None:
+            raise SettingError("per_class", True, "only False for a model with covariates, which finds its own classes")
         self.per_class = per_class
         self.classes = list(range(self.model.n_groups)) if per_class and not self.model.is_blank else []
         self.automatic_optimization = False
@@ -216,6 +219,8 @@ class EMModule(SurfaceModule):
         self._check_fitted()
         x, targets = unpacked(batch)
         x = as_floats(x) if isinstance(x, np.ndarray) else x
+        if self.model.kind == "mixture" and self.model.effects is not None:
+            x = Minibatch.of(batch, self.model).surfaces
         if isinstance(self.predictor, GroupPredictor):
             return self.predictor(x).exp()
         if self.predictor is not None:

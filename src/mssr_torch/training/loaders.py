@@ -1,7 +1,7 @@
 """Reading surfaces from a user's own ``DataLoader``."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
@@ -32,13 +32,15 @@ class Minibatch(NamedTuple):
     def of(cls, batch: Any, model: SurfaceModel) -> "Minibatch":
         """From images or ``Surfaces``: alone, paired with labels, or in a dict."""
         data, targets = unpacked(batch)
-        if isinstance(data, Surfaces):
-            return cls(data.with_values(data.values.detach()), targets)
-        if not isinstance(data, Tensor | np.ndarray):
+        if not isinstance(data, Surfaces | Tensor | np.ndarray):
             raise InputError(
                 f"a batch must hold images or Surfaces, alone or paired with labels, not {type(data).__name__}"
             )
-        return cls(model.as_surfaces(as_floats(data).detach()), targets)
+        surfaces = model.as_surfaces(data if isinstance(data, Surfaces) else as_floats(data))
+        surfaces = surfaces.with_values(surfaces.values.detach())
+        if model.kind == "mixture" and model.effects is not None and surfaces.covariates is None:
+            surfaces = surfaces.with_covariates(batch.get("covariates") if isinstance(batch, Mapping) else targets)
+        return cls(surfaces, targets)
 
     def labels(self) -> list[Label]:
         """One a surface."""

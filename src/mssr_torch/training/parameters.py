@@ -77,8 +77,9 @@ class Settings(FillSettings, ModelSettings):
             check_number(key, getattr(self, key), whole=True, least=1)
         for key in ("n_components", "degree"):
             check_number(key, getattr(self, key), whole=True, least=1, auto=True)
-        for key in ("kernel_range", "noise", "shrinkage"):
+        for key in ("kernel_range", "noise"):
             check_number(key, getattr(self, key), auto=True)
+        check_number("shrinkage", self.shrinkage, least=0, auto=True)
         sides = list(self.nodes) if isinstance(self.nodes, list | tuple | np.ndarray) else [self.nodes]
         if not is_auto(self.nodes) and not (sides and all(isinstance(n, Integral) and int(n) >= 2 for n in sides)):
             raise SettingError("nodes", self.nodes, "auto, a whole number from 2, or one such number per axis")

@@ -27,6 +27,7 @@ class Choices(TypedDict, total=False):
     runner_up: int  # the number of clusters that came second
     cut_by: str  # "features" or "values"
     shared_covariance: bool
+    classes_differ_in: str
     noise: float
     kernel_range: float
     shrinkage: float

@@ -32,6 +32,7 @@ from mssr_torch.data.readers.labels import find_label_file, has_label_columns, r
 from mssr_torch.data.readers.listing import Listing, is_zarr
 from mssr_torch.data.readers.sheets import read_sheet
 from mssr_torch.data.readers.stations import StationList
+from mssr_torch.data.readers.subjects import with_subjects
 from mssr_torch.data.writers.geotiff import GeoTiffWriter
 from mssr_torch.data.writers.images import ImageWriter
 from mssr_torch.errors import InputError, SettingError, check_choice
@@ -93,7 +94,11 @@ def read_file(path: Path, options: ReadOptions, labels: Path | None = None) -> D
         data = scaled(data, options.scale)
     if options.angle not in (None, False):
         data = with_angles(data, options.angle)
-    if options.covariates is not None:
+    if options.subject_columns:
+        data = with_subjects(path, options, data)
+    elif options.adjust_for is not None:
+        raise SettingError("data.adjust_for", options.adjust_for, "nothing here: it serves task=cluster")
+    elif options.covariates is not None:
         data = with_covariates(read_file, path, options, data)
     if options.errors not in (None, "none"):
         data = with_errors(read_file, path, options, data)

@@ -160,7 +160,7 @@ def _by_row(body: Body, options: ReadOptions) -> Data:
     if series and subject is not None and options.id is None and not frame[subject].is_unique:
         subject = None  # each has several curves
     group = subject_column(frame[[name for name in others if name != subject]], np.arange(len(frame)))
-    spare = (subject, group, options.groups)
+    spare = (subject, group, options.groups, *(body.column(name, "a covariate") for name in options.subject_columns))
     names = series or [name for name in others if name not in spare and holds_numbers(frame[name])]
     body.take_units(names)
     frame = body.frame

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.basis import Basis, basis_from_spec
+from mssr_torch.errors import InputError
 from mssr_torch.models.design import Design, Prepared
 from mssr_torch.models.link import link_from_spec
 from mssr_torch.models.mixture import posterior
@@ -28,6 +29,8 @@ class MixtureSSR(MixtureParameters):
         basis: the d functions that surfaces are made of.
         n_components: g.
         covariance: ``"learned"``, ``"isotropic"`` (the paper's Σ_i = ξ_i² I), or a ``Covariance``.
+        covariates: the columns of ``Surfaces.with_covariates`` on which π depends, by a multinomial logit.
+        adjust_for: those that shift a surface's values, by the same amount in every component.
 
     Examples:
         >>> from mssr_torch import NodalBasisLayer, Surfaces
@@ -53,14 +56,14 @@ class MixtureSSR(MixtureParameters):
 
         With ``exact=False``, components that are far from a surface may be approximated.
         """
-        return self._measure(self.design(surfaces), self.members(group), exact)
+        return self._measure(self.adjusted(self.design(surfaces)), self.members(group), exact)
 
     def joint_log_prob(self, surfaces: Readings, group: int = -1, exact: bool = True) -> Tensor:
         """(n, g) float64 log π_i + log f_i(y); minus infinity outside ``group``, if one is given."""
         design = self.design(surfaces)
         chosen = self.members(group)
-        joint = gaussian_log_density(*self._measure(design, chosen, exact), design.counts)
-        joint = joint + self.weights[chosen].double().log()
+        joint = gaussian_log_density(*self.distances(design, group, exact), design.counts)
+        joint = joint + self.log_weights(design)[:, chosen]
         return nn.functional.pad(joint, (chosen.start, self.n_components - chosen.stop), value=-torch.inf)
 
     def by_group(self, joint: Tensor) -> Tensor:
@@ -73,7 +76,7 @@ class MixtureSSR(MixtureParameters):
     def score(self, design: Design, exact: bool = True) -> tuple[Tensor, Tensor]:
         """(n,) float64 each: the log density of a surface, and its squared distance from its likeliest component."""
         distance, log_det = self.distances(design, exact=exact)
-        joint = gaussian_log_density(distance, log_det, design.counts) + self.weights.double().log()
+        joint = gaussian_log_density(distance, log_det, design.counts) + self.log_weights(design)
         return joint.logsumexp(1), distance.gather(1, joint.argmax(1, keepdim=True))[:, 0]
 
     def responsibilities(self, surfaces: Readings, group: int = -1) -> Tensor:
@@ -121,7 +124,7 @@ class MixtureSSR(MixtureParameters):
         Returns:
             (n, g, d) E[b | y, component i].
         """
-        design = self.design(surfaces)
+        design = self.adjusted(self.design(surfaces))
         everyone = torch.arange(len(design), device=self.means.device)
         effects = [self.covariance.effects(design, self.components, i, everyone) for i in range(self.n_components)]
         return torch.stack(effects, 1) * self.scale
@@ -150,6 +153,10 @@ class MixtureSSR(MixtureParameters):
         """The statistics of no surfaces."""
         chosen = self.members(group)
         shapes = dict.fromkeys(COMMON_SUMS, ()) | self.covariance.statistic_shapes()
+        if self.effects is not None:
+            if group >= 0:
+                raise InputError("a mixture with covariates finds its own classes, and takes no labels")
+            shapes |= self.effects.statistic_shapes()
         size = chosen.stop - chosen.start
         like = self.means
         sums = {name: like.new_zeros(size, *shape, dtype=torch.float64) for name, shape in shapes.items()}
@@ -172,9 +179,19 @@ class MixtureSSR(MixtureParameters):
         chosen = self.members(group)
         statistics = self.empty_statistics(group)
         fixed = None if assignment is None else assignment.to(self.means.device) - chosen.start
-        weigh = Weigher(self.weights[chosen].double().log(), design.counts, fixed)
+        log_weights = self.log_weights(design)[:, chosen]
+        weigh = Weigher(log_weights, design.counts, fixed)
+        design = self.adjusted(design)
         self.covariance.expect(design, self.components, chosen, weigh, statistics)
         weigh.add_to(statistics)
+        if self.effects is not None:
+            self.effects.expect(
+                design,
+                log_weights.exp(),
+                weigh.responsibilities,
+                lambda moved: self._distances(moved, chosen, exact=True)[0],
+                statistics,
+            )
         return statistics
 
     @torch.no_grad()
@@ -190,6 +207,8 @@ class MixtureSSR(MixtureParameters):
         count = statistics["count"]
         expected = self.weights.double() * count.sum()
         self.covariance.maximise(statistics, self.components, expected, damping, expand)
+        if self.effects is not None:
+            return self.effects.maximise(statistics, self.weights, 1 / (1 + damping))
         count = (count + damping * expected).clamp(min=1e-12)
         self.weights.copy_(count / count.sum())
 
@@ -197,13 +216,14 @@ class MixtureSSR(MixtureParameters):
     @own_numerics()
     def log_prior(self) -> float:
         """What shrinkage adds to the log-likelihood to make the objective that EM raises."""
-        return self.covariance.log_prior(self.components)
+        return self.covariance.log_prior(self.components) + (0 if self.effects is None else self.effects.log_prior())
 
     @classmethod
     def from_outline(cls, outline: Mapping[str, Any]) -> "MixtureSSR":
         basis = basis_from_spec(outline["basis"])
         n_components = outline["n_components"]
-        model = MixtureSSR(basis, n_components, Covariance.from_spec(outline["covariance"], basis, n_components))
+        covariance = Covariance.from_spec(outline["covariance"], basis, n_components)
+        model = MixtureSSR(basis, n_components, covariance, **outline.get("effects", {}))
         model.link = link_from_spec(outline["link"])
         model.network = Network.from_spec(outline["network"])
         return model.to(getattr(torch, outline["dtype"]))

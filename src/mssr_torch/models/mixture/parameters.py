@@ -10,10 +10,13 @@ from torch import Tensor
 
 from mssr_torch.basis import Basis
 from mssr_torch.basis.channels import with_channels
-from mssr_torch.errors import SettingError
+from mssr_torch.errors import InputError, SettingError
 from mssr_torch.models.base import EMModel
+from mssr_torch.models.design import Design
 from mssr_torch.models.mixture.covariance import Components, Covariance, build_covariance
+from mssr_torch.models.mixture.covariates import CovariateEffects
 from mssr_torch.models.network import HasNetwork
+from mssr_torch.surfaces import Surfaces
 
 
 class MixtureParameters(HasNetwork, EMModel):
@@ -24,13 +27,21 @@ class MixtureParameters(HasNetwork, EMModel):
         groups: (g,) the class or cluster of each component, in rising order. The noise is equal within a group.
         covariance: Σ_i, the swappable part.
         prior_means: (g, d) what the means are shrunk toward.
+        effects: those of the subjects' covariates, if the model has any.
     """
 
     weights: Tensor
     groups: Tensor
     prior_means: Tensor
 
-    def __init__(self, basis: Basis, n_components: int = 1, covariance: str | Covariance = "learned") -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        n_components: int = 1,
+        covariance: str | Covariance = "learned",
+        covariates: Sequence[int] = (),
+        adjust_for: Sequence[int] = (),
+    ) -> None:
         if n_components < 1:
             raise SettingError("n_components", n_components, "a whole number from 1")
         super().__init__(basis, n_components)
@@ -39,6 +50,22 @@ class MixtureParameters(HasNetwork, EMModel):
         self.covariance = build_covariance(covariance, basis, n_components)
         self.register_buffer("noise_variance", torch.full((n_components,), 0.1))
         self.register_buffer("prior_means", torch.zeros(n_components, basis.n_nodes))
+        self.effects = CovariateEffects(n_components, covariates, adjust_for) if covariates or adjust_for else None
+
+    def standardise(self, surfaces: Surfaces) -> None:
+        super().standardise(surfaces)
+        if self.effects is not None:
+            self.effects.standardise(surfaces.covariates)
+
+    def log_weights(self, design: Design) -> Tensor:
+        """(n or 1, g) float64 log π, given any covariates."""
+        if self.effects is None:
+            return self.weights.double().log()[None]
+        return self.effects.log_weights(self.weights, design)
+
+    def adjusted(self, design: Design) -> Design:
+        """The readings without the shift that any covariates make."""
+        return design if self.effects is None else self.effects.adjusted(design)
 
     @property
     def n_components(self) -> int:
@@ -66,7 +93,10 @@ class MixtureParameters(HasNetwork, EMModel):
     @property
     def n_parameters(self) -> int:
         """The free parameters: g(d + 2) for the isotropic model, as in eq. 34."""
-        return self.n_components * (self.basis.n_nodes + 1) + self.covariance.n_parameters
+        count = self.n_components * (self.basis.n_nodes + 1) + self.covariance.n_parameters
+        if self.effects is not None:
+            count += self.effects.log_odds[1:].numel() + len(self.effects.shifts)
+        return count
 
     @property
     def components(self) -> Components:
@@ -81,17 +111,21 @@ class MixtureParameters(HasNetwork, EMModel):
     def footprint(self, width: int) -> int:
         return self.covariance.footprint(width)
 
+    def _coefficients(self) -> list[Tensor]:
+        return [self.means] if self.effects is None else [self.means, self.effects.log_odds, self.effects.shifts]
+
     def pack(self) -> Tensor:
         """The parameters as one unconstrained vector, for extrapolation."""
-        parts = [self.weights.log(), self.means, self.noise_variance.log(), self.covariance.pack()]
+        parts = [self.weights.log(), self.noise_variance.log(), *self._coefficients(), self.covariance.pack()]
         return torch.cat([part.flatten() for part in parts])
 
     def unpack(self, vector: Tensor) -> None:
         """Set the parameters from a vector like ``pack``'s."""
-        sizes = [self.n_components, self.means.numel(), self.n_components]
-        weights, means, noise, rest = vector.split([*sizes, len(vector) - sum(sizes)])
+        sizes = [self.n_components, self.n_components, *(own.numel() for own in self._coefficients())]
+        weights, noise, *coefficients, rest = vector.split([*sizes, len(vector) - sum(sizes)])
         self.weights.copy_(weights.softmax(0).clamp(min=1e-20))
-        self.means.copy_(means.view_as(self.means))
+        for own, new in zip(self._coefficients(), coefficients, strict=True):
+            own.copy_(new.view_as(own))
         self.covariance.unpack(rest, noise.exp(), self.components)
 
     # Building one mixture from others
@@ -102,6 +136,7 @@ class MixtureParameters(HasNetwork, EMModel):
         other = copy.copy(self)
         other._buffers = {k: v[index] if v.ndim else v.clone() for k, v in self.named_buffers(recurse=False)}
         other._modules = {"basis": self.basis, "covariance": self.covariance.select(index)}
+        other.effects = None if self.effects is None else self.effects.select(index)
         other.weights /= torch.bincount(index)[index]
         other.weights /= other.weights.sum()
         if groups is not None:
@@ -117,6 +152,8 @@ class MixtureParameters(HasNetwork, EMModel):
     @classmethod
     def join(cls, parts: Sequence[Self], shares: Sequence[float]) -> Self:
         """One mixture of the components of all parts, each part weighted by its share."""
+        if any(part.effects is not None for part in parts):
+            raise InputError("mixtures with covariates cannot be joined")
         whole = parts[0].select(torch.tensor([0]))
         for name in ("means", "noise_variance", "groups", "prior_means"):
             setattr(whole, name, torch.cat([getattr(part, name) for part in parts]))
@@ -129,6 +166,7 @@ class MixtureParameters(HasNetwork, EMModel):
         other = other.clone().to(self.means.device)
         self._buffers.update(other._buffers)
         self.covariance = other.covariance
+        self.effects = other.effects
         self.link = other.link
         self.network = other.network
         self.basis = with_channels(self.basis, other.basis.n_channels)
@@ -142,8 +180,13 @@ class MixtureParameters(HasNetwork, EMModel):
         self.become(self.blank(outline).to(self.means.dtype))
 
     def outline(self) -> dict[str, Any]:
-        return super().outline() | {
-            "n_components": self.n_components,
-            "covariance": self.covariance.spec(),
-            "network": None if self.network is None else self.network.spec(),
-        }
+        effects = {} if self.effects is None else {"effects": self.effects.spec()}
+        return (
+            super().outline()
+            | effects
+            | {
+                "n_components": self.n_components,
+                "covariance": self.covariance.spec(),
+                "network": None if self.network is None else self.network.spec(),
+            }
+        )

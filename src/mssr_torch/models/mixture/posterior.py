@@ -30,19 +30,25 @@ class MixturePosterior(Posterior):
 
     def moments(self, points: Tensor, with_variance: bool = True, noise: bool = True) -> Moments:
         at = self.model.rows_at(points)
+        design = self.model.adjusted(self.design)
         if with_variance:
-            return moments(self.model, self.design, self.responsibilities, at, noise)
-        mean = at.apply(coefficients(self.model, self.design, self.responsibilities))
-        return Moments(mean, mean.new_empty(0))
+            mean, variance = moments(self.model, design, self.responsibilities, at, noise)
+            return Moments(self._shifted(mean), variance)
+        mean = at.apply(coefficients(self.model, design, self.responsibilities))
+        return Moments(self._shifted(mean), mean.new_empty(0))
+
+    def _shifted(self, values: Tensor) -> Tensor:
+        effects = self.model.effects
+        return values if effects is None else values + effects.shift(self.design)
 
     def draws(self, points: Tensor, n_draws: int, generator: torch.Generator | None, noise: bool = True) -> Tensor:
         at = self.model.rows_at(points)
         draws = []
         for _ in range(n_draws):
             component = choose(self.responsibilities, generator)
-            surfaces = draw_given(self.model, self.design, component, generator)
+            surfaces = draw_given(self.model, self.model.adjusted(self.design), component, generator)
             draws.append(read(self.model, surfaces, component, at, generator, noise))
-        return torch.stack(draws)
+        return self._shifted(torch.stack(draws))
 
 
 def _by_component(

@@ -15,7 +15,7 @@ from mssr_torch.models.features.fit.recovery import Recovery
 from mssr_torch.models.features.fit.regression import adapted, extractor_for
 from mssr_torch.models.features.ridge import View as Scaling
 from mssr_torch.models.mixture import MixtureSSR
-from mssr_torch.models.mixture.fit.learned import LearnedRecipe, visits
+from mssr_torch.models.mixture.fit.learned import LearnedRecipe
 from mssr_torch.models.mixture.fit.learned.scorers import held_out_rows
 from mssr_torch.models.mixture.fit.partition import for_neighbours, neighbour_impurity, partition
 from mssr_torch.models.mixture.fit.recipe import MixtureRecipe
@@ -66,7 +66,7 @@ class GroupingRecipe(BaseRecipe):
         rows, sample = self.learned.draw_sample()
         blank = self.learned.blank_for(sample)
         is_learned = self.mixture is LearnedRecipe
-        if is_learned and visits.suits_clusters(self.learned, blank, sample) and self.settings.features is not True:
+        if is_learned and self.learned.has_latent_classes:
             return self.learned.solve_from(blank, sample, rows)
 
         with engine.agenda.part("finding the clusters", 0.3, 8):

@@ -53,15 +53,14 @@ class DenseCovariance(LearnedCovariance):
 
     Attributes:
         matrices: Σ, (g, d, d).
-        learns_noise: whether EM moves the noise too, which it can where there are more points than nodes.
-        mean_strength: how many surfaces the prior of a mean is worth. A checkpoint keeps neither of these two.
+        learns_noise: whether EM moves the noise too, which it can where there are more points than nodes. A
+            checkpoint does not keep it.
     """
 
     kind = "dense"
     per_component = ("matrices", "family")
     matrices: Tensor
     learns_noise = False
-    mean_strength = MEAN_STRENGTH
 
     def __init__(self, basis: Basis, n_components: int) -> None:
         super().__init__(basis, n_components)
@@ -237,12 +236,9 @@ class DenseCovariance(LearnedCovariance):
             scatter = (seen + inertia) * old + linalg.sandwich(old.to(dtype), curvature)
             # Move each mean, and take its scatter about the new place.
             away = (components.prior_means[members] - components.means[members]).double()
-            pull = statistics["score"][members] @ old + self.mean_strength * away
-            step = (
-                pull
-                / (count[members] + self.mean_strength + damping * (expected[members] + self.mean_strength))[:, None]
-            )
-            scatter += self.mean_strength * away.T @ away - step.T @ pull
+            pull = statistics["score"][members] @ old + MEAN_STRENGTH * away
+            step = pull / (count[members] + MEAN_STRENGTH + damping * (expected[members] + MEAN_STRENGTH))[:, None]
+            scatter += MEAN_STRENGTH * away.T @ away - step.T @ pull
             scatter += strength * self.targets[self.family[members[0]]]
             new = (scatter + scatter.T) / (2 * (seen + inertia + strength))
             if dtype != new.dtype and new.trace() > DELICATE * components.noise[members[0]]:
@@ -263,7 +259,7 @@ class DenseCovariance(LearnedCovariance):
             precision, log_det = invert(self.matrices[members[0]].double())
             away = (components.means[members] - components.prior_means[members]).double()
             misfit = log_det + (precision * self.targets[self.family[members[0]]]).sum()
-            return self.strength * misfit + self.mean_strength * (away @ precision * away).sum()
+            return self.strength * misfit + MEAN_STRENGTH * (away @ precision * away).sum()
 
         return -0.5 * float(torch.stack(self._each_set(penalty)).sum())
 

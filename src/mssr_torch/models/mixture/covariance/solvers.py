@@ -317,7 +317,9 @@ def _normal_equations(design: Design) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     grams, positions = banded_grams(design)
     values = design.values.double()
     d = design.n_nodes
-    sums = design.rows.spread(design.per_site(values, design.site), d)
+    sums = values.new_zeros(len(values), d)
+    for nodes, weights in zip(design.rows.nodes.T, design.rows.weights.T, strict=True):
+        sums.scatter_add_(1, nodes[design.site].long().expand_as(values), values * weights[design.site])
     return sums, values.square().sum(1), grams.expand(len(design), -1), torch.stack([positions // d, positions % d], 1)
 
 

@@ -160,6 +160,9 @@ class MixtureRecipe(BaseRecipe, ABC):
             model = cls(Engine(settings, seed), settings, data, goal).solve().model
         if labels is None:
             model.groups.zero_()
+        if blank.effects is not None:
+            model.effects = blank.effects.select(torch.arange(g))
+            model.effects.standardise(surfaces.covariates)
         return model
 
     def blank_for(self, sample: Surfaces) -> MixtureSSR:

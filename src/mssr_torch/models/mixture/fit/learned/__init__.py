@@ -21,10 +21,11 @@ from mssr_torch.models.mixture.fit.learned import visits
 from mssr_torch.models.mixture.fit.learned.clustering import cluster
 from mssr_torch.models.mixture.fit.learned.hierarchy import CLASS_ITERATIONS, TOL, Hierarchy
 from mssr_torch.models.mixture.fit.learned.hyperparameters import Hyperparameters, learned_part
+from mssr_torch.models.mixture.fit.learned.latent.recipe import fit_classes, for_latent_classes
 from mssr_torch.models.mixture.fit.learned.regimes import settled
 from mssr_torch.models.mixture.fit.learned.scorers import FillScorer, Scorer
 from mssr_torch.models.mixture.fit.learned.structures import STRUCTURES, Structure
-from mssr_torch.models.mixture.fit.learned.tuning import Tuner, covariance_size, first_kernel
+from mssr_torch.models.mixture.fit.learned.tuning import Tuner, covariance_size
 from mssr_torch.models.mixture.fit.recipe import MixtureRecipe
 from mssr_torch.selection import outliers
 from mssr_torch.selection.holdout import hold_out_rows
@@ -66,6 +67,8 @@ class LearnedRecipe(MixtureRecipe):
     name = "learned"
     kinds = tuple(STRUCTURES)
     chooses_scale = True
+    #: Whether the clusters are to be latent classes, which ``blank_for`` settles.
+    has_latent_classes = False
     # A node a pixel, or several for each scattered point.
     node_rule = NodeRule(1, _affordable, lambda points, sites: np.clip(6 * min(sites, 2 * points), 36, 900), True)
 
@@ -74,6 +77,9 @@ class LearnedRecipe(MixtureRecipe):
 
     def blank_for(self, sample: Surfaces) -> MixtureSSR:
         blank = super().blank_for(sample)
+        if self.goal.task == "cluster" and (small := for_latent_classes(self, blank, sample)) is not None:
+            self.has_latent_classes = True
+            return small
         if not (is_auto(self.settings.nodes) and isinstance(self.settings.basis, str)):
             return blank
         return visits.with_best_nodes(self, blank, sample) if visits.has_few_visits(blank, sample) else blank
@@ -84,8 +90,8 @@ class LearnedRecipe(MixtureRecipe):
         n_classes = max(1, len(self.data.class_names))
         labels = labels if self.data.class_names else torch.zeros_like(labels)
         blank = blank.select(torch.zeros(n_classes, dtype=torch.long), torch.arange(n_classes))
-        if clustering and visits.suits_clusters(self, blank, sample):
-            return self._cluster_visits(blank, sample, labels, rest)
+        if clustering and self.has_latent_classes:
+            return fit_classes(self, blank, sample, rest)
         with engine.agenda.part("choosing settings", 0.6 if rest is None else 0.3, 120):
             plan, start, hierarchy, several = self._tune(blank, sample, labels, streamed=rest is not None)
         engine.cache.clear()
@@ -128,15 +134,6 @@ class LearnedRecipe(MixtureRecipe):
         is_large = data.n_surfaces > self.budget.sample_size(self.data.source)
         step = data.n_surfaces // SCORED_OF_MANY if is_large and self.goal.task != "cluster" else 1
         return super().summarise(model, data.every(max(1, step)))
-
-    def _cluster_visits(
-        self, blank: MixtureSSR, sample: Surfaces, labels: Tensor, rest: Batches | None
-    ) -> tuple[Fit, Batches]:
-        hierarchy = Hierarchy(self, blank, first_kernel(self, blank, sample, labels), sample, labels)
-        fit = visits.cluster(self, hierarchy)
-        self.calibration["outliers"] = outliers.calibrate(fit.model, hierarchy.data)
-        self.choices |= {"kernel_range": hierarchy.kernel.length, "shrinkage": float(fit.model.covariance.strength)}
-        return fit if rest is None else self.fit_all(fit, rest), hierarchy.data
 
     def _steps(self, hierarchy: Hierarchy, classes: MixtureSSR) -> int:
         """The updates in one pass over all the surfaces. Many of them lead further than passes over the sample."""
