@@ -23,7 +23,7 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - index.md
-  - Start: [tutorial.md, gallery.md, examples.md, glossary.md]
-  - Guides: [series.md, anywhere.md, places.md, curves.md, channels.md, files.md, bases.md]
+  - Start: [tutorial.md, gallery.md, examples.md, peers.md, glossary.md]
+  - Guides: [series.md, values.md, anywhere.md, places.md, curves.md, classes.md, channels.md, files.md, bases.md]
   - Look up: [reference.md, api.md, models.md]
   - Background: [method.md, accuracy.md, performance.md, benchmarks.md, paper.md, contributing.md]

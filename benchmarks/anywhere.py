@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 
+import masks
 import numpy as np
 import pandas as pd
 import torch
@@ -91,16 +92,16 @@ def _filled(given: xr.DataArray, hidden: np.ndarray, seed: int) -> tuple[np.ndar
 
 
 def metro(mask: str, seed: int) -> dict[str, float]:
-    hidden = np.load(data_folder() / "stations/hangzhou_metro.npz")[f"hide_{mask}"]
-    return _filled(stations("hangzhou_metro"), hidden, seed)[1]
+    return _filled(stations("hangzhou_metro"), masks.of_the_metro(mask), seed)[1]
 
 
 def landsat(seed: int) -> dict[str, float]:
     data = np.load(data_folder() / "fields/landsat.npz")
     given = xr.DataArray(data["values"], {"time": data["time"].astype("datetime64[ns]")}, ("time", "y", "x"))
-    mean, scores = _filled(given, data["hide"], seed)
-    truth = given.where(data["hide"]).values
-    whole = given.where(~data["hide"]).isnull().all(("y", "x")).values
+    hidden = masks.borrowed_gaps(given.values, 40, 20)
+    mean, scores = _filled(given, hidden, seed)
+    truth = given.where(hidden).values
+    whole = given.where(~hidden).isnull().all(("y", "x")).values
     return scores | {"whole dates": _rmse(mean[whole], truth[whole]), "others": _rmse(mean[~whole], truth[~whole])}
 
 
@@ -148,13 +149,12 @@ def tables(bench: Bench) -> Iterator[Table]:
         rows.append([title, figure(found["rmse"]), percent(found["coverage"])])
     yield Table("German PM10", ["Withheld stations", "RMSE", covers], rows)
 
-    for title, step in ("Irish wind", 20), ("Irish wind from more origins", 3):
-        found = bench.ours(wind, step)
-        rows = []
-        for lead in range(1, LEADS + 1):
-            errors = (figure(found[f"{name} {lead}"]) for name in ("rmse", "persistence", "seasonal"))
-            rows.append([lead, *errors, percent(found[f"coverage {lead}"])])
-        yield Table(title, ["Days ahead", "RMSE", "RMSE of persistence", "RMSE of the seasonal mean", covers], rows)
+    found = bench.ours(wind, 3)
+    rows = []
+    for lead in range(1, LEADS + 1):
+        errors = (figure(found[f"{name} {lead}"]) for name in ("rmse", "persistence", "seasonal"))
+        rows.append([lead, *errors, percent(found[f"coverage {lead}"])])
+    yield Table("Irish wind", ["Days ahead", "RMSE", "RMSE of persistence", "RMSE of the seasonal mean", covers], rows)
 
     rows = []
     for mask, title in MASKS.items():

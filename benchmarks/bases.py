@@ -6,7 +6,7 @@ import numpy as np
 from bench import Bench
 from common import ROOT, data_folder
 from matplotlib.figure import Figure
-from peers import site_means
+from other_methods import site_means
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.svm import LinearSVC

@@ -19,6 +19,8 @@ ROOT = Path(__file__).resolve().parents[1]
 LEVELS = (0.0, 0.5, 0.75, 0.9, 0.95)
 #: A 90% interval reaches this many standard deviations to either side.
 Z_90 = NormalDist().inv_cdf(0.95)
+#: The headline figures are means over these.
+SEEDS = (0, 1, 2)
 OURS = "mssr-torch"
 
 Figures = dict[str, float]

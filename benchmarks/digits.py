@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-import peers
+import other_methods
 import published
 from bench import Bench
-from common import LEVELS, OURS, Figures, zip_data
+from common import LEVELS, OURS, SEEDS, Figures, zip_data
 from protocol import beside, classification_scores, recovery_scores, scoring_images, training_images
 from sklearn.cluster import KMeans
 from tables import Table, percent
@@ -30,7 +30,7 @@ def classify(level: float, seed: int) -> Figures:
 
 def peer_classify(name: str, level: float, seed: int) -> Figures:
     data = training_images(level, seed), zip_data()[1], scoring_images(level, seed)
-    return {"error": np.mean(peers.CLASSIFIERS[name](*data, seed) != zip_data()[3])}
+    return {"error": np.mean(other_methods.CLASSIFIERS[name](*data, seed) != zip_data()[3])}
 
 
 def recover(level: float, seed: int) -> Figures:
@@ -45,7 +45,7 @@ def peer_recover(name: str, level: float, seed: int) -> Figures:
     filled = np.empty_like(truth)
     for digit in range(10):
         own = labels == digit
-        filled[own] = peers.FILLERS[name](given[own], truth[own]).clip(-1, 1)
+        filled[own] = other_methods.FILLERS[name](given[own], truth[own]).clip(-1, 1)
     return recovery_scores(filled)
 
 
@@ -56,23 +56,24 @@ def cluster(method: str, level: float, seed: int) -> Figures:
     if method == OURS:
         return agreement(labels, SurfaceMixture(10, random_state=seed).fit_predict(images))
     flat = images.reshape(len(images), -1)
-    filled = np.where(np.isnan(flat), peers.site_means(flat), flat)
+    filled = np.where(np.isnan(flat), other_methods.site_means(flat), flat)
     return agreement(labels, KMeans(10, n_init=10, random_state=seed).fit_predict(filled))
 
 
 def _classifying(bench: Bench) -> Iterator[Table]:
-    fits = [bench.ours(classify, level) for level in LEVELS]
+    fits = [bench.ours(classify, level, seeds=SEEDS) for level in LEVELS]
     errors = np.array([[fit[f"error {level}"] for level in LEVELS] for fit in fits])
     rows = beside([f"{OURS}, trained with {share} missing" for share in SHARES], errors, published.BEST_ERROR)
     by_peer = {
-        name: [bench.peer(peer_classify, name, level)["error"] for level in LEVELS] for name in peers.CLASSIFIERS
+        name: [bench.peer(peer_classify, name, level)["error"] for level in LEVELS]
+        for name in other_methods.CLASSIFIERS
     }
     rows += [[name, *own] for name, own in by_peer.items()]
     worst = [max(fit[f"calibration {level}"] for fit in fits) for level in LEVELS]
     yield Table("Classifying digits", ["Missing in test", *SHARES], [*rows, ["Our largest calibration error", *worst]])
 
     rows = [
-        [OURS, *(bench.ours(classify, level)[f"error {level}"] for level in LEVELS)],
+        [OURS, *(bench.ours(classify, level, seeds=SEEDS)[f"error {level}"] for level in LEVELS)],
         ["Best in the paper", *np.diagonal(published.BEST_ERROR)],
         ["CNN", *by_peer["CNN"]],
     ]
@@ -84,7 +85,10 @@ def tables(bench: Bench) -> Iterator[Table]:
 
     rows = [[OURS, *(bench.ours(recover, level)["mse"] for level in LEVELS[1:])]]
     rows.append(["Best in the paper", *published.BEST_RECOVERY])
-    rows += [[name, *(bench.peer(peer_recover, name, level)["mse"] for level in LEVELS[1:])] for name in peers.FILLERS]
+    rows += [
+        [name, *(bench.peer(peer_recover, name, level)["mse"] for level in LEVELS[1:])]
+        for name in other_methods.FILLERS
+    ]
     yield Table("Recovering digits", ["Pixels missing", *SHARES[1:]], rows)
 
     rows = []

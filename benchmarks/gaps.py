@@ -4,12 +4,13 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import masks
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
 from bench import Bench
-from common import OURS, crps, data_folder, fill_with_quantiles, peak_gb
+from common import OURS, SEEDS, crps, data_folder, fill_with_quantiles, peak_gb
 from tables import Table, figure, percent
 
 from mssr_torch import SurfaceImputer
@@ -22,6 +23,8 @@ FIELDS = {
     "lst": ("modis_lst_istria", "lst"),
     "alboran": ("alboranSST_small", "SST"),
 }
+#: How many maps get another's gaps.
+CLOUDED = {"chl": 25, "ndvi": 20, "lst": 20, "alboran": 3}
 SETS = (*FIELDS, "heaton", "beijing")
 SCORED_MONTHS = (3, 6, 9, 12)
 TITLES = "Pacific", "Chlorophyll", "NDVI", "Land temperature", "Alboran", "Heaton", "Beijing"
@@ -39,8 +42,9 @@ def case(name: str) -> Case:
     if name in FIELDS:
         data = xr.load_dataset(folder / f"fields/{FIELDS[name][0]}.nc")
         field = np.log10(data.chl) if name == "chl" else data[FIELDS[name][1]]
-        hidden = np.load(folder / "fields/held_out.npz")[name]
         sea = data.mask == 1 if "mask" in data else field.notnull().any("time")
+        values = field.where(sea).values
+        hidden = masks.borrowed_gaps(values, CLOUDED[name]) if name in CLOUDED else masks.under_clouds(values, 0.8)
         return Case(field.where(~hidden).where(sea), np.where(hidden, field, np.nan), sea)
     if name == "heaton":
         data = xr.load_dataset(folder / "fields/heaton_satellite.nc")
@@ -92,12 +96,12 @@ def _baseline(bench: Bench, method: str, name: str) -> str:
 
 def tables(bench: Bench) -> Iterator[Table]:
     def errors_of(methods: tuple[str, ...]) -> list[list[str]]:
-        ours = [OURS, *(figure(bench.ours(fill, name, alone=True)["error"]) for name in SETS)]
+        ours = [OURS, *(figure(bench.ours(fill, name, alone=True, seeds=SEEDS)["error"]) for name in SETS)]
         return [ours, *([method, *(_baseline(bench, method, name) for name in SETS)] for method in methods)]
 
     yield Table("Headline gaps", ["Method", *TITLES], errors_of(BASELINES[:2]))
 
-    found = [bench.ours(fill, name, alone=True) for name in SETS]
+    found = [bench.ours(fill, name, alone=True, seeds=SEEDS) for name in SETS]
     more = [
         ["Our CRPS", *(figure(own["crps"]) for own in found)],
         ["Our 90% intervals cover", *(percent(own["coverage"]) for own in found)],

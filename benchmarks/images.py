@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-import peers
+import other_methods
 from bench import Bench
 from common import OURS, Figures, data_folder
 from sklearn.datasets import load_digits
@@ -60,7 +60,7 @@ def classify(name: str, level: float, effort: str, seed: int) -> Figures:
 
 def peer_classify(method: str, name: str, level: float, seed: int) -> Figures:
     train, test, labels, truth = split(name, level, seed)
-    return {"error": np.mean(peers.CLASSIFIERS[method](train, labels, test, seed) != truth)}
+    return {"error": np.mean(other_methods.CLASSIFIERS[method](train, labels, test, seed) != truth)}
 
 
 def tables(bench: Bench) -> Iterator[Table]:

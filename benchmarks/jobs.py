@@ -9,15 +9,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import Figures, peak_gb
+from common import Figures, data_folder, peak_gb, zip_data
 from gaps import error
 from images import MNIST_TRAINING, mnist
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 from mssr_torch import SurfaceClassifier, SurfaceImputer
 from mssr_torch.data.masking import hide
 
 RUNS = 3
+PROGRAM = [sys.executable, "-c", "from mssr_torch.cli import main; main()"]
 
 
 def command(name: str, seed: int) -> Figures:
@@ -35,12 +37,11 @@ def command(name: str, seed: int) -> Figures:
             "broken": ["data=file", "data.path=broken.npy"],
             "inspect": ["task=inspect", "data=file", "data.path=table.csv"],
         }[name]
-        program = [sys.executable, "-c", "from mssr_torch.cli import main; main()"]
         seconds = []
         for k in range(RUNS):
             start = time.perf_counter()
             ended = subprocess.run(
-                [*program, *arguments, f"output_dir={k}"], cwd=folder, capture_output=True, check=False
+                [*PROGRAM, *arguments, f"output_dir={k}"], cwd=folder, capture_output=True, check=False
             )
             seconds.append(time.perf_counter() - start)
             assert ended.returncode == (name in ("mistyped", "broken")), ended.stderr
@@ -63,10 +64,10 @@ def seasonal_cube(n_dates: int, side: int, seed: int) -> tuple[xr.DataArray, np.
     return xr.DataArray(np.where(is_cloudy, np.nan, cube), dates, ("time", "y", "x")), np.where(is_cloudy, cube, np.nan)
 
 
-def _filled(given: xr.DataArray, seed: int) -> tuple[np.ndarray, Figures]:
+def _filled(given: xr.DataArray | np.ndarray, seed: int, **options: int) -> tuple[np.ndarray, Figures]:
     start = time.perf_counter()
-    mean = SurfaceImputer(random_state=seed).fit(given).transform(given, return_std=True)[0]
-    return mean.values, {"seconds": time.perf_counter() - start, "GB": peak_gb()}
+    mean = SurfaceImputer(random_state=seed, **options).fit(given).transform(given, return_std=True)[0]
+    return np.asarray(mean), {"seconds": time.perf_counter() - start, "GB": peak_gb()}
 
 
 def cube(n_dates: int, side: int, kept: int, seed: int) -> Figures:
@@ -88,6 +89,31 @@ def stations(n_stations: int, seed: int) -> Figures:
     where = {"time": np.arange(30), "x": ("station", places[:, 0]), "y": ("station", places[:, 1])}
     mean, cost = _filled(xr.DataArray(np.where(is_missing, np.nan, truth), where, ("time", "station")), seed)
     return cost | {"error": error(mean, np.where(is_missing, truth, np.nan))}
+
+
+def some_digits(n: int, seed: int) -> Figures:
+    return _filled(hide(zip_data()[0][:n], 0.5, seed=seed), seed)[1]
+
+
+def many_channels(n_channels: int, seed: int) -> Figures:
+    """Windows of channels that share three slow causes, with half of the values missing."""
+    rng = np.random.default_rng(seed)
+    causes = lfilter([0.4], [1, -0.9], rng.normal(size=(200, 48, 3)), 1)
+    whole = causes @ rng.normal(size=(3, n_channels)) + 0.3 * rng.normal(size=(200, 48, n_channels))
+    return _filled(np.where(rng.random(whole.shape) < 0.5, np.nan, whole), seed, channel_axis=-1)[1]
+
+
+def many_points(n_points: int, seed: int) -> Figures:
+    """The command estimates 89 days of ozone at that many random places."""
+    path = data_folder() / "stations/ozone2_long.csv"
+    known = pd.read_csv(path)[["lon", "lat"]]
+    with tempfile.TemporaryDirectory() as folder:
+        places = np.random.default_rng(seed).uniform(known.min(), known.max(), (n_points, 2))
+        pd.DataFrame(places, columns=known.columns).to_csv(Path(folder, "points.csv"), index=False)
+        arguments = ["task=impute", "data=file", f"data.path={path.resolve()}", "task.points=points.csv"]
+        start = time.perf_counter()
+        subprocess.run([*PROGRAM, *arguments], cwd=folder, capture_output=True, check=True)
+        return {"seconds": time.perf_counter() - start}
 
 
 def many_images(task: str, seed: int) -> Figures:

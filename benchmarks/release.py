@@ -1,4 +1,4 @@
-"""Whole fits and commands beside the last release, and how time grows with size. No page has these tables."""
+"""Whole fits and commands beside the last release. No page has this table."""
 
 from collections.abc import Iterator
 
@@ -17,15 +17,10 @@ JOBS = [
     *((digits.classify, level) for level in LEVELS),
     *((gaps.fill, name) for name in gaps.SETS),
     *((curves.classify, OURS, *case) for case in (("archive", 0.0), ("archive", 0.8), ("physionet", 0.0))),
+    (jobs.many_points, 20_000),
     (jobs.cube, 72, 320, 320),
     *((jobs.many_images, task) for task in ("classify", "fill")),
 ]
-#: A job, and its arguments at two sizes.
-GROWTH = {
-    "36 maps of 101×101 pixels; of 320×320": (jobs.cube, (36, 101, 101), (36, 320, 320)),
-    "72 maps of 80×80 pixels; 720": (jobs.cube, (72, 80, 80), (720, 80, 80)),
-    "30 days at 2,000 stations; at 20,000": (jobs.stations, (2000,), (20_000,)),
-}
 
 
 def _outcome(figures: Figures) -> str:
@@ -42,9 +37,3 @@ def tables(bench: Bench) -> Iterator[Table]:
         rows.append([title, *times, _outcome(old), _outcome(new)])
     header = ["Job", f"Seconds at {RELEASE}", "Seconds now", "Ratio", f"Result at {RELEASE}", "Result now"]
     yield Table("Beside the release", header, rows)
-
-    rows = []
-    for title, (job, *sizes) in GROWTH.items():
-        small, big = (bench.ours(job, *size)["seconds"] for size in sizes)
-        rows.append([title, f"{small:.0f}", f"{big:.0f}", f"{big / small:.1f}"])
-    yield Table("Growth", ["Smaller; larger", "Seconds, smaller", "Seconds, larger", "Ratio"], rows)

@@ -6,6 +6,7 @@ from typing import Any
 
 import channels
 import gaps
+import masks
 import numpy as np
 import pandas as pd
 import simple
@@ -82,8 +83,7 @@ def hiding(whole: xr.DataArray, hidden: np.ndarray) -> Fill:
 
 def in_runs(whole: xr.DataArray, length: int) -> Fill:
     """A fifth is hidden, in runs of that many dates."""
-    runs = np.random.default_rng(0).random((-(-len(whole) // length), whole.shape[1])) < 0.2
-    return hiding(whole, runs.repeat(length, 0)[: len(whole)])
+    return hiding(whole, masks.in_runs(whole.shape, length))
 
 
 def real_gaps(name: str) -> Fill:
@@ -92,13 +92,13 @@ def real_gaps(name: str) -> Fill:
 
 
 def metro(mask: str) -> Fill:
-    return hiding(stations("hangzhou_metro"), np.load(data_folder() / "stations/hangzhou_metro.npz")[f"hide_{mask}"])
+    return hiding(stations("hangzhou_metro"), masks.of_the_metro(mask))
 
 
 def landsat() -> Fill:
     data = np.load(data_folder() / "fields/landsat.npz")
     whole = xr.DataArray(data["values"], {"time": data["time"].astype("datetime64[ns]")}, ("time", "y", "x"))
-    return hiding(whole, data["hide"])
+    return hiding(whole, masks.borrowed_gaps(whole.values, 40, 20))
 
 
 def digits(share: float) -> Fill:
@@ -142,8 +142,7 @@ def trentino(name: str) -> xr.DataArray:
 
 
 def trentino_rain() -> Fill:
-    given = trentino("rain").drop_vars("altitude")
-    return Fill(given, trentino("rain_truth").sel(station=given.station).where(given.isnull()).values)
+    return in_runs(trentino("rain_truth").sel(station=trentino("rain").station).drop_vars("altitude"), 30)
 
 
 def tower() -> Fill:
@@ -203,11 +202,15 @@ def trentino_stations() -> NewStations:
 
 
 class Windows(Task):
-    """Each test window is filled alone."""
+    """Half of the values are hidden, in runs of that many hours. Each test window is filled alone."""
 
-    def __init__(self, name: str, pattern: str) -> None:
+    def __init__(self, name: str, length: int) -> None:
         data = np.load(data_folder() / f"curves/windows_{name}.npz")
-        self.train, self.test = (np.where(data[f"hide_{pattern}_{k}"], np.nan, data[k]) for k in ("train", "test"))
+        hours_first = (data[part].swapaxes(0, 1) for part in ("train", "test"))
+        self.train, self.test = (
+            np.where(masks.in_runs(own.shape, length, 0.5, seed), np.nan, own).swapaxes(0, 1)
+            for seed, own in enumerate(hours_first)
+        )
         self.truth = np.where(np.isnan(self.test), data["test"], np.nan)
 
     def ours(self, seed: int) -> Score:
@@ -281,9 +284,9 @@ FILLS: dict[str, Callable[[], Task]] = {
     "Trentino stations": trentino_stations,
     "flu fill": lambda: in_runs(flu_cases()[-208:], 2),
     "Tharandt": tower,
-    "ETT windows": partial(Windows, "ett", "point05"),
-    "ETT windows, blocks": partial(Windows, "ett", "block05"),
-    "Beijing windows": partial(Windows, "beijing_air", "point05"),
+    "ETT windows": partial(Windows, "ett", 1),
+    "ETT windows, blocks": partial(Windows, "ett", 6),
+    "Beijing windows": partial(Windows, "beijing_air", 1),
 }
 FORECASTS: dict[str, Callable[[], Task]] = {
     **{name: partial(many_series, name) for name in ("hospital", "car_parts", "tourism_quarterly", "exchange_rate")},

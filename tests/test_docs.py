@@ -42,14 +42,15 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     assert capsys.readouterr().out == shown
 
 
-def test_the_tutorial(mssr):
+@pytest.mark.parametrize(("page", "result"), [("tutorial", "filled.nc"), ("classes", "classes/membership.csv")])
+def test_a_worked_page(page, result, mssr):
     names = {}
-    for language, code in re.findall(FENCED, (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), re.DOTALL):
+    for language, code in re.findall(FENCED, (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL):
         if language == "python":
             exec(code, names)
         else:
             assert mssr(*shlex.split(code)[1:])[0] == 0
-    assert Path("run/filled.nc").exists()
+    assert Path("run", result).exists()
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "docs/gallery").glob("*.py")), ids=lambda path: path.stem)

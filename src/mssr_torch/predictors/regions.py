@@ -87,8 +87,9 @@ class RegionalSums:
         if self.n_draws:
             generator = torch.Generator().manual_seed(self.seed + int(rows[0]))
             sizes = list(map(len, torch.arange(self.n_draws).split(max(1, DRAWN_CELLS // readings.numel()))))
-            # The readings of a region sample it with noise. Those of a place by itself are what is averaged.
-            noise = self.answers.noise_of(readings[:, 0], posterior)[:, None] * (self.regions.weights < 1)
+            # A region's draws are new readings of all its places, and two readings of one differ by √2 of the noise.
+            # The readings of a place by itself are what is averaged, so they stay.
+            noise = 2**0.5 * self.answers.noise_of(readings[:, 0], posterior)[:, None] * (self.regions.weights < 1)
             for drawn in self.answers.draws(sizes, generator, posterior, rows):
                 errors = noise * torch.randn(drawn.shape, generator=generator)
                 parts.append(self.regions.sums((readings + errors).where(keeps_reading, drawn.cpu())))

@@ -54,7 +54,7 @@ def _of_a_channel(held: HeldOut, model: Units, channel: int, quantity: Descripti
     factors = [overall]
     if held.group.any():  # each group departs from the overall factor as far as its own errors warrant
         groups = (held.group == group for group in range(int(held.group.max()) + 1))
-        factors = [overall * (spread(errors[own] / overall, held.block[own], prior=0.12) or 1.0) for own in groups]
+        factors = [overall * (spread(errors[own] / overall, held.block[own]) or 1.0) for own in groups]
     if quantity.kind is None or min(most, len(errors)) < FEWEST_READINGS:
         return Adjustment(factors)
 

@@ -14,6 +14,8 @@ Z_90 = 1.6449
 # Fewer errors than this say too little about their 90th percentile, and no model is wrong by more than the factor.
 MIN_ERRORS = 50
 MAX_SPREAD = 5.0
+# The prior standard deviation of that factor's logarithm.
+USUAL_MISFIT = 0.25
 # Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
 RESAMPLES = 30
 DATE_SCATTER = 0.25
@@ -94,11 +96,10 @@ def lead_band(leads: Tensor) -> Tensor:
     return leads.round().clamp(min=1).log2().ceil().long()
 
 
-def spread(errors: Tensor, block: Tensor, prior: float = 0.25) -> float | None:
+def spread(errors: Tensor, block: Tensor) -> float | None:
     """The factor that makes 90% intervals cover 90% of (m,) errors, which are given in standard deviations.
 
-    It is shrunk toward 1 as far as it is in doubt, by a bootstrap over the (m,) blocks. The ``prior`` is the standard
-    deviation of its logarithm beforehand. It is None for too few errors.
+    It is shrunk toward 1 as far as it is in doubt, by a bootstrap over the (m,) blocks. It is None for too few errors.
     """
     if len(errors) < MIN_ERRORS:
         return None
@@ -112,7 +113,7 @@ def spread(errors: Tensor, block: Tensor, prior: float = 0.25) -> float | None:
     reaches = sizes[torch.searchsorted(shares, 0.9 * shares[:, -1:])[:, 0]]
     logs = (reaches / Z_90).clamp(1 / MAX_SPREAD, MAX_SPREAD).log()
     doubt = max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
-    return float((logs[0] * prior**2 / (prior**2 + doubt**2)).exp())
+    return float((logs[0] * USUAL_MISFIT**2 / (USUAL_MISFIT**2 + doubt**2)).exp())
 
 
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:

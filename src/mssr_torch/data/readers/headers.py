@@ -110,7 +110,7 @@ class Body:
 
     def below_header(self) -> pd.DataFrame:
         """The rows from the first that holds a reading or a date. Further lines of a header may come before it."""
-        first = self.frame.head(MAX_HEADER_LINES).astype(str).map(_is_data).any(axis=1)
+        first = self.frame.head(MAX_HEADER_LINES).map(lambda cell: _is_data(str(cell))).any(axis=1)
         return self.frame.iloc[int(first.argmax()) :]
 
     def take_units(self, numeric: Sequence[str]) -> None:
