@@ -104,7 +104,7 @@ class _Smoother:
     def __init__(self, model: CurveAutoregression, anomalies: Tensor) -> None:
         self.model = model
         self.observed = ~anomalies.isnan()
-        self.volatility = smoother.first_volatility(model.state_space(), model.by_step(anomalies))
+        self.volatility = smoother.first_volatility(model.innovation.diagonal().cpu(), model.by_step(anomalies))
         first = self._smooth(anomalies, "volatility")
         squares = torch.cat([part.squared_innovation for part in first], 1)
         self.volatility = smoother.volatility(squares, torch.cat([part.degrees_of_freedom for part in first], 1))

@@ -32,12 +32,19 @@ class Segments(Prepared):
     """b stretches of n even steps at the k nodes that report, which EM takes to be independent."""
 
     values: Tensor  # (b, n, k), less the mean, with NaN in the gaps
+    volatility: Tensor  # (b, n)
 
     def __post_init__(self) -> None:
         self.counts = (~self.values.isnan()).sum((1, 2))
 
+    @classmethod
+    def of(cls, values: Tensor) -> "Segments":
+        """Their volatility averages 1, so that Q is also right for steps without readings, such as a forecast's."""
+        usual = values.diff(dim=1).square().nanmean((0, 1)).nan_to_num().clamp(min=MIN_NOISE)
+        return cls(values, smoother.first_volatility(usual, values.transpose(0, 1)).T)
+
     def __getitem__(self, rows: slice) -> "Segments":
-        return Segments(self.values[rows])
+        return Segments(self.values[rows], self.volatility[rows])
 
 
 class Dynamics(EMModel):
@@ -97,7 +104,7 @@ class Dynamics(EMModel):
             raise InputError("an autoregression learns from surfaces with their times: use the imputer's partial_fit")
         values = surfaces.values.transpose(0, 1)
         model = self.state_space()
-        parts = smoother.smooth_segments(model, values, smoother.first_volatility(model, values), "sums")
+        parts = smoother.smooth_segments(model, values, surfaces.volatility.T, "sums")
         statistics = self.empty_statistics()
         device = self.means.device
         weigher = Weigher.of_one_model(surfaces.counts.to(device))

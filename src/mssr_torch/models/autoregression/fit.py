@@ -77,7 +77,7 @@ def _segments(fitter: SeriesFitter, model: Autoregression | CurveAutoregression)
     anomalies = fitter.anomalies(model)
     if isinstance(model, Autoregression):
         return model.segments(anomalies, model.timeline(fitter.days, anomalies))
-    return Segments(model.by_step(anomalies).transpose(0, 1))
+    return Segments.of(model.by_step(anomalies).transpose(0, 1))
 
 
 def _run(fitter: SeriesFitter, model: Dynamics, minibatches: list[Segments], stage: Stage) -> Fit:

@@ -72,7 +72,7 @@ class Autoregression(Dynamics, ReportingModel):
         steps = smoother.by_step(readings - self._levels(timeline, readings), smoother.step_numbers(timeline))
         count = -(-len(steps) // (smoother.SEGMENT // 2))
         padded = torch.nn.functional.pad(steps, (0, 0, 0, -len(steps) % count), value=torch.nan)
-        return Segments(padded.view(count, -1, len(self.nodes)))
+        return Segments.of(padded.view(count, -1, len(self.nodes)))
 
     # Saving
 

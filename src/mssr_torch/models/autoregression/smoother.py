@@ -48,10 +48,10 @@ def _in_window(values: Tensor) -> Tensor:
     return torch.conv1d(values.T[:, None], weights[None, None], padding=len(weights) // 2)[:, 0].T
 
 
-def first_volatility(model: kalman.StateSpace, values: Tensor) -> Tensor:
-    """(n, b) from the changes in (n, b, k) values alone."""
+def first_volatility(usual: Tensor, values: Tensor) -> Tensor:
+    """(n, b) from the changes in (n, b, k) values alone, whose squares are about ``usual`` for each of the k."""
     changes = values.diff(dim=0, prepend=values[:1] * torch.nan)
-    squares = changes.square() / model.innovation.diagonal()[: values.shape[2]]
+    squares = changes.square() / usual[: values.shape[2]]
     return volatility(squares.nansum(2), (~squares.isnan()).sum(2).to(values.dtype))
 
 
@@ -104,7 +104,7 @@ class Smoother:
         self.home = torch.arange(n) - self.segments[0, owner], owner
 
         readings = values[:, regression.nodes]
-        self.volatility = first_volatility(model, by_step(readings, self.step)[:, None])[:, 0]
+        self.volatility = first_volatility(model.innovation.diagonal(), by_step(readings, self.step)[:, None])[:, 0]
         first = self._smooth(readings - levels(readings), "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
