@@ -7,9 +7,8 @@ from sklearn.metrics import adjusted_rand_score
 from torch.testing import assert_close
 
 import mssr_torch
-from mssr_torch import BSplineBasis, InputError, NodalBasisLayer, SurfaceClassifier, SurfaceMixture, Surfaces
+from mssr_torch import InputError, NodalBasisLayer, SurfaceClassifier, SurfaceMixture, Surfaces
 from mssr_torch.basis import Rows
-from mssr_torch.basis.channels import with_channels
 from mssr_torch.basis.systems import Systems
 from mssr_torch.models.features import GradientFeatures
 from mssr_torch.models.mixture.covariance.sweeps import sweep
@@ -133,15 +132,3 @@ def test_slopes_cluster():
 def test_settings_that_cannot_hold_are_refused(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         SurfaceClassifier(**settings).fit(*stripes(30, 0))
-
-
-@TYPES
-@pytest.mark.parametrize("is_warped", [False, True])
-@pytest.mark.parametrize("basis", [NodalBasisLayer((6, 19)), with_channels(BSplineBasis((11, 7)), 3)])
-def test_compiled_gradient_features_equal_torch(basis, is_warped, dtype, monkeypatch):
-    features = GradientFeatures(basis).to(dtype)
-    images = torch.randn(203, basis.n_nodes, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    calls = both_ways(
-        lambda: features(images, torch.Generator().manual_seed(0) if is_warped else None), dtype, monkeypatch
-    )
-    assert calls == [True] * 5

@@ -55,7 +55,7 @@ class Target(Protocol):
 
 def is_formula(text: str) -> bool:
     """Whether a spreadsheet would run it."""
-    return bool(_FORMULA.match(text))
+    return not text[:1].isalnum() and bool(_FORMULA.match(text))
 
 
 def heading(frame: pd.DataFrame, header: bool, units: dict[str, str] | None) -> list[list[Any]]:
@@ -87,7 +87,7 @@ class TextTarget:
 
     def _text(self, frame: pd.DataFrame) -> str:
         for k in np.flatnonzero([not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]):
-            frame.isetitem(k, pd.Series(list(map(self._guarded, frame.iloc[:, k])), frame.index, object))
+            frame.isetitem(k, pd.Series(list(map(self._guarded, frame.iloc[:, k].tolist())), frame.index, object))
         spaced = self.delimiter == " "
         quoting = csv.QUOTE_NONNUMERIC if self.decimal == "." and not spaced else csv.QUOTE_MINIMAL
         style: Any = {"sep": self.delimiter, "decimal": self.decimal, "quoting": quoting}

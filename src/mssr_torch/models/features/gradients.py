@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mssr_torch.basis import Basis, Rows
 from mssr_torch.basis.box import BoxBasis
 from mssr_torch.errors import InputError
-from mssr_torch.numerics import linalg, native, threads
+from mssr_torch.numerics import linalg, threads
 
 DIRECTIONS = 12
 # Slopes are pooled in about this many cells, each at least two nodes wide, by a Gaussian of this share of a cell.
@@ -35,8 +35,6 @@ class GradientFeatures(nn.Module):
     """
 
     slopes: Tensor
-    slope_nodes: Tensor
-    slope_weights: Tensor
     parts: Tensor
     across: Tensor
     along: Tensor
@@ -55,9 +53,6 @@ class GradientFeatures(nn.Module):
         self.n_cells = len(self.across) * len(self.along)
         slopes = torch.cat([torch.tensor(slope.toarray()) for slope in basis.derivatives()])
         self.register_buffer("slopes", slopes.to(self.along).to_sparse(), persistent=False)
-        nodes = slopes.abs().topk(int(slopes.count_nonzero(1).max())).indices
-        self.register_buffer("slope_nodes", nodes, persistent=False)
-        self.register_buffer("slope_weights", slopes.gather(1, nodes).to(self.along), persistent=False)
         angles = torch.arange(DIRECTIONS) * (2 * math.pi / DIRECTIONS)
         # A slope counts toward a direction fully along it, and not at all from the next direction on.
         cut = angles[1].cos()
@@ -72,9 +67,6 @@ class GradientFeatures(nn.Module):
 
     def _pooled_slopes(self, coefficients: Tensor, warp: Rows | None) -> Tensor:
         """(n, 13 · cells) each cell's mean rise in every direction, and then its mean height."""
-        has_kernel = native.available("pooled_slopes", coefficients, self.along)
-        if has_kernel and (pooled := self._in_c(coefficients, warp)) is not None:
-            return pooled
         intensities = coefficients.T.contiguous()  # surfaces run along memory
         if warp is not None:
             intensities = nn.functional.embedding_bag(
@@ -84,16 +76,6 @@ class GradientFeatures(nn.Module):
         steepness = (slopes[:1].square() + slopes[1:].square() + 1e-12).sqrt()
         rises = (self.parts @ torch.cat([slopes, steepness])).relu_().view(DIRECTIONS, *intensities.shape)
         return torch.cat([self._pooled(rises), self._pooled(intensities[None])]).T
-
-    def _in_c(self, coefficients: Tensor, warp: Rows | None) -> Tensor | None:
-        pooled = coefficients.new_empty(len(coefficients), (DIRECTIONS + 1) * self.n_cells)
-        warp_rows = (None, None) if warp is None else (warp.nodes.contiguous(), warp.weights.to(pooled).contiguous())
-        sizes = len(coefficients), *self.basis.nodes, len(self.across), len(self.along), DIRECTIONS
-        widths = 0 if warp is None else warp.nodes.shape[1], self.slope_nodes.shape[1]
-        matrices = *warp_rows, self.slope_nodes, self.slope_weights, self.parts, self.across, self.along
-        images = coefficients.contiguous()
-        succeeded = native.call("pooled_slopes", pooled.dtype, *sizes, *widths, *matrices, images, pooled)
-        return pooled if succeeded else None
 
     def warps(self, n: int, generator: torch.Generator) -> Rows:
         """(n, d, k) rows that read a surface at its nodes' places after a slight, random affine move."""
