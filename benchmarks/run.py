@@ -13,8 +13,9 @@ MEASURED = {kind: {kind} for kind in KINDS} | {"all": set(KINDS), "nothing": set
 def tables_of(suite: str, bench) -> dict[str, str]:
     """The text of each table of a suite, by name. One that lacks a figure is left out."""
     texts = {}
+    machines = ""
     for table in import_module(suite).tables(bench):
-        machines = "; ".join(sorted(bench.machines - {""}))
+        machines = "; ".join(sorted(bench.machines - {""})) or machines  # a table may sum up the one before it
         bench.machines.clear()
         if table.is_complete:
             texts[table.name] = f"{table}\n\n*Measured by `python benchmarks/run.py {suite}` on {machines}.*"

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 FENCED = r"```(bash|python)\n(.*?)```"
 API = re.findall(r"::: mssr_torch\.(.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
 BLOCKS = re.findall(FENCED, (ROOT / "docs/examples.md").read_text(encoding="utf-8"), re.DOTALL)
-BLOCKS += re.findall(r"```(python)\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1:]
+BLOCKS += re.findall(r"```(python)\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[:1]
 
 
 @pytest.mark.parametrize(("language", "code"), BLOCKS, ids=range(len(BLOCKS)))

@@ -63,6 +63,17 @@ def test_numbered_times_without_a_cycle_get_none():
     assert "cycles" not in SurfaceImputer(effort="quick").fit(series).choices_
 
 
+@pytest.mark.parametrize("columns", [["flux", "light"], ["flux", "light", "air"]])
+def test_the_few_columns_of_a_frame_drive_each_other(columns):
+    table, hidden = tower()
+    given = table[columns].assign(flux=table.flux.mask(hidden))
+    imputer = SurfaceImputer().fit(given)
+    assert not imputer.flag_spikes(given).any()  # the dark nights are no stuck sensor
+    filled = imputer.transform(given)
+    usual = table.flux.groupby(table.index.hour).transform("mean")
+    assert rmse(filled[hidden, 0], table.flux[hidden]) < 0.75 * rmse(usual[hidden], table.flux[hidden])
+
+
 def test_the_command_fills_one_column_from_the_others(succeed):
     table, hidden = tower()
     table.assign(flux=table.flux.mask(hidden), record=range(len(table)), site="A").to_csv("tower.csv")

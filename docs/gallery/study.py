@@ -8,7 +8,7 @@ from mssr_torch import SurfaceMixture
 
 rng = np.random.default_rng(0)
 is_male = rng.random(200) < 0.5
-declines = rng.random(200) < np.where(is_male, 0.45, 0.2)
+declines = rng.random(200) < np.where(is_male, 0.55, 0.15)
 visits = pd.DataFrame({"id": np.arange(200).repeat(4), "year": rng.uniform(0, 6, 800), "male": is_male.repeat(4)})
 course = rng.normal(50, 2, 200)[visits.id] - 2 * declines[visits.id] * visits.year
 visits["score"] = course + rng.normal(0, 1.5, 800)

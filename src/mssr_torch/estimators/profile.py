@@ -98,7 +98,7 @@ def describe(data: Data, goal: Goal, settings: Settings, sample: Sample | None) 
     profile = replace(profile, has_errors=sample.surfaces.errors is not None)
     if about.times is None or not profile.has_times or sample.days is None:
         return profile
-    if profile.dim == 1 and profile.shape == (profile.n_sites,) and profile.n_sites > 2:
+    if profile.dim == 1 and profile.shape == (profile.n_sites,) and profile.n_sites > 1:
         some = sample.surfaces.dense()[:, :TESTED_COLUMNS]
         is_unordered = about.lists_stations or not (about.axis_names or _is_a_line(some))
         profile = replace(profile, is_unordered=is_unordered)
@@ -130,6 +130,8 @@ def _with_layout(profile: Profile, data: Data, sample: Surfaces) -> Profile:
 
 def _is_a_line(values: Tensor) -> bool:
     """Whether neighbouring columns of (n, u) values are much more alike than others are."""
+    if values.shape[1] * LINE_RANK < 1:  # a few columns would pass by chance
+        return False
     present = (~values.isnan()).double()
     values = (values.double() - values.nanmean()).nan_to_num()
     squares = values.square().T @ present

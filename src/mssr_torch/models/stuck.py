@@ -36,6 +36,7 @@ def find_stuck(values: Tensor, positions: Tensor) -> Tensor:
     if not len(runs):
         return stuck
     runs = runs[~np.isin(readings[starts[runs]], _real_constants(readings, node, starts[runs]))]
+    runs = runs[~_is_a_habit(readings[starts[runs]], node[starts[runs]], lengths[runs], np.bincount(node))]
     nodes = np.unique(node)
     if not len(runs) or len(nodes) < 3 or lengths[runs].sum() > MAX_SHARE * len(readings):
         return stuck
@@ -56,6 +57,13 @@ def _real_constants(readings: np.ndarray, node: np.ndarray, run_starts: np.ndarr
     levels, n_places = np.unique(resting, return_counts=True)
     ends = [end for end in (readings.min(), readings.max()) if np.ptp(node[readings == end]) > 0]
     return [*levels[n_places >= MIN_SHARING], *ends]
+
+
+def _is_a_habit(levels: np.ndarray, node: np.ndarray, lengths: np.ndarray, n_read: np.ndarray) -> np.ndarray:
+    """For each run, whether its place keeps returning to that value for much of its record, as light does at night."""
+    _, alike, counts = np.unique(np.c_[levels, node], axis=0, return_inverse=True, return_counts=True)
+    alike = alike.ravel()
+    return (counts[alike] >= MIN_SHARING) & (np.bincount(alike, lengths)[alike] > MAX_SHARE * n_read[node])
 
 
 def _moves(neighbours: np.ndarray, resolution: float) -> bool:

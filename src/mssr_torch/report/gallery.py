@@ -24,6 +24,7 @@ from mssr_torch.surfaces.summary import Coverage, titles
 
 if TYPE_CHECKING:
     from mssr_torch.estimators import SurfaceEstimator, SurfaceImputer
+    from mssr_torch.models.mixture import MixtureSSR
 
 MAX_MEANS = 40
 MAX_RANKED = 10_000
@@ -65,6 +66,8 @@ def describe_model(
     else:
         _add_examples(report, estimator, canvas, whole, shown, spread_rows(len(shown), _columns(canvas)))
         _add_means(report, estimator, canvas)
+        if shown.grid is not None and model.basis.dim == 2:
+            _add_families(report, estimator)
         _add_least_likely(report, estimator, canvas, shown, RANKED_CELLS)
     state = "converged after" if estimator.converged_ else "stopped, without converging, after"
     if len(estimator.history_) > 3 or not estimator.converged_:
@@ -76,7 +79,7 @@ def describe_model(
         report.add("criterion", caption, charts.cluster_counts(estimator.searches_, *numbers))
     elif estimator.searches_:
         report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
-    _add_basis(report, canvas)
+    _add_basis(report, canvas, shown)
 
 
 def add_confusion(report: Report, caption: str, truth: np.ndarray, guess: np.ndarray, *name: str) -> None:
@@ -205,12 +208,13 @@ def describe_compression(
     layers["true"] = whole.source.take(torch.arange(k))
     figure = pictures.comparison(canvas, layers, whole.names[:k].tolist())
     report.add("figure2_compression", "Compressed surfaces beside the true ones", figure)
-    _add_basis(report, canvas)
+    _add_basis(report, canvas, whole)
 
 
-def _add_basis(report: Report, canvas: Canvas) -> None:
+def _add_basis(report: Report, canvas: Canvas, data: Data) -> None:
     if canvas.basis.dim == 2:
-        report.add("figure1_basis_function", "One of the basis functions", pictures.basis_function(canvas.basis))
+        if data.grid is not None:
+            report.add("figure1_basis_function", "One of the basis functions", pictures.basis_function(canvas.basis))
         if isinstance(canvas.basis, MeshBasis):
             report.add("mesh", "The mesh", pictures.mesh(canvas.basis, canvas.aspect))
 
@@ -252,23 +256,30 @@ def _add_means(report: Report, estimator: SurfaceEstimator, canvas: Canvas) -> N
     model = estimator.model_
     classes = getattr(estimator, "classes_", None)
     each = max(1, MAX_MEANS // model.n_groups)
-    heaviest = [
-        model.members(h).start + model.weights[model.members(h)].argsort(descending=True) for h in range(model.n_groups)
-    ]
-    chosen = torch.cat([members[:each] for members in heaviest])[:MAX_MEANS]
+    chosen = torch.cat([members[:each] for members in _heaviest(model)])[:MAX_MEANS]
     names = np.arange(model.n_groups) if classes is None else classes
     titles = [(f"{names[model.groups[i]]}: " if model.n_groups > 1 else "") + f"{model.weights[i]:.1%}" for i in chosen]
     caption = (
         f"The means of {len(chosen)} of the {model.n_components} components, with their class or cluster and weight"
     )
     report.add("component_means", caption, pictures.tiles(canvas, model.mean_surfaces(canvas.points)[chosen], titles))
-    if model.basis.dim == 2:
-        group = max(range(model.n_groups), key=lambda h: len(heaviest[h]))
-        members = model.weights.argsort(descending=True) if classes is None else heaviest[group]
-        caption = "The heaviest families" + ("" if classes is None else f" of class {classes[group]}")
-        report.add(
-            "figure5_families", caption, pictures.families(model.basis, model.to_units(model.means[members[:4]]))
-        )
+
+
+def _heaviest(model: MixtureSSR) -> list[Tensor]:
+    """The components of each class or cluster, in the order of their weights."""
+    members = map(model.members, range(model.n_groups))
+    return [own.start + model.weights[own].argsort(descending=True) for own in members]
+
+
+def _add_families(report: Report, estimator: SurfaceEstimator) -> None:
+    """The paper's Figure 5."""
+    model = estimator.model_
+    members = model.weights.argsort(descending=True)
+    caption = "The heaviest families"
+    if hasattr(estimator, "classes_"):
+        name, members = max(zip(estimator.classes_, _heaviest(model), strict=True), key=lambda pair: len(pair[1]))
+        caption += f" of class {name}"
+    report.add("figure5_families", caption, pictures.families(model.basis, model.to_units(model.means[members[:4]])))
 
 
 def _rank(report: Report, estimator: SurfaceEstimator, shown: Data, cells: int) -> Tensor:
