@@ -142,6 +142,25 @@ class KernelFitter(SeriesFitter):
 
     # Patterns
 
+    def with_contrast(self, model: SpaceTimeGP) -> Fit | None:
+        """With terms that let each date show the mean's maps more or less strongly, if fresh blocks are likelier so.
+
+        Haze weakens the map of the levels, and an early year shifts those of the seasons.
+        """
+        levels = [own - own.mean() for own in model.means[0].float().chunk(self.geometry.channels)]
+        maps = [torch.block_diag(*levels).T]
+        if len(model.cycles):
+            cycles = model.cycles - model.cycles.mean(1, keepdim=True)
+            maps.append(leading_maps(cycles, min(len(cycles), 4)))  # which hold two harmonics
+        more = [Separable(LowRank.of(own), White("time"), SETTINGS.contrast) for own in maps]
+        trial = model.with_terms(model.kernel.terms() + more)
+        fresh = self.fresh_blocks(model, self.engine.seed())
+        if block_score(trial, fresh) - block_score(model, fresh) < SETTINGS.min_contrast_gain:
+            return None
+        lasting_detail = smooth_term(self.geometry, FINE, in_time(8), SETTINGS.contrast)
+        trial = trial.with_terms([*trial.kernel.terms(), lasting_detail])
+        return self._tidied(self.train(trial, "contrast", rate_factor=0.5))
+
     def fit_patterns(self, model: SpaceTimeGP, filled: Tensor) -> Fit:
         """Add low-rank terms of the recurring maps of an (n, d) series without gaps: the leading few, and the rest."""
         dates_read = (~self.values.isnan()).any(1)

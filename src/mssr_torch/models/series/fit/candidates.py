@@ -70,7 +70,9 @@ class Candidates:
         complete = found[0] if found else plain
         if len(fitter.values) > 1:
             plain = plain._replace(model=fitter.with_mean(plain.model, complete.filled))
-        found.append(plain)
+        has_many_maps = self.has_places and fitter.geometry.kind != "points" and len(fitter.values) >= RULES.few_dates
+        sharper = fitter.with_contrast(plain.model) if has_many_maps and fitter.days is not None else None
+        found.append(plain if sharper is None else self.held.scored("kernels", sharper, some_windows))
         if "profiles" in self.admitted and (folding := folding_for(fitter, strengths, blank.step or 1.0)):
             found.append(self.held.scored("profiles", fit_profiles(fitter, kernels.model, folding)))
         if "patterns" in self.admitted and (series := self._for_patterns(found)) is not None:

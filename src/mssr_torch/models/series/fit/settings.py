@@ -71,6 +71,9 @@ class SeriesSettings:
     enough_held_out: int = 6000
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
     min_dates_gain: float = 0.05
+    #: Where the variance of a date's factor on the mean's maps starts, and what it must gain in nats a reading.
+    contrast: float = 0.04
+    min_contrast_gain: float = 0.004
     #: The share of the held-out error that a candidate must remove to be kept; and the same for a slow one.
     price: float = 0.005
     slow_price: float = 0.05
