@@ -16,6 +16,15 @@ if os.environ.get("MSSR_DATA"):  # tests change folder
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# These files run many whole fits, or start processes. `pytest -m "not slow"` leaves them out.
+SLOW = {"anywhere", "channels", "cli", "devices", "docs", "estimators", "false_readings", "gp_module", "guest"}
+SLOW |= {"hard_cases", "libraries", "module", "processes", "public_files", "series", "training"}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem.removeprefix("test_") in SLOW:
+        item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def public_data():

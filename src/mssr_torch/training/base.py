@@ -1,5 +1,6 @@
 """What the two LightningModules share, and what callbacks may ask of either."""
 
+import atexit
 import io
 import warnings
 from collections.abc import Mapping
@@ -27,6 +28,12 @@ from mssr_torch.training.run import Stage
 
 # As many readings as a recipe's searches would look at.
 MAX_STARTING_VALUES = 20_000_000
+
+
+def _leave_process_group() -> None:
+    """Gloo's threads can abort a process that ends while they live. Lightning ends only NCCL's."""
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 class SurfaceModule(LightningModule):
@@ -87,6 +94,9 @@ class SurfaceModule(LightningModule):
         """Half precision is refused here, before Lightning would round the model to it."""
         if self.trainer.precision in ("16-true", "bf16-true") or self.model.means.element_size() < 4:
             raise SettingError("precision", self.trainer.precision, "32-true, 64-true or a mixed precision")
+        if self.trainer.world_size > 1:
+            atexit.unregister(_leave_process_group)
+            atexit.register(_leave_process_group)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Apple's GPUs lack float64, which the models need, so there it stays on the CPU."""
