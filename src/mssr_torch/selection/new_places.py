@@ -19,7 +19,7 @@ from mssr_torch.surfaces.channels import channel_numbers
 class NewPlaceSettings:
     #: One station in so many is withheld at a time, which leaves the network about as dense as it is.
     folds: int = 10
-    #: A station's errors go together, so it is the stations that must be many, and each needs dates enough for some rain.
+    #: A station's errors go together, so the stations must be many. Each needs dates enough for some rain.
     stations: int = 150
     dates: int = 96
     #: With fewer stations than this, those that are left say too little.
