@@ -171,7 +171,8 @@ JOBS = (
 def tables(bench: Bench) -> Iterator[Table]:
     rows = []
     for title, job, loss, peer in JOBS:
-        both = bench.ours(job, OURS), bench.ours(job, peer)  # a peer's time counts only beside ours of the same run
+        # A peer's time counts only beside ours of the same run. GPBoost stalls in a process that has run the others.
+        both = [bench.ours(job, method, alone=job is station_gaps) for method in (OURS, peer)]
         rows.append([title, peer, loss, *(figure(own[key]) for key in ("error", "seconds") for own in both)])
     header = ["Job", "Peer", "Measure", "Our error", "The peer's error", "Our seconds", "The peer's seconds"]
     yield Table("Beside the peers", header, rows)
