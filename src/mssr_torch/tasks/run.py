@@ -117,7 +117,7 @@ class Run:
 
     def load(self, remembered: dict[str, Any] | None = None, groups: bool = False, marker: Any = "auto") -> None:
         """Read ``main``, and ``test`` if the data comes with one. The label ``marker`` means no class."""
-        with self.noting_warnings():
+        with self.noting_warnings(only_reads=True):
             main, test = datasets.load(self.config, remembered, groups)
         main = datasets.with_unlabelled(self.config, main, marker)
         if test is not None:
@@ -161,11 +161,13 @@ class Run:
         return SummaryWriter(str(self.folder / "tensorboard"))
 
     @contextmanager
-    def noting_warnings(self) -> Iterator[None]:
+    def noting_warnings(self, only_reads: bool = False) -> Iterator[None]:
         """Turn what did not converge, went unused or could not be compiled into notes. Other warnings show as usual."""
-        from sklearn.exceptions import ConvergenceWarning
+        kinds: tuple[type[Warning], ...] = (CompilerWarning, SolverWarning, UnusedInputWarning)
+        if not only_reads:  # scikit-learn is slow to import
+            from sklearn.exceptions import ConvergenceWarning
 
-        kinds = (CompilerWarning, ConvergenceWarning, SolverWarning, UnusedInputWarning)
+            kinds += (ConvergenceWarning,)
         with warnings.catch_warnings():
             for kind in kinds:
                 warnings.simplefilter("always", kind)
