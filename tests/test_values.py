@@ -17,6 +17,7 @@ from mssr_torch.errors import SettingError
 from mssr_torch.models.link import Link
 from mssr_torch.models.marginal import Belief, Marginal
 from mssr_torch.predictors.totals import never_falling
+from mssr_torch.report import pictures
 from mssr_torch.selection.adjustments import fit_shape
 from mssr_torch.surfaces import Description
 
@@ -45,6 +46,18 @@ def rain():
 def belief(mean, std):
     mean = torch.tensor(mean, dtype=torch.float64)
     return Belief(mean, torch.full_like(mean, std), mean)
+
+
+def test_the_report_draws_the_mean_of_rain_and_not_of_its_root(succeed, monkeypatch):
+    given = rain()[1][:150]
+    given.to_netcdf("rain.nc")
+    layers = {}
+    draw = pictures.comparison
+    monkeypatch.setattr(
+        pictures, "comparison", lambda canvas, own, titles: layers.update(own) or draw(canvas, own, titles)
+    )
+    succeed("out", "task=impute", "data=file", "data.path=rain.nc", "model.scale=sqrt", "model.effort=quick")
+    assert float(layers["mean"].values.mean()) == pytest.approx(float(given.mean()), rel=0.15)
 
 
 # The layer

@@ -100,8 +100,7 @@ def describe_imputation(report: Report, imputer: SurfaceImputer, whole: Data, sh
         canvas = Canvas(shown.source, imputer.model_.basis.plane)
         _add_filled(report, canvas, whole, shown, filled)
         if len(shown) > 1 and len(shown.source.sites) <= RANKED_SERIES_CELLS / 4 and not shown.has_angles:
-            mean = imputer.model_.mean_surfaces(canvas.points).cpu()
-            report.add("component_means", "The mean surface", pictures.tiles(canvas, mean, [""]))
+            _add_mean(report, canvas, shown, filled)
             _add_least_likely(report, imputer, canvas, shown, RANKED_SERIES_CELLS)
     else:
         describe_model(report, imputer, whole, shown)
@@ -140,6 +139,14 @@ def _add_filled(report: Report, canvas: Canvas, whole: Data, shown: Data, filled
     layers |= {"true": whole.source.take(rows)} if (known > left)[rows].any() else {}
     figure = pictures.comparison(canvas, layers, shown.names[rows.numpy()].tolist())
     report.add("recovery", "Surfaces as observed and as filled, with the uncertainty", figure)
+
+
+def _add_mean(report: Report, canvas: Canvas, shown: Data, filled: Filled) -> None:
+    """The model's own mean would not do: it may lie on another scale, such as the square root of rain."""
+    values = filled.take(torch.arange(len(shown)))[0]
+    mean = Surfaces.at_sites(values.nanmean(0, keepdim=True), shown.source.sites, shown.source.grid)
+    figure = pictures.comparison(canvas, {"mean": mean}, [""])
+    report.add("component_means", "The mean of the filled surfaces", figure)
 
 
 def _add_traces(report: Report, whole: Data, shown: Data, filled: Filled, suffix: str) -> None:
