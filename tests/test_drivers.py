@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from reading import everything, read
+from scipy import stats
 from scipy.signal import lfilter
 from test_values import QUICK, network
 
@@ -56,6 +57,29 @@ def test_one_series_is_filled_and_forecast_by_its_cycle(form):
     assert rmse((filled.air if form == "long" else filled)[100:136], whole[100:136]) < 1
     assert rmse(ahead.air if form == "long" else ahead, whole[-24:]) < 1
     assert imputer.choices_["cycles"] == pytest.approx([24 if form == "numbered" else 1])
+
+
+@pytest.mark.parametrize(("frequency", "period", "n"), [("MS", 12, 240), ("D", 7, 400), ("h", 24, 1000)])
+def test_a_cycle_is_found_on_a_level_that_wanders_far(frequency, period, n):
+    rng = np.random.default_rng(0)
+    cycle = np.resize(stats.zscore(rng.normal(size=period)), n)
+    level = 0.5 * rng.normal(size=n).cumsum()
+    truth = pd.Series(100 + level + cycle, pd.date_range("2000", periods=n, freq=frequency))
+    hidden = (rng.random(n) < 0.15).repeat(2)[:n]
+    given = truth.mask(hidden)
+    with_the_true_cycle = (given - cycle).interpolate(limit_direction="both") + cycle
+    filled = SurfaceImputer(**QUICK).fit_transform(given)
+    assert rmse(filled[hidden], truth[hidden]) < 1.2 * rmse(with_the_true_cycle[hidden], truth[hidden])
+
+
+def test_an_index_of_years_gives_a_frame_its_times():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.normal(size=(50, 30)).cumsum(0), pd.RangeIndex(1970, 2020, name="year"))
+    hidden = rng.random(truth.shape) < 0.2
+    given = truth.mask(hidden)
+    imputer = SurfaceImputer(**QUICK).fit(given)
+    assert rmse(imputer.transform(given), truth) < 1.1 * rmse(given.interpolate(limit_direction="both"), truth)
+    assert rmse(imputer.forecast(given), truth.iloc[-1]) < 1.5
 
 
 def test_numbered_times_without_a_cycle_get_none():

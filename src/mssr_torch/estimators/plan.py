@@ -66,7 +66,7 @@ def _unused_settings(method: str, task: Task, settings: Settings) -> list[str]:
 
 def _for_filling(data: Profile, settings: Settings) -> Plan:
     if settings.time is True and not data.has_times:
-        raise SettingError("time", True, "only auto or false without times")
+        raise SettingError("time", True, "only auto or false without times: give the data dates, or pass times=")
     is_forced = settings.method == "gp"
     if not is_forced and (request := _mixture_request(data, settings)):
         if settings.time is True:

@@ -17,7 +17,7 @@ from mssr_torch.inputs.labels import aligned
 from mssr_torch.numerics.context import is_differentiated
 from mssr_torch.surfaces import ArraySource, Data, DatasetSource, Description, Grid, Source, Stations, Surfaces, Times
 from mssr_torch.surfaces.roles import names_a_subject
-from mssr_torch.surfaces.tables import times_of_ids
+from mssr_torch.surfaces.tables import COUNTS_TIME, times_of_ids
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -142,13 +142,13 @@ def _check_wide(table: pd.DataFrame, is_training: bool) -> None:
 
 
 def _times_of_index(X: Any) -> Times | None:
-    """A wide table's index gives its rows' times if it holds dates that leave no doubt."""
+    """A wide table's index gives its rows' times if it holds dates, or numbers under a name such as ``year``."""
     if not isinstance(X, pd.DataFrame) or isinstance(X.index, pd.MultiIndex) or X.index.hasnans:
         return None
-    if pd.api.types.is_numeric_dtype(X.index):
+    if pd.api.types.is_numeric_dtype(X.index) and not COUNTS_TIME.fullmatch(str(X.index.name)):
         return None
     try:
-        return times_of_ids(X.index.to_numpy(), "index")
+        return times_of_ids(X.index.to_numpy(), X.index.name or "index")
     except InputError:
         return None
 

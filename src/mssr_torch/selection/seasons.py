@@ -1,5 +1,6 @@
 """Finding the cycles and the trend that a record supports, and each place's own share in them."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from mssr_torch.models.baselines import local_mean
 from mssr_torch.numerics import linalg, threads
 from mssr_torch.surfaces.seasons import Seasons
 
@@ -22,12 +24,15 @@ class SeasonSettings:
     #: In plain numbers, it must be there this often, with a peak this many times the power around it.
     min_found_repeats: float = 3.0
     peak: float = 15.0
-    #: The numbers of harmonics that are tried, until two in a row gain nothing. A rush hour needs the highest.
+    #: The numbers of harmonics that are tried. A rush hour needs the highest.
     ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
+    #: More than these are slow to try, so the search ends once two numbers in a row have gained nothing.
+    cheap_harmonics: int = 14
     #: All are tried after a shorter cycle that explains this much: a weekend's weaker rush lies in high harmonics.
     strong: float = 0.3
-    #: More harmonics must lower the held-out squared error by this share, and in all the folds but one.
+    #: More harmonics must lower the held-out squared error by this share, and by this many standard errors.
     min_gain: float = 0.005
+    min_evidence: float = 2.0
     #: A trend must gain this much on the last third of the record and on the first. Wandering seldom does both.
     min_trend_gain: float = 0.05
     min_trend_dates: int = 12
@@ -91,19 +96,29 @@ def fitted(coefficients: Tensor, waves: Tensor) -> Tensor:
     return coefficients[0] + waves.to(coefficients) @ coefficients[1:]
 
 
-def profiles(values: Tensor, waves: Tensor) -> Tensor:
-    """(k, d) each place's coefficients on (n, k) waves.
+def wandering(anomalies: Tensor, days: Tensor, period: float) -> Tensor:
+    """(n, d) the part of (n, d) anomalies that moves more slowly than a cycle of this period."""
+    return local_mean(anomalies, days, period / 2, strength=1e-3)
+
+
+def profiles(values: Tensor, days: Tensor, seasons: Seasons) -> Tensor:
+    """(k, d) each place's coefficients on the seasons' k waves, from (n, d) values at (n,) times.
 
     Places are read on different dates, so the weather that a date shares is taken out first, and fitted once for all.
+    A wandering level is taken out too, or the gaps would turn some of it into a cycle.
     """
+    waves = seasons.waves(days)
     own = values.nanmean(0)
     weights = date_weights(values - own)
-    for _ in range(3):
+    for turn in range(3):
         levels = (values - own).nanmean(1, keepdim=True)
         shared = regression(levels, waves, weights)
         coefficients = regression(values - levels, waves, weights)
         own = fitted(coefficients, waves)
-        weights = date_weights(values - own - fitted(shared, waves))
+        misfits = values - own - fitted(shared, waves)
+        weights = date_weights(misfits)
+        if seasons.periods and turn < 2:
+            values = values - wandering(misfits, days, min(seasons.periods))
     return (coefficients + shared)[1:]
 
 
@@ -120,6 +135,14 @@ class _Judge:
         self.days = days[is_read]
         self.weights = date_weights(self.values - self.values.nanmedian(0).values)
         self.position = torch.arange(len(self.days)) / len(self.days)
+
+    def without_wandering(self, period: float) -> "_Judge":
+        """A judge for cycles of this period. Beside a level that wanders far, even a clear one would gain little."""
+        other = copy(self)
+        anomalies = self.values - self.values.nanmean(0)
+        other.values = anomalies - wandering(anomalies, self.days, period)
+        other.weights = date_weights(other.values)
+        return other
 
     def errors(self, seasons: Seasons, fold: Tensor) -> Tensor:
         """(folds,) the weighted squared error of each fold's dates, under a fit to the others."""
@@ -175,6 +198,13 @@ def _evident_periods(values: Tensor, days: Tensor, step: float) -> list[float]:
     return sorted(step * period for period in found)
 
 
+def _is_better(error: Tensor, lowest: Tensor) -> bool:
+    """Whether the first of two (folds,) errors is clearly the lower."""
+    gains = 1 - error / lowest
+    is_steady = gains.mean() > SETTINGS.min_evidence * gains.std() / len(gains) ** 0.5
+    return bool(is_steady and error.sum() < (1 - SETTINGS.min_gain) * lowest.sum())
+
+
 def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
     """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
     judge = _Judge(values, days)
@@ -185,17 +215,20 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
         if not span / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
             continue
         before = best
-        first = lowest = judge.error(before)
+        steady = judge.without_wandering(period)
+        lowest = steady.error(before)
         failures = 0
-        for harmonics in (count for count in SETTINGS.ladder if 2 * count * step <= 1.01 * period):
-            error = judge.error(trial := before.with_cycle(period, harmonics))
-            is_better = error.sum() < (1 - SETTINGS.min_gain) * lowest.sum() and (error >= lowest).sum() <= 1
-            failures = 0 if is_better else failures + 1
+        most = int(1.01 * period / (2 * step))
+        for harmonics in sorted({min(count, most) for count in SETTINGS.ladder}):
+            error = steady.error(trial := before.with_cycle(period, harmonics))
+            failures = 0 if _is_better(error, lowest) else failures + 1
             if not failures:
                 best = trial
                 lowest = error
-            elif failures >= 2 and max(strengths, default=0) < SETTINGS.strong:
+            elif (
+                failures >= 2 and harmonics >= SETTINGS.cheap_harmonics and max(strengths, default=0) < SETTINGS.strong
+            ):
                 break
         if best is not before:
-            strengths.append(float(1 - lowest.sum() / first.sum()))
+            strengths.append(max(0.0, float(1 - judge.error(best).sum() / judge.error(before).sum())))
     return Found(judge.with_trend(replace(best, trend=None)), strengths)

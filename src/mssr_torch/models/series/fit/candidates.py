@@ -53,7 +53,7 @@ class Candidates:
         if "kernels" not in self.admitted:
             return [self.held.scored("autoregression", fit_along_curves(fitter, blank), 1)]
         strengths = self._start_mean(blank, year)
-        self.held.scales = blank.scales
+        self.held.measure_by(blank)
         self.kernels = kernels = fitter.fit_kernels(blank)
         if "dates" in self.admitted and (with_dates := self._with_dates(kernels.model)) is not None:
             # Such terms hold each pixel's mean and the recurring maps already.

@@ -15,7 +15,7 @@ from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import trusted
 from mssr_torch.selection.budget import Budget
 from mssr_torch.selection.rules import RULES
-from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles
+from mssr_torch.selection.seasons import Found, date_weights, find_seasons, profiles, wandering
 from mssr_torch.surfaces.seasons import Seasons
 from mssr_torch.training.engine import Engine
 from mssr_torch.training.progress import Progress
@@ -98,9 +98,8 @@ class SeriesFitter:
         """Give the mean these seasons, in place: each node its own, or one for all the nodes of a channel."""
         if not seasons or self.days is None:
             return
-        waves = seasons.waves(self.days)
         channels = trusted(model.anomalies(self.values, None), self.errors).chunk(self.geometry.channels, 1)
-        cycles = [profiles(channel, waves) for channel in channels]
+        cycles = [profiles(channel, self.days, seasons) for channel in channels]
         if are_shared:
             cycles = [own.mean(1, keepdim=True).expand_as(own) for own in cycles]
         model.set_seasons(seasons, model.scales * torch.cat(cycles, 1))
@@ -124,6 +123,9 @@ class SeriesFitter:
             design = torch.cat([design, model.waves(self.days)], 1)
         design = design[dates_read].double()
         anomalies = (filled - model.prior_mean(self.days))[dates_read]
+        if self.days is not None and model.seasons.periods:
+            level = wandering(anomalies, self.days[dates_read], max(model.seasons.periods))
+            anomalies = anomalies - level + level.mean(0)
         weighted = design.T if self.days is None else design.T * date_weights(anomalies)
         ridge = 1e-2 * len(design) * torch.eye(design.shape[1], dtype=torch.float64)
         ridge[0, 0] = 0

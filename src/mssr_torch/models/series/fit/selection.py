@@ -15,6 +15,7 @@ from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, Blended, Estimat
 from mssr_torch.models.series.fit.fitter import has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
+from mssr_torch.models.series.wildness import excess_variance
 from mssr_torch.models.windows import Window, windows
 from mssr_torch.selection.calibration import MIN_ERRORS, Calibration, HeldOut
 from mssr_torch.selection.gaps import hide_like_gaps
@@ -57,7 +58,7 @@ class HoldOut:
         hidden: (n, d) the readings that no candidate sees.
         train: (n, d) the others, with NaN elsewhere.
         truth: (n, d) the hidden readings on the dates that keep any, with NaN elsewhere.
-        scales: (d,) what each node's errors are measured in, so that a river does not outvote the brooks.
+        scales: (d,) or (n, d) what the errors are measured in, so that a river does not outvote the brooks.
     """
 
     def __init__(
@@ -85,6 +86,11 @@ class HoldOut:
         if not (observed & ~self.hidden).any():
             self.hidden.zero_()
         self.train = values.masked_fill(self.hidden, torch.nan)
+
+    def measure_by(self, model: SeriesModel) -> None:
+        """Take the model's scales. A wild date counts for less, or luck on a few such would pick the winner."""
+        excess = None if self.days is None else excess_variance(model.anomalies(self.values, self.days))
+        self.scales = model.scales if excess is None else model.scales * (1 + excess[:, None]).sqrt()
 
     def error(self, filled: Tensor) -> float:
         """The root mean square at the held-out readings."""
