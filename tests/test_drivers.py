@@ -143,6 +143,15 @@ def test_a_stations_file_is_one_series(text, options):
 # Forecasts
 
 
+def test_forecasts_from_a_short_record_allow_for_a_wandering_level():
+    covered = []
+    for seed in range(16):
+        truth = pd.Series(np.random.default_rng(seed).normal(size=60).cumsum())
+        low, high = SurfaceImputer(**QUICK).fit(truth[:48]).forecast(truth[:48], 12, quantiles=[0.05, 0.95])
+        covered.append(truth[48:].between(low.to_numpy(), high.to_numpy()))
+    assert np.mean(covered) > 0.7
+
+
 def test_an_epidemic_is_not_forecast_to_vanish():
     rng = np.random.default_rng(0)
     field = network(260, 20, freq="W")[0]
