@@ -152,6 +152,14 @@ def test_forecasts_from_a_short_record_allow_for_a_wandering_level():
     assert np.mean(covered) > 0.7
 
 
+def test_a_weekly_pattern_is_forecast_though_no_day_is_like_the_last():
+    rng = np.random.default_rng(0)
+    week = np.outer([1, -1, 1, -1, 1, -1, 0], rng.normal(size=12))
+    sales = pd.DataFrame(10 + np.tile(week, (21, 1)), pd.date_range("2024-01-01", periods=147))
+    given = sales[:140] + 0.2 * rng.normal(size=(140, 12))
+    assert rmse(SurfaceImputer(**QUICK).fit(given).forecast(given, 7), sales[140:]) < 0.2
+
+
 def test_an_epidemic_is_not_forecast_to_vanish():
     rng = np.random.default_rng(0)
     field = network(260, 20, freq="W")[0]

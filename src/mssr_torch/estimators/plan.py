@@ -161,7 +161,7 @@ def _times_verdict(data: Profile, settings: Settings) -> tuple[bool, str]:
             return False, f"{data.n_sampled} dates of {data.n_sites_read} points are too few to learn a series from"
         return True, "the surfaces have times"
     if data.time_matters:
-        return True, "neighbouring dates predict each other"
+        return True, "earlier dates predict later ones"
     return False, "neighbouring dates predict each other no better than others do"
 
 

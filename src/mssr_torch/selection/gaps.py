@@ -13,6 +13,8 @@ MAX_STRETCH = 0.05
 PATCHES = 12
 # The errors within one stretch go together, so there must be this many if the series allows.
 MIN_STRETCHES = 12
+# Within a longer cycle than this, each date is like the one before.
+LONGEST_LAG = 24
 
 
 def hide_like_gaps(observed: Tensor, sites: Tensor, share: float, generator: torch.Generator) -> Tensor:
@@ -93,18 +95,24 @@ def _under_round_clouds(
 
 
 def time_matters(values: Tensor, generator: torch.Generator) -> bool:
-    """Whether, in an (n, u) series in time order, the date before predicts a date clearly better than another does."""
-    values = values[(~values.isnan()).any(1)]
-    n = len(values)
+    """Whether, in an (n, u) series in time order, an earlier date predicts a date clearly better than another does.
+
+    That is the date before, or the one a short cycle before: a shop's Monday is like last Monday, and unlike Sunday.
+    """
+    read = values[(~values.isnan()).any(1)]
+    n = len(read)
     if n < 4:
         return False
     others = [(torch.arange(1, n) + torch.randint(1, n, (n - 1,), generator=generator)) % n for _ in range(4)]
-    near = (values[1:] - values[:-1]).square().nanmean(1)
-    far = torch.stack([(values[1:] - values[other]).square().nanmean(1) for other in others]).nanmean(0)
-    gain = ((far - near) / (far + near))[(far + near) > 0]
-    # A ratio's skew makes some of this by chance, which the second test allows for.
-    return (
-        len(gain) > 2
-        and bool(gain.mean() > 2.5 * gain.std() / len(gain) ** 0.5)
-        and bool(near.nanmean() < 0.9 * far.nanmean())
-    )
+    far = torch.stack([(read[1:] - read[other]).square().nanmean(1) for other in others]).nanmean(0)
+    for lag in range(1, 1 + min(LONGEST_LAG, n // 4)):
+        near = (read[lag:] - read[:-lag]).square().nanmean(1)
+        usual = far[lag - 1 :]
+        is_known = (usual + near) > 0
+        # A ratio sees more in few dates, but is skewed. That would mislead among so many lags.
+        gain = ((usual - near) / (usual + near) if lag == 1 else usual - near)[is_known]
+        evidence = 2.5 if lag == 1 else 4.0
+        is_clear = len(gain) > 2 and gain.mean() > evidence * gain.std() / len(gain) ** 0.5
+        if is_clear and near.nanmean() < 0.9 * usual.nanmean():
+            return True
+    return False
