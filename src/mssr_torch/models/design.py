@@ -138,6 +138,10 @@ class Design(Prepared):
         """(b, m) values summed at their sites: (b, u + 1)."""
         return values.new_zeros(len(values), self.n_sites + 1).scatter_add(1, site.expand_as(values), values)
 
+    @property
+    def is_on_nodes(self) -> bool:
+        return bool((self.rows.weights[: self.n_sites].amax(1) > ON_NODE).all())
+
     def at_nodes(self) -> Tensor:
         """(b, d) the mean of the readings at each node, or NaN.
 

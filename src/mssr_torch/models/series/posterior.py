@@ -1,6 +1,7 @@
 """What the model of a series says about it, in standardised units."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -18,6 +19,8 @@ from mssr_torch.numerics.context import is_differentiated
 
 # What is estimated from a date's readings as they are leaves out those with this many times the median error variance.
 UNTRUSTED = 4.0
+# Readings between the nodes are moved to them in this many rounds. More gain little.
+SLOPE_ROUNDS = 2
 
 
 def trusted(values: Tensor, errors: Tensor | None) -> Tensor:
@@ -112,6 +115,17 @@ class SeriesPosterior(Posterior):
         related = self.sorted_days is not None
         self.windows = list(windows(len(design), model.window_size(related), related))
         self._latest: tuple[Window, NodePosterior] | None = None
+        if model.geometry.kind != "points" and not design.is_on_nodes:
+            for _ in range(SLOPE_ROUNDS):
+                self._allow_for_slopes(design)
+
+    def _allow_for_slopes(self, design: Design) -> None:
+        """Readings between the nodes are moved to them along the surface as it is estimated so far."""
+        surface = self._joined([solved.mean[window.core] for window, solved in self._solved()]).to(design.values)
+        expected = design.rows.apply(surface).gather(1, design.site.expand_as(design.values))
+        misfits = replace(design, values=design.values - expected).at_nodes()
+        self.values = (surface + misfits).to(self.values)[self.order]
+        self._latest = None
 
     def with_empty(self, days: Tensor) -> Self:
         assert self.days is not None
