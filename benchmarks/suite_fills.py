@@ -18,6 +18,9 @@ from suite_tasks import Score, Task, covered, mean_loss, root_mean_square
 from mssr_torch import SurfaceImputer
 from mssr_torch.data.masking import hide
 
+#: The last release, which runs these tasks too, has none.
+HAS_QUANTILES = hasattr(SurfaceImputer, "quantile")
+
 
 def _absolute(errors: np.ndarray) -> Score:
     return mean_loss(np.abs(errors))
@@ -169,10 +172,14 @@ class NewStations(Task):
             given = self.whole[:, ~is_new].rename("value").reset_coords("altitude")
             imputer = SurfaceImputer(random_state=seed).fit(given)
             points = pd.DataFrame({key: self.whole[key][is_new] for key in ("lon", "lat", "altitude")})
-            mean, _, *ends = imputer.layers_at(given, points, levels=[0.05, 0.95])
+            if HAS_QUANTILES:
+                mean, _, *ends = imputer.layers_at(given, points, levels=[0.05, 0.95])
+            else:
+                mean, ends = imputer.predict_at(given, points, return_std=True)[0], []
             found.append([mean, *ends])
         mean, *ends = np.concatenate(found, 2)
-        return root_mean_square((mean - self.truth).T)._replace(coverage=covered(*ends, self.truth))
+        score = root_mean_square((mean - self.truth).T)
+        return score._replace(coverage=covered(*ends, self.truth)) if ends else score
 
     def baselines(self) -> dict[str, Score]:
         places = _places(self.whole)
@@ -242,6 +249,9 @@ class Forecast(Task):
     def ours(self, seed: int) -> Score:
         imputer = SurfaceImputer(time=True, random_state=seed).fit(self.whole[: self.origins[0]])
         horizon = self.rows.shape[1]
+        if not HAS_QUANTILES:
+            forecasts = [imputer.forecast(self.whole[:k], horizon, return_std=True)[0] for k in self.origins]
+            return self._loss(np.stack(forecasts))
         levels = [0.5, 0.05, 0.95]
         median, *ends = np.stack([imputer.forecast(self.whole[:k], horizon, quantiles=levels) for k in self.origins], 1)
         return self._loss(median)._replace(coverage=covered(*ends, self.whole.values[self.rows]))
