@@ -23,6 +23,7 @@ class Gaps(NamedTuple):
     geometry: Geometry
     positions: Tensor  # (d, dim) the nodes in the user's coordinates
     wanted: Tensor  # (n, d) True at some of the gaps
+    slope: Tensor | float = 0.0  # (d,) the prior's trend, a day
 
 
 def adjacent_readings(observed: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,68 +129,24 @@ class Interpolation(Baseline):
         return linear_in_time(gaps.values, gaps.days)
 
 
-class _OfTheLastCycle(Baseline, ABC):
-    """A forecast from the ``period`` up to the last date with readings."""
+class SeasonalNaive(Baseline):
+    """Repeats the ``period`` up to the last date with readings."""
 
+    kind = "seasonal naive"
     period: Tensor
 
     def __init__(self, period: Tensor) -> None:
         super().__init__()
         self.register_buffer("period", period)
 
-    @abstractmethod
-    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
-        """Given the last date with readings, and (n,) True at the dates of the cycle that it ends."""
-
     def forward(self, gaps: Gaps) -> Tensor:
-        assert gaps.days is not None
-        last = gaps.days[~gaps.values.isnan().all(1)][-1]
+        days = gaps.days
+        assert days is not None
+        last = days[~gaps.values.isnan().all(1)][-1]
         # Months and years are uneven, so a little less than a period counts as one.
-        cycle = (gaps.days <= last) & (gaps.days > last - 0.99 * self.period)
-        return self._forecast(gaps, gaps.days, last, cycle).expand_as(gaps.values)
-
-
-class SeasonalNaive(_OfTheLastCycle):
-    kind = "seasonal naive"
-
-    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
+        cycle = (days <= last) & (days > last - 0.99 * self.period)
         phases = (days[:, None] - days[cycle]) / self.period
         return linear_in_time(gaps.values, days)[cycle][(phases - phases.round()).abs().argmin(1)]
-
-
-class RecentMean(_OfTheLastCycle):
-    kind = "recent mean"
-
-    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
-        return _mean_of_readings(gaps.values[cycle])
-
-
-class RecentLevel(_OfTheLastCycle):
-    """The mean with its seasons and trend, moved to the level of the last cycle."""
-
-    kind = "seasons at the recent level"
-
-    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
-        return gaps.prior + _mean_of_readings((gaps.values - gaps.prior)[cycle])
-
-
-class Drift(_OfTheLastCycle):
-    """The last reading, going on at the slope of the last few cycles."""
-
-    kind = "drift"
-
-    def _forecast(self, gaps: Gaps, days: Tensor, last: Tensor, cycle: Tensor) -> Tensor:
-        rows = ((days <= last) & (days >= last - 4.01 * self.period)).nonzero()[[0, -1], 0]
-        first, latest = linear_in_time(gaps.values, days)[rows]
-        return latest + (latest - first) * ((days - last) / (last - days[rows[0]])).nan_to_num(0, 0, 0)[:, None].to(
-            first
-        )
-
-
-def _mean_of_readings(values: Tensor) -> Tensor:
-    """``nanmean``, whose gradient stays finite where a column is empty."""
-    counts = (~values.isnan()).sum(0)
-    return (values.nan_to_num().sum(0) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
 
 
 class InverseDistance(Baseline):

@@ -39,6 +39,11 @@ class HeldOut(NamedTuple):
         return HeldOut(*(column[keep] for column in self))
 
     @classmethod
+    def none(cls) -> "HeldOut":
+        nothing = torch.empty(0)
+        return cls(nothing, nothing, nothing, nothing, nothing[:, None], nothing, nothing.long(), nothing.long())
+
+    @classmethod
     def cat(cls, parts: list["HeldOut"]) -> "HeldOut":
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -62,7 +67,6 @@ class Calibration(TypedDict, total=False):
 
     held_out: dict[Question, HeldOut]  # only until the adjustments are fitted
     adjustments: dict[Question, list[Any]]  # each channel's ``Adjustment``, as a plain tuple
-    unseen_wandering: float
     inverse_distance: float  # its weight beside a mixture
     closed: Tensor  # the times of day at which a quantity is always zero
     local_spread: Tensor  # (d,) a further factor on the standard deviations at each node of a grid
@@ -89,26 +93,14 @@ def adjustment_for(calibration: Calibration, question: Question, channel: int) -
     if question == "gaps":
         return Adjustment([1.0])
     nearest = adjustment_for(calibration, "empty dates" if question == "forecasts" else "gaps", channel)
-    return nearest._replace(factors=[1.0]) if question == "new places" else nearest
+    # Kriging and weighted forecasts have deviations of their own, to which the fills' factor does not apply.
+    has_own_deviations = question == "new places" or (question == "forecasts" and own is not None)
+    return nearest._replace(factors=[1.0]) if has_own_deviations else nearest
 
 
 def lead_band(leads: Tensor) -> Tensor:
     """0 for a lead of one step, 1 for two, 2 for up to four, and so on."""
     return leads.round().clamp(min=1).log2().ceil().long()
-
-
-def unseen_wandering(n_readings: float, has_trend: bool) -> float:
-    """The share by which a forecast's variance should grow each step, for the wandering that a record cannot show.
-
-    Over n steps, a random walk shows a sixth of its variance n steps ahead, or a fifteenth about its own trend. A model
-    takes that for the whole, and so do the forecasts that it is calibrated on.
-    """
-    return (15 if has_trend else 6) / n_readings
-
-
-def widening(calibration: Calibration, leads: Tensor) -> Tensor:
-    """The factor that this puts on the deviations at these leads."""
-    return (1 + calibration.get("unseen_wandering", 0.0) * leads).clamp(1, MAX_SPREAD**2).sqrt()
 
 
 def spread(errors: Tensor, block: Tensor) -> float | None:

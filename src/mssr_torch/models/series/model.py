@@ -174,7 +174,8 @@ class SeriesModel(SurfaceModel):
 
     def gaps(self, values: Tensor, days: Tensor | None, wanted: Tensor) -> Gaps:
         """The question that a baseline takes."""
-        return Gaps(values, days, self.prior_mean(days), self.geometry, self.basis.positions(), wanted)
+        slope = 0.0 if self.seasons.trend is None else self.cycles[-1].cpu() / self.seasons.trend[1]
+        return Gaps(values, days, self.prior_mean(days), self.geometry, self.basis.positions(), wanted, slope)
 
     def mean_at_nodes(self, values: Tensor, days: Tensor | None) -> Tensor:
         """(n, d) its own fill of standardised values with NaN in the gaps, at (n,) rising times or none."""

@@ -1,5 +1,6 @@
 """Fitting each candidate that a plan admits for a series, and then teaching the chosen ones the held-out readings."""
 
+import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -88,7 +89,7 @@ class Candidates:
         seasons, shares = fitter.find_seasons(blank, year)
         # An empirical kernel learns the pixels' own seasons, and does so better than a regression of each alone.
         fitter.fit_seasons(blank, seasons, are_shared="dates" in self.admitted)
-        blank.seasonal_share = min(SETTINGS.max_seasonal_share, sum(shares))
+        blank.seasonal_share = 1 - math.prod(1 - share for share in shares)
         if self.fits_places and seasons:  # what they leave has other scales
             fitter.fit_places(blank)
         return dict(zip(seasons.periods, shares, strict=True))

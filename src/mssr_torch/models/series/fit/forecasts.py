@@ -6,15 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.models.baselines import (
-    Baseline,
-    Drift,
-    Interpolation,
-    RecentLevel,
-    RecentMean,
-    SeasonalMean,
-    SeasonalNaive,
-)
+from mssr_torch.models.baselines import Baseline, Interpolation, SeasonalMean, SeasonalNaive
 from mssr_torch.models.quantiles import LagNetwork
 from mssr_torch.models.quantiles.fit import MIN_READINGS, STEPS, calendar_periods, fit_lag_network, new_lag_network
 from mssr_torch.models.series import SeriesModel
@@ -22,7 +14,8 @@ from mssr_torch.models.series.blend import FIRST_LEAD, N_KINDS, Blended, Estimat
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
-from mssr_torch.selection.calibration import MIN_ERRORS, HeldOut, lead_band
+from mssr_torch.models.smoothing import ExponentialSmoothing
+from mssr_torch.selection.calibration import HeldOut, lead_band
 from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefit_of_doubt, worth_keeping
 
 
@@ -47,7 +40,7 @@ class Trial(NamedTuple):
 
 class Forecasts(NamedTuple):
     weights: dict[Baseline, Tensor]  # of the candidates that earn any, for every kind of question
-    held: HeldOut | None  # the weighted forecasts
+    held: HeldOut  # the weighted forecasts
 
 
 @dataclass
@@ -84,18 +77,20 @@ class RollingOrigins:
         return replace(self.fitter, values=self.fitter.values[:origin], days=self.days[:origin])
 
     def weigh(self, with_network: bool) -> Forecasts:
-        period = torch.tensor(self.period)
-        candidates: list[Baseline] = [Interpolation(), SeasonalMean()]
-        candidates += [kind(period) for kind in (SeasonalNaive, RecentMean, RecentLevel, Drift)]
+        """A few trials mislead, the more so as the leading model has seen them. Smoothing is the safe choice then."""
+        smoothing = ExponentialSmoothing(torch.tensor(self.step), torch.tensor(self.season))
+        alone = Forecasts({smoothing: (torch.arange(N_KINDS) >= FIRST_LEAD).float()}, HeldOut.none())
+        if (~self.fitter.values[self.origins[0] :].isnan()).sum() < SETTINGS.trusted_forecasts:
+            return alone
+        candidates = [smoothing, Interpolation(), SeasonalMean(), SeasonalNaive(torch.tensor(self.period))]
         earlier = self._before(self.origins[0])
         if with_network and int((~earlier.values.isnan()).sum()) >= MIN_READINGS:
             periods = calendar_periods(self.days, self.step, self.year, self.model.periods)
-            candidates.append(
-                fit_lag_network(earlier, new_lag_network(earlier, periods, self.step, self.season, self.horizon))
-            )
+            network = new_lag_network(earlier, periods, self.step, self.season, self.horizon)
+            candidates.append(fit_lag_network(earlier, network))
         trials = [trial for origin in self.origins if (trial := self._trial(origin, candidates))]
-        if sum(len(trial.kinds) for trial in trials) < MIN_ERRORS:
-            return Forecasts({}, None)
+        if not trials:
+            return alone
 
         held = HeldOut.cat([trial.held for trial in trials])
         kinds = torch.cat([trial.kinds for trial in trials])
@@ -109,9 +104,13 @@ class RollingOrigins:
         by_lead[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(by_lead)).float()
         if isinstance(candidates[-1], LagNetwork):
             by_lead = with_benefit_of_doubt(by_lead, errors, bands, column=-1)
+        n_readings = int((~self.fitter.values[held.block.unique()].isnan()).sum())
+        doubt = SETTINGS.trusted_forecasts / (SETTINGS.trusted_forecasts + n_readings)
+        if doubt > SETTINGS.price:
+            by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
 
-        weights = {}
+        weights: dict[Baseline, Tensor] = {}
         blended = Blended(held.mean)
         for candidate, other, own in zip(candidates, others, by_kind[1:], strict=True):
             if own.any():
@@ -126,9 +125,7 @@ class RollingOrigins:
         if values[origin - 1].isnan().all():
             return None
         model = self.model
-        if has_own_places(
-            model.geometry, values
-        ):  # each place's mean and trend have seen what follows, and must forget it
+        if has_own_places(model.geometry, values):  # their means and trends have seen what follows
             model = self._before(origin).with_mean_of_readings(model)
         memory = max(self.history, 4 * self.season + 2) if model.geometry.kind == "points" else self.history
         memory = max(memory, *(getattr(candidate, "memory", 0) for candidate in candidates))

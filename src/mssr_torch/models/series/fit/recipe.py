@@ -30,7 +30,7 @@ from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior, spikes_among
 from mssr_torch.models.windows import windows
 from mssr_torch.selection import outliers
-from mssr_torch.selection.calibration import HeldOut, unseen_wandering
+from mssr_torch.selection.calibration import HeldOut
 from mssr_torch.selection.sample import Sample
 from mssr_torch.selection.scales import MAX_ZEROS
 from mssr_torch.surfaces import Data, Surfaces
@@ -95,15 +95,13 @@ class SeriesRecipe(BaseRecipe):
         if weighted.shares.get("mixture", 0) > SETTINGS.mixture_alone:
             return None
         self.calibration |= held.calibrate(weighted)
-        n_readings = int((~values.isnan()).sum()) / geometry.channels
-        self.calibration["unseen_wandering"] = unseen_wandering(n_readings, model.seasons.trend is not None)
         need: Need = "yes" if self.settings.time is True else "if cheap"
         best = candidates.finished(weighted, models[0], year, need if self.goal.may_forecast else "no")
         is_piled = max((values == end).sum() for end in values[~values.isnan()].aminmax()) > MAX_ZEROS * values.numel()
         if (model.link != Link() or is_piled) and not self.data.about.channels:
             self._hold_out_more(best, held)
         result = self._result(best, weighted.shares, surfaces)
-        if (forecasts := candidates.forecasts) is not None and forecasts.held is not None:
+        if (forecasts := candidates.forecasts) is not None:
             self.calibration["held_out"]["forecasts"] = forecasts.held
             shares = {
                 own.kind: round(float(weights[FIRST_LEAD:][:3].mean()), 3) for own, weights in forecasts.weights.items()

@@ -13,7 +13,7 @@ class SeriesSettings:
     readings_a_knot: int = 2000
     max_knots: int = 56
     #: Fewer maps than this get none: they would be learned by heart, and what lies under a large cloud be a guess.
-    min_knot_dates: int = 20
+    min_knot_dates: int = 100
     #: A term whose range is above this share of the map's diagonal holds the level of whole maps.
     spanning: float = 1 / 3
 
@@ -38,9 +38,6 @@ class SeriesSettings:
     folds: int = 5
     #: They are tried where they alone come within this factor of the best error so far.
     patterns_promise: float = 1.15
-
-    #: At most this share of an empirical kernel's prior is seasonal, which leaves room for what passes.
-    max_seasonal_share: float = 0.5
 
     # Profiles
     #: They are tried for a cycle that explains this share of the variance, and is this near to a whole number of steps.
@@ -95,6 +92,8 @@ class SeriesSettings:
     forecast_places: int = 1000
     #: They reach a cycle ahead, but at least this many steps and at most twice as many.
     horizon: int = 16
+    #: With this many readings in the trials, they count as much as exponential smoothing alone. Fewer are not tried.
+    trusted_forecasts: int = 200
 
 
 SETTINGS = SeriesSettings()

@@ -1,0 +1,211 @@
+"""Exponential smoothing: each place's forecast from its own recent past, averaged over a few state-space models.
+
+A reading is a level plus noise, and the level moves as level' = persistence · level + drift + a step (Harvey 1989).
+That covers a constant, a line, a random walk, a trend that bends, and a return to the mean. The Kalman filter gives
+each model's likelihood, which is its weight.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mssr_torch.models.baselines import Baseline, Gaps, linear_in_time
+from mssr_torch.numerics import linalg
+
+#: The filter runs over this many steps.
+STEPS = 128
+#: The step's share of the variance of step and noise together.
+STEP_SHARES = (0.01, 0.1, 0.4, 1.0)
+#: The persistence; and over the step's variance, those of the drift at first and of its own steps.
+#: With a persistence below 1, the drift holds the mean to return to.
+DYNAMICS = ((1.0, 0.0, 0.0), (1.0, 0.1, 0.0), (1.0, 2.0, 0.0), (1.0, 2.0, 0.1), (0.7, 0.2, 0.0))
+#: Each later reading discounts an error by this factor, so that the intervals follow the recent volatility.
+DISCOUNT = 0.9
+#: A seasonal pattern may change. These are the factors on a cycle's weight for each cycle that it lies further away.
+FADING = (0.3, 0.7, 1.0)
+
+# (models, 1) each
+_SHARE, _PERSISTENCE, _DRIFT_PRIOR, _DRIFT_STEP = torch.tensor(
+    [(share, *dynamics) for share, dynamics in itertools.product(STEP_SHARES, DYNAMICS)], dtype=torch.float64
+).T[..., None]
+
+
+class State(NamedTuple):
+    """(models, k) each. The variances are in units of the unknown variance of step and noise."""
+
+    level: Tensor
+    drift: Tensor
+    level_variance: Tensor
+    covariance: Tensor
+    drift_variance: Tensor
+
+    def predicted(self) -> "State":
+        """One step on."""
+        carried = _PERSISTENCE * self.covariance
+        covariance = carried + self.drift_variance
+        return State(
+            _PERSISTENCE * self.level + self.drift,
+            self.drift,
+            _PERSISTENCE**2 * self.level_variance + carried + covariance + _SHARE,
+            covariance,
+            self.drift_variance + _DRIFT_STEP * _SHARE,
+        )
+
+    @property
+    def reading_variance(self) -> Tensor:
+        return self.level_variance + (1 - _SHARE)
+
+    def updated(self, error: Tensor, precision: Tensor) -> "State":
+        """By a reading's error. The precision is zero where there is no reading."""
+        level_gain = self.level_variance * precision
+        drift_gain = self.covariance * precision
+        return State(
+            self.level + level_gain * error,
+            self.drift + drift_gain * error,
+            self.level_variance - level_gain * self.level_variance,
+            self.covariance - level_gain * self.covariance,
+            self.drift_variance - drift_gain * self.covariance,
+        )
+
+
+def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
+    """Each model's last state, its unknown variance and its log-likelihood, from (n, k) readings that begin at zero.
+
+    That variance has an inverse gamma posterior, so an error has Student's t density (West and Harrison 1997).
+    """
+    is_read = ~readings.isnan()
+    earlier = is_read.cumsum(0) - is_read.long()
+    is_used = is_read & (earlier > 0)
+    readings = readings.nan_to_num()
+    zero = readings.new_zeros(len(_SHARE), readings.shape[1])
+    noise = 1 - _SHARE + zero
+    lost = 1 - _PERSISTENCE
+    state = start = State(zero, zero, noise, lost * noise, _DRIFT_PRIOR * _SHARE + lost**2 * noise)
+    last_start = int((earlier == 0).sum(0).max())
+
+    floor = 1e-6 * readings.detach().square().mean(0)  # or an exact line would have no variance
+    discounts = torch.where(is_used, DISCOUNT, 1.0)
+    is_scored = is_used & (earlier > 1)
+    freedom = zero[0]
+    squares = deviance = zero
+    for row in range(1, len(readings)):
+        state = state.predicted()
+        error = readings[row] - state.level
+        variance = state.reading_variance
+        precision = is_used[row] / variance
+        state = state.updated(error, precision)
+        if row < last_start:  # a record begins at its first reading
+            state = State(*(own.where(earlier[row] > 0, first) for own, first in zip(state, start, strict=True)))
+
+        surprise = precision * error.square()
+        freedom = discounts[row] * freedom
+        squares = discounts[row] * squares
+        usual = squares + floor
+        deviance = deviance + is_scored[row] * ((variance * usual).log() + (freedom + 1) * (surprise / usual).log1p())
+        freedom = freedom + is_used[row]
+        squares = squares + surprise
+    return state, (squares + floor) / (freedom - 2).clamp(min=1), -deviance / 2
+
+
+def smoothed_forecast(values: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
+    """The (horizon, k) means and standard deviations, from (n, k) float64 values at even steps with NaN in the gaps.
+
+    Each column needs three readings that are not all the same.
+    """
+    first = values.gather(0, (values.isnan().cummin(0).values).sum(0, keepdim=True))
+    state, scale, log_likelihood = _filtered(torch.where(values.isnan(), torch.nan, values.nan_to_num() - first))
+    weights = log_likelihood.softmax(0)
+    means, variances = [], []
+    for _ in range(horizon):
+        state = state.predicted()
+        means.append((weights * state.level).sum(0))
+        variances.append((weights * (scale * state.reading_variance + (state.level - means[-1]).square())).sum(0))
+    return first + torch.stack(means), torch.stack(variances).sqrt()
+
+
+def seasonal_pattern(values: Tensor, season: int) -> tuple[Tensor, Tensor]:
+    """The (n, k) pattern in (n, k) values at even steps, and the (season, k) one that follows. It needs two cycles.
+
+    Each phase's is a weighted mean over the other cycles, of the readings less their moving average. Each column takes
+    the weights that predict those best, and is shrunk by its regression on that prediction.
+    """
+    n, k = values.shape
+    if season < 2 or n <= 2 * season:
+        return torch.zeros_like(values), values.new_zeros(season, k)
+    level = linear_in_time(values, torch.arange(n).to(values)).unfold(0, season, 1).mean(2)
+    if season % 2 == 0:
+        level = (level[1:] + level[:-1]) / 2
+    rest = values[season // 2 :][: len(level)] - level
+    padding = 0, 0, -n % season + season // 2, season + season // 2  # to whole cycles, and one more
+    rest = nn.functional.pad(rest, padding, value=torch.nan).view(-1, season, k)
+    is_read = (~rest.isnan()).to(rest)
+    rest = rest.nan_to_num()
+
+    cycles = torch.arange(len(rest)).to(rest)
+    weights = rest.new_tensor(FADING)[:, None, None] ** (cycles[:, None] - cycles).abs() * (cycles[:, None] != cycles)
+    patterns = torch.tensordot(weights, rest, 1) / torch.tensordot(weights, is_read, 1).clamp(min=1e-30)
+    patterns = patterns - patterns.mean(2, keepdim=True)
+    products = (patterns * rest).sum((1, 2)).detach()
+    slopes = (products / (is_read * patterns.square()).sum((1, 2)).detach()).nan_to_num().clamp(0, 1)
+    best = (slopes * products).argmax(0)
+    pattern = (slopes[:, None, None] * patterns)[best, :, :, torch.arange(k)].flatten(1).T
+    return pattern[-season - n : -season], pattern[-season:]
+
+
+class ExponentialSmoothing(Baseline):
+    """Forecasts what the mean's cycles leave, with any further pattern that its last cycles show.
+
+    Attributes:
+        step: the typical time between dates, in days.
+        season: the steps of the shortest cycle.
+    """
+
+    kind = "exponential smoothing"
+    step: Tensor
+    season: Tensor
+
+    def __init__(self, step: Tensor, season: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("step", step)
+        self.register_buffer("season", season)
+
+    @property
+    def memory(self) -> int:
+        """The steps of the past that it reads."""
+        return max(STEPS, 4 * int(self.season))
+
+    def forward(self, gaps: Gaps) -> Tensor:
+        return self.with_deviations(gaps)[0]
+
+    def with_deviations(self, gaps: Gaps) -> tuple[Tensor, Tensor]:
+        assert gaps.days is not None
+        days = gaps.days - gaps.days[~gaps.values.isnan().all(1)][-1]
+        steps = (days / self.step).round().long()
+        is_past = (days <= 0) & (steps > -self.memory)
+        is_ahead = days > 0
+        cycles = (gaps.prior - gaps.slope * days[:, None].to(gaps.prior)).expand_as(gaps.values)
+        past = gaps.values.new_full((1 - int(steps[is_past][0]), gaps.values.shape[1]), torch.nan)
+        past[steps[is_past] - 1] = (gaps.values - cycles)[is_past]
+
+        recent = gaps.values[is_past & (steps > -STEPS)]
+        varies = (recent < recent.nan_to_num(-torch.inf).amax(0)).any(0)
+        is_able = varies & ((~past[-STEPS:].isnan()).sum(0) >= 3)
+        nodes = (gaps.wanted[is_ahead].any(0) & is_able).nonzero()[:, 0]
+        leads = steps[is_ahead].clamp(min=1)
+        mean = torch.full_like(gaps.values, torch.nan)
+        std = torch.full_like(gaps.values, torch.nan)
+        for part in linalg.chunks(len(nodes), 16 * len(_SHARE)):
+            cells = is_ahead.nonzero(), nodes[part]
+            own_mean, own_std = self._forecast(past[:, nodes[part]].double(), leads)
+            mean[cells] = cycles[cells] + own_mean.to(mean)
+            std[cells] = own_std.detach().to(std)
+        return mean, std
+
+    def _forecast(self, past: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
+        """(leads, k) each, from (n, k) values at even steps."""
+        season = int(self.season)
+        pattern, following = seasonal_pattern(past, season)
+        mean, std = smoothed_forecast((past - pattern)[-STEPS:], int(leads.max()))
+        return mean[leads - 1] + following[(leads - 1) % season], std[leads - 1]
