@@ -170,6 +170,7 @@ class Discriminant:
     trials: list[LinearDiscriminant]
     folds: Tensor  # (s,)
     intensities: Tensor  # (s, f)
+    luck: float = 0.0  # the nats by which choosing its ridge flatters its held-out loss
     share: float = 0.0  # beside the regression
 
     @classmethod
@@ -190,9 +191,11 @@ class Discriminant:
         for model in whole:
             model.gain.fill_(RIDGE.gain)
         candidates = [cls(model, trials, folds, reduced[scored]) for model, *trials in zip(whole, *paths, strict=True)]
-        best = min(candidates, key=lambda own: _calibrated(own.scores(None), labels[scored])[1])
+        losses = torch.tensor([_calibrated(own.scores(None), labels[scored])[1] for own in candidates])
+        best = candidates[int(losses.argmin())]
+        luck = -float((losses.min() - losses).exp().mean().log())  # the best likelihood over the mean one
         trials = [trial.after(centre, axes) for trial in best.trials]
-        return cls(best.model.after(centre, axes).float(), trials, folds, intensities[scored])
+        return cls(best.model.after(centre, axes).float(), trials, folds, intensities[scored], luck)
 
     def scores(self, intensities: Tensor | None) -> Tensor:
         """(s, classes) of the scored surfaces, or of other (s, f) intensities of theirs."""
@@ -211,6 +214,7 @@ def _stacked(regression: Regression, discriminant: Discriminant, labels: Tensor)
     """The regression, with the discriminant beside it if that earns a share on the scored surfaces' labels."""
     calibrations = [_calibrated(own.scores(None), labels) for own in (regression, discriminant)]
     factors, losses = torch.tensor(calibrations).T
+    losses[1] += discriminant.luck
     shares = (-losses).softmax(0)  # the two models' posterior probabilities
     weights = shares * factors
     if shares[1] < RIDGE.min_share or not weights[1]:
