@@ -104,7 +104,8 @@ class RollingOrigins:
         by_lead[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(by_lead)).float()
         if isinstance(candidates[-1], LagNetwork):
             by_lead = with_benefit_of_doubt(by_lead, errors, bands, column=-1)
-        n_readings = int((~self.fitter.values[held.block.unique()].isnan()).sum())
+        by_date = (~self.fitter.values[held.block.unique()].isnan()).sum(1)
+        n_readings = int(by_date.clamp(max=SETTINGS.independent_places).sum())
         doubt = SETTINGS.trusted_forecasts / (SETTINGS.trusted_forecasts + n_readings)
         if doubt > SETTINGS.price:
             by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)

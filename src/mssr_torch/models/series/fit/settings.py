@@ -94,6 +94,8 @@ class SeriesSettings:
     horizon: int = 16
     #: With this many readings in the trials, they count as much as exponential smoothing alone. Fewer are not tried.
     trusted_forecasts: int = 200
+    #: A date's places share its shocks, so they count as at most this many readings.
+    independent_places: int = 20
 
 
 SETTINGS = SeriesSettings()
