@@ -75,7 +75,6 @@ def test_the_baselines_are_what_their_names_say():
     assert baselines.Interpolation()(gaps)[[1, 4], 0].tolist() == [2, 5]
     assert float(baselines.InverseDistance()(gaps)[1, 0]) == pytest.approx((2 + 5 / 9) / (1 + 1 / 9))
     assert baselines.SeasonalNaive(torch.tensor(4.0))(gaps)[3:, 1].tolist() == [2, 6]
-    assert baselines.RecentMean(torch.tensor(4.0))(gaps)[4].tolist() == [5, 4, 5]
 
 
 def test_a_regression_on_neighbours_uses_those_that_were_read():

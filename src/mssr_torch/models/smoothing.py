@@ -129,7 +129,7 @@ def seasonal_pattern(values: Tensor, season: int) -> tuple[Tensor, Tensor]:
     """The (n, k) pattern in (n, k) values at even steps, and the (season, k) one that follows. It needs two cycles.
 
     Each phase's is a weighted mean over the other cycles, of the readings less their moving average. Each column takes
-    the weights that predict those best, and is shrunk by its regression on that prediction.
+    the weights that predict those best, and is shrunk by its regression on that prediction, as far as that is sure.
     """
     n, k = values.shape
     if season < 2 or n <= 2 * season:
@@ -148,7 +148,10 @@ def seasonal_pattern(values: Tensor, season: int) -> tuple[Tensor, Tensor]:
     patterns = torch.tensordot(weights, rest, 1) / torch.tensordot(weights, is_read, 1).clamp(min=1e-30)
     patterns = patterns - patterns.mean(2, keepdim=True)
     products = (patterns * rest).sum((1, 2)).detach()
-    slopes = (products / (is_read * patterns.square()).sum((1, 2)).detach()).nan_to_num().clamp(0, 1)
+    slopes = products / (is_read * patterns.square()).sum((1, 2)).detach()
+    left = (rest.detach().square().sum((0, 1)) - slopes * products) / is_read.sum((0, 1))
+    chance = 2 * left / (slopes * products)  # each two cycles predict each other, so their luck counts twice
+    slopes = (slopes * (1 - chance).clamp(min=0)).nan_to_num().clamp(0, 1)
     best = (slopes * products).argmax(0)
     pattern = (slopes[:, None, None] * patterns)[best, :, :, torch.arange(k)].flatten(1).T
     return pattern[-season - n : -season], pattern[-season:]

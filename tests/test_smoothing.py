@@ -1,0 +1,77 @@
+"""Exponential smoothing, alone and as a single series' forecast."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from mssr_torch import SurfaceImputer, load
+from mssr_torch.models.smoothing import seasonal_pattern, smoothed_forecast
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def returning(steps):
+    values = steps.clone()
+    for t in range(1, len(values)):
+        values[t] += 0.7 * values[t - 1]
+    return values
+
+
+SERIES = {
+    "noise": lambda steps: steps,
+    "walk": lambda steps: steps.cumsum(0),
+    "line": lambda steps: steps + 0.2 * torch.arange(len(steps))[:, None],
+    "return to the mean": returning,
+}
+
+
+@pytest.mark.parametrize("kind", SERIES)
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_intervals_cover_at_the_first_lead_and_the_last(kind, missing):
+    whole = SERIES[kind](noise(92, 600))
+    is_missing = torch.special.ndtr(noise(80, 600, seed=1)) < missing
+    mean, std = smoothed_forecast(whole[:80].masked_fill(is_missing, torch.nan), 12)
+    covered = ((whole[80:] - mean).abs() < 1.645 * std).double().mean(1)
+    assert 0.84 < covered[0] < 0.96 and 0.84 < covered[-1] < 0.98
+
+
+def test_a_walk_is_forecast_about_as_well_as_by_its_last_reading_and_noise_as_by_its_mean():
+    steps = noise(92, 600)
+    for whole, best in (steps.cumsum(0), steps[:80].sum(0)), (steps, 0):
+        mean = smoothed_forecast(whole[:80], 12)[0]
+        assert (whole[80:] - mean).abs().mean() < 1.08 * (whole[80:] - best).abs().mean()
+
+
+def test_a_record_that_starts_late_is_forecast_as_it_is_alone_and_has_finite_gradients():
+    values = noise(40, 2).cumsum(0)
+    values[:15, 1] = values[20, 1] = torch.nan
+    mean, std = smoothed_forecast(values.requires_grad_(), 3)
+    alone = smoothed_forecast(values[15:, 1:], 3)
+    torch.testing.assert_close((mean[:, 1:], std[:, 1:]), alone, rtol=1e-4, atol=1e-4)
+    mean.sum().backward()
+    assert values.grad.isfinite().all() and values.grad[-1].min() > 0.3
+
+
+@pytest.mark.parametrize(("season", "n"), [(4, 42), (7, 73), (12, 120)])
+def test_a_growing_pattern_goes_on_in_phase_and_noise_gets_little(season, n):
+    steps = torch.arange(n + season)
+    growing = noise(season)[steps % season] * (1 + steps / n)
+    values = torch.cat([growing[:n, None] + 0.1 * steps[:n, None], noise(n, 200)], 1)
+    following = seasonal_pattern(values, season)[1]
+    torch.testing.assert_close(following[:, 0], growing[n:] - growing[n:].mean(), rtol=0.15, atol=0.05)
+    assert following[:, 1:].std() < 0.2
+
+
+def test_a_short_series_keeps_its_growth_and_its_seasons_through_a_checkpoint():
+    steps = np.arange(48)
+    whole = 100 * 1.02**steps * np.tile([0.8, 1.1, 1.3, 0.8], 12) + noise(48).numpy()
+    series = pd.Series(whole[:40], pd.date_range("2000", periods=40, freq="QS"))
+    imputer = SurfaceImputer(random_state=0).fit(series)
+    forecast = imputer.forecast(series, 8)
+    assert imputer.choices_["forecast_weights"]["exponential smoothing"] == 1
+    assert np.abs(forecast - whole[40:]).mean() < 0.5 * np.abs(np.tile(whole[36:40], 2) - whole[40:]).mean()
+    imputer.save("model.ckpt")
+    pd.testing.assert_series_equal(load("model.ckpt").forecast(series, 8), forecast)
