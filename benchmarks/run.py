@@ -5,7 +5,7 @@ from importlib import import_module
 
 #: These together take under an hour on two cores.
 DEFAULT = ("digits", "images", "gaps", "anywhere", "values", "places", "curves", "classes")
-SUITES = ("release", *DEFAULT, "channels", "bases", "paper", "speed", "peers", "suite")
+SUITES = ("release", *DEFAULT, "forecasts", "channels", "bases", "paper", "speed", "peers", "suite")
 KINDS = ("ours", "release", "peers")
 MEASURED = {kind: {kind} for kind in KINDS} | {"all": set(KINDS), "nothing": set()}
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from bench import RELEASE, Bench
-from common import Figures, crps, fill_with_quantiles
+from common import SEEDS, Figures, crps, fill_with_quantiles
 from suite_fills import FILLS, flu_cases
 from tables import Table, figure, percent
 
@@ -47,7 +47,7 @@ def flu_forecast(seed: int) -> Figures:
 def tables(bench: Bench) -> Iterator[Table]:
     rows = []
     for name in SETS:
-        own, released = bench.ours(fill, name), bench.released(fill, name)
+        own, released = bench.ours(fill, name, seeds=SEEDS), bench.released(fill, name)
         scores = (
             figure(own["crps"]),
             f"{own['crps'] / released['crps']:.2f}",
