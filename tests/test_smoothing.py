@@ -75,3 +75,11 @@ def test_a_short_series_keeps_its_growth_and_its_seasons_through_a_checkpoint():
     assert np.abs(forecast - whole[40:]).mean() < 0.5 * np.abs(np.tile(whole[36:40], 2) - whole[40:]).mean()
     imputer.save("model.ckpt")
     pd.testing.assert_series_equal(load("model.ckpt").forecast(series, 8), forecast)
+
+
+def test_a_week_of_hours_keeps_its_weekend():
+    times = pd.date_range("2021-03-01", periods=24 * 28, freq="h")
+    rush = np.exp(-((times.hour.to_numpy() - 8) ** 2) / 2) * np.where(times.day_of_week < 5, 10, 2)
+    whole = pd.Series(rush + 0.3 * noise(len(times)).numpy(), times)
+    forecast = SurfaceImputer(random_state=0).fit(whole[:-168]).forecast(whole[:-168], 168)
+    assert (forecast - whole[-168:]).std() < 0.45

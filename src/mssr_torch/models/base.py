@@ -101,6 +101,10 @@ class SurfaceModel(Units, ABC):
         """How many surfaces it conditions on together; None if it solves each one alone."""
         return None
 
+    def memory(self) -> int:
+        """How many dates on each side of a time bear on it."""
+        return 2
+
     @abstractmethod
     def footprint(self, width: int) -> int:
         """About how many numbers a batch holds for each surface of ``width`` points."""

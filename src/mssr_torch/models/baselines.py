@@ -91,6 +91,11 @@ class Baseline(nn.Module, ABC):
         if "kind" in vars(cls):
             Baseline.kinds[cls.kind] = cls
 
+    @property
+    def memory(self) -> int:
+        """The steps of the past that a forecast reads, if that is settled."""
+        return 0
+
     @abstractmethod
     def forward(self, gaps: Gaps) -> Tensor: ...
 

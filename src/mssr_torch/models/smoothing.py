@@ -6,6 +6,7 @@ each model's likelihood, which is its weight.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -125,7 +126,20 @@ def smoothed_forecast(values: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
     return first + torch.stack(means), torch.stack(variances).sqrt()
 
 
-def seasonal_pattern(values: Tensor, season: int) -> tuple[Tensor, Tensor]:
+def _moving_average(values: Tensor, season: int) -> Tensor:
+    """(n, k) over one cycle. In the first and the last half of a cycle, it goes straight on."""
+    filled = linear_in_time(values, torch.arange(len(values)).to(values))
+    sums = nn.functional.pad(filled.cumsum(0), (0, 0, 1, 0))
+    level = (sums[season:] - sums[:-season]) / season
+    if season % 2 == 0:
+        level = (level[1:] + level[:-1]) / 2
+    beyond = torch.arange(1, 1 + season // 2).to(values)[:, None] / season
+    before = level[0] + beyond.flip(0) * (level[0] - level[season])
+    after = level[-1] + beyond * (level[-1] - level[-1 - season])
+    return torch.cat([before, level, after])
+
+
+def seasonal_pattern(values: Tensor, season: int, fading: Sequence[float] = FADING) -> tuple[Tensor, Tensor]:
     """The (n, k) pattern in (n, k) values at even steps, and the (season, k) one that follows. It needs two cycles.
 
     Each phase's is a weighted mean over the other cycles, of the readings less their moving average. Each column takes
@@ -134,17 +148,14 @@ def seasonal_pattern(values: Tensor, season: int) -> tuple[Tensor, Tensor]:
     n, k = values.shape
     if season < 2 or n <= 2 * season:
         return torch.zeros_like(values), values.new_zeros(season, k)
-    level = linear_in_time(values, torch.arange(n).to(values)).unfold(0, season, 1).mean(2)
-    if season % 2 == 0:
-        level = (level[1:] + level[:-1]) / 2
-    rest = values[season // 2 :][: len(level)] - level
-    padding = 0, 0, -n % season + season // 2, season + season // 2  # to whole cycles, and one more
-    rest = nn.functional.pad(rest, padding, value=torch.nan).view(-1, season, k)
+    rest = values - _moving_average(values, season)
+    rest = nn.functional.pad(rest, (0, 0, -n % season, season), value=torch.nan)  # to whole cycles, and one more
+    rest = rest.view(-1, season, k)
     is_read = (~rest.isnan()).to(rest)
     rest = rest.nan_to_num()
 
     cycles = torch.arange(len(rest)).to(rest)
-    weights = rest.new_tensor(FADING)[:, None, None] ** (cycles[:, None] - cycles).abs() * (cycles[:, None] != cycles)
+    weights = rest.new_tensor(fading)[:, None, None] ** (cycles[:, None] - cycles).abs() * (cycles[:, None] != cycles)
     patterns = torch.tensordot(weights, rest, 1) / torch.tensordot(weights, is_read, 1).clamp(min=1e-30)
     patterns = patterns - patterns.mean(2, keepdim=True)
     products = (patterns * rest).sum((1, 2)).detach()
@@ -162,22 +173,21 @@ class ExponentialSmoothing(Baseline):
 
     Attributes:
         step: the typical time between dates, in days.
-        season: the steps of the shortest cycle.
+        seasons: the steps of each cycle to look for, the shortest first.
     """
 
     kind = "exponential smoothing"
     step: Tensor
-    season: Tensor
+    seasons: Tensor
 
-    def __init__(self, step: Tensor, season: Tensor) -> None:
+    def __init__(self, step: Tensor, seasons: Tensor) -> None:
         super().__init__()
         self.register_buffer("step", step)
-        self.register_buffer("season", season)
+        self.register_buffer("seasons", seasons)
 
     @property
     def memory(self) -> int:
-        """The steps of the past that it reads."""
-        return max(STEPS, 4 * int(self.season))
+        return max(STEPS, 4 * int(self.seasons[-1]))
 
     def forward(self, gaps: Gaps) -> Tensor:
         return self.with_deviations(gaps)[0]
@@ -208,7 +218,11 @@ class ExponentialSmoothing(Baseline):
 
     def _forecast(self, past: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
         """(leads, k) each, from (n, k) values at even steps."""
-        season = int(self.season)
-        pattern, following = seasonal_pattern(past, season)
-        mean, std = smoothed_forecast((past - pattern)[-STEPS:], int(leads.max()))
-        return mean[leads - 1] + following[(leads - 1) % season], std[leads - 1]
+        ahead = past.new_zeros(())
+        for season in self.seasons.long().tolist():
+            # A day's pattern that could change would take the weekend for such a change.
+            pattern, following = seasonal_pattern(past, season, FADING if season == self.seasons[-1] else [1.0])
+            past = past - pattern
+            ahead = ahead + following[(leads - 1) % season]
+        mean, std = smoothed_forecast(past[-STEPS:], int(leads.max()))
+        return mean[leads - 1] + ahead, std[leads - 1]

@@ -14,8 +14,7 @@ from mssr_torch.surfaces.sources import Selection, WithEmpty
 from mssr_torch.surfaces.summary import Coverage
 from mssr_torch.surfaces.times import typical_step
 
-# Dates further than this many from all the wanted times are left out, unless the whole record has this few cells.
-MEMORY = 256
+# Dates that bear on none of the wanted times are left out, unless the whole record has this few cells.
 FEW_CELLS = 300_000
 # Times that differ by less than this share of a step are the same.
 SAME_TIME = 1e-6
@@ -49,7 +48,7 @@ def extended(data: Data, wanted: Times, model: SurfaceModel) -> Extended:
 
     nearest = np.searchsorted(days, asked - SAME_TIME * step).clip(max=len(days) - 1)
     asked = np.where(np.abs(days[nearest] - asked) <= SAME_TIME * step, days[nearest], asked)
-    memory = min(MEMORY, (model.window_size() or 2) // 2 + 1)
+    memory = model.memory()
     is_near = np.zeros(len(days), bool)
     for position in np.unique(nearest):
         is_near[max(0, position - memory) : position + memory + 1] = True

@@ -10,7 +10,7 @@ from mssr_torch.models.effects import effect_at
 from mssr_torch.models.link import Link
 from mssr_torch.models.marginal import SCORES, Belief, Marginal, Shape, piecewise_linear, ramps
 from mssr_torch.models.units import Units
-from mssr_torch.selection.calibration import Adjustment, HeldOut, spread
+from mssr_torch.selection.calibration import USUAL_MISFIT, Adjustment, HeldOut, spread
 from mssr_torch.selection.closed import Closed, is_closed
 from mssr_torch.surfaces import Description
 from mssr_torch.surfaces.channels import channel_numbers
@@ -54,7 +54,9 @@ def _of_a_channel(held: HeldOut, model: Units, channel: int, quantity: Descripti
     factors = [overall]
     if held.group.any():  # each group departs from the overall factor as far as its own errors warrant
         groups = (held.group == group for group in range(int(held.group.max()) + 1))
-        factors = [overall * (spread(errors[own] / overall, held.block[own]) or 1.0) for own in groups]
+        factors = [
+            overall * (spread(errors[own] / overall, held.block[own], USUAL_MISFIT / 2) or 1.0) for own in groups
+        ]
     if quantity.kind is None or min(most, len(errors)) < FEWEST_READINGS:
         return Adjustment(factors)
 

@@ -103,10 +103,11 @@ def lead_band(leads: Tensor) -> Tensor:
     return leads.round().clamp(min=1).log2().ceil().long()
 
 
-def spread(errors: Tensor, block: Tensor) -> float | None:
+def spread(errors: Tensor, block: Tensor, usual: float = USUAL_MISFIT) -> float | None:
     """The factor that makes 90% intervals cover 90% of (m,) errors, which are given in standard deviations.
 
     It is shrunk toward 1 as far as it is in doubt, by a bootstrap over the (m,) blocks. It is None for too few errors.
+    ``usual`` is the prior standard deviation of its logarithm.
     """
     if len(errors) < MIN_ERRORS:
         return None
@@ -120,7 +121,7 @@ def spread(errors: Tensor, block: Tensor) -> float | None:
     reaches = sizes[torch.searchsorted(shares, 0.9 * shares[:, -1:])[:, 0]]
     logs = (reaches / Z_90).clamp(1 / MAX_SPREAD, MAX_SPREAD).log()
     doubt = max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
-    return float((logs[0] * USUAL_MISFIT**2 / (USUAL_MISFIT**2 + doubt**2)).exp())
+    return float((logs[0] * usual**2 / (usual**2 + doubt**2)).exp())
 
 
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:

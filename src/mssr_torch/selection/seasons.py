@@ -70,10 +70,13 @@ def _with_constant(waves: Tensor) -> Tensor:
 def _normal_equations(values: Tensor, design: Tensor, weights: Tensor) -> Tensor:
     """(d, k, k + 1) each place's Gram matrix, with the right-hand side as a last column."""
     weighted = design * weights[:, None]
-    squares = weighted[:, :, None] * design[:, None]
-    grams = (~values.isnan()).T.double() @ squares.flatten(1)
+    is_read = (~values.isnan()).T.double()
+    if len(is_read) < design.shape[1]:  # the same sums, by way of the smaller array
+        grams = (is_read[:, None] * weighted.T) @ design
+    else:
+        grams = torch.tensordot(is_read, weighted[:, :, None] * design[:, None], 1)
     right = values.T.double().nan_to_num() @ weighted
-    return torch.cat([grams.unflatten(1, squares.shape[1:]), right[..., None]], 2)
+    return torch.cat([grams, right[..., None]], 2)
 
 
 def _solved(equations: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from mssr_torch.basis import Basis
 from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.kernels.base import within_a_date
 from mssr_torch.models.base import SurfaceModel
-from mssr_torch.models.baselines import Gaps
+from mssr_torch.models.baselines import Baseline, Gaps
 from mssr_torch.models.design import Design
 from mssr_torch.models.link import link_from_spec
 from mssr_torch.models.series.blend import Blend
@@ -32,6 +32,8 @@ from mssr_torch.surfaces.seasons import Seasons
 MIN_NOISE = 2e-4
 # Surfaces that have no times are solved this many at a time, which bounds the memory.
 UNRELATED_AT_A_TIME = 256
+# A date is estimated from this many on each side, unless a candidate reads further.
+MEMORY = 256
 
 
 class Solver(Protocol):
@@ -141,6 +143,11 @@ class SeriesModel(SurfaceModel):
         if with_times and self.relates_dates:
             return max(5, limits.window_dates(self.geometry.size))
         return min(max(1, limits.WINDOW_CELLS // self.geometry.size), UNRELATED_AT_A_TIME)
+
+    def memory(self) -> int:
+        candidates = [] if self.blend is None else self.blend.candidates.values()
+        wanted = [own.memory for own in candidates if isinstance(own, Baseline)]
+        return min(max([MEMORY, *wanted]), self.window_size() // 2 + 1)
 
     def has_tiles(self, n_surfaces: int) -> bool:
         return needs_tiles(self.geometry, n_surfaces)

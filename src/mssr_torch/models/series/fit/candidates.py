@@ -17,7 +17,7 @@ from mssr_torch.models.quantiles import ColumnNetwork
 from mssr_torch.models.quantiles.fit import calendar_periods, fit_column_network, new_column_network
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import Blend
-from mssr_torch.models.series.fit.forecasts import Forecasts, RollingOrigins, shortest_cycle
+from mssr_torch.models.series.fit.forecasts import Forecasts, RollingOrigins, resolved_cycles
 from mssr_torch.models.series.fit.selection import Candidate, HoldOut, Weighted
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.tiles import richest_core
@@ -129,7 +129,7 @@ class Candidates:
         if "columns" in self.admitted and (days := self.fitter.days) is not None:
             step = leader.model.step
             periods = calendar_periods(days, step, year, leader.model.periods)
-            season = round(shortest_cycle(leader.model, year) / step)
+            season = round(resolved_cycles(leader.model, year)[0] / step)
             found.append(fit_column_network(self.fitter, new_column_network(self.fitter, periods, step, season)))
         return [self.held.beside(leader, model.kind, model) for model in found]
 

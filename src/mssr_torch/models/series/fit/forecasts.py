@@ -19,14 +19,14 @@ from mssr_torch.selection.calibration import HeldOut, lead_band
 from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefit_of_doubt, worth_keeping
 
 
-def shortest_cycle(model: SeriesModel, year: float | None) -> float:
-    """The day, the week or the year, whichever is the first to hold a few steps.
+def resolved_cycles(model: SeriesModel, year: float | None) -> list[float]:
+    """Those of the day, the week and the year that hold a few steps, the shortest first.
 
-    Plain numbers get the shortest cycle that they show, or else a dozen steps.
+    Plain numbers get the cycles that they show. Where there is none, a dozen steps stand in.
     """
     assert model.step is not None
     periods = sorted(model.periods) if year is None else [1.0, 7.0, year]
-    return next((period for period in periods if period > 3 * model.step), 12 * model.step)
+    return [period for period in periods if period > 3 * model.step] or [12 * model.step]
 
 
 class Trial(NamedTuple):
@@ -56,8 +56,11 @@ class RollingOrigins:
         self.days = self.fitter.days
         self.step = self.model.step
         n, d = self.fitter.values.shape
-        self.period = shortest_cycle(self.model, self.year)
+        self.period, *longer = resolved_cycles(self.model, self.year)
         self.season = round(self.period / self.step)
+        # Smoothing looks for a week beside the day. The mean holds the year, and a map's weeks are slow to read.
+        longer = [own for own in longer if own != self.year and self.fitter.geometry.kind == "points"]
+        self.seasons = [round(own / self.step) for own in (self.period, *longer) if own < self.days.diff().sum() / 2]
         self.horizon = max(1, min(max(self.season, SETTINGS.horizon), 2 * SETTINGS.horizon, n // 5))
         self.history = min(SETTINGS.history, max(4, SETTINGS.forecast_cells // (MIN_DATES * d)))
         self.horizon = min(self.horizon, self.history)
@@ -78,7 +81,7 @@ class RollingOrigins:
 
     def weigh(self, with_network: bool) -> Forecasts:
         """A few trials mislead, the more so as the leading model has seen them. Smoothing is the safe choice then."""
-        smoothing = ExponentialSmoothing(torch.tensor(self.step), torch.tensor(self.season))
+        smoothing = ExponentialSmoothing(torch.tensor(self.step), torch.tensor(self.seasons or [1]))
         alone = Forecasts({smoothing: (torch.arange(N_KINDS) >= FIRST_LEAD).float()}, HeldOut.none())
         if (~self.fitter.values[self.origins[0] :].isnan()).sum() < SETTINGS.trusted_forecasts:
             return alone
@@ -129,7 +132,8 @@ class RollingOrigins:
         if has_own_places(model.geometry, values):  # their means and trends have seen what follows
             model = self._before(origin).with_mean_of_readings(model)
         memory = max(self.history, 4 * self.season + 2) if model.geometry.kind == "points" else self.history
-        memory = max(memory, *(getattr(candidate, "memory", 0) for candidate in candidates))
+        memory = max(memory, *(candidate.memory for candidate in candidates))
+        memory = min(memory, max(self.history, model.window_size() // 2 + 1))  # as a forecast will
         rows = torch.arange(max(0, origin - memory), min(len(values), origin + self.horizon))
         days = self.days[rows]
         shown = values[rows].masked_fill(rows[:, None] >= origin, torch.nan)
