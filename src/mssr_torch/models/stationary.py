@@ -11,8 +11,9 @@ from mssr_torch.numerics import linalg
 # The likelihood is that of this many blocks, each a reading and the nearest of the same surface.
 N_BLOCKS = 160
 BLOCK_SIZE = 24
-# The kernel has about a dozen parameters, which L-BFGS settles within this many steps.
+# The kernel has about a dozen parameters, which L-BFGS settles within this many steps, to this many nats a reading.
 N_STEPS = 20
+TOLERANCE = 5e-4
 # The weight, in nats a reading, of a penalty that keeps parameters finite where the readings leave them free.
 PENALTY = 2e-4
 
@@ -33,7 +34,9 @@ def stationary_kernel(geometry: Geometry, values: Tensor) -> Kernel:
     places, readings = _blocks(geometry, values.double())
     present = (~readings.isnan()).double()
     starts = [parameter.detach().clone() for parameter in kernel.parameters()]
-    optimiser = torch.optim.LBFGS(kernel.parameters(), max_iter=N_STEPS, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        kernel.parameters(), max_iter=N_STEPS, tolerance_change=TOLERANCE, line_search_fn="strong_wolfe"
+    )
 
     def loss() -> Tensor:
         optimiser.zero_grad()

@@ -84,7 +84,7 @@ class SeriesSettings:
     # Forecasts
     #: They are weighed from as many origins as take this many cells, up to this many.
     forecast_cells: int = 100_000
-    most_origins: int = 24
+    most_origins: int = 12
     #: This share of the readings comes before the first.
     before_the_origins: float = 0.7
     #: The leading model sees this many dates from each, and is scored at up to this many places.
