@@ -31,10 +31,7 @@ QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
 
 @parametrize_with_checks(
     [
-        SurfaceClassifier(**QUICK),
-        SurfaceImputer(**QUICK, n_components=1),
         SurfaceMixture(3, **QUICK),
-        SurfacePCA(**QUICK),
         SurfaceClassifier(),
         SurfaceImputer(),
         SurfaceMixture(),

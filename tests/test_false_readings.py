@@ -169,7 +169,7 @@ def test_a_reading_below_a_limit_stays_so_and_counts_as_low(succeed):
     frame = long(value=truth)
     below = frame.value < 0.5
     frame.assign(value=frame.value.astype(object).mask(below, "<0.5")).to_csv("in.csv", index=False)
-    succeed("out", *IMPUTE, "data.path=in.csv")
+    succeed("out", *IMPUTE, "data.path=in.csv", "task.holdout=0")
     filled = result(frame)
     assert (filled.value[below] == "<0.5").all() and filled.imputed.equals(frame.value.isna())
     assert filled.value[filled.imputed & (truth.ravel() < 0.35)].astype(float).max() < 0.55
@@ -243,7 +243,7 @@ def test_absent_dates_get_a_note_and_an_option(mssr, succeed):
     absent = frame.date.isin(DATES[[10, 11, 30]].strftime("%Y-%m-%d"))
     frame["date"] = pd.to_datetime(frame.date).dt.strftime("%d/%m/%Y")
     frame[~absent].to_csv("in.csv", index=False)
-    printed = mssr(*IMPUTE, "data.path=in.csv")[1].out
+    printed = mssr(*IMPUTE, "data.path=in.csv", "task.holdout=0")[1].out
     assert "3 dates (2021-03-11, 2021-03-12, 2021-03-31) are absent" in printed and "data.absent_dates=true" in printed
     succeed("out", *IMPUTE, "data.path=in.csv", "data.absent_dates=true")
     filled = result(frame)

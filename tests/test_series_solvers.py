@@ -81,6 +81,16 @@ def test_a_thorough_solve_gives_the_conditional_mean_too(name, monkeypatch):
     torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
 
 
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_after_many_draws_one_iteration_gives_the_conditional_mean(name, monkeypatch):
+    solver, dense, values = problem(GEOMETRIES[name])
+    for _ in range(30):
+        solver.mean(sum(solver.prior_draw(None)))
+    monkeypatch.setattr(conjugate, "MAX_ITERATIONS", 1)
+    expected = conditional(dense, values.flatten(), NOISE)[0]
+    torch.testing.assert_close(solver.mean(values).flatten().double(), expected, atol=2e-3, rtol=0)
+
+
 def test_the_telling_dates_are_those_that_leave_the_least_variance():
     root = torch.randn(20, 25).double()
     covariance = root @ root.T

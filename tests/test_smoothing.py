@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from mssr_torch import SurfaceImputer, load
-from mssr_torch.models.smoothing import seasonal_pattern, smoothed_forecast
+from mssr_torch.models.smoothing import State, seasonal_pattern, smoothed_forecast
 
 
 def noise(*shape, seed=0):
@@ -33,7 +33,7 @@ SERIES = {
 def test_intervals_cover_at_the_first_lead_and_the_last(kind, missing):
     whole = SERIES[kind](noise(92, 600))
     is_missing = torch.special.ndtr(noise(80, 600, seed=1)) < missing
-    mean, std = smoothed_forecast(whole[:80].masked_fill(is_missing, torch.nan), 12)
+    mean, std = smoothed_forecast(whole[:80].masked_fill(is_missing, torch.nan), torch.arange(1, 13))
     covered = ((whole[80:] - mean).abs() < 1.645 * std).double().mean(1)
     assert 0.84 < covered[0] < 0.96 and 0.84 < covered[-1] < 0.98
 
@@ -41,15 +41,23 @@ def test_intervals_cover_at_the_first_lead_and_the_last(kind, missing):
 def test_a_walk_is_forecast_about_as_well_as_by_its_last_reading_and_noise_as_by_its_mean():
     steps = noise(92, 600)
     for whole, best in (steps.cumsum(0), steps[:80].sum(0)), (steps, 0):
-        mean = smoothed_forecast(whole[:80], 12)[0]
+        mean = smoothed_forecast(whole[:80], torch.arange(1, 13))[0]
         assert (whole[80:] - mean).abs().mean() < 1.08 * (whole[80:] - best).abs().mean()
+
+
+def test_a_lead_is_so_many_single_steps():
+    state = first = State(*noise(5, 20, 3).abs())
+    for lead in range(1, 8):
+        state = state.predicted()
+        mean, variance = first.ahead(torch.tensor([lead]))
+        torch.testing.assert_close((mean[0], variance[0]), (state.level, state.reading_variance))
 
 
 def test_a_record_that_starts_late_is_forecast_as_it_is_alone_and_has_finite_gradients():
     values = noise(40, 2).cumsum(0)
     values[:15, 1] = values[20, 1] = torch.nan
-    mean, std = smoothed_forecast(values.requires_grad_(), 3)
-    alone = smoothed_forecast(values[15:, 1:], 3)
+    mean, std = smoothed_forecast(values.requires_grad_(), torch.arange(1, 4))
+    alone = smoothed_forecast(values[15:, 1:], torch.arange(1, 4))
     torch.testing.assert_close((mean[:, 1:], std[:, 1:]), alone, rtol=1e-4, atol=1e-4)
     mean.sum().backward()
     assert values.grad.isfinite().all() and values.grad[-1].min() > 0.3

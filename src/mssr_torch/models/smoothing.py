@@ -17,6 +17,8 @@ from mssr_torch.numerics import linalg
 
 #: The filter runs over this many steps.
 STEPS = 128
+#: A later time is answered like this one.
+LONGEST_LEAD = 100_000
 #: The step's share of the variance of step and noise together.
 STEP_SHARES = (0.01, 0.1, 0.4, 1.0)
 #: The persistence; and over the step's variance, those of the drift at first and of its own steps.
@@ -53,6 +55,16 @@ class State(NamedTuple):
             covariance,
             self.drift_variance + _DRIFT_STEP * _SHARE,
         )
+
+    def ahead(self, leads: Tensor) -> tuple[Tensor, Tensor]:
+        """(h, models, k) the mean and the variance of a reading, after that many steps."""
+        powers = _PERSISTENCE ** torch.arange(int(leads.max()))[:, None, None]
+        drifts = powers.cumsum(0)
+        steps = _SHARE * (powers.square() + _DRIFT_STEP * (drifts - powers).square()).cumsum(0)
+        kept = _PERSISTENCE * powers[leads - 1]
+        drifts = drifts[leads - 1]
+        known = kept**2 * self.level_variance + 2 * kept * drifts * self.covariance + drifts**2 * self.drift_variance
+        return kept * self.level + drifts * self.drift, known + steps[leads - 1] + (1 - _SHARE)
 
     @property
     def reading_variance(self) -> Tensor:
@@ -110,20 +122,18 @@ def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
     return state, (squares + floor) / (freedom - 2).clamp(min=1), -deviance / 2
 
 
-def smoothed_forecast(values: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
-    """The (horizon, k) means and standard deviations, from (n, k) float64 values at even steps with NaN in the gaps.
+def smoothed_forecast(values: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
+    """The (h, k) means and standard deviations at (h,) leads from 1.
 
-    Each column needs three readings that are not all the same.
+    The (n, k) values are float64, at even steps, with NaN in the gaps. Each column needs three that are not all the same.
     """
-    first = values.gather(0, (values.isnan().cummin(0).values).sum(0, keepdim=True))
-    state, scale, log_likelihood = _filtered(torch.where(values.isnan(), torch.nan, values.nan_to_num() - first))
+    first = values.gather(0, values.isnan().cummin(0).values.sum(0, keepdim=True))
+    state, scale, log_likelihood = _filtered((values.nan_to_num() - first).masked_fill(values.isnan(), torch.nan))
+    means, variances = state.ahead(leads.clamp(max=LONGEST_LEAD))
     weights = log_likelihood.softmax(0)
-    means, variances = [], []
-    for _ in range(horizon):
-        state = state.predicted()
-        means.append((weights * state.level).sum(0))
-        variances.append((weights * (scale * state.reading_variance + (state.level - means[-1]).square())).sum(0))
-    return first + torch.stack(means), torch.stack(variances).sqrt()
+    mean = (weights * means).sum(1)
+    variance = (weights * (scale * variances + (means - mean[:, None]).square())).sum(1)
+    return first + mean, variance.sqrt()
 
 
 def _moving_average(values: Tensor, season: int) -> Tensor:
@@ -168,6 +178,14 @@ def seasonal_pattern(values: Tensor, season: int, fading: Sequence[float] = FADI
     return pattern[-season - n : -season], pattern[-season:]
 
 
+def _at_even_steps(values: Tensor, steps: Tensor) -> Tensor:
+    """A row for each step from the first to the last, with the mean of the (n, k) readings at it, or else NaN."""
+    rows = steps - steps[0]
+    zero = values.new_zeros(int(rows[-1]) + 1, values.shape[1])
+    counts = zero.index_add(0, rows, (~values.isnan()).to(values))
+    return (zero.index_add(0, rows, values.nan_to_num()) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
+
+
 class ExponentialSmoothing(Baseline):
     """Forecasts what the mean's cycles leave, with any further pattern that its last cycles show.
 
@@ -199,8 +217,7 @@ class ExponentialSmoothing(Baseline):
         is_past = (days <= 0) & (steps > -self.memory)
         is_ahead = days > 0
         cycles = (gaps.prior - gaps.slope * days[:, None].to(gaps.prior)).expand_as(gaps.values)
-        past = gaps.values.new_full((1 - int(steps[is_past][0]), gaps.values.shape[1]), torch.nan)
-        past[steps[is_past] - 1] = (gaps.values - cycles)[is_past]
+        past = _at_even_steps((gaps.values - cycles)[is_past], steps[is_past])
 
         recent = gaps.values[is_past & (steps > -STEPS)]
         varies = (recent < recent.nan_to_num(-torch.inf).amax(0)).any(0)
@@ -209,7 +226,7 @@ class ExponentialSmoothing(Baseline):
         leads = steps[is_ahead].clamp(min=1)
         mean = torch.full_like(gaps.values, torch.nan)
         std = torch.full_like(gaps.values, torch.nan)
-        for part in linalg.chunks(len(nodes), 16 * len(_SHARE)):
+        for part in linalg.chunks(len(nodes), (16 + len(leads)) * len(_SHARE)):
             cells = is_ahead.nonzero(), nodes[part]
             own_mean, own_std = self._forecast(past[:, nodes[part]].double(), leads)
             mean[cells] = cycles[cells] + own_mean.to(mean)
@@ -224,5 +241,5 @@ class ExponentialSmoothing(Baseline):
             pattern, following = seasonal_pattern(past, season, FADING if season == self.seasons[-1] else [1.0])
             past = past - pattern
             ahead = ahead + following[(leads - 1) % season]
-        mean, std = smoothed_forecast(past[-STEPS:], int(leads.max()))
-        return mean[leads - 1] + ahead, std[leads - 1]
+        mean, std = smoothed_forecast(past[-STEPS:], leads)
+        return mean + ahead, std

@@ -12,7 +12,7 @@ from mssr_torch.kernels import Coordinates, Geometry, Separable, Timeline
 from mssr_torch.kernels.products import SpaceProduct
 from mssr_torch.models.series.local import kriging_variances
 from mssr_torch.models.series.neighbours import Cells
-from mssr_torch.numerics import threads
+from mssr_torch.numerics import linalg, threads
 from mssr_torch.numerics.linear import linear_map
 
 # Of the whitened residual, against the whitened readings. The fills then move by well under a percent of their error.
@@ -21,6 +21,9 @@ TOLERANCE = 3e-3
 MANY_READINGS = 5000
 LOOSER = 2.0
 MAX_ITERATIONS = 200
+# Each draw needs a solve. Once those have cost as much as a Cholesky factor of the readings, that is taken instead.
+MAX_FACTORED = 4096
+ENTRIES_AN_ITERATION = 20_000
 
 
 class ConjugateGradients:
@@ -53,6 +56,8 @@ class ConjugateGradients:
         self.reading_errors = None if errors is None else errors[observed]
         self.dates_read = observed.any(1)
         self.converged = True
+        self._n_iterations = 0
+        self._is_factored = False
         self.device = device or torch.device("cpu")
 
     @cached_property
@@ -74,6 +79,24 @@ class ConjugateGradients:
         timeline = self.timeline.take(self.dates_read)
         is_thorough = len(self._cells) > MANY_READINGS
         return Preconditioner(self.terms, self.noise, cells, timeline, self._in_space, is_thorough, self.device)
+
+    def _exact_preconditioner(self) -> Callable[[Tensor], Tensor]:
+        """(K + σ² I)⁻¹, with which a solve takes an iteration or two."""
+        date, node = self.observed.nonzero().T
+        nodes, node = node.unique(return_inverse=True)
+        noise = self.noise if self.reading_errors is None else self.noise + self.reading_errors
+        covariance = torch.diag(noise * torch.ones(len(date), dtype=self.terms[0].dtype))
+        for term in self.terms:
+            in_time = _without_denormals(term.time_matrix(self.timeline.dates))
+            in_space = _without_denormals(term.space_matrix(self.geometry.nodes[nodes]))
+            covariance.addcmul_(in_time[:, date][date], in_space[:, node][node])
+        factor = linalg.cholesky(covariance).to(self.device)
+
+        def solve(residual: Tensor) -> Tensor:
+            white = torch.linalg.solve_triangular(factor, residual[:, None], upper=False)
+            return torch.linalg.solve_triangular(factor.T, white, upper=True)[:, 0]
+
+        return solve
 
     @cached_property
     def _cells(self) -> Tensor:
@@ -133,6 +156,8 @@ class ConjugateGradients:
         mean_size = size
         tolerance = TOLERANCE * (LOOSER if len(residual) > MANY_READINGS else 1)
         for _ in range(MAX_ITERATIONS):
+            self._n_iterations += 1
+
             # Go to the lowest point along the direction.
             image = self._multiply(direction, in_time).view(-1).index_select(0, self._cells)
             image.add_(direction, alpha=self.noise)
@@ -176,6 +201,10 @@ class ConjugateGradients:
 
     def prior_draw(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """b and the noise, (n, d) each."""
+        has_paid = len(self._cells) ** 2 < self._n_iterations * ENTRIES_AN_ITERATION
+        if has_paid and len(self._cells) <= MAX_FACTORED and not self._is_factored:
+            self._is_factored = True
+            self._preconditioner = self._exact_preconditioner()
         effects = reduce(torch.add, (draw(generator) for draw in self._samplers))
         noise = self.noise if self.errors is None else self.noise + self.errors
         return effects, noise**0.5 * torch.randn(effects.shape, generator=generator, dtype=effects.dtype)

@@ -101,17 +101,9 @@ class RollingOrigins:
         origins = torch.cat([torch.full_like(trial.kinds, k) for k, trial in enumerate(trials)])
         means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
         errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
-        bands = kinds - FIRST_LEAD
-        kept = worth_keeping(errors, origins, [SETTINGS.price] * errors.shape[1])
-        by_lead = torch.zeros(N_KINDS - FIRST_LEAD, errors.shape[1])
-        by_lead[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(by_lead)).float()
-        if isinstance(candidates[-1], LagNetwork):
-            by_lead = with_benefit_of_doubt(by_lead, errors, bands, column=-1)
-        by_date = (~self.fitter.values[held.block.unique()].isnan()).sum(1)
-        n_readings = int(by_date.clamp(max=SETTINGS.independent_places).sum())
-        doubt = SETTINGS.trusted_forecasts / (SETTINGS.trusted_forecasts + n_readings)
-        if doubt > SETTINGS.price:
-            by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)
+        by_lead = _weights(errors, origins, kinds - FIRST_LEAD, isinstance(candidates[-1], LagNetwork))
+        if (doubt := self._doubt(held)) > SETTINGS.price:
+            by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)  # toward smoothing
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
 
         weights: dict[Baseline, Tensor] = {}
@@ -123,6 +115,12 @@ class RollingOrigins:
                     candidate = fit_lag_network(self.fitter, candidate, 2 * STEPS // 3)
                 weights[candidate] = own
         return Forecasts(weights, held._replace(mean=blended.mean, std=blended.std(held.std)))
+
+    def _doubt(self, held: HeldOut) -> float:
+        """From 1 without any trials, down to 0 with many independent readings in them."""
+        by_date = (~self.fitter.values[held.block.unique()].isnan()).sum(1)
+        n_readings = int(by_date.clamp(max=SETTINGS.independent_places).sum())
+        return SETTINGS.trusted_forecasts / (SETTINGS.trusted_forecasts + n_readings)
 
     def _trial(self, origin: int, candidates: list[Baseline]) -> Trial | None:
         values = self.fitter.values
@@ -158,6 +156,14 @@ class RollingOrigins:
         kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
         scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
         return Trial(held, kinds, scales.expand_as(wanted)[wanted], others)
+
+
+def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:
+    """(bands of leads, k) from (m, k) errors. Any network's are the last."""
+    kept = worth_keeping(errors, origins, [SETTINGS.price] * errors.shape[1])
+    weights = torch.zeros(N_KINDS - FIRST_LEAD, errors.shape[1])
+    weights[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(weights)).float()
+    return with_benefit_of_doubt(weights, errors, bands, column=-1) if has_network else weights
 
 
 def _joined(parts: list[Estimate]) -> Estimate:
