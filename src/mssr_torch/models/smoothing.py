@@ -125,7 +125,7 @@ def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
 def smoothed_forecast(values: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
     """The (h, k) means and standard deviations at (h,) leads from 1.
 
-    The (n, k) values are float64, at even steps, with NaN in the gaps. Each column needs three that are not all the same.
+    The (n, k) values are float64, at even steps, with NaN in the gaps. Each column needs three, and not all the same.
     """
     first = values.gather(0, values.isnan().cummin(0).values.sum(0, keepdim=True))
     state, scale, log_likelihood = _filtered((values.nan_to_num() - first).masked_fill(values.isnan(), torch.nan))

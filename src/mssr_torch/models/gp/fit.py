@@ -74,6 +74,9 @@ class KernelFitter(SeriesFitter):
         # Channels have their noise in a term. One for all would be too large for some, and hide their weaker terms.
         settings: Any = self.engine.settings
         model.log_noise.requires_grad_(is_auto(settings.noise) and self.geometry.channels == 1)
+        for term in model.kernel.terms():
+            if term.log_amplitude is not None:
+                term.log_amplitude.requires_grad_(len(self.values) >= SETTINGS.min_amplitude_dates)
         stage = Stage(name, self.passes(SETTINGS.passes), SETTINGS.adam_tol, final=True)
         return self.engine.descend(model, blocks or self._blocks(model), stage, rate_factor * LEARNING_RATE)
 

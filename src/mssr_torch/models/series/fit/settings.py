@@ -13,7 +13,9 @@ class SeriesSettings:
     readings_a_knot: int = 2000
     max_knots: int = 56
     #: Fewer maps than this get none: they would be learned by heart, and what lies under a large cloud be a guess.
-    min_knot_dates: int = 100
+    min_knot_dates: int = 20
+    #: With fewer than this, the knots serve only the mean. An amplitude needs many more dates than a level does.
+    min_amplitude_dates: int = 100
     #: A term whose range is above this share of the map's diagonal holds the level of whole maps.
     spanning: float = 1 / 3
 
