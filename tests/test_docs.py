@@ -8,6 +8,7 @@ import shlex
 from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import pytest
@@ -67,7 +68,8 @@ def test_a_public_name_has_an_example_that_runs(name):
     tests = [test for test in doctest.DocTestFinder().find(owner, name) if test.examples]
     runner = doctest.DocTestRunner()
     assert tests
-    assert not sum(runner.run(test).failed for test in tests)
+    with mock.patch.dict(mssr_torch.kernels.Kernel.kinds):  # an example's own kernel must not outlast it
+        assert not sum(runner.run(test).failed for test in tests)
 
 
 def test_help_explains_every_parameter():

@@ -77,7 +77,7 @@ def describe_model(
         numbers = estimator.choices_["n_clusters"], estimator.choices_["runner_up"]
         caption = "The evidence for {} clusters; the runner-up is {}".format(*numbers)
         report.add("criterion", caption, charts.cluster_counts(estimator.searches_, *numbers))
-    elif estimator.searches_:
+    elif any(len(tried) > 2 for tried in estimator.searches_.values()):
         report.add("criterion", "The search over the number of components", charts.searches(estimator.searches_))
     _add_basis(report, canvas, shown)
 
