@@ -1,4 +1,4 @@
-"""Exponential smoothing, alone and as a single series' forecast."""
+"""Exponential smoothing and seasonal decomposition, alone and for a single series."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from mssr_torch import SurfaceImputer, load
-from mssr_torch.models.smoothing import State, seasonal_pattern, smoothed_forecast
+from mssr_torch.models.decomposition import seasonal_pattern
+from mssr_torch.models.smoothing import State, smoothed_forecast
 
 
 def noise(*shape, seed=0):
@@ -91,3 +92,39 @@ def test_a_week_of_hours_keeps_its_weekend():
     whole = pd.Series(rush + 0.3 * noise(len(times)).numpy(), times)
     forecast = SurfaceImputer(random_state=0).fit(whole[:-168]).forecast(whole[:-168], 168)
     assert (forecast - whole[-168:]).std() < 0.45
+
+
+def changing_seasons(n_stations):
+    """Twenty years of months, whose pattern turns into another."""
+    steps = torch.arange(240)
+    first, last = 3 * noise(2, 12, n_stations)[:, steps % 12]
+    values = first.lerp(last, steps[:, None].double() / 240) + 0.1 * noise(240, n_stations, seed=1).cumsum(0)
+    return pd.DataFrame(values.numpy(), pd.date_range("2000", periods=240, freq="MS"))
+
+
+@pytest.mark.parametrize("n_stations", [1, 3])
+def test_empty_dates_are_filled_from_a_pattern_that_changes(n_stations):
+    whole = changing_seasons(n_stations)
+    hidden = np.random.default_rng(0).random(240) < 0.15
+    given = whole.copy()
+    given[hidden] = np.nan
+    imputer = SurfaceImputer(random_state=0).fit(given)
+    filled = imputer.transform(given)
+    by_fixed_pattern = given.groupby(given.index.month).transform("mean")
+    errors = [((own - whole)[hidden] ** 2).mean().mean() ** 0.5 for own in (filled, by_fixed_pattern)]
+    assert imputer.choices_["weights"]["seasonal interpolation"] > 0.4
+    assert errors[0] < 0.7 * errors[1]
+
+    imputer.save("model.ckpt")
+    np.testing.assert_array_equal(load("model.ckpt").transform(given), filled)
+    x = torch.tensor(given.to_numpy(), requires_grad=True)
+    imputer.predictor_(x, given.index.values)[hidden].sum().backward()
+    assert x.grad.isfinite().all() and x.grad.abs().sum() > 0
+
+
+def test_a_single_series_whose_noise_grows_with_it_gets_intervals_that_do():
+    values = (torch.linspace(0, 5, 300) + 0.1 * noise(300)).exp()
+    given = pd.Series(values.numpy(), pd.date_range("2021", periods=300))
+    given.iloc[[20, 280]] = np.nan
+    mean, std = SurfaceImputer(random_state=0).fit(given).transform(given, return_std=True)
+    np.testing.assert_allclose((std / mean).iloc[[20, 280]], 0.1, rtol=0.5)

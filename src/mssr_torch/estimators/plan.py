@@ -231,6 +231,7 @@ def _process_candidates(data: Profile, settings: Settings, uses_times: bool) -> 
         found["neighbours"] = "there are few enough stations to correlate each pair"
     is_long = uses_times and data.has_even_steps and has_stations and not data.has_errors
     if is_long and data.n_sites <= RULES.max_regressed_sites:
+        found["decomposition"] = "a station's seasonal pattern may change over time"
         found["lags"] = "the stations' own past may teach a network to forecast"
     n_columns = data.n_channels or data.n_sites_read * data.is_unordered
     if is_long and 1 < n_columns <= RULES.max_columns and data.n_dates_read >= RULES.min_network_dates:

@@ -6,13 +6,13 @@ each model's likelihood, which is its weight.
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mssr_torch.models.baselines import Baseline, Gaps, linear_in_time
+from mssr_torch.models.baselines import Gaps
+from mssr_torch.models.decomposition import Decomposing, at_even_steps
 from mssr_torch.numerics import linalg
 
 #: The filter runs over this many steps.
@@ -26,8 +26,6 @@ STEP_SHARES = (0.01, 0.1, 0.4, 1.0)
 DYNAMICS = ((1.0, 0.0, 0.0), (1.0, 0.1, 0.0), (1.0, 2.0, 0.0), (1.0, 2.0, 0.1), (0.7, 0.2, 0.0))
 #: Each later reading discounts an error by this factor, so that the intervals follow the recent volatility.
 DISCOUNT = 0.9
-#: A seasonal pattern may change. These are the factors on a cycle's weight for each cycle that it lies further away.
-FADING = (0.3, 0.7, 1.0)
 
 # (models, 1) each
 _SHARE, _PERSISTENCE, _DRIFT_PRIOR, _DRIFT_STEP = torch.tensor(
@@ -136,72 +134,10 @@ def smoothed_forecast(values: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
     return first + mean, variance.sqrt()
 
 
-def _moving_average(values: Tensor, season: int) -> Tensor:
-    """(n, k) over one cycle. In the first and the last half of a cycle, it goes straight on."""
-    filled = linear_in_time(values, torch.arange(len(values)).to(values))
-    sums = nn.functional.pad(filled.cumsum(0), (0, 0, 1, 0))
-    level = (sums[season:] - sums[:-season]) / season
-    if season % 2 == 0:
-        level = (level[1:] + level[:-1]) / 2
-    beyond = torch.arange(1, 1 + season // 2).to(values)[:, None] / season
-    before = level[0] + beyond.flip(0) * (level[0] - level[season])
-    after = level[-1] + beyond * (level[-1] - level[-1 - season])
-    return torch.cat([before, level, after])
-
-
-def seasonal_pattern(values: Tensor, season: int, fading: Sequence[float] = FADING) -> tuple[Tensor, Tensor]:
-    """The (n, k) pattern in (n, k) values at even steps, and the (season, k) one that follows. It needs two cycles.
-
-    Each phase's is a weighted mean over the other cycles, of the readings less their moving average. Each column takes
-    the weights that predict those best, and is shrunk by its regression on that prediction, as far as that is sure.
-    """
-    n, k = values.shape
-    if season < 2 or n <= 2 * season:
-        return torch.zeros_like(values), values.new_zeros(season, k)
-    rest = values - _moving_average(values, season)
-    rest = nn.functional.pad(rest, (0, 0, -n % season, season), value=torch.nan)  # to whole cycles, and one more
-    rest = rest.view(-1, season, k)
-    is_read = (~rest.isnan()).to(rest)
-    rest = rest.nan_to_num()
-
-    cycles = torch.arange(len(rest)).to(rest)
-    weights = rest.new_tensor(fading)[:, None, None] ** (cycles[:, None] - cycles).abs() * (cycles[:, None] != cycles)
-    patterns = torch.tensordot(weights, rest, 1) / torch.tensordot(weights, is_read, 1).clamp(min=1e-30)
-    patterns = patterns - patterns.mean(2, keepdim=True)
-    products = (patterns * rest).sum((1, 2)).detach()
-    slopes = products / (is_read * patterns.square()).sum((1, 2)).detach()
-    left = (rest.detach().square().sum((0, 1)) - slopes * products) / is_read.sum((0, 1))
-    chance = 2 * left / (slopes * products)  # each two cycles predict each other, so their luck counts twice
-    slopes = (slopes * (1 - chance).clamp(min=0)).nan_to_num().clamp(0, 1)
-    best = (slopes * products).argmax(0)
-    pattern = (slopes[:, None, None] * patterns)[best, :, :, torch.arange(k)].flatten(1).T
-    return pattern[-season - n : -season], pattern[-season:]
-
-
-def _at_even_steps(values: Tensor, steps: Tensor) -> Tensor:
-    """A row for each step from the first to the last, with the mean of the (n, k) readings at it, or else NaN."""
-    rows = steps - steps[0]
-    zero = values.new_zeros(int(rows[-1]) + 1, values.shape[1])
-    counts = zero.index_add(0, rows, (~values.isnan()).to(values))
-    return (zero.index_add(0, rows, values.nan_to_num()) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
-
-
-class ExponentialSmoothing(Baseline):
-    """Forecasts what the mean's cycles leave, with any further pattern that its last cycles show.
-
-    Attributes:
-        step: the typical time between dates, in days.
-        seasons: the steps of each cycle to look for, the shortest first.
-    """
+class ExponentialSmoothing(Decomposing):
+    """Forecasts what the mean's cycles leave, with any further pattern that its last cycles show."""
 
     kind = "exponential smoothing"
-    step: Tensor
-    seasons: Tensor
-
-    def __init__(self, step: Tensor, seasons: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("step", step)
-        self.register_buffer("seasons", seasons)
 
     @property
     def memory(self) -> int:
@@ -217,7 +153,7 @@ class ExponentialSmoothing(Baseline):
         is_past = (days <= 0) & (steps > -self.memory)
         is_ahead = days > 0
         cycles = (gaps.prior - gaps.slope * days[:, None].to(gaps.prior)).expand_as(gaps.values)
-        past = _at_even_steps((gaps.values - cycles)[is_past], steps[is_past])
+        past = at_even_steps((gaps.values - cycles)[is_past], steps[is_past])
 
         recent = gaps.values[is_past & (steps > -STEPS)]
         varies = (recent < recent.nan_to_num(-torch.inf).amax(0)).any(0)
@@ -235,11 +171,6 @@ class ExponentialSmoothing(Baseline):
 
     def _forecast(self, past: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
         """(leads, k) each, from (n, k) values at even steps."""
-        ahead = past.new_zeros(())
-        for season in self.seasons.long().tolist():
-            # A day's pattern that could change would take the weekend for such a change.
-            pattern, following = seasonal_pattern(past, season, FADING if season == self.seasons[-1] else [1.0])
-            past = past - pattern
-            ahead = ahead + following[(leads - 1) % season]
-        mean, std = smoothed_forecast(past[-STEPS:], leads)
-        return mean + ahead, std
+        pattern, following = self.patterns(past)
+        mean, std = smoothed_forecast((past - pattern)[-STEPS:], leads)
+        return mean + sum(cycle[(leads - 1) % len(cycle)] for cycle in following), std

@@ -58,7 +58,8 @@ def _from_other_dates(
     starts = rng.permutation(np.arange(0, n, length))[: max(3, n // length // 2)]
     length = min(length, n // 2)
     # A long series lends its empty dates with the rest of a stretch. Among a few dates, one would use up the share.
-    donors = np.arange(n) if length > 2 else np.flatnonzero(seen.any(1))
+    can_spare_dates = length > 2 or wanted >= MIN_STRETCHES * seen.shape[1]
+    donors = np.arange(n) if can_spare_dates else np.flatnonzero(seen.any(1))
     for count, start in enumerate(starts, 1):
         own = np.arange(start, min(n, start + length))
         hidden[own] = seen[own] & ~seen[(own - start + rng.choice(donors[donors != start])) % n]

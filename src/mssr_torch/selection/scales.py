@@ -28,7 +28,7 @@ def choose_link(surfaces: Surfaces, related: bool = False) -> Link:
     """
     values = surfaces.values
     u = len(surfaces.sites)
-    if values.min() < 0 or values.max() <= 0 or u <= NEIGHBOURS or len(values) < 100:
+    if values.min() < 0 or values.max() <= 0 or not (related or u > NEIGHBOURS) or len(values) < 100:
         return Link()
     if (values == 0).double().mean() > MAX_ZEROS:
         positive = values[values > 0].double()
@@ -38,10 +38,10 @@ def choose_link(surfaces: Surfaces, related: bool = False) -> Link:
     some = (surfaces[: len(surfaces) // step + 1] if related else surfaces[::step]).dense().double()
     sites = surfaces.sites.numpy()
     chosen = slice(None, None, 1 + u // MAX_READINGS)
-    near = torch.from_numpy(
-        scipy.spatial.KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:]
-    )
-    misses = [partial(_from_neighbours, chosen, near), *[partial(_from_adjacent_dates, chosen)] * related]
+    misses = [partial(_from_adjacent_dates, chosen)] if related else []
+    if u > NEIGHBOURS:
+        near = scipy.spatial.KDTree(sites, balanced_tree=False).query(sites[chosen], NEIGHBOURS + 1)[1][:, 1:]
+        misses.insert(0, partial(_from_neighbours, chosen, torch.from_numpy(near)))
     miss = min(misses, key=lambda miss: float(miss(some).abs().nanmean().nan_to_num(torch.inf)))
     best = Link()
     highest = -torch.inf

@@ -14,19 +14,21 @@ from mssr_torch.surfaces import Surfaces
 
 #: Cells are told apart by how many steps away the nearest reading is: up to each of these, or more.
 DISTANCES = (1, 4, 16, 64)
-#: The kinds of question. First come the gaps of each length, then the dates without any reading, then the leads.
-EMPTY_DATE = len(DISTANCES) + 1
-FIRST_LEAD = EMPTY_DATE + 1
-N_KINDS = FIRST_LEAD + len(DISTANCES) + 1
+N_DISTANCES = len(DISTANCES) + 1
+#: The kinds of question are those distances for gaps, then for dates without any reading, and then for forecasts.
+EMPTY_DATE = N_DISTANCES
+FIRST_LEAD = 2 * N_DISTANCES
+N_KINDS = 3 * N_DISTANCES
 
 
 def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) -> Tensor:
     """(n, d) the kind of question that each cell poses. The (n,) times rise, by about that step."""
     is_read = observed.any(1, keepdim=True)
+    first = torch.where(is_read, 0, EMPTY_DATE)
     if days is None or step is None or not is_read.any():
-        return torch.full(observed.shape, len(DISTANCES)).masked_fill(~is_read, EMPTY_DATE)
+        return first + torch.full(observed.shape, len(DISTANCES))
     limits = torch.tensor(DISTANCES)
-    kinds = torch.bucketize(steps_from_a_reading(observed), limits).masked_fill(~is_read, EMPTY_DATE)
+    kinds = first + torch.bucketize(steps_from_a_reading(observed), limits)
     leads = (days - days[is_read[:, 0]][-1])[:, None] / step
     return kinds.where(leads <= 0, FIRST_LEAD + torch.bucketize(leads.round().long(), limits))
 

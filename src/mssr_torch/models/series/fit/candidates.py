@@ -10,6 +10,7 @@ from torch import Tensor
 from mssr_torch.models.autoregression import Autoregression, CurveAutoregression
 from mssr_torch.models.autoregression.fit import continue_autoregression, fit_along_curves, fit_autoregression
 from mssr_torch.models.baselines import Interpolation, InverseDistance, NeighbourRegression, SeasonalMean
+from mssr_torch.models.decomposition import SeasonalInterpolation
 from mssr_torch.models.gp import SpaceTimeGP, start
 from mssr_torch.models.gp.fit import KernelFitter, block_score
 from mssr_torch.models.profiles.fit import fit_profiles, folding_for
@@ -17,7 +18,7 @@ from mssr_torch.models.quantiles import ColumnNetwork
 from mssr_torch.models.quantiles.fit import calendar_periods, fit_column_network, new_column_network
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import Blend
-from mssr_torch.models.series.fit.forecasts import Forecasts, RollingOrigins, resolved_cycles
+from mssr_torch.models.series.fit.forecasts import Forecasts, RollingOrigins, pattern_steps, shortest_cycle
 from mssr_torch.models.series.fit.selection import Candidate, HoldOut, Weighted
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.tiles import richest_core
@@ -124,12 +125,16 @@ class Candidates:
         found: list[Any] = [SeasonalMean(), InverseDistance()]
         if self.fitter.days is not None:
             found.append(Interpolation())
+        if "decomposition" in self.admitted and (days := self.fitter.days) is not None:
+            found.append(
+                SeasonalInterpolation(torch.tensor(leader.model.step), pattern_steps(leader.model, days, year))
+            )
         if "neighbours" in self.admitted and models[0].filled.isfinite().all():
             found.append(NeighbourRegression.fitted(self._completed(self.held.train, models[0])))
         if "columns" in self.admitted and (days := self.fitter.days) is not None:
             step = leader.model.step
             periods = calendar_periods(days, step, year, leader.model.periods)
-            season = round(resolved_cycles(leader.model, year)[0] / step)
+            season = round(shortest_cycle(leader.model, year) / step)
             found.append(fit_column_network(self.fitter, new_column_network(self.fitter, periods, step, season)))
         return [self.held.beside(leader, model.kind, model) for model in found]
 

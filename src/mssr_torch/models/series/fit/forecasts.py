@@ -10,7 +10,7 @@ from mssr_torch.models.baselines import Baseline, Interpolation, SeasonalMean, S
 from mssr_torch.models.quantiles import LagNetwork
 from mssr_torch.models.quantiles.fit import MIN_READINGS, STEPS, calendar_periods, fit_lag_network, new_lag_network
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.blend import FIRST_LEAD, N_KINDS, Blended, Estimate, estimate, question_kinds
+from mssr_torch.models.series.blend import FIRST_LEAD, N_DISTANCES, N_KINDS, Blended, Estimate, estimate, question_kinds
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
@@ -22,11 +22,29 @@ from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefi
 def resolved_cycles(model: SeriesModel, year: float | None) -> list[float]:
     """Those of the day, the week and the year that hold a few steps, the shortest first.
 
-    Plain numbers get the cycles that they show. Where there is none, a dozen steps stand in.
+    Plain numbers get the cycles that they show.
     """
     assert model.step is not None
     periods = sorted(model.periods) if year is None else [1.0, 7.0, year]
-    return [period for period in periods if period > 3 * model.step] or [12 * model.step]
+    return [period for period in periods if period > 3 * model.step]
+
+
+def shortest_cycle(model: SeriesModel, year: float | None) -> float:
+    """The first of those. Where there is none, a dozen steps stand in, to give lags and leads a length."""
+    assert model.step is not None
+    return min(resolved_cycles(model, year), default=12 * model.step)
+
+
+def pattern_steps(model: SeriesModel, days: Tensor, year: float | None) -> Tensor:
+    """The steps of each cycle whose pattern a decomposition looks for: the shortest, and the week beside a day.
+
+    The mean holds the year, and a map's weeks are slow to read.
+    """
+    assert model.step is not None
+    cycles = resolved_cycles(model, year)
+    longer = [own for own in cycles[1:] if own != year and model.geometry.kind == "points"]
+    seen_twice = [own for own in cycles[:1] + longer if own < (days[-1] - days[0]) / 2]
+    return torch.tensor([round(own / model.step) for own in seen_twice] or [1])
 
 
 class Trial(NamedTuple):
@@ -56,11 +74,8 @@ class RollingOrigins:
         self.days = self.fitter.days
         self.step = self.model.step
         n, d = self.fitter.values.shape
-        self.period, *longer = resolved_cycles(self.model, self.year)
+        self.period = shortest_cycle(self.model, self.year)
         self.season = round(self.period / self.step)
-        # Smoothing looks for a week beside the day. The mean holds the year, and a map's weeks are slow to read.
-        longer = [own for own in longer if own != self.year and self.fitter.geometry.kind == "points"]
-        self.seasons = [round(own / self.step) for own in (self.period, *longer) if own < self.days.diff().sum() / 2]
         self.horizon = max(1, min(max(self.season, SETTINGS.horizon), 2 * SETTINGS.horizon, n // 5))
         self.history = min(SETTINGS.history, max(4, SETTINGS.forecast_cells // (MIN_DATES * d)))
         self.horizon = min(self.horizon, self.history)
@@ -81,7 +96,7 @@ class RollingOrigins:
 
     def weigh(self, with_network: bool) -> Forecasts:
         """A few trials mislead, the more so as the leading model has seen them. Smoothing is the safe choice then."""
-        smoothing = ExponentialSmoothing(torch.tensor(self.step), torch.tensor(self.seasons or [1]))
+        smoothing = ExponentialSmoothing(torch.tensor(self.step), pattern_steps(self.model, self.days, self.year))
         alone = Forecasts({smoothing: (torch.arange(N_KINDS) >= FIRST_LEAD).float()}, HeldOut.none())
         if (~self.fitter.values[self.origins[0] :].isnan()).sum() < SETTINGS.trusted_forecasts:
             return alone
@@ -161,7 +176,7 @@ class RollingOrigins:
 def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:
     """(bands of leads, k) from (m, k) errors. Any network's are the last."""
     kept = worth_keeping(errors, origins, [SETTINGS.price] * errors.shape[1])
-    weights = torch.zeros(N_KINDS - FIRST_LEAD, errors.shape[1])
+    weights = torch.zeros(N_DISTANCES, errors.shape[1])
     weights[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(weights)).float()
     return with_benefit_of_doubt(weights, errors, bands, column=-1) if has_network else weights
 

@@ -118,7 +118,7 @@ class SeriesRecipe(BaseRecipe):
         """
         found = self.calibration["held_out"]
         for _ in range(most_rounds if "gaps" in found else 0):
-            if len(found["gaps"].truth) >= SETTINGS.enough_held_out:
+            if max(len(own.truth) for own in found.values()) >= SETTINGS.enough_held_out:
                 break
             other = HoldOut(held.values, held.days, best.model.geometry, held.errors, self.engine.seed())
             filled = other.scored("finished", best)

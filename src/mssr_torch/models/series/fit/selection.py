@@ -8,10 +8,20 @@ import torch
 from torch import Tensor
 
 from mssr_torch.kernels import Geometry
+from mssr_torch.models.decomposition import SeasonalInterpolation
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.quantiles import ColumnNetwork
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.blend import EMPTY_DATE, N_KINDS, Blended, Estimate, estimate, question_kinds
+from mssr_torch.models.series.blend import (
+    EMPTY_DATE,
+    FIRST_LEAD,
+    N_DISTANCES,
+    N_KINDS,
+    Blended,
+    Estimate,
+    estimate,
+    question_kinds,
+)
 from mssr_torch.models.series.fit.fitter import has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
@@ -22,7 +32,7 @@ from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.selection.holdout import hide_points
 from mssr_torch.selection.roughness import local_roughness, roughness_power
 from mssr_torch.selection.rules import RULES
-from mssr_torch.selection.weights import stacked, stacked_by_kind, with_benefit_of_doubt, worth_keeping
+from mssr_torch.selection.weights import stacked_by_kind, with_benefit_of_doubt, worth_keeping
 from mssr_torch.surfaces import Surfaces
 from mssr_torch.training.engine import Fit
 from mssr_torch.training.progress import Progress
@@ -116,10 +126,18 @@ class HoldOut:
         return Candidate(name, fit.model, filled, fit.progress, solved)
 
     def beside(self, leader: Candidate, name: str, model: Any) -> Candidate:
-        """A baseline's or a mixture's fill, of the hidden readings that the leader has filled."""
+        """A baseline's or a mixture's fill of the hidden readings. It sees the leader's windows, as it will later."""
         wanted = self.hidden & leader.filled.isfinite()
-        found = estimate(model, leader.model.gaps(self.train, self.days, wanted))
-        return Candidate(name, model, found.mean.where(~found.mean.isnan(), leader.filled), std=found.std)
+        mean = torch.full_like(self.train, torch.nan)
+        std = None
+        for (whole, core), _ in leader.solved:
+            days = None if self.days is None else self.days[whole]
+            found = estimate(model, leader.model.gaps(self.train[whole], days, wanted[whole]))
+            mean[whole][core] = found.mean[core]
+            if found.std is not None:
+                std = torch.full_like(mean, torch.nan) if std is None else std
+                std[whole][core] = found.std[core]
+        return Candidate(name, model, mean.where(~mean.isnan(), leader.filled), std=std)
 
     def errors_of(self, candidates: Sequence[Candidate]) -> list[float]:
         """Of each, where all have filled."""
@@ -136,30 +154,17 @@ class HoldOut:
         leader = self.best([own for own in candidates if isinstance(own.model, SeriesModel)])
         kept = [leader, *(own for own in candidates if own is not leader)]
         kinds = question_kinds(~self.train.isnan(), self.days, leader.model.step)
-        cells = self.hidden & _filled_by_all(kept) & ~self.train.isnan().all(0) & (kinds <= EMPTY_DATE)
+        cells = self.hidden & _filled_by_all(kept) & ~self.train.isnan().all(0) & (kinds < FIRST_LEAD)
         errors = torch.stack([((own.filled - self.values) / self.scales)[cells] for own in kept], 1)
-        dates = cells.nonzero()[:, 0]
-        in_gap = kinds[cells] < EMPTY_DATE
-        chosen = [0]
-        if in_gap.sum() >= MIN_ERRORS:
-            chosen = worth_keeping(errors[in_gap], dates[in_gap], [own.price for own in kept])
+        chosen, weights, shares = _weighed(kept, errors, cells.nonzero()[:, 0], kinds[cells])
         kept = [kept[k] for k in chosen]
-        errors = errors[:, chosen]
 
-        weights = torch.eye(1, len(kept)).repeat(N_KINDS, 1)
-        if len(kept) > 1:
-            weights[:EMPTY_DATE] = stacked_by_kind(errors[in_gap], dates[in_gap], kinds[cells][in_gap], EMPTY_DATE)
-        for k in (k for k, own in enumerate(kept) if isinstance(own.model, ColumnNetwork)):
-            weights[:EMPTY_DATE] = with_benefit_of_doubt(weights[:EMPTY_DATE], errors[in_gap], kinds[cells][in_gap], k)
-        if len(kept) > 1 and (~in_gap).sum() >= MIN_ERRORS:  # a few dates are all that speak for these
-            weights[EMPTY_DATE].lerp_(stacked(errors[~in_gap], dates[~in_gap]).float(), 0.5)
         blended = Blended(leader.filled)
         for own, weight in zip(kept[1:], weights.T[1:], strict=True):
             is_given = own.filled.isfinite() if own.std is None else own.std.isfinite()
             blended = blended.toward(
                 Estimate(own.filled.where(is_given, torch.nan), own.std), weight[kinds], leader.filled
             )
-        shares = weights[kinds[cells][in_gap]].mean(0).nan_to_num(1).tolist()
         return Weighted(kept, weights, {own.name: share for own, share in zip(kept, shares, strict=True)}, blended)
 
     def calibrate(self, weighted: Weighted) -> Calibration:
@@ -192,6 +197,43 @@ class HoldOut:
             truth.isfinite() & is_empty[:, None], points, self.days, **columns
         )
         return found
+
+
+def _weighed(
+    candidates: Sequence[Candidate], errors: Tensor, dates: Tensor, kinds: Tensor
+) -> tuple[list[int], Tensor, list[float]]:
+    """Which k candidates stay, their (kinds of question, k) weights, and their mean weights in the usual question.
+
+    The (m, candidates) errors are on (m,) dates, in (m,) kinds of question. The first candidate leads.
+    """
+    # A single station's gaps are all empty dates. A network's are so only where its stations fail together.
+    is_empty = kinds >= EMPTY_DATE
+    mostly_empty = bool(2 * is_empty.sum() > len(kinds))
+    is_usual = is_empty == mostly_empty
+    chosen = [0]
+    if is_usual.sum() >= SETTINGS.min_weighed:
+        chosen = worth_keeping(errors[is_usual], dates[is_usual], [own.price for own in candidates])
+    hedge = [k for k, own in enumerate(candidates) if mostly_empty and isinstance(own.model, SeasonalInterpolation)]
+    chosen = sorted({*chosen, *hedge})
+    networks = [j for j, k in enumerate(chosen) if isinstance(candidates[k].model, ColumnNetwork)]
+
+    weights = torch.eye(1, len(chosen)).repeat(N_KINDS, 1)
+    for first, among in (0, ~is_empty), (EMPTY_DATE, is_empty):
+        if len(chosen) == 1 or among.sum() < SETTINGS.min_weighed:
+            continue
+        own = errors[among][:, chosen]
+        distances = kinds[among] - first
+        found = stacked_by_kind(own, dates[among], distances, N_DISTANCES).float()
+        for column in networks:
+            found = with_benefit_of_doubt(found, own, distances, column)
+        trust = 1.0 if is_usual[among].all() else 0.5  # few readings speak for the rarer question
+        weights[first : first + N_DISTANCES].lerp_(found, trust)
+
+    if hedge:  # a few readings mislead, and the plain mean of two unlike fills is the safe choice then
+        even = torch.eye(len(chosen))[[0, chosen.index(hedge[0])]].mean(0)
+        counts = torch.bincount(kinds[is_empty] - EMPTY_DATE, minlength=N_DISTANCES)
+        weights[EMPTY_DATE:FIRST_LEAD].lerp_(even, MIN_ERRORS / (MIN_ERRORS + counts[:, None]))
+    return chosen, weights, weights[kinds[is_usual]].mean(0).nan_to_num(1).tolist()
 
 
 def _whole_dates(observed: Tensor, generator: torch.Generator) -> Tensor:
