@@ -112,8 +112,8 @@ def test_empty_dates_are_filled_from_a_pattern_that_changes(n_stations):
     filled = imputer.transform(given)
     by_fixed_pattern = given.groupby(given.index.month).transform("mean")
     errors = [((own - whole)[hidden] ** 2).mean().mean() ** 0.5 for own in (filled, by_fixed_pattern)]
-    assert imputer.choices_["weights"]["seasonal interpolation"] > 0.4
-    assert errors[0] < 0.7 * errors[1]
+    assert "seasonal interpolation" in imputer.choices_["weights"]
+    assert errors[0] < 0.25 * errors[1]
 
     imputer.save("model.ckpt")
     np.testing.assert_array_equal(load("model.ckpt").transform(given), filled)

@@ -105,12 +105,16 @@ class SeasonalInterpolation(Decomposing):
 
     def forward(self, gaps: Gaps) -> Tensor:
         assert gaps.days is not None
-        steps = ((gaps.days - gaps.days[0]) / self.step).round().long()
         anomalies = gaps.values - gaps.prior
+        is_read = ~anomalies.isnan()
+        first, last = is_read.any(1).nonzero()[[0, -1], 0].tolist()
+        rows = slice(first, last + 1)  # a date may be asked about that lies any number of steps beyond them
+        days = gaps.days[rows]
+        steps = ((days - days[0]) / self.step).round().long()
+        nodes = (gaps.wanted.any(0) & is_read.any(0)).nonzero()[:, 0]
         found = torch.full_like(anomalies, torch.nan)
-        nodes = (gaps.wanted.any(0) & ~anomalies.isnan().all(0)).nonzero()[:, 0]
-        for part in linalg.chunks(len(nodes), len(MEMORIES) * (1 + int(steps[-1]))):
-            own = anomalies[:, nodes[part]]
+        for part in linalg.chunks(len(nodes), 2 * len(MEMORIES) * (1 + int(steps[-1]))):
+            own = anomalies[rows, nodes[part]]
             pattern = self.patterns(at_even_steps(own.double(), steps))[0][steps].to(own)
-            found[:, nodes[part]] = pattern + linear_in_time(own - pattern, gaps.days)
+            found[rows, nodes[part]] = pattern + linear_in_time(own - pattern, days)
         return gaps.prior + found

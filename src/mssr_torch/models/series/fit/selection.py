@@ -131,6 +131,8 @@ class HoldOut:
         mean = torch.full_like(self.train, torch.nan)
         std = None
         for (whole, core), _ in leader.solved:
+            if self.train[whole].isnan().all():
+                continue
             days = None if self.days is None else self.days[whole]
             found = estimate(model, leader.model.gaps(self.train[whole], days, wanted[whole]))
             mean[whole][core] = found.mean[core]
@@ -229,10 +231,12 @@ def _weighed(
         trust = 1.0 if is_usual[among].all() else 0.5  # few readings speak for the rarer question
         weights[first : first + N_DISTANCES].lerp_(found, trust)
 
-    if hedge:  # a few readings mislead, and the plain mean of two unlike fills is the safe choice then
-        even = torch.eye(len(chosen))[[0, chosen.index(hedge[0])]].mean(0)
+    if hedge:  # with few readings, it is safer to weigh two unlike fills by their precision (Bates and Granger 1969)
+        precisions = 1 / (errors[is_empty][:, [0, *hedge]].square().mean(0) + 1e-12)
+        safe = torch.zeros(len(chosen))
+        safe[[0, chosen.index(hedge[0])]] = (precisions / precisions.sum()).float()
         counts = torch.bincount(kinds[is_empty] - EMPTY_DATE, minlength=N_DISTANCES)
-        weights[EMPTY_DATE:FIRST_LEAD].lerp_(even, MIN_ERRORS / (MIN_ERRORS + counts[:, None]))
+        weights[EMPTY_DATE:FIRST_LEAD].lerp_(safe, MIN_ERRORS / (MIN_ERRORS + counts[:, None]))
     return chosen, weights, weights[kinds[is_usual]].mean(0).nan_to_num(1).tolist()
 
 
