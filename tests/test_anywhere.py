@@ -283,7 +283,7 @@ def test_the_command_answers_for_points_a_grid_and_regions(succeed, mssr):
     status, printed = mssr("task=impute", *reading, *asking, "output_dir=refused")
     assert status and "the covariate height is not known" in printed.err  # between the stations
     assert not Path("refused/model.ckpt").exists()
-    succeed("out", "task=impute", *reading, *asking[:2])
+    succeed("out", "task=impute", *reading, *asking[:2], "task.holdout=0")
     succeed("out/plain", "task=impute", *reading[:-1], *asking[2:], "task.holdout=0")
     points = pd.read_csv("out/points.csv").groupby("name").v.mean()
     assert points["dale"] - points["hill"] == pytest.approx(4.5, abs=1)

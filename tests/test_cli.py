@@ -131,7 +131,7 @@ def test_next_months_finer_maps(succeed):
     maps.where(~np.isnan(X)).to_netcdf("old.nc")
     fine = maps[:3].interp(lat=np.linspace(0, 5, 11), lon=np.linspace(0, 7, 15))
     fine.where(np.random.default_rng(0).random(fine.shape) < 0.5).to_netcdf("new.nc")
-    succeed("fit", "task=impute", "data=file", "data.path=old.nc")
+    succeed("fit", "task=impute", "data=file", "data.path=old.nc", "task.holdout=0")
     succeed("again", "task=predict", "checkpoint=fit/model.ckpt", "data=file", "data.path=new.nc", "data.mask=none")
     np.testing.assert_allclose(xr.load_dataset("again/filled.nc").sst, fine, atol=0.5)
 

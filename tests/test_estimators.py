@@ -31,7 +31,7 @@ QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
 
 @parametrize_with_checks(
     [
-        SurfaceMixture(3, **QUICK),
+        SurfaceMixture(3, features=False, **QUICK),
         SurfaceClassifier(),
         SurfaceImputer(),
         SurfaceMixture(),

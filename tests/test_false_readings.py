@@ -245,7 +245,7 @@ def test_absent_dates_get_a_note_and_an_option(mssr, succeed):
     frame[~absent].to_csv("in.csv", index=False)
     printed = mssr(*IMPUTE, "data.path=in.csv", "task.holdout=0")[1].out
     assert "3 dates (2021-03-11, 2021-03-12, 2021-03-31) are absent" in printed and "data.absent_dates=true" in printed
-    succeed("out", *IMPUTE, "data.path=in.csv", "data.absent_dates=true")
+    succeed("out", *IMPUTE, "data.path=in.csv", "data.absent_dates=true", "task.holdout=0")
     filled = result(frame)
     assert filled.imputed[absent].all() and filled.name.equals(frame.name)
     assert np.corrcoef(filled.value[absent], truth.ravel()[absent])[0, 1] > 0.5

@@ -68,7 +68,7 @@ TABLE = [
     (SEA, "impute", {"n_init": 3, "features": True}, "kernels patterns", "n_init features"),
     (replace(SEA, class_sizes=(20, 20)), "impute", {}, "kernels patterns", "labels"),
     (replace(SEA, class_sizes=(20, 20)), "impute", {"method": "gp"}, "kernels patterns", "labels"),
-    (stations(5000, 36), "impute", {}, "kernels autoregression patterns neighbours lags", ""),
+    (stations(5000, 36), "impute", {}, "kernels autoregression patterns neighbours decomposition lags", ""),
     (stations(5000, 36, has_even_steps=False), "impute", {}, "kernels patterns neighbours", ""),
     (stations(300, 4000), "impute", {}, "kernels patterns", ""),
     (stations(300, 20_000), "impute", {}, "kernels patterns", ""),

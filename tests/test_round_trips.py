@@ -380,7 +380,7 @@ def test_no_table_of_a_run_holds_a_formula(succeed):
     frame.loc[100, "value"] = 40
     frame.to_csv("in.csv", index=False)
     options = "data=file", "data.path=in.csv", "data.coords=[@x,lat]", "model.effort=quick"
-    succeed("out", "task=impute", "task.grid=[3,3]", *options)
+    succeed("out", "task=impute", "task.grid=[3,3]", "task.holdout=0", *options)
     succeed("clusters", "task=cluster", "task.n_clusters=2", "model.n_components=1", *options)
     paths = [*Path("out").glob("*.csv"), *Path("clusters").glob("*.csv")]
     assert {path.name for path in paths} == {"filled.csv", "grid.csv", "spikes.csv", "clusters.csv"}
