@@ -212,16 +212,17 @@ def _weighed(
     is_empty = kinds >= EMPTY_DATE
     mostly_empty = bool(2 * is_empty.sum() > len(kinds))
     is_usual = is_empty == mostly_empty
-    chosen = [0]
-    if is_usual.sum() >= SETTINGS.min_weighed:
-        chosen = worth_keeping(errors[is_usual], dates[is_usual], [own.price for own in candidates])
     hedge = [k for k, own in enumerate(candidates) if mostly_empty and isinstance(own.model, SeasonalInterpolation)]
+    fewest = SETTINGS.min_hedged if hedge else MIN_ERRORS
+    chosen = [0]
+    if is_usual.sum() >= fewest:
+        chosen = worth_keeping(errors[is_usual], dates[is_usual], [own.price for own in candidates])
     chosen = sorted({*chosen, *hedge})
     networks = [j for j, k in enumerate(chosen) if isinstance(candidates[k].model, ColumnNetwork)]
 
     weights = torch.eye(1, len(chosen)).repeat(N_KINDS, 1)
     for first, among in (0, ~is_empty), (EMPTY_DATE, is_empty):
-        if len(chosen) == 1 or among.sum() < SETTINGS.min_weighed:
+        if len(chosen) == 1 or among.sum() < fewest:
             continue
         own = errors[among][:, chosen]
         distances = kinds[among] - first

@@ -66,8 +66,8 @@ class SeriesSettings:
     #: A date's errors go together, so this many are held out if the series can spare one in so many.
     enough_dates: int = 8
     spare_one_in: int = 6
-    #: The candidates are weighed from this many held-out readings on.
-    min_weighed: int = 10
+    #: Where the weights lean toward a safe pair of fills, this many held-out readings are enough to fit them.
+    min_hedged: int = 10
     #: So many held-out readings show the shape of their distribution.
     enough_held_out: int = 6000
     #: What an empirical kernel must gain on fresh blocks, in nats a reading. A little comes from the pixels it saw.
