@@ -69,7 +69,7 @@ def new_lag_network(fitter: SeriesFitter, periods: Tensor, step: float, season: 
 def fit_lag_network(fitter: SeriesFitter, start: LagNetwork, steps: int = STEPS) -> LagNetwork:
     """A copy that has learned from random origins in the fitter's series."""
     assert fitter.days is not None
-    series = start.on_even_steps(fitter.values, fitter.days)[0]
+    series = start.on_even_steps(fitter.values, fitter.days)
     is_read = ~series.isnan()
     has_a_past = is_read.cumsum(0) >= min(start.season, start.n_lags // 2)
     pairs = (is_read & has_a_past)[:-1].nonzero()

@@ -73,10 +73,10 @@ class LagNetwork(Baseline):
         arguments = {name: getattr(self, name) for name in ("step", "season", "n_lags", "horizon")}
         return super().outline() | {"arguments": arguments}
 
-    def on_even_steps(self, values: Tensor, days: Tensor) -> tuple[Tensor, Tensor]:
-        """(steps, d) values from the first of the (n,) rising times on, and (n,) each time's step."""
+    def on_even_steps(self, values: Tensor, days: Tensor) -> Tensor:
+        """(steps, d) values from the first of the (n,) rising times on."""
         steps = ((days - days[0]) / self.step).round().long()
-        return values.new_full((int(steps[-1]) + 1, values.shape[1]), torch.nan).index_put((steps,), values), steps
+        return values.new_full((int(steps[-1]) + 1, values.shape[1]), torch.nan).index_put((steps,), values)
 
     def inputs(self, series: Tensor, start: float, origins: Tensor, nodes: Tensor) -> Inputs:
         """Of (steps, d) values from the time ``start`` on, for (b,) last known steps and (b,) series."""
@@ -113,7 +113,7 @@ class LagNetwork(Baseline):
         assert gaps.days is not None
         last = gaps.days[~gaps.values.isnan().all(1)][-1]
         is_past = (gaps.days <= last) & (gaps.days > last - self.memory * self.step)
-        series = self.on_even_steps(gaps.values[is_past], gaps.days[is_past])[0]
+        series = self.on_even_steps(gaps.values[is_past], gaps.days[is_past])
         start = float(gaps.days[is_past][0])
         leads = ((gaps.days - last) / self.step).round().long()
         nodes = torch.arange(series.shape[1])
