@@ -29,6 +29,22 @@ static void minus_product(Model m, real *out, const real *left, const real *righ
     subtract_product(out, m.side, left, m.side, right, m.side, up(m.s, ROWS), m.s, m.side);
 }
 
+// out −= leftᵀ right over `depth` rows, where the result is symmetric: half is computed, and the rest mirrored.
+static void subtract_symmetric(Model m, real *out, const real *left, const real *right, count depth) {
+    for (count j = 0; j < m.s; j += COLUMNS * LANES) {
+        count i = down(j, ROWS), columns = least(COLUMNS * LANES, m.side - j);
+        subtract_product(out + i * m.side + j, m.side, left + i, m.side, right + j, m.side, up(m.s, ROWS) - i, depth,
+                         columns);
+    }
+    for (count i = 0; i < m.s; i++)
+        for (count j = 0; j < i; j++) out[j * m.side + i] = out[i * m.side + j];
+}
+
+static void minus_symmetric(Model m, real *out, const real *left, const real *right) {
+    memset(out, 0, m.side * m.side * sizeof(real));
+    subtract_symmetric(m, out, left, right, m.s);
+}
+
 // out = factor · matrixᵀ x.
 static void times(Model m, real *out, const real *matrix, const real *x, real factor) {
     for (count j = 0; j < m.side; j += LANES) {
@@ -47,34 +63,33 @@ INLINE real dot(const real *a, const real *b, count n) {
     return total(sum);
 }
 
-static void symmetrise(Model m, real *matrix) {
-    for (count i = 0; i < m.s; i++)
-        for (count j = 0; j < i; j++)
-            matrix[i * m.side + j] = matrix[j * m.side + i] = (matrix[i * m.side + j] + matrix[j * m.side + i]) / 2;
-}
-
 static void forecast(Model m, Step before, Step now, real volatility, real *spare) {
     times(m, now.mean, m.minus_a_transposed, before.mean, -1);
     minus_product(m, spare, before.covariance, m.minus_a_transposed);
-    minus_product(m, now.covariance, m.minus_a_transposed, spare);
+    minus_symmetric(m, now.covariance, m.minus_a_transposed, spare);
     add_multiple(now.covariance, m.innovation, volatility, 0, m.s * m.side);
-    symmetrise(m, now.covariance);
 }
 
-static void update(Model m, Step now, const real *readings, double *distance, double *log_det) {
+// A reading needs only its own row of the covariance. So the whole is updated once, from these `rows` and `gains`.
+static void update(Model m, Step now, const real *readings, double *distance, double *log_det, real *rows, real *gains) {
+    count n_read = 0;
     for (count i = 0; i < m.k; i++) {
         now.precisions[i] = 0;
         if (isnan(readings[i])) continue;
-        real *gain = now.gains + i * m.side, error = readings[i] - now.mean[i];
-        real variance = fmax(now.covariance[i * m.side + i], 0) + m.noise;
+        real *row = rows + n_read * m.side, *gain = gains + n_read * m.side;
+        memcpy(row, now.covariance + i * m.side, m.side * sizeof(real));
+        for (count p = 0; p < n_read; p++) add_multiple(row, gains + p * m.side, -rows[p * m.side + i], 0, m.side);
+        real error = readings[i] - now.mean[i], variance = fmax(row[i], 0) + m.noise;
         now.precisions[i] = 1 / variance;
         now.scores[i] = error / variance;
         *distance += error * now.scores[i];
         *log_det += log(variance);
-        for (count j = 0; j < m.side; j++) gain[j] = now.covariance[i * m.side + j] * now.precisions[i];
+        for (count j = 0; j < m.side; j++) gain[j] = row[j] * now.precisions[i];
+        memcpy(now.gains + i * m.side, gain, m.side * sizeof(real));
         add_multiple(now.mean, gain, error, 0, m.side);
-        for (count j = 0; j < m.s; j++) add_multiple(now.covariance + j * m.side, gain, -gain[j] * variance, 0, m.side);
+        n_read++;
     }
+    subtract_symmetric(m, now.covariance, rows, gains, n_read);
 }
 
 // Carries r and N back through A, and adds the step's readings, last first.
@@ -82,8 +97,7 @@ static void step_back(Model m, Step now, real *r, real *information, real *spare
     times(m, spare, m.minus_a, r, -1);
     memcpy(r, spare, m.side * sizeof(real));
     minus_product(m, spare, information, m.minus_a);
-    minus_product(m, information, m.minus_a, spare);
-    symmetrise(m, information);
+    minus_symmetric(m, information, m.minus_a, spare);
     for (count i = m.k - 1; i >= 0; i--) {
         if (!now.precisions[i]) continue;
         const real *gain = now.gains + i * m.side;
@@ -119,7 +133,8 @@ int smooth(count n, count b, count k, count s, count wanted, const real *transit
         pad(m, step_at(m, kept, 0).covariance, start, 1, 0);
         for (count t = 0; t < n; t++) {
             if (t) forecast(m, step_at(m, kept, t - 1), step_at(m, kept, t), volatility[t * b + segment], spare);
-            update(m, step_at(m, kept, t), values + (t * b + segment) * k, distances + segment, log_dets + segment);
+            const real *readings = values + (t * b + segment) * k;
+            update(m, step_at(m, kept, t), readings, distances + segment, log_dets + segment, spare, spare + area);
         }
 
         // r and N say what the later readings tell of the state at t + 1.
@@ -130,7 +145,7 @@ int smooth(count n, count b, count k, count s, count wanted, const real *transit
             if (wanted != VOLATILITY) {
                 minus_product(m, spare, m.minus_a_transposed, now.covariance);
                 minus_product(m, minus_lagged, information, spare);
-                minus_product(m, explained, spare, minus_lagged);
+                minus_symmetric(m, explained, spare, minus_lagged);
                 times(m, mean, spare, r, 1);
                 add_multiple(mean, now.mean, 1, 0, side);
                 for (count i = 0; i < k; i++) {
