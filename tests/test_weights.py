@@ -77,6 +77,18 @@ def test_the_baselines_are_what_their_names_say():
     assert baselines.SeasonalNaive(torch.tensor(4.0))(gaps)[3:, 1].tolist() == [2, 6]
 
 
+def test_inverse_distance_fills_each_map_as_it_would_alone():
+    places = torch.cartesian_prod(torch.arange(9.0), torch.arange(7.0)).double()  # many are equally near
+    maps = noise(40, 63).masked_fill(noise(40, 63, seed=1) > torch.linspace(-2.5, 1, 40)[:, None], torch.nan)
+
+    def fill(values):
+        gaps = baselines.Gaps(values, None, values, geometry_of_points(places), places, values.isnan())
+        return baselines.InverseDistance()(gaps)
+
+    assert_close(fill(maps), torch.cat([fill(own[None]) for own in maps]), equal_nan=True)
+    assert torch.equal(fill(maps).isfinite(), maps.isnan() & maps.isfinite().any(1, keepdim=True))
+
+
 def test_a_regression_on_neighbours_uses_those_that_were_read():
     shared = noise(500, 1)
     filled = shared * torch.tensor([2.0, -1, 1]) + torch.tensor([10.0, 0, 5]) + 0.01 * noise(500, 3, seed=1)

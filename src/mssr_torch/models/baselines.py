@@ -8,10 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from mssr_torch.kernels import Geometry
+from mssr_torch.models.nearness import N_NEIGHBOURS, inverse_distance
 from mssr_torch.numerics import linalg
-
-# A place is estimated from this many others.
-N_NEIGHBOURS = 12
 
 
 class Gaps(NamedTuple):
@@ -51,6 +49,14 @@ def linear_in_time(values: Tensor, days: Tensor) -> Tensor:
     share = ((days[:, None] - days[start]) / (days[end] - days[start])).nan_to_num(0, 0, 0).to(values)
     known = values.nan_to_num()  # or the gradient would be NaN
     return known.gather(0, start).lerp(known.gather(0, end), share).masked_fill(values.isnan().all(0), torch.nan)
+
+
+def at_even_steps(values: Tensor, steps: Tensor) -> Tensor:
+    """A row for each of the steps from the first to the last: the mean of the (n, k) readings at it, or else NaN."""
+    rows = steps - steps[0]
+    zero = values.new_zeros(int(rows[-1]) + 1, values.shape[1])
+    counts = zero.index_add(0, rows, (~values.isnan()).to(values))
+    return (zero.index_add(0, rows, values.nan_to_num()) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
 
 
 def fading_sums(values: Tensor, steps: Tensor, memory: float) -> Tensor:
@@ -160,19 +166,16 @@ class InverseDistance(Baseline):
     kind = "inverse distance"
 
     def forward(self, gaps: Gaps) -> Tensor:
-        from scipy.spatial import KDTree
-
-        places = gaps.geometry.plane.positions.numpy()
+        places = gaps.geometry.plane.positions
         maps = gaps.values.reshape(-1, len(places))
         wanted = gaps.wanted.reshape(maps.shape) & ~maps.isnan().all(1, keepdim=True)
+        rows = wanted.any(1).nonzero()[:, 0]
         parts = [maps.new_empty(0)]
-        for row in wanted.any(1).nonzero()[:, 0].tolist():
-            read = (~maps[row].isnan()).nonzero()[:, 0]
-            ranks = range(1, 1 + min(N_NEIGHBOURS, len(read)))
-            tree = KDTree(places[read.numpy()], balanced_tree=False)
-            distance, nearest = map(torch.from_numpy, tree.query(places[wanted[row].numpy()], ranks))
-            weights = (distance.square() + 1e-12).reciprocal().to(maps)
-            parts.append((weights * maps[row, read[nearest]]).sum(1) / weights.sum(1))
+        for some in linalg.chunks(len(rows), N_NEIGHBOURS * len(places)):
+            own = maps[rows[some]]
+            read, asked = (~own.isnan()).nonzero().T, wanted[rows[some]].nonzero().T
+            nearest = inverse_distance(places[read[1]], places[asked[1]], groups=(read[0], asked[0]))
+            parts.append(nearest.apply(own[read[0], read[1]]))
         return torch.full_like(maps, torch.nan).masked_scatter(wanted, torch.cat(parts)).view_as(gaps.values)
 
 

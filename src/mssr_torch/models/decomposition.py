@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from mssr_torch.models.baselines import Baseline, Gaps, fading_sums, linear_in_time
+from mssr_torch.models.baselines import Baseline, Gaps, at_even_steps, fading_sums, linear_in_time
 from mssr_torch.numerics import linalg
 
 #: A pattern may change. These are the numbers of cycles over which another cycle's weight may fall by e.
@@ -59,14 +59,6 @@ def seasonal_pattern(values: Tensor, season: int, memories: Sequence[float] = ME
     best = (slopes * products).argmax(0)
     pattern = (slopes[:, None, None] * patterns)[best, :, :, torch.arange(k)].flatten(1).T
     return pattern[-season - n : -season], pattern[-season:]
-
-
-def at_even_steps(values: Tensor, steps: Tensor) -> Tensor:
-    """A row for each step from the first to the last, with the mean of the (n, k) readings at it, or else NaN."""
-    rows = steps - steps[0]
-    zero = values.new_zeros(int(rows[-1]) + 1, values.shape[1])
-    counts = zero.index_add(0, rows, (~values.isnan()).to(values))
-    return (zero.index_add(0, rows, values.nan_to_num()) / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
 
 
 class Decomposing(Baseline):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.models.baselines import Gaps
-from mssr_torch.models.decomposition import Decomposing, at_even_steps
+from mssr_torch.models.baselines import Gaps, at_even_steps
+from mssr_torch.models.decomposition import Decomposing
 from mssr_torch.numerics import linalg
 
 #: The filter runs over this many steps.

@@ -129,7 +129,7 @@ class Answers:
         usual = self.model.prior_at(self._asked, posterior.days).expand_as(mean) if with_std else mean
         centre = self._at_new_places(posterior, rows, mean)
         if weight := self.calibration.get("inverse_distance"):
-            nearer = with_nearby(mean, posterior.design, self._asked, bool(self.model.basis.n_channels), weight)
+            nearer = with_nearby(mean, posterior.design, self._asked, self.model.basis.n_channels, weight)
             centre = centre.where(posterior.is_new(self._asked).to(mean.device), nearer)
         effects = None if self.about.effects is None else self._effects(posterior).to(mean)
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Rows
+from mssr_torch.kernels.layout import on_globe
 from mssr_torch.models import Posterior
-from mssr_torch.models.baselines import N_NEIGHBOURS
+from mssr_torch.models.nearness import inverse_distance
 from mssr_torch.selection.sample import Sample
 from mssr_torch.surfaces import Data
 from mssr_torch.surfaces.channels import each_quantity
@@ -54,15 +55,10 @@ def covariates_at(known: NewPlaces, points: Tensor, nearby: bool = False) -> Ten
 
 def _inverse_distance(stations: Tensor, points: Tensor | None, geographic: Any) -> Rows:
     """The weights of (k, dim) stations at (q, dim) points; or without any, at each station from the others."""
-    positions = [own.clone() for own in (stations, stations if points is None else points)]
-    if geographic is not None:  # on the unit sphere
-        angles = [own[:, list(geographic)].deg2rad().T for own in positions]
-        positions = [torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], 1) for lon, lat in angles]
-    first = 2 if points is None else 1
-    ranks = range(first, min(first + N_NEIGHBOURS, len(stations) + 1))
-    distance, nearest = map(torch.from_numpy, scipy.spatial.KDTree(positions[0]).query(positions[1], ranks))
-    weights = (distance.square() + 1e-20).reciprocal()
-    return Rows(nearest, weights / weights.sum(1, keepdim=True))
+    known, asked = stations, stations if points is None else points
+    if geographic is not None:
+        known, asked = (on_globe(own[:, list(geographic)]) for own in (known, asked))
+    return inverse_distance(known, asked, itself=torch.arange(len(known)) if points is None else None)
 
 
 def _at_stations(posterior: Posterior, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,10 @@
 """Inverse distance within each surface: the baseline that is weighed beside a mixture's fills."""
 
-import scipy
 import torch
 from torch import Tensor
 
-from mssr_torch.models.baselines import N_NEIGHBOURS
 from mssr_torch.models.design import Design
+from mssr_torch.models.nearness import N_NEIGHBOURS, inverse_distance
 from mssr_torch.selection.calibration import MIN_ERRORS, HeldOut
 from mssr_torch.selection.weights import stacked, worth_keeping
 
@@ -13,24 +12,24 @@ from mssr_torch.selection.weights import stacked, worth_keeping
 PRICE = 0.02
 
 
-def nearby_means(design: Design, row: int, points: Tensor, has_channels: bool) -> Tensor:
-    """(q,) at (q, dim) points, from one surface's nearest readings of the same channel; NaN where it has none."""
-    count = int(design.counts[row])
-    values = design.values[row, :count].cpu()
-    places = design.sites.cpu()[design.site.expand_as(design.values)[row, :count].cpu()]
-    result = values.new_full((len(points),), torch.nan)
-    for channel in places[:, -1].unique() if has_channels else [None] * bool(count):
-        read, asked = (slice(None) if channel is None else own[:, -1] == channel for own in (places, points))
-        ranks = range(1, 1 + min(N_NEIGHBOURS, 2 ** points.shape[1], len(values[read])))
-        distance, nearest = scipy.spatial.KDTree(places[read].numpy()).query(points[asked].numpy(), ranks)
-        weights = (torch.from_numpy(distance).square() + 1e-12).reciprocal().to(values)
-        result[asked] = (weights * values[read][torch.from_numpy(nearest)]).sum(1) / weights.sum(1)
-    return result
+def nearby_means(design: Design, rows: Tensor, points: Tensor, n_channels: int) -> Tensor:
+    """(q,) at (q, dim) points of the (q,) surfaces, from their nearest readings in the channel; NaN without any."""
+    is_read = torch.arange(design.values.shape[1]) < design.counts.cpu()[:, None]
+    if not is_read.any() or not len(points):
+        return torch.full((len(points),), torch.nan)
+    known = design.sites.cpu()[design.site.cpu().expand_as(is_read)[is_read]]
+    groups = is_read.nonzero()[:, 0], rows
+    count = min(N_NEIGHBOURS, 2 ** points.shape[1])
+    if n_channels:
+        groups = n_channels * groups[0] + known[:, -1].long(), n_channels * rows + points[:, -1].long()
+    nearest = inverse_distance(known, points, count, groups)
+    return nearest.apply(design.values.cpu()[is_read]).where(nearest.weights.any(1), torch.nan)
 
 
-def with_nearby(mean: Tensor, design: Design, points: Tensor, has_channels: bool, weight: float) -> Tensor:
+def with_nearby(mean: Tensor, design: Design, points: Tensor, n_channels: int, weight: float) -> Tensor:
     """An (n, q) mean, moved that far toward the ``nearby_means``."""
-    others = torch.stack([nearby_means(design, row, points, has_channels) for row in range(len(mean))]).to(mean)
+    rows = torch.arange(len(mean)).repeat_interleave(len(points))
+    others = nearby_means(design, rows, points.repeat(len(mean), 1), n_channels).view(mean.shape).to(mean)
     return mean.lerp(others.where(~others.isnan(), mean), weight)
 
 

@@ -7,8 +7,8 @@ import torch
 from mssr_torch.execution.batches import Prebuilt
 from mssr_torch.models.autoregression import Autoregression, CurveAutoregression
 from mssr_torch.models.autoregression.dynamics import MOMENTUM_PATTERNS, NODES_A_PATTERN, Dynamics, Segments
-from mssr_torch.models.autoregression.smoother import by_step, step_numbers
-from mssr_torch.models.baselines import linear_in_time
+from mssr_torch.models.autoregression.smoother import step_numbers
+from mssr_torch.models.baselines import at_even_steps, linear_in_time
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_levelled
@@ -26,7 +26,7 @@ def fit_autoregression(fitter: SeriesFitter, kernels: SpaceTimeGP) -> Fit:
     model.take_mean_of(kernels)
     model.has_levels = True
     timeline = model.timeline(fitter.days, fitter.values)
-    series = by_step(fitter.rough_anomalies(model)[:, nodes], step_numbers(timeline))
+    series = at_even_steps(fitter.rough_anomalies(model)[:, nodes], step_numbers(timeline))
     model.start_from(nodes, kernels.unscaled_covariance(), series[~series.isnan().any(1)])
     model.noise_variance.clamp_(min=kernels.noise)
     stage = Stage(

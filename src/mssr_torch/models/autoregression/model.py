@@ -12,6 +12,7 @@ from mssr_torch.kernels import Geometry, Separable, Timeline
 from mssr_torch.models.autoregression import smoother
 from mssr_torch.models.autoregression.dynamics import MOMENTUM_PATTERNS, Dynamics, Segments
 from mssr_torch.models.autoregression.levels import wandering_levels
+from mssr_torch.models.baselines import at_even_steps
 from mssr_torch.models.series.model import Solver
 from mssr_torch.models.series.reporting import ReportingModel
 from mssr_torch.numerics import linalg
@@ -69,7 +70,7 @@ class Autoregression(Dynamics, ReportingModel):
     def segments(self, anomalies: Tensor, timeline: Timeline) -> Segments:
         """All of (n, d) values less the mean, as one minibatch."""
         readings = anomalies[:, self.nodes.cpu()]
-        steps = smoother.by_step(readings - self._levels(timeline, readings), smoother.step_numbers(timeline))
+        steps = at_even_steps(readings - self._levels(timeline, readings), smoother.step_numbers(timeline))
         count = -(-len(steps) // (smoother.SEGMENT // 2))
         padded = torch.nn.functional.pad(steps, (0, 0, 0, -len(steps) % count), value=torch.nan)
         return Segments.of(padded.view(count, -1, len(self.nodes)))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mssr_torch.kernels import Timeline
 from mssr_torch.models.autoregression import kalman
+from mssr_torch.models.baselines import at_even_steps
 from mssr_torch.models.series.reporting import Regression
 from mssr_torch.numerics import threads
 
@@ -26,14 +27,6 @@ def step_numbers(timeline: Timeline) -> Tensor:
     """(n,) each date's whole step. A long break counts as two margins, which is as good as forever."""
     steps = (timeline.steps - timeline.steps[0]).round()
     return steps.diff(prepend=steps[:1]).clamp(max=2 * MARGIN).cumsum(0).long()
-
-
-def by_step(values: Tensor, step: Tensor) -> Tensor:
-    """(n, k) values as a row a step: the mean of those at one step, and NaN where there are none."""
-    zeros = values.new_zeros(int(step[-1]) + 1, values.shape[1])
-    sums = zeros.index_add(0, step, values.nan_to_num())
-    counts = zeros.index_add(0, step, (~values.isnan()).to(values.dtype))
-    return (sums / counts.clamp(min=1)).masked_fill(counts == 0, torch.nan)
 
 
 def volatility(squared_innovation: Tensor, degrees_of_freedom: Tensor) -> Tensor:
@@ -104,7 +97,8 @@ class Smoother:
         self.home = torch.arange(n) - self.segments[0, owner], owner
 
         readings = values[:, regression.nodes]
-        self.volatility = first_volatility(model.innovation.diagonal(), by_step(readings, self.step)[:, None])[:, 0]
+        series = at_even_steps(readings, self.step)
+        self.volatility = first_volatility(model.innovation.diagonal(), series[:, None])[:, 0]
         first = self._smooth(readings - levels(readings), "volatility")
         squares = self._joined([part.squared_innovation for part in first])
         counts = self._joined([part.degrees_of_freedom for part in first])
@@ -112,7 +106,7 @@ class Smoother:
         self._variance: Tensor | None = None
 
     def _smooth(self, readings: Tensor, wanted: kalman.Wanted) -> list[kalman.Smoothed]:
-        segments = by_step(readings, self.step)[self.segments]
+        segments = at_even_steps(readings, self.step)[self.segments]
         return smooth_segments(self.model, segments, self.volatility[self.segments], wanted)
 
     def _joined(self, parts: list[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mssr_torch.models.baselines import Baseline, Gaps, adjacent_readings
+from mssr_torch.models.baselines import Baseline, Gaps, adjacent_readings, at_even_steps
 from mssr_torch.models.quantiles.network import QuantileNetwork, calendar
 
 # The correlated series, and all the series together, are shown over this many steps.
@@ -75,8 +75,7 @@ class LagNetwork(Baseline):
 
     def on_even_steps(self, values: Tensor, days: Tensor) -> Tensor:
         """(steps, d) values from the first of the (n,) rising times on."""
-        steps = ((days - days[0]) / self.step).round().long()
-        return values.new_full((int(steps[-1]) + 1, values.shape[1]), torch.nan).index_put((steps,), values)
+        return at_even_steps(values, ((days - days[0]) / self.step).round().long())
 
     def inputs(self, series: Tensor, start: float, origins: Tensor, nodes: Tensor) -> Inputs:
         """Of (steps, d) values from the time ``start`` on, for (b,) last known steps and (b,) series."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from mssr_torch.kernels import Geometry
 from mssr_torch.models import baselines
 from mssr_torch.models.gp.start import MEAN_STRENGTH
+from mssr_torch.models.nearness import inverse_distance
 from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import trusted
@@ -77,17 +78,14 @@ class SeriesFitter:
 
     def _around(self, maps: Tensor, counts: Tensor) -> Tensor:
         """(m, k) the mean of the nearest other places' values, weighted by their (k,) readings and by nearness."""
-        from scipy.spatial import KDTree
-
-        places = self.geometry.plane.positions.numpy()
-        known = (maps.isfinite().all(0) & (counts > 0)).nonzero()[:, 0]
-        if len(known) < 2:
+        places = self.geometry.plane.positions
+        is_known = maps.isfinite().all(0) & (counts > 0)
+        if is_known.sum() < 2:
             return torch.zeros_like(maps)
-        found = KDTree(places[known.numpy()]).query(places, min(len(known), 1 + baselines.N_NEIGHBOURS))
-        distances, nearest = torch.from_numpy(found[0]), known[found[1]]
-        is_other = nearest != torch.arange(len(places))[:, None]
-        weights = (is_other * counts[nearest] / (distances.square() + 1e-6)).to(maps)
-        return (maps[:, nearest] * weights).sum(2) / weights.sum(1)
+        itself = (is_known.cumsum(0) - 1).where(is_known, -1)
+        nearest = inverse_distance(places[is_known], places, itself=itself)
+        readings = counts[is_known].to(maps)
+        return nearest.apply(readings * maps[:, is_known]) / nearest.apply(readings)
 
     def find_seasons(self, model: SeriesModel, year: float | None) -> Found:
         if self.days is None or model.step is None or len(self.values) < RULES.few_dates:

@@ -207,9 +207,9 @@ class FillScorer:
         rows = rows[:: 1 + len(rows) // most]
         design = model.design(self._shown.take(rows * step))
         others = torch.full_like(held.mean, torch.nan)
-        for k, row in enumerate(rows.tolist()):
-            own = held.block == row
-            others[own] = nearby_means(design, k, held.points[own], bool(model.basis.n_channels)).to(others)
+        own = torch.isin(held.block, rows)
+        surfaces = torch.searchsorted(rows, held.block[own])
+        others[own] = nearby_means(design, surfaces, held.points[own], model.basis.n_channels).to(others)
         if weight := weigh_nearby(held, others):
             calibration["inverse_distance"] = weight
             calibration["held_out"]["gaps"] = held._replace(mean=held.mean.lerp(others, weight)).where(~others.isnan())
