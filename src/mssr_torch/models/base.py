@@ -105,6 +105,10 @@ class SurfaceModel(Units, ABC):
         """How many dates on each side of a time bear on it."""
         return 2
 
+    def for_forecasts(self) -> Self:
+        """A view of the model that may answer only for the times after the last reading, and does so sooner."""
+        return self
+
     @abstractmethod
     def footprint(self, width: int) -> int:
         """About how many numbers a batch holds for each surface of ``width`` points."""

@@ -22,7 +22,7 @@ from mssr_torch.plain import state_of
 from mssr_torch.predictors import censoring, windows
 from mssr_torch.predictors.answers import Answers, AtSites
 from mssr_torch.predictors.base import Predictor
-from mssr_torch.predictors.other_times import extended, own_times
+from mssr_torch.predictors.other_times import extended, last_read, own_times
 from mssr_torch.predictors.regions import RegionalSums, Regions, n_draws_for
 from mssr_torch.predictors.windows import Question
 from mssr_torch.selection.calibration import Calibration
@@ -259,11 +259,15 @@ class FillPredictor(Predictor):
         answers = Answers(self.model, self.calibration, about, self.clip, points.double().cpu(), covariates=covariates)
         data = self._screened(data)[0]
         rows = torch.arange(len(data.source))
+        asked = copy.copy(self)
         if wanted is not None:
             if labels is not None:
                 raise InputError("labels cannot be given together with other times")
             if not self.model.relates_dates:
                 warn_unused("the model takes dates as independent, so a new one gets its mean; time=True relates them")
             data, rows = extended(data, wanted, self.model)
-            answers = replace(answers, wanted=torch.from_numpy(own_times(data).days)[rows])
-        return self._ask(data, labels, partial(answers.fill, levels) if with_std else answers.mean)[rows]
+            days = torch.from_numpy(own_times(data).days)[rows]
+            answers = replace(answers, wanted=days)
+            if days.min() > last_read(data):
+                asked.model = self.model.for_forecasts()
+        return asked._ask(data, labels, partial(answers.fill, levels) if with_std else answers.mean)[rows]

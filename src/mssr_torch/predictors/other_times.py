@@ -63,10 +63,15 @@ def extended(data: Data, wanted: Times, model: SurfaceModel) -> Extended:
     return Extended(Data(source, about), rows)
 
 
+def last_read(data: Data) -> float:
+    """The latest time that has a reading, in days; or else the first time."""
+    days = own_times(data).days
+    return days[Coverage.of(data.source).by_surface.numpy() > 0].max(initial=days.min())
+
+
 def times_ahead(data: Data, horizon: int) -> Times:
     """That many steps after the last. Where there are covariates in time, rows without readings give their future."""
     times = own_times(data)
     if not data.about.drivers:
         return times.following(horizon)
-    is_read = Coverage.of(data.source).by_surface.numpy() > 0
-    return times[times.days <= times.days[is_read].max(initial=times.days.min())].following(horizon)
+    return times[times.days <= last_read(data)].following(horizon)

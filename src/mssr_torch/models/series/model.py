@@ -34,6 +34,8 @@ MIN_NOISE = 2e-4
 UNRELATED_AT_A_TIME = 256
 # A date is estimated from this many on each side, unless a candidate reads further.
 MEMORY = 256
+# In a forecast, kernels take this many of each node's latest readings. More cost time, and gain nothing.
+HISTORY = 32
 
 
 class Solver(Protocol):
@@ -72,6 +74,8 @@ class SeriesModel(SurfaceModel):
     scales: Tensor
     #: Where conjugate gradients iterate, if this is the host's copy of a model that is elsewhere.
     solver_device: torch.device | None = None
+    #: Whether only the times after the last reading are asked about.
+    only_forecasts = False
     #: What a fit settles beside the tensors.
     _settled: ClassVar[tuple[str, ...]] = ("link", "step", "seasons", "blend")
 
@@ -149,6 +153,11 @@ class SeriesModel(SurfaceModel):
         wanted = [own.memory for own in candidates if isinstance(own, Baseline)]
         return min(max([MEMORY, *wanted]), self.window_size() // 2 + 1)
 
+    def for_forecasts(self) -> Self:
+        other = copy.copy(self)
+        other.only_forecasts = True
+        return other
+
     def has_tiles(self, n_surfaces: int) -> bool:
         return needs_tiles(self.geometry, n_surfaces)
 
@@ -210,6 +219,8 @@ class SeriesModel(SurfaceModel):
         """For (n, d) values less the prior mean, with NaN in the gaps."""
         terms = self.within_a_date()
         observed = ~anomalies.isnan()
+        if self.only_forecasts:
+            observed &= observed.sum(0) - observed.cumsum(0) < HISTORY
         return solver_for(terms, self.noise, self.geometry, timeline, observed, errors, self.solver_device)
 
     # Each surface alone

@@ -13,6 +13,7 @@ from mssr_torch.models.series import SeriesModel
 from mssr_torch.models.series.blend import FIRST_LEAD, N_DISTANCES, N_KINDS, Blended, Estimate, estimate, question_kinds
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
+from mssr_torch.models.series.model import HISTORY
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.smoothing import ExponentialSmoothing
 from mssr_torch.selection.calibration import HeldOut, lead_band
@@ -77,7 +78,7 @@ class RollingOrigins:
         self.period = shortest_cycle(self.model, self.year)
         self.season = round(self.period / self.step)
         self.horizon = max(1, min(max(self.season, SETTINGS.horizon), 2 * SETTINGS.horizon, n // 5))
-        self.history = min(SETTINGS.history, max(4, SETTINGS.forecast_cells // (MIN_DATES * d)))
+        self.history = min(HISTORY, max(4, SETTINGS.forecast_cells // (MIN_DATES * d)))
         self.horizon = min(self.horizon, self.history)
         affordable = SETTINGS.forecast_cells // ((self.history + self.horizon) * d)
         last = n - 1 - self.horizon // 2
@@ -89,7 +90,7 @@ class RollingOrigins:
     @property
     def is_cheap(self) -> bool:
         """Whether they take little time beside the fit. A large map's would take about as long again."""
-        return self.fitter.geometry.kind == "points" or self.history == SETTINGS.history
+        return self.fitter.geometry.kind == "points" or self.history == HISTORY
 
     def _before(self, origin: int) -> SeriesFitter:
         return replace(self.fitter, values=self.fitter.values[:origin], days=self.days[:origin])

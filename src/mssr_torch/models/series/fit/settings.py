@@ -91,8 +91,7 @@ class SeriesSettings:
     most_origins: int = 12
     #: This share of the readings comes before the first.
     before_the_origins: float = 0.7
-    #: The leading model sees this many dates from each, and is scored at up to this many places.
-    history: int = 32
+    #: They are scored at up to this many places.
     forecast_places: int = 1000
     #: They reach a cycle ahead, but at least this many steps and at most twice as many.
     horizon: int = 16
