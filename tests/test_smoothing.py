@@ -7,7 +7,7 @@ import torch
 
 from mssr_torch import SurfaceImputer, load
 from mssr_torch.models.decomposition import seasonal_pattern
-from mssr_torch.models.smoothing import State, smoothed_forecast
+from mssr_torch.models.smoothing import DYNAMICS, STEP_SHARES, State, smoothed_forecast
 
 
 def noise(*shape, seed=0):
@@ -46,8 +46,18 @@ def test_a_walk_is_forecast_about_as_well_as_by_its_last_reading_and_noise_as_by
         assert (whole[80:] - mean).abs().mean() < 1.08 * (whole[80:] - best).abs().mean()
 
 
+def test_a_smooth_swing_is_not_carried_on_for_ever_but_a_line_is():
+    swings = returning(returning(returning(noise(500, 200))))
+    leads = torch.arange(1, 301)
+    mean = smoothed_forecast(swings[72:200], leads)[0]
+    assert (mean - swings[200:]).square().mean().sqrt() < 3 * swings.std()
+    line = 0.2 * torch.arange(428)[:, None]
+    mean = smoothed_forecast(line[:128] + noise(128, 200), leads)[0]
+    assert (mean - line[128:]).abs().mean() < 1
+
+
 def test_a_lead_is_so_many_single_steps():
-    state = first = State(*noise(5, 20, 3).abs())
+    state = first = State(*noise(5, len(STEP_SHARES) * len(DYNAMICS), 3).abs())
     for lead in range(1, 8):
         state = state.predicted()
         mean, variance = first.ahead(torch.tensor([lead]))

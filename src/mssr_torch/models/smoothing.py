@@ -1,8 +1,8 @@
 """Exponential smoothing: each place's forecast from its own recent past, averaged over a few state-space models.
 
 A reading is a level plus noise, and the level moves as level' = persistence · level + drift + a step (Harvey 1989).
-That covers a constant, a line, a random walk, a trend that bends, and a return to the mean. The Kalman filter gives
-each model's likelihood, which is its weight.
+That covers a constant, a line, a random walk, a trend that bends or dies away, and a return to the mean. The Kalman
+filter gives each model's likelihood, which is its weight.
 """
 
 import itertools
@@ -21,16 +21,29 @@ STEPS = 128
 LONGEST_LEAD = 100_000
 #: The step's share of the variance of step and noise together.
 STEP_SHARES = (0.01, 0.1, 0.4, 1.0)
-#: The persistence; and over the step's variance, those of the drift at first and of its own steps.
-#: With a persistence below 1, the drift holds the mean to return to.
-DYNAMICS = ((1.0, 0.0, 0.0), (1.0, 0.1, 0.0), (1.0, 2.0, 0.0), (1.0, 2.0, 0.1), (0.7, 0.2, 0.0))
+#: The persistence of the level and of the drift. Then the variances of the drift at first and of its own steps,
+#: over that of the level's step.
+DYNAMICS = (
+    (1, 1, 0, 0),  # no trend
+    (1, 1, 0.1, 0),  # a weak one
+    (1, 1, 2, 0),  # a strong one
+    (1, 1, 2, 0.1),  # one that bends
+    (1, 0.9, 2, 0.5),  # one that dies away (Gardner and McKenzie 1985)
+    (0.7, 1, 0.2, 0),  # a return to a mean, which the drift holds
+)
+#: The next step cannot tell a trend from a smooth swing. So the errors at this lead count too,
+FAR_LEAD = 16
+#: and, as they overlap, this many of them count as one.
+FAR_OVERLAP = 8
 #: Each later reading discounts an error by this factor, so that the intervals follow the recent volatility.
 DISCOUNT = 0.9
 
 # (models, 1) each
-_SHARE, _PERSISTENCE, _DRIFT_PRIOR, _DRIFT_STEP = torch.tensor(
+_SHARE, _PERSISTENCE, _DAMPING, _DRIFT_PRIOR, _DRIFT_STEP = torch.tensor(
     [(share, *dynamics) for share, dynamics in itertools.product(STEP_SHARES, DYNAMICS)], dtype=torch.float64
 ).T[..., None]
+_FAR_KEPT = _PERSISTENCE**FAR_LEAD
+_FAR_DRIFTS = ((_PERSISTENCE * _DAMPING) ** torch.arange(FAR_LEAD)).sum(1, keepdim=True)
 
 
 class State(NamedTuple):
@@ -48,21 +61,28 @@ class State(NamedTuple):
         covariance = carried + self.drift_variance
         return State(
             _PERSISTENCE * self.level + self.drift,
-            self.drift,
+            _DAMPING * self.drift,
             _PERSISTENCE**2 * self.level_variance + carried + covariance + _SHARE,
-            covariance,
-            self.drift_variance + _DRIFT_STEP * _SHARE,
+            _DAMPING * covariance,
+            _DAMPING**2 * self.drift_variance + _DRIFT_STEP * _SHARE,
         )
 
     def ahead(self, leads: Tensor) -> tuple[Tensor, Tensor]:
         """(h, models, k) the mean and the variance of a reading, after that many steps."""
-        powers = _PERSISTENCE ** torch.arange(int(leads.max()))[:, None, None]
-        drifts = powers.cumsum(0)
-        steps = _SHARE * (powers.square() + _DRIFT_STEP * (drifts - powers).square()).cumsum(0)
+        exponents = torch.arange(int(leads.max()))[:, None, None]
+        powers = _PERSISTENCE**exponents
+        moves = powers * _DAMPING**exponents  # no model has both below 1
+        drifts = moves.cumsum(0)
+        steps = _SHARE * (powers.square() + _DRIFT_STEP * (drifts - moves).square()).cumsum(0)
         kept = _PERSISTENCE * powers[leads - 1]
         drifts = drifts[leads - 1]
         known = kept**2 * self.level_variance + 2 * kept * drifts * self.covariance + drifts**2 * self.drift_variance
         return kept * self.level + drifts * self.drift, known + steps[leads - 1] + (1 - _SHARE)
+
+    @property
+    def far_ahead(self) -> Tensor:
+        """The mean after ``FAR_LEAD`` steps."""
+        return _FAR_KEPT * self.level + _FAR_DRIFTS * self.drift
 
     @property
     def reading_variance(self) -> Tensor:
@@ -101,6 +121,7 @@ def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
     is_scored = is_used & (earlier > 1)
     freedom = zero[0]
     squares = deviance = zero
+    far = [state.far_ahead]
     for row in range(1, len(readings)):
         state = state.predicted()
         error = readings[row] - state.level
@@ -109,6 +130,7 @@ def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
         state = state.updated(error, precision)
         if row < last_start:  # a record begins at its first reading
             state = State(*(own.where(earlier[row] > 0, first) for own, first in zip(state, start, strict=True)))
+        far.append(state.far_ahead)
 
         surprise = precision * error.square()
         freedom = discounts[row] * freedom
@@ -117,6 +139,10 @@ def _filtered(readings: Tensor) -> tuple[State, Tensor, Tensor]:
         deviance = deviance + is_scored[row] * ((variance * usual).log() + (freedom + 1) * (surprise / usual).log1p())
         freedom = freedom + is_used[row]
         squares = squares + surprise
+
+    is_far = (is_read[FAR_LEAD:] & (earlier[:-FAR_LEAD] > 2))[:, None]
+    misses = (is_far * (readings[FAR_LEAD:, None] - torch.stack(far)[:-FAR_LEAD]).abs()).sum(0)
+    deviance = deviance + is_far.sum(0) / FAR_OVERLAP * (misses.square() + floor).log()
     return state, (squares + floor) / (freedom - 2).clamp(min=1), -deviance / 2
 
 
