@@ -152,6 +152,14 @@ def test_forecasts_from_a_short_record_allow_for_a_wandering_level():
     assert np.mean(covered) > 0.7
 
 
+def test_a_very_regular_series_is_forecast_far_ahead_without_running_off():
+    hours = np.arange(3500)
+    normals = 45 + (hours / 900) ** 2 + (3 + hours / 1000) * np.sin(2 * np.pi * hours / 24)
+    truth = pd.Series(normals.round(1), pd.date_range("2010", periods=len(hours), freq="h"))
+    given = truth[:-200]
+    assert rmse(SurfaceImputer(**QUICK).fit(given).forecast(given, 200), truth[-200:]) < 2
+
+
 def test_a_weekly_pattern_is_forecast_though_no_day_is_like_the_last():
     rng = np.random.default_rng(0)
     week = np.outer([1, -1, 1, -1, 1, -1, 0], rng.normal(size=12))

@@ -77,8 +77,14 @@ class LagNetwork(Baseline):
         """(steps, d) values from the first of the (n,) rising times on."""
         return at_even_steps(values, ((days - days[0]) / self.step).round().long())
 
-    def inputs(self, series: Tensor, start: float, origins: Tensor, nodes: Tensor) -> Inputs:
-        """Of (steps, d) values from the time ``start`` on, for (b,) last known steps and (b,) series."""
+    def inputs(
+        self, series: Tensor, start: float, origins: Tensor, nodes: Tensor, largest: Tensor | None = None
+    ) -> Inputs:
+        """Of (steps, d) values from the time ``start`` on, for (b,) last known steps and (b,) series.
+
+        Args:
+            largest: (b, 1) limits on their scales.
+        """
         padded = torch.nn.functional.pad(series, (0, 0, self.n_lags, 0), value=torch.nan)
         is_read = ~padded.isnan()
         latest = adjacent_readings(is_read)[0]
@@ -91,6 +97,7 @@ class LagNetwork(Baseline):
         changes = ((lags[:, season:] - lags[:, :-season]).abs() * known[:, :-season]).sum(1, keepdim=True)
         usual = self.changes[nodes, None]  # or a quiet spell would magnify whatever ends it
         scale = ((changes + usual) / (known[:, :-season].sum(1, keepdim=True) + 1) + usual) / 2
+        scale = scale if largest is None else scale.minimum(largest)
 
         anomalies = (carried - self.levels) / self.scales
         others = anomalies[:, self.correlated].mean(2)[rows, nodes[:, None]], anomalies.mean(1)[rows]
@@ -117,8 +124,10 @@ class LagNetwork(Baseline):
         leads = ((gaps.days - last) / self.step).round().long()
         nodes = torch.arange(series.shape[1])
         means, variances = [series[-1:]], [torch.zeros_like(series[-1:])]
+        largest = None
         for _ in range(0, min(int(leads.max()), 8 * self.horizon), self.horizon):
-            found = self.inputs(series, start, torch.full_like(nodes, len(series) - 1), nodes)
+            found = self.inputs(series, start, torch.full_like(nodes, len(series) - 1), nodes, largest)
+            largest = found.scale if largest is None else largest  # or its errors would magnify themselves
             mean, std = self.network.moments(found.features)
             means.append((found.centre + found.scale * mean).T)
             variances.append(variances[-1][-1] + (found.scale * std).T.square())
