@@ -140,6 +140,17 @@ def test_a_stations_file_is_one_series(text, options):
     assert data.about.times.labels()[[0, -1]].tolist() == ["2021-03-01T00:30", "2021-03-01T02:00"]
 
 
+def test_a_tide_gauge_gets_cycles_that_no_calendar_has():
+    hours = np.arange(2000)
+    tide = sum(size * np.cos(2 * np.pi * hours / period) for period, size in [(12.42, 1), (12.66, 0.3), (25.82, 0.3)])
+    truth = pd.Series(tide + 0.05 * wander(np.random.default_rng(0), 2000), pd.date_range("2024", None, 2000, "h"))
+    given = truth[:-48].mask(hours[:-48] // 36 % 7 == 3)
+    imputer = SurfaceImputer(**QUICK).fit(given)
+    assert 24 * np.array(imputer.choices_["cycles"]) == pytest.approx([12.42, 12.66, 25.82], rel=2e-3)
+    assert rmse(imputer.transform(given)[given.isna()], truth[:-48][given.isna()]) < 0.1
+    assert rmse(imputer.forecast(given, 48), truth[-48:]) < 0.2
+
+
 # Forecasts
 
 

@@ -21,9 +21,12 @@ class SeasonSettings:
     #: A cycle must be there about twice, and have more than this many steps.
     min_repeats: float = 1.9
     min_steps: float = 3.0
-    #: In plain numbers, it must be there this often, with a peak this many times the power around it.
+    #: One that is not the calendar's must be there this often, with a peak this many times the power around it.
     min_found_repeats: float = 3.0
     peak: float = 15.0
+    #: A tide has several. So they are sought this many times, and must hold this share of what the others leave.
+    searches: int = 3
+    further_share: float = 0.03
     #: The numbers of harmonics that are tried. A rush hour needs the highest.
     ladder: tuple[int, ...] = (1, 2, 3, 4, 6, 9, 14, 20, 30, 45)
     #: More than these are slow to try, so the search ends once two numbers in a row have gained nothing.
@@ -176,14 +179,14 @@ class _Judge:
         return sloping if ratios[[0, 2]].max() < 1 - SETTINGS.min_trend_gain else seasons
 
 
-def _evident_periods(values: Tensor, days: Tensor, step: float) -> list[float]:
-    """Up to two periods, the shorter first, at which the periodogram of (n, d) values has a clear peak."""
+def _evident_periods(values: Tensor, days: Tensor, step: float, known: Seasons) -> list[float]:
+    """Up to two periods, the shorter first, with a clear peak in the periodogram of (n, d) values less ``known``."""
     steps = ((days - days[0]) / step).round().long()
     n = int(steps[-1]) + 1
     if not 16 <= n <= 20 * len(days):
         return []
-    line = (days[:, None] - days.mean()) / days.std()
-    anomalies = values - fitted(regression(values, line, torch.ones(len(days))), line)
+    waves = replace(known, trend=(float(days.mean()), float(days.std()))).waves(days)
+    anomalies = values - fitted(regression(values, waves, torch.ones(len(days))), waves)
     series = values.new_zeros(n, values.shape[1]).index_put((steps,), anomalies.nan_to_num())
     fine = 8  # frequencies for each that the record resolves
     power = torch.fft.rfft(series * torch.hann_window(n, False)[:, None], fine * n, 0).abs().square()
@@ -191,13 +194,20 @@ def _evident_periods(values: Tensor, days: Tensor, step: float) -> list[float]:
     around = scipy.ndimage.median_filter(power[::fine].numpy(), 15, mode="mirror").repeat(fine)[: len(power)]
     repeats = torch.arange(len(power)) / fine
     is_peak = (power > SETTINGS.peak * torch.from_numpy(around)) & (power >= power.roll(1)) & (power > power.roll(-1))
+    is_peak &= repeats >= SETTINGS.min_found_repeats
+    if known.periods:  # under this window, a wave alone would peak at n / 3
+        is_peak &= power > SETTINGS.further_share * n / 3
+    for frequency in known.frequencies:  # a wave whose size changes leaves peaks beside its own
+        is_peak &= (repeats - n * step * frequency).abs() > 2
     found: list[float] = []
-    for k in (power * (is_peak & (repeats >= SETTINGS.min_found_repeats))).topk(min(8, int(is_peak.sum()))).indices:
-        count = float(repeats[k])
-        is_harmonic = any(abs(count - round(count * own / n) * n / own) < 1 for own in found)
-        if count >= SETTINGS.min_found_repeats and not is_harmonic and len(found) < 2:
-            whole = round(n / count)  # a cycle is most often of whole steps
-            found.append(whole if abs(n / whole - count) < 0.25 else n / count)
+    while is_peak.any() and len(found) < 2:
+        k = int((power * is_peak).argmax())
+        before, top, after = power.roll(1 - k)[:3].log().tolist()
+        count = (k + (before - after) / (2 * (before - 2 * top + after))) / fine  # the top of their parabola
+        whole = round(n / count)  # a cycle is most often of whole steps
+        found.append(whole if abs(n / whole - count) < 0.25 else n / count)
+        own = n / found[-1]
+        is_peak &= (repeats - own * (repeats / own).round()).abs() >= 1  # no harmonic of it
     return sorted(step * period for period in found)
 
 
@@ -208,30 +218,39 @@ def _is_better(error: Tensor, lowest: Tensor) -> bool:
     return bool(is_steady and error.sum() < (1 - SETTINGS.min_gain) * lowest.sum())
 
 
+def _with_cycle(judge: _Judge, found: Found, period: float, step: float) -> Found:
+    """With as many of a cycle's harmonics as clearly predict held-out dates better, which may be none."""
+    if not float(judge.days[-1] - judge.days[0]) / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
+        return found
+    best = before = found.seasons
+    steady = judge.without_wandering(period)
+    lowest = steady.error(before)
+    has_strong = max(found.strengths, default=0) >= SETTINGS.strong
+    failures = 0
+    most = int(1.01 * period / (2 * step))
+    for harmonics in sorted({min(count, most) for count in SETTINGS.ladder}):
+        error = steady.error(trial := before.with_cycle(period, harmonics))
+        failures = 0 if _is_better(error, lowest) else failures + 1
+        if not failures:
+            best = trial
+            lowest = error
+        elif failures >= 2 and harmonics >= SETTINGS.cheap_harmonics and not has_strong:
+            break
+    if best is before:
+        return found
+    return Found(best, [*found.strengths, max(0.0, float(1 - judge.error(best).sum() / judge.error(before).sum()))])
+
+
 def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
     """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
     judge = _Judge(values, days)
-    best = judge.with_trend(Seasons())
-    span = float(days[-1] - days[0])
-    strengths: list[float] = []
-    for period in _evident_periods(judge.values, judge.days, step) if year is None else (1.0, 7.0, year):
-        if not span / SETTINGS.min_repeats > period > SETTINGS.min_steps * step:
-            continue
-        before = best
-        steady = judge.without_wandering(period)
-        lowest = steady.error(before)
-        failures = 0
-        most = int(1.01 * period / (2 * step))
-        for harmonics in sorted({min(count, most) for count in SETTINGS.ladder}):
-            error = steady.error(trial := before.with_cycle(period, harmonics))
-            failures = 0 if _is_better(error, lowest) else failures + 1
-            if not failures:
-                best = trial
-                lowest = error
-            elif (
-                failures >= 2 and harmonics >= SETTINGS.cheap_harmonics and max(strengths, default=0) < SETTINGS.strong
-            ):
-                break
-        if best is not before:
-            strengths.append(max(0.0, float(1 - judge.error(best).sum() / judge.error(before).sum())))
-    return Found(judge.with_trend(replace(best, trend=None)), strengths)
+    found = Found(judge.with_trend(Seasons()), [])
+    for period in () if year is None else (1.0, 7.0, year):
+        found = _with_cycle(judge, found, period, step)
+    for _ in range(SETTINGS.searches):
+        before = found
+        for period in _evident_periods(judge.values, judge.days, step, found.seasons):
+            found = _with_cycle(judge, found, period, step)
+        if found is before:
+            break
+    return found._replace(seasons=judge.with_trend(replace(found.seasons, trend=None)))

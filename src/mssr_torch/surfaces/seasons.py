@@ -36,11 +36,15 @@ class Seasons:
     def __len__(self) -> int:
         return 2 * sum(self.harmonics) + (self.trend is not None)
 
+    @property
+    def frequencies(self) -> list[float]:
+        """Of all the cycles' waves, in repeats a day."""
+        cycles = zip(self.periods, self.harmonics, strict=True)
+        return [k / period for period, count in cycles for k in range(1, count + 1)]
+
     def waves(self, days: Tensor) -> Tensor:
         """(n, len(self)) the cosines, the sines and the line at (n,) float64 times."""
-        cycles = zip(self.periods, self.harmonics, strict=True)
-        frequencies = [k / period for period, count in cycles for k in range(1, count + 1)]
-        angles = 2 * math.pi * days[:, None] * days.new_tensor(frequencies)
+        angles = 2 * math.pi * days[:, None] * days.new_tensor(self.frequencies)
         line = [] if self.trend is None else [(days[:, None] - self.trend[0]) / self.trend[1]]
         return torch.cat([angles.cos(), angles.sin(), *line], 1)
 

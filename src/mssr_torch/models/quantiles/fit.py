@@ -25,10 +25,10 @@ N_CORRELATED = 10
 
 
 def calendar_periods(days: Tensor, step: float, year: float | None, cycles: list[float]) -> Tensor:
-    """The day, the week and the year, where the record resolves and spans them; or else the cycles that it shows."""
+    """The ``cycles`` that the record shows, and the day, the week and the year where it resolves and spans them."""
     span = float(days[-1] - days[0])
-    periods = cycles if year is None else [period for period in (1.0, 7.0, year) if 3 * step < period < 1.5 * span]
-    return torch.tensor(periods, dtype=torch.float64)
+    calendar = [] if year is None else [period for period in (1.0, 7.0, year) if 3 * step < period < 1.5 * span]
+    return torch.tensor(sorted({*calendar, *cycles}), dtype=torch.float64)
 
 
 def _trained(

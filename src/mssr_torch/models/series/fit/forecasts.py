@@ -23,10 +23,10 @@ from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefi
 def resolved_cycles(model: SeriesModel, year: float | None) -> list[float]:
     """Those of the day, the week and the year that hold a few steps, the shortest first.
 
-    Plain numbers get the cycles that they show.
+    Plain numbers get the first two cycles that were found in them.
     """
     assert model.step is not None
-    periods = sorted(model.periods) if year is None else [1.0, 7.0, year]
+    periods = sorted(model.periods[:2]) if year is None else [1.0, 7.0, year]
     return [period for period in periods if period > 3 * model.step]
 
 

@@ -208,7 +208,7 @@ class FillScorer:
         design = model.design(self._shown.take(rows * step))
         others = torch.full_like(held.mean, torch.nan)
         own = torch.isin(held.block, rows)
-        surfaces = torch.searchsorted(rows, held.block[own])
+        surfaces = held.block[own].unique(return_inverse=True)[1]
         others[own] = nearby_means(design, surfaces, held.points[own], model.basis.n_channels).to(others)
         if weight := weigh_nearby(held, others):
             calibration["inverse_distance"] = weight
