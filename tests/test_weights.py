@@ -13,6 +13,7 @@ from mssr_torch import SurfaceClassifier, SurfaceImputer, Surfaces
 from mssr_torch.kernels.layout import geometry_of_points
 from mssr_torch.models import baselines
 from mssr_torch.models.series.blend import EMPTY_DATE, FIRST_LEAD, question_kinds
+from mssr_torch.selection.by_place import PlaceErrors, own_shares
 from mssr_torch.selection.weights import stacked, stacked_by_kind, worth_keeping
 
 DATES = torch.arange(2000) // 20
@@ -138,6 +139,30 @@ def test_a_brook_gets_intervals_of_its_own_size():
     errors = ((mean - truth) / sizes).where(hidden)
     assert (errors.std("time") < 0.5).all()
     assert (abs((std / sizes).where(hidden).mean("time") - 0.35) < 0.15).all()
+
+
+def test_only_a_place_that_differs_gets_weights_of_its_own():
+    date, place = torch.cartesian_prod(torch.arange(0, 120, 2), torch.arange(20)).T
+    places = PlaceErrors.of(date, place, 120, 20)
+    common = noise(len(place))
+    other = common + noise(len(place), seed=1)
+    assert not own_shares(common, other[:, None], places, 0.005).any()
+    shares = own_shares(common, (other * torch.where(place == 0, 0.1, 1))[:, None], places, 0.005)[:, 0]
+    assert shares[0] > 0.9 and shares[1:].max() < 0.1
+
+
+def test_a_smooth_column_among_rough_ones_is_interpolated_with_narrow_intervals():
+    rng = np.random.default_rng(0)
+    values = np.c_[gaussian_filter(rng.normal(size=300), 15), weather(300, 4)]
+    truth = pd.DataFrame(np.exp(0.1 * values / values.std(0)) * [1e5, 1, 1, 1, 1], pd.date_range("2021", periods=300))
+    given = truth.mask(rng.random(truth.shape) < 0.15).add_prefix("x")
+    imputer = SurfaceImputer(method="gp", scale="log", effort="quick").fit(given)
+    imputer.save("model.ckpt")
+    mean, std = (own[:, 0] for own in mssr_torch.load("model.ckpt").transform(given, return_std=True))
+    inner = given.x0.isna() & given.x0.interpolate(limit_area="inside").notna()
+    lines = rmse(given.x0.interpolate()[inner], truth[0][inner])
+    assert rmse(mean[inner], truth[0][inner]) < 1.2 * lines
+    assert np.median(std[inner]) < 3 * lines
 
 
 def test_a_short_record_in_a_wet_spell_takes_no_wet_level():

@@ -23,6 +23,11 @@ class Rows(NamedTuple):
     nodes: Tensor  # (..., k)
     weights: Tensor  # (..., k)
 
+    @property
+    def nearest(self) -> Tensor:
+        """(...) the node with the most weight in each row."""
+        return self.nodes.gather(-1, self.weights.argmax(-1, keepdim=True))[..., 0]
+
     def take(self, index: Tensor | slice | int) -> "Rows":
         return Rows(self.nodes[index], self.weights[index])
 

@@ -94,7 +94,7 @@ def cover(sites: Tensor, grid: NodalBasisLayer) -> Mesh:
     kept = cells[needed[cells].all(1)]
     # A site on a node or an edge is covered by any cell that has all the nodes it touches.
     on_node = touched.sum(1) == 1
-    node = rows.nodes.gather(1, rows.weights.argmax(1, keepdim=True))[:, 0].numpy()
+    node = rows.nearest.numpy()
     covered = on_node.numpy() & np.isin(node, kept)
     cells = np.unique(np.concatenate([kept, rows.nodes.numpy()[~covered]]), axis=0)
     return grid.positions().numpy(), cells

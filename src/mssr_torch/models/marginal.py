@@ -83,7 +83,6 @@ class Marginal:
     own_mean: Tensor | None
     link: Link
     quantity: Description
-    gain: float = 1.0
 
     @classmethod
     def of(cls, belief: Belief, shape: Shape | None, link: Link, quantity: Description) -> "Marginal":
@@ -96,7 +95,11 @@ class Marginal:
             shift = shift + a * ramp
             spread = spread + b * ramp
         scale = belief.std * spread.exp()
-        return cls(belief.mean + scale * shift, scale, shape.residuals, own_mean, link, quantity, shape.gain)
+        centre = belief.mean + scale * shift
+        # The gain mends the far tail. A precise estimate has none, so no centre moves far beside its deviation.
+        stretch, offset = (1.0, math.log(shape.gain)) if link.name == "log" else (shape.gain**0.5, 0.0)
+        centre = centre + ((stretch - 1) * centre + offset).clamp(-scale / 4, scale / 4)
+        return cls(centre, stretch * scale, shape.residuals, own_mean, link, quantity)
 
     def zero_where(self, cells: Tensor) -> "Marginal":
         """With some cells surely at the lower bound."""
@@ -114,7 +117,7 @@ class Marginal:
 
     def _continuous(self, scores: Tensor) -> Tensor:
         linked = self.centre + self.scale * piecewise_linear(scores, SCORES, self.residuals)
-        return self.gain * self.link.inverse(linked)
+        return self.link.inverse(linked)
 
     def at(self, scores: Tensor) -> Tensor:
         """The quantiles at normal scores, which broadcast against the readings."""
@@ -127,7 +130,7 @@ class Marginal:
         """The probability of a reading above the threshold."""
         low, high = self.quantity.bounds
         edge = threshold.floor() + 0.5 if self.quantity.kind == "count" else threshold
-        scores = piecewise_linear((self.link(edge / self.gain) - self.centre) / self.scale, self.residuals, SCORES)
+        scores = piecewise_linear((self.link(edge) - self.centre) / self.scale, self.residuals, SCORES)
         return torch.special.ndtr(-scores).masked_fill(threshold < low, 1).masked_fill(threshold >= high, 0)
 
     def mean(self) -> Tensor:

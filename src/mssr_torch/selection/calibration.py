@@ -69,7 +69,7 @@ class Calibration(TypedDict, total=False):
     adjustments: dict[Question, list[Any]]  # each channel's ``Adjustment``, as a plain tuple
     inverse_distance: float  # its weight beside a mixture
     closed: Tensor  # the times of day at which a quantity is always zero
-    local_spread: Tensor  # (d,) a further factor on the standard deviations at each node of a grid
+    local_spread: Tensor  # (d,) a further factor on the standard deviations at each node
     outliers: list[float]  # the scale and degrees of freedom of ``outliers.score``
     new_places: Any  # the ``NewPlaces`` of a model of stations
     transitions: Any  # (groups, groups) of the chain over dates

@@ -236,8 +236,7 @@ class SpaceTimeGP(SeriesModel, GradientModel):
 
     def without_stations(self, points: Tensor) -> Self:
         other = copy.copy(self)
-        nodes, weights = self.basis.rows(points)
-        nearest = nodes.gather(1, weights.argmax(1, keepdim=True))[:, 0]
+        nearest = self.basis.rows(points).nearest
         other.withheld = torch.zeros(self.geometry.size, dtype=torch.bool).index_fill(0, nearest, True)
         return other
 

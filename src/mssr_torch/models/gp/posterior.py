@@ -69,9 +69,8 @@ class GPPosterior(SeriesPosterior):
 
     def _locate(self, points: Tensor) -> Located:
         rows, inside = self.model.basis.locate(points)
-        weight, slot = rows.weights.max(1)
-        node = rows.nodes.gather(1, slot[:, None])[:, 0].where(inside, 0)
-        on_node = inside & (weight > ON_NODE)
+        node = rows.nearest.where(inside, 0)
+        on_node = inside & (rows.weights.amax(1) > ON_NODE)
         if self.model.withheld is not None:
             on_node &= ~self.model.withheld[node]
         if self._kriges_silent_stations():
@@ -99,8 +98,7 @@ class GPPosterior(SeriesPosterior):
         channel = points[:, -1].long() if basis.n_channels else torch.zeros(len(points), dtype=torch.long)
         if rows is None:
             return Coordinates(position, channel=channel)
-        heaviest = rows.nodes.gather(1, rows.weights.argmax(1, keepdim=True))[:, 0]
-        knots = geometry.knot_rows.take(heaviest) if geometry.knots else None
+        knots = geometry.knot_rows.take(rows.nearest) if geometry.knots else None
         return Coordinates(position, channel=channel, nodes=rows, knots=knots)
 
     def _rows(self, points: Tensor) -> Rows:

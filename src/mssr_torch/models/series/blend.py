@@ -1,6 +1,6 @@
 """The other candidates beside the leading model of a series, and their weights in each kind of question."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +31,15 @@ def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) ->
     kinds = first + torch.bucketize(steps_from_a_reading(observed), limits)
     leads = (days - days[is_read[:, 0]][-1])[:, None] / step
     return kinds.where(leads <= 0, FIRST_LEAD + torch.bucketize(leads.round().long(), limits))
+
+
+def cell_weights(weights: Tensor, own: Tensor, kinds: Tensor) -> Iterator[Tensor]:
+    """(n, d) for each of k candidates, in cells of these kinds. The arguments are the buffers of a ``Blend``."""
+    if not own.any():
+        return (by_kind[kinds] for by_kind in weights.T)
+    own = torch.cat([own, own, 0 * own])  # for gaps, for empty dates and for forecasts
+    by_place = (1 - own.sum(2, keepdim=True)) * weights[:, None] + own[..., 1:]
+    return (by_kind.gather(0, kinds) for by_kind in by_place.unbind(2))
 
 
 class Estimate(NamedTuple):
@@ -85,16 +94,20 @@ class Blend(nn.Module):
     Attributes:
         candidates: by name. They all work on standardised values at the leading model's nodes.
         weights: (kinds of question, k). The leading model has the rest.
+        own: (distances, d, 1 + k) the shares of a node's fills that go to the leading model and to each of those
+            instead.
         read: (d,) the nodes that they have learned from. At the others, the leading model answers alone.
     """
 
     weights: Tensor
+    own: Tensor
     read: Tensor
 
-    def __init__(self, candidates: Mapping[str, nn.Module], weights: Tensor, read: Tensor) -> None:
+    def __init__(self, candidates: Mapping[str, nn.Module], weights: Tensor, own: Tensor, read: Tensor) -> None:
         super().__init__()
         self.candidates: Any = nn.ModuleDict(candidates)
         self.register_buffer("weights", weights)
+        self.register_buffer("own", own)
         self.register_buffer("read", read)
 
     def forward(self, gaps: Gaps, own: Tensor, step: float | None) -> Blended:
@@ -104,8 +117,9 @@ class Blend(nn.Module):
         if not observed.any():
             return blended
         kinds = question_kinds(observed, gaps.days, step)
-        for candidate, by_kind in zip(self.candidates.values(), self.weights.T, strict=True):
-            weights = by_kind[kinds]
+        for candidate, weights in zip(
+            self.candidates.values(), cell_weights(self.weights, self.own, kinds), strict=True
+        ):
             if (wanted := gaps.wanted & self.read & (weights > 0)).any():
                 blended = blended.toward(estimate(candidate, gaps._replace(wanted=wanted)), weights, own)
         return blended
@@ -120,4 +134,5 @@ class Blend(nn.Module):
             name: (Baseline if own["kind"] in Baseline.kinds else SurfaceModel).blank(own)
             for name, own in outline.items()
         }
-        return cls(candidates, torch.zeros(N_KINDS, len(outline)), torch.zeros(n_nodes, dtype=torch.bool))
+        own = torch.zeros(N_DISTANCES, n_nodes, 1 + len(outline))
+        return cls(candidates, torch.zeros(N_KINDS, len(outline)), own, torch.zeros(n_nodes, dtype=torch.bool))

@@ -159,7 +159,8 @@ class Candidates:
                     candidates[candidate.kind] = candidate
                     weights[candidate.kind] = weights.get(candidate.kind, 0) + own
         if candidates:
-            model.blend = Blend(candidates, torch.stack(list(weights.values()), 1), ~values.isnan().all(0))
+            by_place = torch.nn.functional.pad(weighted.own, (0, len(candidates) - len(others)))
+            model.blend = Blend(candidates, torch.stack(list(weights.values()), 1), by_place, ~values.isnan().all(0))
         return leader
 
     def _finished(self, candidate: Candidate, complete: Candidate, kriges: bool) -> Fit:

@@ -30,6 +30,7 @@ from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior, spikes_among
 from mssr_torch.models.windows import windows
 from mssr_torch.selection import outliers
+from mssr_torch.selection.by_place import spread_by_place
 from mssr_torch.selection.calibration import HeldOut
 from mssr_torch.selection.sample import Sample
 from mssr_torch.selection.scales import MAX_ZEROS
@@ -100,6 +101,8 @@ class SeriesRecipe(BaseRecipe):
         is_piled = max((values == end).sum() for end in values[~values.isnan()].aminmax()) > MAX_ZEROS * values.numel()
         if (model.link != Link() or is_piled) and not self.data.about.channels:
             self._hold_out_more(best, held)
+        if held.has_places:
+            spread_by_place(self.calibration, basis, len(values))
         result = self._result(best, weighted.shares, surfaces)
         if (forecasts := candidates.forecasts) is not None:
             self.calibration["held_out"]["forecasts"] = forecasts.held
@@ -122,7 +125,7 @@ class SeriesRecipe(BaseRecipe):
                 break
             other = HoldOut(held.values, held.days, best.model.geometry, held.errors, self.engine.seed())
             filled = other.scored("finished", best)
-            alone = Weighted([filled], torch.ones(1, 1), {}, Blended(filled.filled))
+            alone = Weighted([filled], torch.ones(1, 1), torch.zeros(1, 1, 1), {}, Blended(filled.filled))
             for question, more in other.calibrate(alone)["held_out"].items():
                 found[question] = HeldOut.cat([found[question], more])
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mssr_torch.kernels import Geometry
+from mssr_torch.models.baselines import Baseline
 from mssr_torch.models.decomposition import SeasonalInterpolation
 from mssr_torch.models.gp import SpaceTimeGP
 from mssr_torch.models.quantiles import ColumnNetwork
@@ -19,6 +21,7 @@ from mssr_torch.models.series.blend import (
     N_KINDS,
     Blended,
     Estimate,
+    cell_weights,
     estimate,
     question_kinds,
 )
@@ -27,6 +30,7 @@ from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.posterior import NodePosterior
 from mssr_torch.models.series.wildness import excess_variance
 from mssr_torch.models.windows import Window, windows
+from mssr_torch.selection.by_place import PlaceErrors, own_shares
 from mssr_torch.selection.calibration import MIN_ERRORS, Calibration, HeldOut
 from mssr_torch.selection.gaps import hide_like_gaps
 from mssr_torch.selection.holdout import hide_points
@@ -51,12 +55,18 @@ class Candidate(NamedTuple):
         """The share of the error that it must remove. Conjugate gradients take far longer than the other solvers."""
         return SETTINGS.slow_price if isinstance(self.model, SpaceTimeGP) else SETTINGS.price
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether it takes next to no time."""
+        return isinstance(self.model, Baseline) and not isinstance(self.model, ColumnNetwork)
+
 
 class Weighted(NamedTuple):
     """The k candidates that earn a weight. The first is the series model that leads, and gives the variances."""
 
     candidates: list[Candidate]
     weights: Tensor  # (kinds of question, k)
+    own: Tensor  # (distances, d, k) the shares of a node's fills that go to each instead
     shares: dict[str, float]  # each one's mean weight
     blended: Blended
 
@@ -69,6 +79,7 @@ class HoldOut:
         train: (n, d) the others, with NaN elsewhere.
         truth: (n, d) the hidden readings on the dates that keep any, with NaN elsewhere.
         scales: (d,) or (n, d) what the errors are measured in, so that a river does not outvote the brooks.
+        has_places: whether there are several stations, which may each get weights and deviations of their own.
     """
 
     def __init__(
@@ -78,6 +89,7 @@ class HoldOut:
         self.values = values
         self.days = days
         self.scales = torch.ones(values.shape[1])
+        self.has_places = has_own_places(geometry, values) and (~values.isnan()).any(0).sum() > 1
         generator = torch.Generator().manual_seed(seed)
         observed = ~values.isnan()
         if days is None and len(geometry.shape) == 1 and geometry.kind != "points":  # curves
@@ -158,16 +170,22 @@ class HoldOut:
         kinds = question_kinds(~self.train.isnan(), self.days, leader.model.step)
         cells = self.hidden & _filled_by_all(kept) & ~self.train.isnan().all(0) & (kinds < FIRST_LEAD)
         errors = torch.stack([((own.filled - self.values) / self.scales)[cells] for own in kept], 1)
-        chosen, weights, shares = _weighed(kept, errors, cells.nonzero()[:, 0], kinds[cells])
-        kept = [kept[k] for k in chosen]
+        weights, shares = _weighed(kept, errors, cells.nonzero()[:, 0], kinds[cells])
+        by_place = torch.zeros(N_DISTANCES, self.values.shape[1], len(kept))
+        if self.has_places and cells.any():
+            by_place = _by_place(kept, weights, errors, cells, kinds[cells])
+            typical = by_place[kinds[cells] % N_DISTANCES, cells.nonzero()[:, 1]].mean(0)
+            shares = shares * (1 - typical.sum()) + typical
+        stays = weights.any(0) | by_place.any((0, 1))
+        kept = list(compress(kept, stays))
+        weights, by_place = weights[:, stays], by_place[..., stays]
 
         blended = Blended(leader.filled)
-        for own, weight in zip(kept[1:], weights.T[1:], strict=True):
+        for own, weight in zip(kept[1:], cell_weights(weights[:, 1:], by_place, kinds), strict=True):
             is_given = own.filled.isfinite() if own.std is None else own.std.isfinite()
-            blended = blended.toward(
-                Estimate(own.filled.where(is_given, torch.nan), own.std), weight[kinds], leader.filled
-            )
-        return Weighted(kept, weights, {own.name: share for own, share in zip(kept, shares, strict=True)}, blended)
+            blended = blended.toward(Estimate(own.filled.where(is_given, torch.nan), own.std), weight, leader.filled)
+        by_name = {own.name: share for own, share in zip(kept, shares[stays].tolist(), strict=True)}
+        return Weighted(kept, weights, by_place, by_name, blended)
 
     def calibrate(self, weighted: Weighted) -> Calibration:
         """The hidden readings beside their weighted fills, and for a grid, how far the errors follow its roughness."""
@@ -201,12 +219,10 @@ class HoldOut:
         return found
 
 
-def _weighed(
-    candidates: Sequence[Candidate], errors: Tensor, dates: Tensor, kinds: Tensor
-) -> tuple[list[int], Tensor, list[float]]:
-    """Which k candidates stay, their (kinds of question, k) weights, and their mean weights in the usual question.
+def _weighed(candidates: Sequence[Candidate], errors: Tensor, dates: Tensor, kinds: Tensor) -> tuple[Tensor, Tensor]:
+    """The (kinds of question, k) weights of the candidates, and their (k,) mean weights in the usual question.
 
-    The (m, candidates) errors are on (m,) dates, in (m,) kinds of question. The first candidate leads.
+    The (m, k) errors are on (m,) dates, in (m,) kinds of question. The first candidate leads.
     """
     # A single station's gaps are all empty dates. A network's are so only where its stations fail together.
     is_empty = kinds >= EMPTY_DATE
@@ -238,7 +254,23 @@ def _weighed(
         safe[[0, chosen.index(hedge[0])]] = (precisions / precisions.sum()).float()
         counts = torch.bincount(kinds[is_empty] - EMPTY_DATE, minlength=N_DISTANCES)
         weights[EMPTY_DATE:FIRST_LEAD].lerp_(safe, MIN_ERRORS / (MIN_ERRORS + counts[:, None]))
-    return chosen, weights, weights[kinds[is_usual]].mean(0).nan_to_num(1).tolist()
+    every = torch.zeros(N_KINDS, len(candidates)).index_copy(1, torch.tensor(chosen), weights)
+    return every, every[kinds[is_usual]].mean(0) if is_usual.any() else every[0]
+
+
+def _by_place(candidates: Sequence[Candidate], weights: Tensor, errors: Tensor, cells: Tensor, kinds: Tensor) -> Tensor:
+    """(distances, d, k) the ``own_shares``, from (m, k) errors in the (n, d) cells, which pose (m,) kinds of question.
+
+    A simple candidate may serve a few places even if it has earned none of the common ``weights``.
+    """
+    tried = [k for k, own in enumerate(candidates) if own.is_simple or weights[:, k].any()]
+    common = (errors * weights[kinds]).sum(1)
+    places = PlaceErrors.of(*cells.nonzero().T, *cells.shape)
+    shares = torch.zeros(cells.shape[1], len(candidates))
+    shares[:, tried] = own_shares(common, errors[:, tried], places, SETTINGS.price)
+    # What serves a place's short gaps may fail in longer ones than it was tried in.
+    is_reached = places.sums((kinds[:, None] % N_DISTANCES >= torch.arange(N_DISTANCES)).float()) > 0
+    return is_reached.T[..., None] * shares
 
 
 def _whole_dates(observed: Tensor, generator: torch.Generator) -> Tensor:
