@@ -52,14 +52,14 @@ def _of_grid(grid: NodalBasisLayer, geographic: tuple[int, ...] | None, places: 
             return Geometry("sphere", shape, torch.tensor([south, *np.radians(steps[::-1])]), closed)
         steps[longitude] *= widths.mean()
     elif places is not None and grid.dim == 2:
-        points = on_globe(torch.tensor(places))
-        steps = np.array([float(points.diff(dim=axis).norm(dim=-1).nanmedian()) for axis in (1, 0)])
+        on_globe = _on_globe(torch.tensor(places))
+        steps = np.array([float(on_globe.diff(dim=axis).norm(dim=-1).nanmedian()) for axis in (1, 0)])
     steps = steps / steps[0]
     steps = np.where((steps > 1 / OTHER_STEP) & (steps < OTHER_STEP), steps, 1)
     return Geometry("cylinder" if closed else "plane", shape, torch.tensor(steps[::-1] / steps.min()), closed)
 
 
-def on_globe(degrees: Tensor) -> Tensor:
+def _on_globe(degrees: Tensor) -> Tensor:
     """(..., 2) longitudes and latitudes as points on the unit sphere."""
     return on_unit_sphere(*degrees.double().deg2rad().unbind(-1))
 
@@ -67,7 +67,7 @@ def on_globe(degrees: Tensor) -> Tensor:
 def _split(points: Tensor, geographic: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """(m, 3 or 0) the points on the globe, and (m, k) their other coordinates."""
     others = points[:, [axis for axis in range(points.shape[1]) if axis not in geographic]]
-    return on_globe(points[:, list(geographic)]) if geographic else points[:, :0], others
+    return _on_globe(points[:, list(geographic)]) if geographic else points[:, :0], others
 
 
 def geometry_of_points(points: Tensor, geographic: tuple[int, ...] | None = None) -> Geometry:

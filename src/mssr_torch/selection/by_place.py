@@ -1,7 +1,7 @@
 """What differs from place to place in the held-out errors: which candidate serves best, and how large they are.
 
 A place has few such errors. So each takes its posterior mean under a prior that is learned from all the places
-(empirical Bayes: Kiefer and Wolfowitz 1956). Where the places are alike, nothing changes.
+(empirical Bayes: Kiefer and Wolfowitz 1956). Where the places are alike, little changes.
 """
 
 from typing import NamedTuple

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from mssr_torch.basis import Rows
-from mssr_torch.kernels.layout import on_globe
 from mssr_torch.models import Posterior
 from mssr_torch.models.nearness import inverse_distance
 from mssr_torch.selection.sample import Sample
@@ -56,8 +55,11 @@ def covariates_at(known: NewPlaces, points: Tensor, nearby: bool = False) -> Ten
 def _inverse_distance(stations: Tensor, points: Tensor | None, geographic: Any) -> Rows:
     """The weights of (k, dim) stations at (q, dim) points; or without any, at each station from the others."""
     known, asked = stations, stations if points is None else points
-    if geographic is not None:
-        known, asked = (on_globe(own[:, list(geographic)]) for own in (known, asked))
+    if geographic is not None:  # on the unit sphere
+        angles = [own[:, list(geographic)].deg2rad().T for own in (known, asked)]
+        known, asked = (
+            torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], 1) for lon, lat in angles
+        )
     return inverse_distance(known, asked, itself=torch.arange(len(known)) if points is None else None)
 
 

@@ -116,10 +116,8 @@ class Blend(nn.Module):
         blended = Blended(own)
         if not observed.any():
             return blended
-        kinds = question_kinds(observed, gaps.days, step)
-        for candidate, weights in zip(
-            self.candidates.values(), cell_weights(self.weights, self.own, kinds), strict=True
-        ):
+        by_cell = cell_weights(self.weights, self.own, question_kinds(observed, gaps.days, step))
+        for candidate, weights in zip(self.candidates.values(), by_cell, strict=True):
             if (wanted := gaps.wanted & self.read & (weights > 0)).any():
                 blended = blended.toward(estimate(candidate, gaps._replace(wanted=wanted)), weights, own)
         return blended
