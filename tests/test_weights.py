@@ -143,7 +143,7 @@ def test_a_brook_gets_intervals_of_its_own_size():
 
 def test_only_a_place_that_differs_gets_weights_of_its_own():
     date, place = torch.cartesian_prod(torch.arange(0, 120, 2), torch.arange(20)).T
-    places = PlaceErrors.of(date, place, 120, 20)
+    places = PlaceErrors(date, place, 120, 20)
     common = noise(len(place))
     other = common + noise(len(place), seed=1)
     assert not own_shares(common, other[:, None], places, 0.005).any()

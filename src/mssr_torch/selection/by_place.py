@@ -22,26 +22,32 @@ START = 2.0
 
 
 class PlaceErrors(NamedTuple):
-    """Where m held-out readings lie among d places."""
+    """Where m held-out readings lie in a series of n dates and d places."""
 
+    date: Tensor  # (m,)
     place: Tensor  # (m,)
-    runs: Tensor  # (d,) the errors within a run of hidden dates go together, so it counts as one
+    n: int
+    d: int
 
-    @classmethod
-    def of(cls, date: Tensor, place: Tensor, n: int, d: int) -> "PlaceErrors":
-        """From their (m,) rows and columns in an (n, d) series."""
-        cells = torch.zeros(n, d, dtype=torch.bool)
-        cells[date, place] = True
-        return cls(place, cells[0] + (cells[1:] & ~cells[:-1]).sum(0))
+    def where(self, keep: Tensor) -> "PlaceErrors":
+        return self._replace(date=self.date[keep], place=self.place[keep])
+
+    @property
+    def half(self) -> Tensor:
+        """(m,) 0 or 1, in alternate stretches of dates."""
+        return self.date * N_BLOCKS // self.n % 2
 
     def sums(self, values: Tensor) -> Tensor:
         """(d, ...) of (m, ...) values."""
-        return values.new_zeros(len(self.runs), *values.shape[1:]).index_add(0, self.place, values)
+        return values.new_zeros(self.d, *values.shape[1:]).index_add(0, self.place, values)
 
     def independent(self, errors: Tensor) -> Tensor:
         """(d,) how many Gaussian errors would say as much as these (m,). A few large ones make it fewer."""
+        cells = torch.zeros(self.n, self.d, dtype=torch.bool)
+        cells[self.date, self.place] = True
+        runs = cells[0] + (cells[1:] & ~cells[:-1]).sum(0)  # the errors within one go together
         squares = errors.double().square()
-        return (3 * self.sums(squares).square() / self.sums(squares.square())).nan_to_num().minimum(self.runs)
+        return (3 * self.sums(squares).square() / self.sums(squares.square())).nan_to_num().minimum(runs)
 
 
 def _posterior(log_likelihoods: Tensor) -> Tensor:
@@ -55,33 +61,40 @@ def _posterior(log_likelihoods: Tensor) -> Tensor:
     return posterior
 
 
+def _gains(common: Tensor, moved: Tensor, places: PlaceErrors) -> Tensor:
+    """(d, k) how far the log error falls, from (m, 1) errors to (m, k). The absolute error must agree with the squared.
+
+    Otherwise a few spikes could decide.
+    """
+    ratios = [(places.sums(moved.abs() ** p) / places.sums(common.abs() ** p)) ** (1 / p) for p in (1, 2)]
+    return -torch.maximum(*ratios).nan_to_num(1).clamp(0.01, 100).log()
+
+
+def _shares(common: Tensor, errors: Tensor, places: PlaceErrors) -> Tensor:
+    counts = places.independent(common[:, 0])[:, None]
+    options = [counts * _gains(common, common.lerp(errors, move), places) for move in MOVES]
+    posterior = _posterior(torch.cat([0 * counts, *options], 1))
+    return MOVES @ posterior[:, 1:].unflatten(1, (len(MOVES), -1)).float()
+
+
 def own_shares(common: Tensor, errors: Tensor, places: PlaceErrors, price: float) -> Tensor:
     """(d, k) the share of each place's fill that goes to each candidate. The common weights keep the rest.
 
     Args:
         common: (m,) the errors under the common weights.
         errors: (m, k) of the candidates.
-        price: the share of the typical place's error that a candidate must remove in this way.
+        price: the share of the typical place's error that a candidate must remove, in the dates that it has not seen.
     """
-    counts = places.independent(common)[:, None]
-    common = common.double()[:, None]
-
-    def gains(moves: Tensor) -> Tensor:
-        """(d, k) by how much the log error falls. The absolute one must agree, or a few spikes could decide."""
-        moved = common.lerp(errors.double(), moves.double().expand(len(counts), errors.shape[1])[places.place])
-        ratios = [(places.sums(moved.abs() ** p) / places.sums(common.abs() ** p)) ** (1 / p) for p in (1, 2)]
-        return -torch.maximum(*ratios).nan_to_num(1).clamp(min=0.01).log()
-
-    options = torch.cat([0 * counts, *(counts * gains(move) for move in MOVES)], 1)
-    shares = MOVES.double() @ _posterior(options)[:, 1:].unflatten(1, (len(MOVES), -1))
-    return shares.float() * (gains(shares)[counts[:, 0] > 0].mean(0) > price)
+    common = common[:, None]
+    others = [places.half != half for half in (0, 1)]
+    of_the_other = torch.stack([_shares(common[own], errors[own], places.where(own)) for own in others])
+    gains = _gains(common, common.lerp(errors, of_the_other[places.half, places.place]), places)
+    return _shares(common, errors, places) * (gains[places.place.unique()].mean(0) > price)
 
 
-def _own_spreads(held: HeldOut, basis: Basis, n_dates: int) -> Tensor:
-    """(d,) factors on the deviations at the nodes."""
-    errors = (held.truth - held.mean) / held.std
-    held, sizes = held.where(errors.isfinite()), errors[errors.isfinite()].double().abs()
-    places = PlaceErrors.of(held.block, basis.rows(held.points).nearest, n_dates, basis.n_nodes)
+def _spreads(errors: Tensor, places: PlaceErrors) -> Tensor:
+    """(d,) factors on the deviations, from (m,) errors that are given in deviations."""
+    places, sizes = places.where(errors.isfinite()), errors[errors.isfinite()].double().abs()
     typical = places.sums(sizes) / places.sums(torch.ones_like(sizes))
     ratios = (typical / typical.nanmedian()).nan_to_num(1)[:, None] / FACTORS
     log_likelihoods = -places.independent(sizes)[:, None] * (FACTORS.log() + ratios)  # under Laplace's density
@@ -96,8 +109,11 @@ def spread_by_place(calibration: Calibration, basis: Basis, n_dates: int) -> Non
     if not (parts := calibration["held_out"]):
         return
     held = HeldOut.cat(list(parts.values()))
-    calibration["local_spread"] = _own_spreads(held, basis, n_dates)
-    half = torch.arange(n_dates) * N_BLOCKS // n_dates % 2
-    of_the_other = torch.stack([_own_spreads(held.where(half[held.block] != k), basis, n_dates) for k in (0, 1)])
-    for question, own in parts.items():
-        parts[question] = own._replace(std=own.std * of_the_other[half[own.block], basis.rows(own.points).nearest])
+    errors = (held.truth - held.mean) / held.std
+    places = PlaceErrors(held.block, basis.rows(held.points).nearest, n_dates, basis.n_nodes)
+    calibration["local_spread"] = _spreads(errors, places)
+    others = [places.half != half for half in (0, 1)]
+    of_the_other = torch.stack([_spreads(errors[own], places.where(own)) for own in others])
+    factors = of_the_other[places.half, places.place].split([len(own.std) for own in parts.values()])
+    for (question, own), factor in zip(parts.items(), factors, strict=True):
+        parts[question] = own._replace(std=own.std * factor)

@@ -265,7 +265,7 @@ def _by_place(candidates: Sequence[Candidate], weights: Tensor, errors: Tensor, 
     """
     tried = [k for k, own in enumerate(candidates) if own.is_simple or weights[:, k].any()]
     common = (errors * weights[kinds]).sum(1)
-    places = PlaceErrors.of(*cells.nonzero().T, *cells.shape)
+    places = PlaceErrors._make([*cells.nonzero().T, *cells.shape])
     shares = torch.zeros(cells.shape[1], len(candidates))
     shares[:, tried] = own_shares(common, errors[:, tried], places, SETTINGS.price)
     # What serves a place's short gaps may fail in longer ones than it was tried in.
