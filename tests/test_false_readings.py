@@ -147,6 +147,12 @@ def test_a_stuck_sensor_is_listed_and_informs_no_fill(succeed):
     assert succeed("checked", *IMPUTE, "data.path=in.csv")["rmse_missing"] < 2 * errors[0]
 
 
+def test_two_thermometers_that_die_at_zero_are_both_stuck():
+    values = 18 + 3 * weather()
+    values[5:25, 0] = values[35:55, 1] = 0
+    np.testing.assert_array_equal(find_stuck(torch.tensor(values), torch.tensor(PLACES)), values == 0)
+
+
 @pytest.mark.parametrize(
     "values",
     [

@@ -22,7 +22,7 @@ MAX_SHARE = 0.2
 def find_stuck(values: Tensor, positions: Tensor) -> Tensor:
     """(n, d) True in the runs of a stuck sensor, among one channel's values in time order, with NaN in the gaps.
 
-    Real constants stay: a value at which several places rest, or an end of the range that another place reads too.
+    Real constants stay: a value at which several places rest, or a true bound that another place reads too.
     """
     stuck = torch.zeros_like(values, dtype=torch.bool)
     if len(values) < MIN_RUN:
@@ -56,7 +56,13 @@ def _real_constants(readings: np.ndarray, node: np.ndarray, run_starts: np.ndarr
     resting = np.unique(np.c_[readings[run_starts], node[run_starts]], axis=0)[:, 0]
     levels, n_places = np.unique(resting, return_counts=True)
     ends = [end for end in (readings.min(), readings.max()) if np.ptp(node[readings == end]) > 0]
-    return [*levels[n_places >= MIN_SHARING], *ends]
+    return [*levels[n_places >= MIN_SHARING], *(end for end in ends if _is_approached(end, readings))]
+
+
+def _is_approached(end: float, readings: np.ndarray) -> bool:
+    """Whether other readings come near it, as drizzle does to a dry day. None comes near a dead thermometer's zero."""
+    others = readings[readings != end]
+    return not len(others) or np.abs(others - end).min() <= others.std() / 2
 
 
 def _is_a_habit(levels: np.ndarray, node: np.ndarray, lengths: np.ndarray, n_read: np.ndarray) -> np.ndarray:
