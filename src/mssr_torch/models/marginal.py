@@ -50,6 +50,7 @@ class Shape(NamedTuple):
     residuals: Tensor  # at the ``SCORES``
     moves_mean: bool  # False where the model's own mean is as good
     gain: float = 1.0  # on the readings, so that the means add up to the held-out total
+    spread_limits: tuple[float, float] = (-math.inf, math.inf)  # what held-out readings have shown of it
 
 
 def ramps(belief: Belief, knots: Tensor) -> Iterator[Tensor]:
@@ -75,6 +76,7 @@ class Marginal:
         centre, scale: on the link's scale. A quantile lies ``scale`` times the residual from the centre.
         own_mean: the model's, where that serves as the mean.
         quantity: gives the kind of value, and its bounds.
+        bend: on the log scale. Above it, a reading grows in proportion to the residual, and not exponentially.
     """
 
     centre: Tensor
@@ -83,6 +85,7 @@ class Marginal:
     own_mean: Tensor | None
     link: Link
     quantity: Description
+    bend: Tensor | None = None
 
     @classmethod
     def of(cls, belief: Belief, shape: Shape | None, link: Link, quantity: Description) -> "Marginal":
@@ -94,7 +97,7 @@ class Marginal:
         for ramp, a, b in zip(ramps(belief, shape.knots), shape.shift.tolist(), shape.spread.tolist(), strict=True):
             shift = shift + a * ramp
             spread = spread + b * ramp
-        scale = belief.std * spread.exp()
+        scale = belief.std * spread.clamp(*shape.spread_limits).exp()
         centre = belief.mean + scale * shift
         # The gain mends the far tail. A precise estimate has none, so no centre moves far beside its deviation.
         stretch, offset = (1.0, math.log(shape.gain)) if link.name == "log" else (shape.gain**0.5, 0.0)
@@ -111,12 +114,21 @@ class Marginal:
             own_mean=own_mean,
         )
 
+    def bent_above(self, highest: Tensor) -> "Marginal":
+        """With errors that add, and no longer multiply, above both the ``highest`` logs and twice the median.
+
+        Nothing has shown that the log scale holds up there, and a wide lognormal's mean would lie in that tail.
+        """
+        return replace(self, bend=highest.maximum(self.centre + math.log(2)))
+
     def _bounded(self, values: Tensor) -> Tensor:
         low, high = self.quantity.bounds
         return values.clamp(low, high) if self.quantity.turn is None else low + (values - low) % (high - low)
 
     def _continuous(self, scores: Tensor) -> Tensor:
         linked = self.centre + self.scale * piecewise_linear(scores, SCORES, self.residuals)
+        if self.bend is not None:
+            linked = linked.minimum(self.bend) + (linked - self.bend).clamp(min=0).log1p()
         return self.link.inverse(linked)
 
     def at(self, scores: Tensor) -> Tensor:
@@ -130,7 +142,10 @@ class Marginal:
         """The probability of a reading above the threshold."""
         low, high = self.quantity.bounds
         edge = threshold.floor() + 0.5 if self.quantity.kind == "count" else threshold
-        scores = piecewise_linear((self.link(edge) - self.centre) / self.scale, self.residuals, SCORES)
+        linked = self.link(edge)
+        if self.bend is not None:
+            linked = linked.minimum(self.bend) + (linked - self.bend).clamp(min=0).expm1()
+        scores = piecewise_linear((linked - self.centre) / self.scale, self.residuals, SCORES)
         return torch.special.ndtr(-scores).masked_fill(threshold < low, 1).masked_fill(threshold >= high, 0)
 
     def mean(self) -> Tensor:
@@ -153,7 +168,8 @@ class Marginal:
         centres, scales = self.centre.reshape(-1, 1), self.scale.reshape(-1, 1)
         parts = [centres.new_empty(2, 0)]
         for cells in linalg.chunks(len(centres), len(scores), 2**18):
-            values = replace(self, centre=centres[cells], scale=scales[cells])._continuous(scores)
+            bend = None if self.bend is None else self.bend.reshape(-1, 1)[cells]
+            values = replace(self, centre=centres[cells], scale=scales[cells], bend=bend)._continuous(scores)
             if self.quantity.kind == "count":  # rounding averages out, except between 0 and 1
                 values = values * ((values - 0.3) / 0.4).clamp(0, 1)
             values = self._bounded(values)

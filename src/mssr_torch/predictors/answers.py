@@ -136,8 +136,9 @@ class Answers:
         parts = []
         for posed in self._questions(posterior):
             in_rows = slice(None) if posed.rows.all() else posed.rows.nonzero()
-            standardised = Belief(centre, std, centre if posed.question == "new places" else usual)
-            if posed.question in ("gaps", "empty dates") and "local_spread" in self.calibration:
+            is_fill = posed.question in ("gaps", "empty dates")  # elsewhere, the usual level is itself a guess
+            standardised = Belief(centre, std, usual if is_fill else centre)
+            if is_fill and "local_spread" in self.calibration:
                 logs = self.model.basis.locate(self._asked)[0].apply(self.calibration["local_spread"].double().log())
                 standardised = standardised._replace(std=std * logs.exp().to(std))
             for channel, quantity, every in self._channels:
@@ -153,6 +154,8 @@ class Answers:
                 elif not self.clip:  # a shape counts on the bounds
                     shape, quantity = None, Description()
                 marginal = Marginal.of(belief, shape, self.model.link.of_channel(channel), quantity)
+                if posed.question == "forecasts" and marginal.link.name == "log":
+                    marginal = marginal.bent_above(self._highest(posterior, channel, columns).to(mean))
                 if self.clip and "closed" in self.calibration and posterior.days is not None:
                     closed = is_closed(self.calibration["closed"], posterior.days[posed.rows], channel)
                     marginal = marginal.zero_where(closed[:, None].to(mean.device))
@@ -167,6 +170,12 @@ class Answers:
         offset, scale = self.model.linked_units(channel)
         mean, std, usual = (layer[cells] for layer in belief)
         return Belief(offset + scale * mean, scale * factor.to(std) * std, offset + scale * usual), shape
+
+    def _highest(self, posterior: Posterior, channel: int, columns: Tensor) -> Tensor:
+        """(q,) the highest readings at some of the points, on their link's scale."""
+        at_nodes = posterior.design.at_nodes().nan_to_num(-1e3).amax(0)
+        offset, scale = self.model.linked_units(channel)
+        return offset + scale * self.model.basis.locate(self._asked[columns])[0].apply(at_nodes)
 
     def _at_new_places(self, posterior: Posterior, rows: Tensor, mean: Tensor) -> Tensor:
         """The model's mean, with the weighted estimate wherever that is kriged between stations."""

@@ -10,7 +10,7 @@ from mssr_torch.models.effects import effect_at
 from mssr_torch.models.link import Link
 from mssr_torch.models.marginal import SCORES, Belief, Marginal, Shape, piecewise_linear, ramps
 from mssr_torch.models.units import Units
-from mssr_torch.selection.calibration import USUAL_MISFIT, Adjustment, HeldOut, spread
+from mssr_torch.selection.calibration import Adjustment, HeldOut, spread, spread_by_lead
 from mssr_torch.selection.closed import Closed, is_closed
 from mssr_torch.surfaces import Description
 from mssr_torch.surfaces.channels import channel_numbers
@@ -20,6 +20,8 @@ MOST_READINGS = 8000
 FEWEST_READINGS = 250
 # The errors of a few maps show the shape of those maps alone.
 FEWEST_BLOCKS = 12
+# A forecast's shape is that of the first bands of leads, up to 32 steps. Longer trials overlap too much to show one.
+SHAPE_BANDS = 6
 # It must lower the quantile loss of other readings by this share. So must a new mean lower the squared error.
 MIN_GAIN = 0.02
 # The Gaussian is worth about this many readings.
@@ -51,28 +53,28 @@ def _of_a_channel(held: HeldOut, model: Units, channel: int, quantity: Descripti
     errors = (held.truth - held.mean) / held.std
     if (overall := spread(errors, held.block)) is None:
         return None
-    factors = [overall]
-    if held.group.any():  # each group departs from the overall factor as far as its own errors warrant
-        groups = (held.group == group for group in range(int(held.group.max()) + 1))
-        factors = [
-            overall * (spread(errors[own] / overall, held.block[own], USUAL_MISFIT / 2) or 1.0) for own in groups
-        ]
-    if quantity.kind is None or min(most, len(errors)) < FEWEST_READINGS:
-        return Adjustment(factors)
+    factors = stated = torch.tensor([overall])
+    if held.group.any():
+        logs, doubts = spread_by_lead(errors, held.block, held.group)
+        # Trials flatter a forecast, which was weighed on them. So its intervals are wider by their own doubt.
+        factors, stated = logs.exp(), (logs + doubts).exp()
+    held = held.where(held.group < SHAPE_BANDS)
+    if quantity.kind is None or min(most, len(held.truth)) < FEWEST_READINGS:
+        return Adjustment(stated.tolist())
 
     # A small group, such as the first lead, keeps more of its readings.
-    draws = torch.rand(len(errors), generator=torch.Generator().manual_seed(0))
+    draws = torch.rand(len(held.truth), generator=torch.Generator().manual_seed(0))
     held = held.where((draws * torch.bincount(held.group)[held.group]).argsort())
     offset, scale = model.linked_units(channel)
     truth, mean, usual = (offset + scale * column.double() for column in (held.truth, held.mean, held.usual))
-    belief = Belief(mean, scale * held.std.double() * torch.tensor(factors)[held.group], usual)
+    belief = Belief(mean, scale * held.std.double() * factors[held.group], usual)
     link = model.link.of_channel(channel)
     shape = fit_shape(Belief(*(own[:most] for own in belief)), truth[:most], held.block[:most], link, quantity)
     if link.name != "linear":
         shape = shape or Shape(torch.empty(3, 0), torch.zeros(1), torch.zeros(1), SCORES, moves_mean=True)
         means = Marginal.of(belief, shape, link, quantity).mean()
         shape = shape._replace(gain=_gain(means, link.inverse(truth), held.block))
-    return Adjustment(factors, shape)
+    return Adjustment(stated.tolist(), shape)
 
 
 def _gain(means: Tensor, readings: Tensor, block: Tensor, usual_bias: float = 0.1) -> float:
@@ -126,6 +128,9 @@ def fit_shape(belief: Belief, truth: Tensor, block: Tensor, link: Link, quantity
 
     shift, log_spread, residuals = _unpacked(((fits[0] + fits[1]) / 2).double())
     shape = Shape(knots, whitener @ shift, whitener @ log_spread, residuals, moves_mean=True)
+    # The predictors move together here. Where they part, their terms could add up to any size.
+    least, most = (design @ shape.spread).aminmax()
+    shape = shape._replace(spread_limits=(float(least), float(most)))
     marginal = Marginal.of(belief, shape, link, quantity)
     new, old = ((own.mean() - readings).square().mean() for own in (marginal, replace(marginal, own_mean=belief.mean)))
     return shape._replace(moves_mean=has_atoms and bool(new < (1 - MIN_GAIN) * old))

@@ -1,5 +1,6 @@
 """What makes a model's stated uncertainty honest."""
 
+import math
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
@@ -19,6 +20,11 @@ USUAL_MISFIT = 0.25
 # Of the bootstrap over dates; and how far at least a factor's logarithm varies by date, which few dates cannot show.
 RESAMPLES = 30
 DATE_SCATTER = 0.25
+# Each band of leads reaches twice as far as the one before. Their misfits are this much alike, and each is measured
+# where it has this many errors.
+N_BANDS = 16
+BAND_CORRELATION = 0.85
+MIN_IN_A_BAND = 10
 
 Question = Literal["gaps", "empty dates", "new places", "forecasts"]
 
@@ -103,14 +109,11 @@ def lead_band(leads: Tensor) -> Tensor:
     return leads.round().clamp(min=1).log2().ceil().long()
 
 
-def spread(errors: Tensor, block: Tensor, usual: float = USUAL_MISFIT) -> float | None:
-    """The factor that makes 90% intervals cover 90% of (m,) errors, which are given in standard deviations.
+def _misfit(errors: Tensor, block: Tensor) -> tuple[float, float]:
+    """The logarithm of the factor that makes 90% intervals cover 90% of (m,) errors, and its standard error.
 
-    It is shrunk toward 1 as far as it is in doubt, by a bootstrap over the (m,) blocks. It is None for too few errors.
-    ``usual`` is the prior standard deviation of its logarithm.
+    The errors are given in standard deviations. The standard error is that of a bootstrap over the (m,) blocks.
     """
-    if len(errors) < MIN_ERRORS:
-        return None
     sizes, order = errors.abs().sort()
     block = block.unique(return_inverse=True)[1][order]
     counts = torch.bincount(block).double()
@@ -120,8 +123,35 @@ def spread(errors: Tensor, block: Tensor, usual: float = USUAL_MISFIT) -> float 
     shares = weights[:, block].cumsum(1)
     reaches = sizes[torch.searchsorted(shares, 0.9 * shares[:, -1:])[:, 0]]
     logs = (reaches / Z_90).clamp(1 / MAX_SPREAD, MAX_SPREAD).log()
-    doubt = max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
-    return float((logs[0] * usual**2 / (usual**2 + doubt**2)).exp())
+    return float(logs[0]), max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
+
+
+def spread(errors: Tensor, block: Tensor, usual: float = USUAL_MISFIT) -> float | None:
+    """That factor, shrunk toward 1 as far as it is in doubt. It is None for too few errors.
+
+    ``usual`` is the prior standard deviation of its logarithm.
+    """
+    if len(errors) < MIN_ERRORS:
+        return None
+    log, doubt = _misfit(errors, block)
+    return math.exp(log * usual**2 / (usual**2 + doubt**2))
+
+
+def spread_by_lead(errors: Tensor, block: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:
+    """(N_BANDS,) each: the logarithm of that factor in each band of leads, and its standard error.
+
+    The logarithms are kriged along the (m,) bands. So a band borrows from those beside it, and far from any that was
+    tried, the factor returns to 1.
+    """
+    logs, precisions = torch.zeros(2, N_BANDS)
+    for k in range(N_BANDS):
+        if (own := band == k).sum() >= MIN_IN_A_BAND:
+            logs[k], doubt = _misfit(errors[own], block[own])
+            precisions[k] = doubt**-2
+    bands = torch.arange(N_BANDS)
+    prior = USUAL_MISFIT**2 * BAND_CORRELATION ** (bands[:, None] - bands).abs()
+    posterior = (prior.inverse() + precisions.diag()).inverse()
+    return posterior @ (precisions * logs), posterior.diagonal().sqrt()
 
 
 def temperature_table(widths: list[float], temperatures: list[float]) -> Tensor:

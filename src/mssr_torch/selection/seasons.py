@@ -241,11 +241,10 @@ def _with_cycle(judge: _Judge, found: Found, period: float, step: float) -> Foun
     return Found(best, [*found.strengths, max(0.0, float(1 - judge.error(best).sum() / judge.error(before).sum()))])
 
 
-def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
-    """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
-    judge = _Judge(values, days)
+def _with_cycles(judge: _Judge, first: list[float], step: float) -> Found:
+    """The ``first`` periods in turn, and then any others that are evident."""
     found = Found(judge.with_trend(Seasons()), [])
-    for period in () if year is None else (1.0, 7.0, year):
+    for period in first:
         found = _with_cycle(judge, found, period, step)
     for _ in range(SETTINGS.searches):
         before = found
@@ -253,4 +252,18 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
             found = _with_cycle(judge, found, period, step)
         if found is before:
             break
+    return found
+
+
+def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) -> Found:
+    """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
+    judge = _Judge(values, days)
+    calendar = [] if year is None else [1.0, 7.0, year]
+    found = _with_cycles(judge, calendar, step)
+    if {*calendar} & {*found.seasons.periods}:  # one of their harmonics may have stood in for a cycle that is near it
+        span = float(days[-1] - days[0])
+        evident = _evident_periods(judge.values, judge.days, step, Seasons())
+        if own := [period for period in evident if all(abs(span / period - span / other) > 1 for other in calendar)]:
+            other = _with_cycles(judge, own + calendar, step)
+            found = other if _is_better(judge.error(other.seasons), judge.error(found.seasons)) else found
     return found._replace(seasons=judge.with_trend(replace(found.seasons, trend=None)))

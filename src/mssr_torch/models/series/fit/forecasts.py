@@ -23,10 +23,11 @@ from mssr_torch.selection.weights import MIN_DATES, stacked_by_kind, with_benefi
 def resolved_cycles(model: SeriesModel, year: float | None) -> list[float]:
     """Those of the day, the week and the year that hold a few steps, the shortest first.
 
-    Plain numbers get the first two cycles that were found in them.
+    Plain numbers get the first two cycles that were found in them. So do dates that show only other cycles.
     """
     assert model.step is not None
-    periods = sorted(model.periods[:2]) if year is None else [1.0, 7.0, year]
+    calendar = [] if year is None else [1.0, 7.0, year]
+    periods = calendar if not model.periods or {*calendar} & {*model.periods} else sorted(model.periods[:2])
     return [period for period in periods if period > 3 * model.step]
 
 
@@ -53,6 +54,7 @@ class Trial(NamedTuple):
 
     held: HeldOut  # with the leading model's own mean and deviation
     kinds: Tensor  # (m,) of question
+    is_near: Tensor  # (m,) within the horizon
     scales: Tensor  # (m,) of the places
     others: list[Estimate]  # (m,) each
 
@@ -88,6 +90,12 @@ class RollingOrigins:
         self.origins = torch.linspace(last, max(1, min(first, last - MIN_DATES)), count).long().unique().tolist()
 
     @property
+    def leads(self) -> Tensor:
+        """Every step up to the horizon, and then four for each doubling of the lead. Those serve only the intervals."""
+        doublings = torch.arange(1, 1 + min(self.horizon, SETTINGS.far_leads)) / 4
+        return torch.cat([torch.arange(1, 1 + self.horizon), (self.horizon * 2**doublings).round().long()]).unique()
+
+    @property
     def is_cheap(self) -> bool:
         """Whether they take little time beside the fit. A large map's would take about as long again."""
         return self.fitter.geometry.kind == "points" or self.history == HISTORY
@@ -108,7 +116,7 @@ class RollingOrigins:
             network = new_lag_network(earlier, periods, self.step, self.season, self.horizon)
             candidates.append(fit_lag_network(earlier, network))
         trials = [trial for origin in self.origins if (trial := self._trial(origin, candidates))]
-        if not trials:
+        if not any(trial.is_near.any() for trial in trials):
             return alone
 
         held = HeldOut.cat([trial.held for trial in trials])
@@ -117,8 +125,9 @@ class RollingOrigins:
         origins = torch.cat([torch.full_like(trial.kinds, k) for k, trial in enumerate(trials)])
         means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
         errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
-        by_lead = _weights(errors, origins, kinds - FIRST_LEAD, isinstance(candidates[-1], LagNetwork))
-        if (doubt := self._doubt(held)) > SETTINGS.price:
+        near = torch.cat([trial.is_near for trial in trials])  # far trials overlap too much to tell the candidates apart
+        by_lead = _weights(errors[near], origins[near], kinds[near] - FIRST_LEAD, isinstance(candidates[-1], LagNetwork))
+        if (doubt := self._doubt(held.where(near))) > SETTINGS.price:
             by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)  # toward smoothing
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
 
@@ -130,7 +139,7 @@ class RollingOrigins:
                 if isinstance(candidate, LagNetwork):
                     candidate = fit_lag_network(self.fitter, candidate, 2 * STEPS // 3)
                 weights[candidate] = own
-        return Forecasts(weights, held._replace(mean=blended.mean, std=blended.std(held.std)))
+        return Forecasts(weights, held._replace(mean=blended.mean, usual=blended.mean, std=blended.std(held.std)))
 
     def _doubt(self, held: HeldOut) -> float:
         """From 1 without any trials, down to 0 with many independent readings in them."""
@@ -148,7 +157,8 @@ class RollingOrigins:
         memory = max(self.history, 4 * self.season + 2) if model.geometry.kind == "points" else self.history
         memory = max(memory, *(candidate.memory for candidate in candidates))
         memory = min(memory, max(self.history, model.window_size() // 2 + 1))  # as a forecast will
-        rows = torch.arange(max(0, origin - memory), min(len(values), origin + self.horizon))
+        rows = torch.cat([torch.arange(max(0, origin - memory), origin), origin - 1 + self.leads])
+        rows = rows[rows < len(values)]
         days = self.days[rows]
         shown = values[rows].masked_fill(rows[:, None] >= origin, torch.nan)
         wanted = shown.isnan() & ~values[rows].isnan() & ~shown.isnan().all(0)
@@ -160,8 +170,8 @@ class RollingOrigins:
 
         recent = rows >= origin - self.history
         posterior = NodePosterior(model, shown[recent], days[recent])
-        columns = {"truth": values[rows[recent]], "mean": posterior.mean, "usual": model.prior_mean(days[recent])}
-        columns = {name: own[:, nodes] for name, own in columns.items()} | {"std": posterior.variance(nodes).sqrt()}
+        mean, std = posterior.mean[:, nodes], posterior.variance(nodes).sqrt()
+        columns = {"truth": values[rows[recent]][:, nodes], "mean": mean, "std": std, "usual": mean}
         bands = lead_band((days[recent] - self.days[origin - 1]) / self.step)[:, None]
         points = model.basis.positions()[nodes]
         held = HeldOut.at(
@@ -171,7 +181,7 @@ class RollingOrigins:
         others = [Estimate(mean[wanted], None if std is None else std[wanted]) for mean, std in others]
         kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
         scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
-        return Trial(held, kinds, scales.expand_as(wanted)[wanted], others)
+        return Trial(held, kinds, held.block < origin + self.horizon, scales.expand_as(wanted)[wanted], others)
 
 
 def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:

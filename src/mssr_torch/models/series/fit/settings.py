@@ -95,6 +95,8 @@ class SeriesSettings:
     forecast_places: int = 1000
     #: They reach a cycle ahead, but at least this many steps and at most twice as many.
     horizon: int = 16
+    #: Their intervals are checked at up to this many further leads, which reach 32 times as far.
+    far_leads: int = 20
     #: With this many readings in the trials, they count as much as exponential smoothing alone. Fewer are not tried.
     trusted_forecasts: int = 200
     #: A date's places share its shocks, so they count as at most this many readings.
