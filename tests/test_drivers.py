@@ -151,6 +151,18 @@ def test_a_tide_gauge_gets_cycles_that_no_calendar_has():
     assert rmse(imputer.forecast(given, 48), truth[-48:]) < 0.2
 
 
+def test_a_cycle_near_a_harmonic_of_the_week_keeps_its_own_period():
+    hours = np.arange(24 * 21)
+    saw = hours / 14.1 % 1  # a twelfth of the week is 14 hours
+    given = pd.Series(saw + 0.05 * wander(np.random.default_rng(0), len(saw)), pd.date_range("2024", None, 504, "h"))
+    assert 24 * np.array(SurfaceImputer(**QUICK).fit(given).choices_["cycles"]) == pytest.approx([14.1], rel=2e-3)
+
+
+def test_a_table_without_columns_is_refused():
+    with pytest.raises(InputError, match="the table is empty"):
+        SurfaceImputer().fit(record().to_frame().drop(columns="air"))
+
+
 # Forecasts
 
 
@@ -163,12 +175,31 @@ def test_forecasts_from_a_short_record_allow_for_a_wandering_level():
     assert np.mean(covered) > 0.7
 
 
-def test_a_very_regular_series_is_forecast_far_ahead_without_running_off():
+def test_a_very_regular_series_is_forecast_far_ahead_without_running_off_or_being_too_sure():
     hours = np.arange(3500)
     normals = 45 + (hours / 900) ** 2 + (3 + hours / 1000) * np.sin(2 * np.pi * hours / 24)
     truth = pd.Series(normals.round(1), pd.date_range("2010", periods=len(hours), freq="h"))
     given = truth[:-200]
-    assert rmse(SurfaceImputer(**QUICK).fit(given).forecast(given, 200), truth[-200:]) < 2
+    imputer = SurfaceImputer(**QUICK).fit(given)
+    assert rmse(imputer.forecast(given, 200), truth[-200:]) < 2
+    low, high = imputer.forecast(given, 200, quantiles=[0.05, 0.95])
+    assert truth[-200:].between(low, high).mean() > 0.8
+
+
+def test_the_intervals_of_a_steady_series_hold_far_ahead_and_stay_narrow():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame({k: wander(rng, 2400, 0.97) for k in "abcdef"}, pd.date_range("2000", periods=2400))
+    imputer = SurfaceImputer(**QUICK).fit(truth[:2000])
+    low, high = (own[100:] for own in imputer.forecast(truth[:2000], 400, quantiles=[0.05, 0.95]))
+    assert ((low <= truth[2100:]) & (truth[2100:] <= high)).to_numpy().mean() > 0.8
+    assert (high - low).to_numpy().mean() < 1.4 * 2 * 1.645
+
+
+def test_after_a_crash_the_mean_of_a_logarithmic_forecast_stays_among_the_readings():
+    logs = np.random.default_rng(0).normal(0, 0.1, 100).cumsum() - 3.0 * (np.arange(100) > 95)
+    given = pd.Series(1000 * np.exp(logs), pd.date_range("2000", periods=100, freq="MS"))
+    imputer = SurfaceImputer(scale="log", **QUICK).fit(given)
+    assert imputer.forecast(given, 60).max() < 2 * given.max()
 
 
 def test_a_weekly_pattern_is_forecast_though_no_day_is_like_the_last():

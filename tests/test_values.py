@@ -71,6 +71,24 @@ def test_without_a_shape_a_logarithm_gives_the_lognormal():
     np.testing.assert_allclose(marginal.above(torch.tensor([3.0, 3.0]).double()), exact.sf(3))
 
 
+def test_a_bent_tail_keeps_the_lower_quantiles_and_agrees_with_its_probabilities():
+    plain = Marginal.of(belief([0.0, 2.0], 3), None, Link("log", 1e-9), Description())
+    bent = plain.bent_above(torch.tensor([1.0, 1.0]))
+    np.testing.assert_allclose(bent.at(torch.tensor(0.2)), plain.at(torch.tensor(0.2)))
+    np.testing.assert_allclose(bent.above(bent.at(torch.tensor(1.5))), stats.norm.sf(1.5))
+    assert (bent.mean() < plain.mean() / 10).all()
+
+
+def test_a_spread_stays_within_what_was_held_out_where_the_predictors_part():
+    rng = np.random.default_rng(0)
+    mean, away = rng.uniform(0, 10, 6000), rng.uniform(-1, 1, 6000)
+    seen = belief(mean, 1)._replace(usual=torch.tensor(mean - away))
+    truth = torch.tensor(mean + np.exp(away) * rng.normal(size=6000))
+    shape = fit_shape(seen, truth, torch.arange(6000) // 20, Link(), quantity := Description(kind="real"))
+    parted = belief([10.0], 1)._replace(usual=torch.zeros(1).double())
+    assert 1.5 < Marginal.of(parted, shape, Link(), quantity).moments()[1] < 5
+
+
 def test_gaussian_errors_get_no_shape_and_a_spread_that_follows_the_level_gets_one():
     rng = np.random.default_rng(0)
     mean, errors, block = rng.uniform(0, 10, 6000), rng.normal(size=6000), torch.arange(6000) // 20

@@ -133,6 +133,8 @@ def _without_sentinels(source: Source, how: Reading) -> Source:
 
 
 def _check_wide(table: pd.DataFrame, is_training: bool) -> None:
+    if table.empty:
+        raise InputError(f"the table is empty: it has {len(table)} rows and {len(table.columns)} columns")
     columns = "columns={'id': …, 'coords': […], 'value': …}"
     if not all(pd.api.types.is_numeric_dtype(kind) or kind == "O" for kind in table.dtypes):
         raise InputError(f"a long table needs {columns}")

@@ -102,6 +102,11 @@ class Baseline(nn.Module, ABC):
         """The steps of the past that a forecast reads, if that is settled."""
         return 0
 
+    @property
+    def reach(self) -> int | None:
+        """The longest lead that it answers, in steps, if it has one."""
+        return None
+
     @abstractmethod
     def forward(self, gaps: Gaps) -> Tensor: ...
 

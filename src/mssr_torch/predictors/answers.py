@@ -15,7 +15,7 @@ from mssr_torch.predictors import totals
 from mssr_torch.predictors.new_stations import own_offsets
 from mssr_torch.predictors.windows import Question
 from mssr_torch.selection import drift
-from mssr_torch.selection.calibration import Calibration, adjustment_for, lead_band
+from mssr_torch.selection.calibration import Calibration, adjustment_for, at_leads
 from mssr_torch.selection.calibration import Question as Kind
 from mssr_torch.selection.closed import is_closed
 from mssr_torch.selection.nearby import with_nearby
@@ -165,8 +165,7 @@ class Answers:
     def _calibrated(self, belief: Belief, posed: _Posed, channel: int, cells: Any) -> tuple[Belief, Shape | None]:
         """Some cells of a standardised belief, on their link's scale and with the factor on their deviations."""
         factors, shape = adjustment_for(self.calibration, posed.question, channel)
-        leads = posed.leads[posed.rows, None]
-        factor = torch.tensor(factors)[lead_band(leads).clamp(max=len(factors) - 1)]
+        factor = at_leads(factors, posed.leads[posed.rows, None])
         offset, scale = self.model.linked_units(channel)
         mean, std, usual = (layer[cells] for layer in belief)
         return Belief(offset + scale * mean, scale * factor.to(std) * std, offset + scale * usual), shape

@@ -109,6 +109,13 @@ def lead_band(leads: Tensor) -> Tensor:
     return leads.round().clamp(min=1).log2().ceil().long()
 
 
+def at_leads(factors: list[float], leads: Tensor) -> Tensor:
+    """The bands' factors, joined by lines between the bands' middles so that the intervals have no steps."""
+    ends = 2.0 ** np.arange(len(factors))
+    middles = (ends // 2 + 1 + ends) / 2
+    return torch.from_numpy(np.interp(leads.numpy(), middles, factors))
+
+
 def _misfit(errors: Tensor, block: Tensor) -> tuple[float, float]:
     """The logarithm of the factor that makes 90% intervals cover 90% of (m,) errors, and its standard error.
 

@@ -24,6 +24,8 @@ class SeasonSettings:
     #: One that is not the calendar's must be there this often, with a peak this many times the power around it.
     min_found_repeats: float = 3.0
     peak: float = 15.0
+    #: It may be of whole steps if that changes its repeats in the record by less than this.
+    whole_repeats: float = 0.25
     #: A tide has several. So they are sought this many times, and must hold this share of what the others leave.
     searches: int = 3
     further_share: float = 0.03
@@ -204,10 +206,8 @@ def _evident_periods(values: Tensor, days: Tensor, step: float, known: Seasons) 
         k = int((power * is_peak).argmax())
         before, top, after = power.roll(1 - k)[:3].log().tolist()
         count = (k + (before - after) / (2 * (before - 2 * top + after))) / fine  # the top of their parabola
-        whole = round(n / count)  # a cycle is most often of whole steps
-        found.append(whole if abs(n / whole - count) < 0.25 else n / count)
-        own = n / found[-1]
-        is_peak &= (repeats - own * (repeats / own).round()).abs() >= 1  # no harmonic of it
+        found.append(n / count)
+        is_peak &= (repeats - count * (repeats / count).round()).abs() >= 1  # no harmonic of it
     return sorted(step * period for period in found)
 
 
@@ -241,15 +241,27 @@ def _with_cycle(judge: _Judge, found: Found, period: float, step: float) -> Foun
     return Found(best, [*found.strengths, max(0.0, float(1 - judge.error(best).sum() / judge.error(before).sum()))])
 
 
-def _with_cycles(judge: _Judge, first: list[float], step: float) -> Found:
-    """The ``first`` periods in turn, and then any others that are evident."""
+def _with_evident_cycle(judge: _Judge, found: Found, period: float, step: float) -> Found:
+    """A cycle is most often of whole steps. So it is rounded to those, unless that clearly predicts worse."""
+    exact = _with_cycle(judge, found, period, step)
+    whole = step * round(period / step)
+    if float(judge.days[-1] - judge.days[0]) * abs(1 / whole - 1 / period) >= SETTINGS.whole_repeats:
+        return exact
+    rounded = _with_cycle(judge, found, whole, step)
+    return exact if _is_better(judge.error(exact.seasons), judge.error(rounded.seasons)) else rounded
+
+
+def _with_cycles(judge: _Judge, first: list[float], calendar: list[float], step: float) -> Found:
+    """Some evident periods ``first``, then the calendar's, and then any that are evident in what those leave."""
     found = Found(judge.with_trend(Seasons()), [])
     for period in first:
+        found = _with_evident_cycle(judge, found, period, step)
+    for period in calendar:
         found = _with_cycle(judge, found, period, step)
     for _ in range(SETTINGS.searches):
         before = found
         for period in _evident_periods(judge.values, judge.days, step, found.seasons):
-            found = _with_cycle(judge, found, period, step)
+            found = _with_evident_cycle(judge, found, period, step)
         if found is before:
             break
     return found
@@ -259,11 +271,11 @@ def find_seasons(values: Tensor, days: Tensor, step: float, year: float | None) 
     """Of (n, d) values with NaN in the gaps, at (n,) rising times. Without a ``year``, those are plain numbers."""
     judge = _Judge(values, days)
     calendar = [] if year is None else [1.0, 7.0, year]
-    found = _with_cycles(judge, calendar, step)
+    found = _with_cycles(judge, [], calendar, step)
     if {*calendar} & {*found.seasons.periods}:  # one of their harmonics may have stood in for a cycle that is near it
         span = float(days[-1] - days[0])
         evident = _evident_periods(judge.values, judge.days, step, Seasons())
         if own := [period for period in evident if all(abs(span / period - span / other) > 1 for other in calendar)]:
-            other = _with_cycles(judge, own + calendar, step)
+            other = _with_cycles(judge, own, calendar, step)
             found = other if _is_better(judge.error(other.seasons), judge.error(found.seasons)) else found
     return found._replace(seasons=judge.with_trend(replace(found.seasons, trend=None)))

@@ -10,6 +10,8 @@ from mssr_torch.models.quantiles.network import QuantileNetwork, calendar
 
 # The correlated series, and all the series together, are shown over this many steps.
 SHARED_LAGS = 4
+# It goes on from its own forecasts for up to this many horizons.
+MOST_ROUNDS = 16
 
 
 class Inputs(NamedTuple):
@@ -69,6 +71,10 @@ class LagNetwork(Baseline):
         """The steps over which a series' lasting level is taken."""
         return min(4 * self.n_lags, 256)
 
+    @property
+    def reach(self) -> int:
+        return MOST_ROUNDS * self.horizon
+
     def outline(self) -> dict[str, Any]:
         arguments = {name: getattr(self, name) for name in ("step", "season", "n_lags", "horizon")}
         return super().outline() | {"arguments": arguments}
@@ -125,7 +131,7 @@ class LagNetwork(Baseline):
         nodes = torch.arange(series.shape[1])
         means, variances = [series[-1:]], [torch.zeros_like(series[-1:])]
         largest = None
-        for _ in range(0, min(int(leads.max()), 8 * self.horizon), self.horizon):
+        for _ in range(0, min(int(leads.max()), self.reach), self.horizon):
             found = self.inputs(series, start, torch.full_like(nodes, len(series) - 1), nodes, largest)
             largest = found.scale if largest is None else largest  # or its errors would magnify themselves
             mean, std = self.network.moments(found.features)

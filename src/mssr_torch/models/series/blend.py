@@ -21,6 +21,11 @@ FIRST_LEAD = 2 * N_DISTANCES
 N_KINDS = 3 * N_DISTANCES
 
 
+def steps_ahead(observed: Tensor, days: Tensor, step: float) -> Tensor:
+    """(n, 1) how many steps each of the (n,) rising times lies after the last of the (n, d) readings."""
+    return (days - days[observed.any(1)][-1])[:, None] / step
+
+
 def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) -> Tensor:
     """(n, d) the kind of question that each cell poses. The (n,) times rise, by about that step."""
     is_read = observed.any(1, keepdim=True)
@@ -29,8 +34,15 @@ def question_kinds(observed: Tensor, days: Tensor | None, step: float | None) ->
         return first + torch.full(observed.shape, len(DISTANCES))
     limits = torch.tensor(DISTANCES)
     kinds = first + torch.bucketize(steps_from_a_reading(observed), limits)
-    leads = (days - days[is_read[:, 0]][-1])[:, None] / step
+    leads = steps_ahead(observed, days, step)
     return kinds.where(leads <= 0, FIRST_LEAD + torch.bucketize(leads.round().long(), limits))
+
+
+def faded(weights: Tensor, candidate: Any, leads: Tensor) -> Tensor:
+    """A candidate's weights, which fall to zero from a quarter of its reach on, so that a forecast does not jump."""
+    if not isinstance(candidate, Baseline) or candidate.reach is None:
+        return weights
+    return weights * ((candidate.reach / leads.clamp(min=1)).log2() / 2).clamp(0, 1).to(weights)
 
 
 def cell_weights(weights: Tensor, own: Tensor, kinds: Tensor) -> Iterator[Tensor]:
@@ -118,6 +130,8 @@ class Blend(nn.Module):
             return blended
         by_cell = cell_weights(self.weights, self.own, question_kinds(observed, gaps.days, step))
         for candidate, weights in zip(self.candidates.values(), by_cell, strict=True):
+            if gaps.days is not None and step is not None:
+                weights = faded(weights, candidate, steps_ahead(observed, gaps.days, step))
             if (wanted := gaps.wanted & self.read & (weights > 0)).any():
                 blended = blended.toward(estimate(candidate, gaps._replace(wanted=wanted)), weights, own)
         return blended

@@ -10,7 +10,16 @@ from mssr_torch.models.baselines import Baseline, Interpolation, SeasonalMean, S
 from mssr_torch.models.quantiles import LagNetwork
 from mssr_torch.models.quantiles.fit import MIN_READINGS, STEPS, calendar_periods, fit_lag_network, new_lag_network
 from mssr_torch.models.series import SeriesModel
-from mssr_torch.models.series.blend import FIRST_LEAD, N_DISTANCES, N_KINDS, Blended, Estimate, estimate, question_kinds
+from mssr_torch.models.series.blend import (
+    FIRST_LEAD,
+    N_DISTANCES,
+    N_KINDS,
+    Blended,
+    Estimate,
+    estimate,
+    faded,
+    question_kinds,
+)
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
 from mssr_torch.models.series.model import HISTORY
@@ -54,7 +63,7 @@ class Trial(NamedTuple):
 
     held: HeldOut  # with the leading model's own mean and deviation
     kinds: Tensor  # (m,) of question
-    is_near: Tensor  # (m,) within the horizon
+    leads: Tensor  # (m,) in steps
     scales: Tensor  # (m,) of the places
     others: list[Estimate]  # (m,) each
 
@@ -116,7 +125,7 @@ class RollingOrigins:
             network = new_lag_network(earlier, periods, self.step, self.season, self.horizon)
             candidates.append(fit_lag_network(earlier, network))
         trials = [trial for origin in self.origins if (trial := self._trial(origin, candidates))]
-        if not any(trial.is_near.any() for trial in trials):
+        if not any((trial.leads <= self.horizon).any() for trial in trials):
             return alone
 
         held = HeldOut.cat([trial.held for trial in trials])
@@ -125,8 +134,11 @@ class RollingOrigins:
         origins = torch.cat([torch.full_like(trial.kinds, k) for k, trial in enumerate(trials)])
         means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
         errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
-        near = torch.cat([trial.is_near for trial in trials])  # far trials overlap too much to tell the candidates apart
-        by_lead = _weights(errors[near], origins[near], kinds[near] - FIRST_LEAD, isinstance(candidates[-1], LagNetwork))
+        leads = torch.cat([trial.leads for trial in trials])
+        near = leads <= self.horizon  # far trials overlap too much to tell the candidates apart
+        by_lead = _weights(
+            errors[near], origins[near], kinds[near] - FIRST_LEAD, isinstance(candidates[-1], LagNetwork)
+        )
         if (doubt := self._doubt(held.where(near))) > SETTINGS.price:
             by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)  # toward smoothing
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
@@ -135,7 +147,7 @@ class RollingOrigins:
         blended = Blended(held.mean)
         for candidate, other, own in zip(candidates, others, by_kind[1:], strict=True):
             if own.any():
-                blended = blended.toward(other, own[kinds], held.mean)
+                blended = blended.toward(other, faded(own[kinds], candidate, leads), held.mean)
                 if isinstance(candidate, LagNetwork):
                     candidate = fit_lag_network(self.fitter, candidate, 2 * STEPS // 3)
                 weights[candidate] = own
@@ -181,7 +193,13 @@ class RollingOrigins:
         others = [Estimate(mean[wanted], None if std is None else std[wanted]) for mean, std in others]
         kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
         scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
-        return Trial(held, kinds, held.block < origin + self.horizon, scales.expand_as(wanted)[wanted], others)
+        return Trial(
+            held,
+            kinds,
+            ((held.days - self.days[origin - 1]) / self.step).round(),
+            scales.expand_as(wanted)[wanted],
+            others,
+        )
 
 
 def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:
@@ -189,7 +207,8 @@ def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) 
     kept = worth_keeping(errors, origins, [SETTINGS.price] * errors.shape[1])
     weights = torch.zeros(N_DISTANCES, errors.shape[1])
     weights[:, kept] = stacked_by_kind(errors[:, kept], origins, bands, len(weights)).float()
-    return with_benefit_of_doubt(weights, errors, bands, column=-1) if has_network else weights
+    weights = with_benefit_of_doubt(weights, errors, bands, column=-1) if has_network else weights
+    return weights[torch.arange(N_DISTANCES).clamp(max=int(bands.max()))]  # so that a long forecast does not jump
 
 
 def _joined(parts: list[Estimate]) -> Estimate:
