@@ -64,6 +64,7 @@ class Trial(NamedTuple):
     held: HeldOut  # with the leading model's own mean and deviation
     kinds: Tensor  # (m,) of question
     leads: Tensor  # (m,) in steps
+    is_near: Tensor  # (m,) within the horizon. Trials beyond it overlap too much to tell the candidates apart
     scales: Tensor  # (m,) of the places
     others: list[Estimate]  # (m,) each
 
@@ -125,7 +126,7 @@ class RollingOrigins:
             network = new_lag_network(earlier, periods, self.step, self.season, self.horizon)
             candidates.append(fit_lag_network(earlier, network))
         trials = [trial for origin in self.origins if (trial := self._trial(origin, candidates))]
-        if not any((trial.leads <= self.horizon).any() for trial in trials):
+        if not any(trial.is_near.any() for trial in trials):
             return alone
 
         held = HeldOut.cat([trial.held for trial in trials])
@@ -134,16 +135,15 @@ class RollingOrigins:
         origins = torch.cat([torch.full_like(trial.kinds, k) for k, trial in enumerate(trials)])
         means = torch.stack([held.mean, *(other.mean.where(~other.mean.isnan(), held.mean) for other in others)], 1)
         errors = (means - held.truth[:, None]) / torch.cat([trial.scales for trial in trials])[:, None]
-        leads = torch.cat([trial.leads for trial in trials])
-        near = leads <= self.horizon  # far trials overlap too much to tell the candidates apart
-        by_lead = _weights(
-            errors[near], origins[near], kinds[near] - FIRST_LEAD, isinstance(candidates[-1], LagNetwork)
-        )
+        near = torch.cat([trial.is_near for trial in trials])
+        has_network = isinstance(candidates[-1], LagNetwork)
+        by_lead = _weights(errors[near], origins[near], kinds[near] - FIRST_LEAD, has_network)
         if (doubt := self._doubt(held.where(near))) > SETTINGS.price:
             by_lead = by_lead.lerp(torch.eye(errors.shape[1])[1], doubt)  # toward smoothing
         by_kind = torch.nn.functional.pad(by_lead.T, (FIRST_LEAD, 0))
 
         weights: dict[Baseline, Tensor] = {}
+        leads = torch.cat([trial.leads for trial in trials])
         blended = Blended(held.mean)
         for candidate, other, own in zip(candidates, others, by_kind[1:], strict=True):
             if own.any():
@@ -193,13 +193,8 @@ class RollingOrigins:
         others = [Estimate(mean[wanted], None if std is None else std[wanted]) for mean, std in others]
         kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
         scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
-        return Trial(
-            held,
-            kinds,
-            ((held.days - self.days[origin - 1]) / self.step).round(),
-            scales.expand_as(wanted)[wanted],
-            others,
-        )
+        leads = (held.days - self.days[origin - 1]) / self.step
+        return Trial(held, kinds, leads, held.block < origin + self.horizon, scales.expand_as(wanted)[wanted], others)
 
 
 def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:
