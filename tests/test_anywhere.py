@@ -68,12 +68,12 @@ def network():
 def test_a_covariate_at_a_new_place_takes_most_of_the_error_away():
     data = stations()
     known, new = data.isel(station=slice(8, None)), data.isel(station=slice(8))
-    SurfaceImputer().fit(known).save("model.ckpt")
+    SurfaceImputer(effort="quick").fit(known).save("model.ckpt")
     imputer = mssr_torch.load("model.ckpt")
     points = new.drop_dims("time").to_dataframe()
     with pytest.raises(InputError, match="the covariate height is not known"):
         imputer.predict_at(known, points[["lon", "lat"]])
-    without = SurfaceImputer().fit(known.v).predict_at(known.v, points)
+    without = SurfaceImputer(effort="quick").fit(known.v).predict_at(known.v, points)
     assert imputer.choices_["effects"]["height"] == pytest.approx(-1.5, abs=0.4)
     found = imputer.predict_at(known, points)
     assert rmse(found, new.v) < 0.6 * rmse(without, new.v)

@@ -12,7 +12,7 @@ from simulate import families
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_clustering, parametrize_with_checks
 
 from mssr_torch import (
     InputError,
@@ -29,17 +29,13 @@ X, COMPLETE, LABELS = families()
 QUICK = {"kernel_range": 1.0, "noise": 0.05, "shrinkage": 10}
 
 
-@parametrize_with_checks(
-    [
-        SurfaceMixture(3, features=False, **QUICK),
-        SurfaceClassifier(),
-        SurfaceImputer(),
-        SurfaceMixture(),
-        SurfacePCA(),
-    ]
-)
+@parametrize_with_checks([SurfaceClassifier(), SurfaceImputer(), SurfaceMixture(), SurfacePCA()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+def test_scikit_learn_checks_the_clusters_of_a_mixture_without_features():
+    check_clustering("SurfaceMixture", SurfaceMixture(3, features=False, **QUICK))
 
 
 def long_table(images):

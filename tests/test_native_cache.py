@@ -5,7 +5,9 @@ import shutil
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
+from simulate import families
 
 from mssr_torch.numerics import native
 from mssr_torch.numerics.native import build
@@ -29,7 +31,8 @@ def test_the_command_says_once_that_it_has_no_compiler(mssr, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.delenv("MSSR_NATIVE", raising=False)
     monkeypatch.setattr(native, "_built", cache(build.library))
-    status, printed = mssr("model.effort=quick")
+    np.savez("in.npz", images=families()[0])
+    status, printed = mssr("task=impute", "data=file", "data.path=in.npz", "model.effort=quick")
     assert status == 0
     assert printed.out.count("Note: no C compiler") == 1
 

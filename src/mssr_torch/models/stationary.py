@@ -31,7 +31,8 @@ def stationary_kernel(geometry: Geometry, values: Tensor) -> Kernel:
         spaces = tuple(Coregionalisation(space, geometry.channels) for space in spaces)  # type: ignore[assignment]
     terms = [Separable(space, White("time"), variance) for space, variance in zip(spaces, variances, strict=True)]
     kernel = Sum(terms).double()
-    places, readings = _blocks(geometry, values.double())
+    nodes, readings = _blocks(geometry, values.double())
+    first, second, pair = _pairs(geometry, nodes)
     present = (~readings.isnan()).double()
     starts = [parameter.detach().clone() for parameter in kernel.parameters()]
     optimiser = torch.optim.LBFGS(
@@ -40,7 +41,7 @@ def stationary_kernel(geometry: Geometry, values: Tensor) -> Kernel:
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        covariance = within_a_date(terms, places[:, :, None], places[:, None]) * present[:, :, None] * present[:, None]
+        covariance = within_a_date(terms, first, second)[pair] * present[:, :, None] * present[:, None]
         factor = linalg.cholesky(covariance + torch.diag_embed(1 - present + 1e-6))
         white = torch.linalg.solve_triangular(factor, readings.nan_to_num()[..., None], upper=False)
         misfit = (white.square().sum() + linalg.log_determinant(factor).sum()) / (2 * present.sum())
@@ -54,12 +55,19 @@ def stationary_kernel(geometry: Geometry, values: Tensor) -> Kernel:
     return kernel.requires_grad_(False)
 
 
-def _blocks(geometry: Geometry, values: Tensor) -> tuple[Coordinates, Tensor]:
-    """(b, p) places and their values: random readings, each with the nearest of its own surface and channel."""
+def _blocks(geometry: Geometry, values: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, p) nodes and their values: random readings, each with the nearest of its own surface and channel."""
     readings = (~values.isnan()).nonzero()
     chosen = torch.randperm(len(readings), generator=torch.Generator().manual_seed(0))[:N_BLOCKS]
     surface, station = readings[chosen].T
     is_eligible = ~values[surface].isnan() & (geometry.channel == geometry.channel[station, None])
     distance = torch.cdist(geometry.positions[station], geometry.positions).where(is_eligible, torch.inf)
     near = distance.argsort(dim=1, stable=True)[:, :BLOCK_SIZE]
-    return geometry.nodes[near], values[surface[:, None], near].where(is_eligible.gather(1, near), torch.nan)
+    return near, values[surface[:, None], near].where(is_eligible.gather(1, near), torch.nan)
+
+
+def _pairs(geometry: Geometry, nodes: Tensor) -> tuple[Coordinates, Coordinates, Tensor]:
+    """The distinct pairs within (b, p) blocks of nodes, and the (b, p, p) number of each. Blocks share most of them."""
+    rows, columns = nodes[:, :, None], nodes[:, None]
+    codes, pair = (rows.minimum(columns) * geometry.size + rows.maximum(columns)).unique(return_inverse=True)
+    return geometry.nodes[codes // geometry.size], geometry.nodes[codes % geometry.size], pair
