@@ -94,6 +94,12 @@ def test_a_series(gpu, tmp_path):
     assert_answers_as_the_cpu(imputer, X, tmp_path)
 
 
+def test_a_forecast_on_the_log_scale(gpu):
+    X = np.exp(drifting(12)[0])
+    imputer = SurfaceImputer(accelerator="cuda", time=True, effort="quick", scale="log").fit(X, times=range(len(X)))
+    assert 0 < imputer.forecast(X, 2).min() < imputer.forecast(X, 2).max() < 10
+
+
 def test_a_process_answers_on_its_device(gpu):
     x = torch.tensor(drifting()[0])
     model = SpaceTimeGP(NodalBasisLayer((7, 6), bounds=((1, 7), (1, 6))))

@@ -171,10 +171,11 @@ class Answers:
         return Belief(offset + scale * mean, scale * factor.to(std) * std, offset + scale * usual), shape
 
     def _highest(self, posterior: Posterior, channel: int, columns: Tensor) -> Tensor:
-        """(q,) the highest readings at some of the points, on their link's scale."""
+        """(q,) the highest readings at some of the points, on their link's scale. There are none outside the domain."""
         at_nodes = posterior.design.at_nodes().nan_to_num(-1e3).amax(0)
+        rows, inside = self.model.basis.locate(self._asked[columns])
         offset, scale = self.model.linked_units(channel)
-        return offset + scale * self.model.basis.locate(self._asked[columns])[0].apply(at_nodes)
+        return (offset + scale * rows.apply(at_nodes.to(inside.device))).where(inside, -torch.inf)
 
     def _at_new_places(self, posterior: Posterior, rows: Tensor, mean: Tensor) -> Tensor:
         """The model's mean, with the weighted estimate wherever that is kriged between stations."""
