@@ -94,7 +94,7 @@ class RollingOrigins:
         self.horizon = min(self.horizon, self.history)
         affordable = SETTINGS.forecast_cells // ((self.history + self.horizon) * d)
         last = n - 1 - self.horizon // 2
-        count = min(max(affordable, MIN_DATES), self.fitter.budget.repeats(SETTINGS.most_origins))
+        count = min(max(affordable, MIN_DATES), SETTINGS.most_origins)
         seen = (~self.fitter.values.isnan()).sum(1).cumsum(0)
         first = int((seen < SETTINGS.before_the_origins * seen[-1]).sum())
         self.origins = torch.linspace(last, max(1, min(first, last - MIN_DATES)), count).long().unique().tolist()

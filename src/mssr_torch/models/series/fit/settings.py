@@ -86,7 +86,7 @@ class SeriesSettings:
     scored_readings: int = 30_000
 
     # Forecasts
-    #: They are weighed from as many origins as take this many cells, up to this many at the default effort.
+    #: They are weighed from as many origins as take this many cells, up to this many.
     forecast_cells: int = 100_000
     most_origins: int = 12
     #: This share of the readings comes before the first.
