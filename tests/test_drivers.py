@@ -127,6 +127,7 @@ def test_the_command_fills_one_column_from_the_others(succeed):
     [
         ("time,value\n2021-03-01 00:30,1\n2021-03-01 01:00,\n2021-03-01 01:30,3\n2021-03-01 02:00,4\n", {}),
         ("Year\tDoY\tHour\tv\r2021\t60\t0.5\t1\r2021\t60\t1\t\r2021\t60\t1.5\t3\r2021\t60\t2\t4\r", {"value": "v"}),
+        ("year,month,day,hour,v\n2021,3,1,0.5,1\n2021,3,1,1,\n2021,3,1,1.5,3\n2021,3,1,2,4\n", {}),
         (
             "site_no;when;v\n7;202103010030;1\n7;202103010100;Ice\n7;202103010130;3\n7;202103010200;4\n",
             {"value": "v"},
@@ -138,6 +139,22 @@ def test_a_stations_file_is_one_series(text, options):
     data = read("a.txt", **options)
     np.testing.assert_array_equal(everything(data).dense()[:, 0], [1, np.nan, 3, 4])
     assert data.about.times.labels()[[0, -1]].tolist() == ["2021-03-01T00:30", "2021-03-01T02:00"]
+
+
+@pytest.mark.parametrize("text", ["yy,doy,v\n98,1,5\n98,2,6\n98,3,7\n", "yy,mm,v\n15,1,5\n15,2,6\n15,3,7\n"])
+def test_a_year_without_its_century_is_refused(text):
+    Path("a.csv").write_text(text)
+    with pytest.raises(InputError, match=r"line 2, column yy: .* is not a year with its century"):
+        read("a.csv")
+
+
+def test_a_stations_months_are_forecast_without_a_place(succeed):
+    months = pd.date_range("2015", periods=48, freq="MS")
+    table = pd.DataFrame({"Year": months.year, "Month": months.month, "rain": record(48, 12).to_numpy()})
+    table.to_csv("a.csv", index=False)
+    succeed("out", "task=forecast", "task.horizon=2", "task.holdout=0", "data=file", "data.path=a.csv")
+    found = pd.read_csv("out/forecast.csv")
+    assert list(found) == ["datetime", "rain", "rain_std"] and found.datetime.tolist() == ["2019-01-01", "2019-02-01"]
 
 
 def test_a_tide_gauge_gets_cycles_that_no_calendar_has():

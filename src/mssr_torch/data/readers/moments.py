@@ -68,10 +68,13 @@ class Moments:
                     return cls(dates, clock)
         return None if date else cls(dates, [])
 
-    def ids(self, body: Body) -> pd.Series:
-        """Each row's date as it is written, followed by its time of day."""
+    def ids(self, body: Body, order: str | None) -> pd.Series:
+        """Each row's date as it is written, followed by its time of day. ``order`` is ``data.dates``."""
         for name in self.columns:
             body.check_given(name)
+        if _counts_days(self.date) or (len(self.date) > 1 and order != "none"):
+            year = self.date[0]
+            _check(body, year, _whole_numbers(body, year) < 100, "a year with its century, such as 1998")
         dates = self._dates(body)
         if not self.clock:
             return dates
@@ -138,6 +141,12 @@ class Moments:
             seconds = seconds + 60 * _whole_numbers(body, self.clock[1])
         _check(body, self.clock[0], ~seconds.between(0, 86400), "a time of day")
         return seconds.round().astype(int)
+
+
+def are_a_time_and_a_value(names: Sequence[str]) -> bool:
+    """Whether all these columns but one are the parts of a time, from the year down."""
+    parts = [next((part for part in _NAMES if _is_called(name, part)), None) for name in names]
+    return parts.count(None) == 1 and "year" in parts and ("month" in parts or "day of the year" in parts)
 
 
 def _is_called(name: str, part: str) -> bool:

@@ -9,7 +9,7 @@ import torch
 from mssr_torch.data.channels import ChannelWriter, stack
 from mssr_torch.data.collection import ReadOptions
 from mssr_torch.data.readers.headers import MAX_PREAMBLE, Body, coordinate_names
-from mssr_torch.data.readers.moments import MAX_REPEATS, Moments
+from mssr_torch.data.readers.moments import MAX_REPEATS, Moments, are_a_time_and_a_value
 from mssr_torch.data.readers.numbers import holds_numbers
 from mssr_torch.data.readers.text import Sheet
 from mssr_torch.inputs.sentinels import is_sentinel
@@ -26,10 +26,11 @@ def _may_be_one(options: ReadOptions) -> bool:
 
 
 def has_a_time_and_a_value(sheet: Sheet, options: ReadOptions) -> bool:
-    """Whether those are its only two columns."""
+    """Whether those are its only columns. The time may be in parts, such as a year and a month."""
+    in_parts = any(len(row) == sheet.width and are_a_time_and_a_value(row) for row in sheet.rows[:MAX_PREAMBLE])
     names = [row[0] for row in sheet.rows[:MAX_PREAMBLE] if len(row) == 2]
     has_times = looks_like_date(sheet.rows[-1][0]) or any(COUNTS_TIME.fullmatch(normalise(name)) for name in names)
-    return _may_be_one(options) and sheet.width == 2 and has_times
+    return _may_be_one(options) and (in_parts or (sheet.width == 2 and has_times))
 
 
 def moments_of(body: Body, options: ReadOptions) -> Moments | None:

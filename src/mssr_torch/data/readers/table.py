@@ -174,7 +174,7 @@ def _surfaces(body: Body, when: Moments | None, columns: dict[str, Any], options
     in_parts = when is not None and len(when.columns) > 1
     if when is not None:
         columns = columns | {"id": unused_name("datetime", rows) if in_parts else when.columns[0]}
-        rows[columns["id"]] = when.ids(body).to_numpy() if in_parts else rows[columns["id"]]
+        rows[columns["id"]] = when.ids(body, options.dates).to_numpy() if in_parts else rows[columns["id"]]
     try:
         data = from_table(rows, columns, [], options.known_stations, "none" if in_parts else options.dates)
     except InputError as error:

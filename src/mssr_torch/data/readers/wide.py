@@ -129,7 +129,7 @@ def _when(body: Body, others: list[str], dated: list[str], options: ReadOptions)
 
 def _dated_rows(body: Body, when: Moments, about: Description, options: ReadOptions) -> tuple[np.ndarray, Description]:
     if len(when.columns) > 1:
-        ids = when.ids(body).to_numpy()
+        ids = when.ids(body, options.dates).to_numpy()
         return ids, about.dated(partial(when.times, ids, options.dates))
     body.check_given(when.date[0])
     ids = body.frame[when.date[0]].to_numpy()

@@ -94,6 +94,8 @@ class Estimates:
             .iloc[np.tile(np.arange(len(self.places)), len(self.ids))]
             .reset_index(drop=True)
         )
+        if len(self.data.places) == len(self.places) == 1 and not self.data.about.axis_names:
+            rows = rows.drop(columns="x", errors="ignore")  # a single station's file gave it no place
         ids = pd.DataFrame({self.data.id_name: self.ids.repeat(len(self.places))})
         fields = pd.DataFrame({name: layer.ravel() for name, (layer, _) in self._fields().items()})
         table = pd.concat([ids, rows.drop(columns=[*ids, *fields], errors="ignore"), fields], axis=1)
