@@ -10,7 +10,7 @@ from mssr_torch.models.effects import effect_at
 from mssr_torch.models.link import Link
 from mssr_torch.models.marginal import SCORES, Belief, Marginal, Shape, piecewise_linear, ramps
 from mssr_torch.models.units import Units
-from mssr_torch.selection.calibration import Adjustment, HeldOut, spread, spread_by_lead
+from mssr_torch.selection.calibration import MIN_ERRORS, Adjustment, HeldOut, spread, spread_by_lead
 from mssr_torch.selection.closed import Closed, is_closed
 from mssr_torch.surfaces import Description
 from mssr_torch.surfaces.channels import channel_numbers
@@ -50,14 +50,15 @@ def _with_effects(held: HeldOut, model: Units, about: Description) -> HeldOut:
 
 
 def _of_a_channel(held: HeldOut, model: Units, channel: int, quantity: Description, most: int) -> Adjustment | None:
-    errors = (held.truth - held.mean) / held.std
-    if (overall := spread(errors, held.block)) is None:
+    if len(held.truth) < MIN_ERRORS:
         return None
-    factors = stated = torch.tensor([overall])
+    errors = (held.truth - held.mean) / held.std
     if held.group.any():
         logs, doubts = spread_by_lead(errors, held.block, held.group)
         # Trials flatter a forecast, which was weighed on them. So its intervals are wider by their own doubt.
         factors, stated = logs.exp(), (logs + doubts).exp()
+    else:
+        factors = stated = torch.tensor([spread(errors, held.block)])
     held = held.where(held.group < SHAPE_BANDS)
     if quantity.kind is None or min(most, len(held.truth)) < FEWEST_READINGS:
         return Adjustment(stated.tolist())

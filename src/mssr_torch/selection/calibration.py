@@ -133,15 +133,10 @@ def _misfit(errors: Tensor, block: Tensor) -> tuple[float, float]:
     return float(logs[0]), max(float(logs[1:].std()), DATE_SCATTER * float(counts.norm() / counts.sum()))
 
 
-def spread(errors: Tensor, block: Tensor, usual: float = USUAL_MISFIT) -> float | None:
-    """That factor, shrunk toward 1 as far as it is in doubt. It is None for too few errors.
-
-    ``usual`` is the prior standard deviation of its logarithm.
-    """
-    if len(errors) < MIN_ERRORS:
-        return None
+def spread(errors: Tensor, block: Tensor) -> float:
+    """The factor on the deviations of (m,) errors, shrunk toward 1 as far as their (m,) blocks leave it in doubt."""
     log, doubt = _misfit(errors, block)
-    return math.exp(log * usual**2 / (usual**2 + doubt**2))
+    return math.exp(log * USUAL_MISFIT**2 / (USUAL_MISFIT**2 + doubt**2))
 
 
 def spread_by_lead(errors: Tensor, block: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:

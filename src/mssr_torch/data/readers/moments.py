@@ -145,8 +145,12 @@ class Moments:
 
 def are_a_time_and_a_value(names: Sequence[str]) -> bool:
     """Whether all these columns but one are the parts of a time, from the year down."""
-    parts = [next((part for part in _NAMES if _is_called(name, part)), None) for name in names]
-    return parts.count(None) == 1 and "year" in parts and ("month" in parts or "day of the year" in parts)
+    parts = []
+    for name in names:
+        parts.append(next((part for part in _NAMES if _is_called(name, part)), None))
+        if parts.count(None) > 1:  # a wide table has thousands more
+            return False
+    return None in parts and "year" in parts and ("month" in parts or "day of the year" in parts)
 
 
 def _is_called(name: str, part: str) -> bool:

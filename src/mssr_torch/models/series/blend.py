@@ -129,9 +129,9 @@ class Blend(nn.Module):
         if not observed.any():
             return blended
         by_cell = cell_weights(self.weights, self.own, question_kinds(observed, gaps.days, step))
+        leads = torch.zeros(1) if gaps.days is None or step is None else steps_ahead(observed, gaps.days, step)
         for candidate, weights in zip(self.candidates.values(), by_cell, strict=True):
-            if gaps.days is not None and step is not None:
-                weights = faded(weights, candidate, steps_ahead(observed, gaps.days, step))
+            weights = faded(weights, candidate, leads)
             if (wanted := gaps.wanted & self.read & (weights > 0)).any():
                 blended = blended.toward(estimate(candidate, gaps._replace(wanted=wanted)), weights, own)
         return blended

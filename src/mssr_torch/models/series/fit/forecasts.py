@@ -19,6 +19,7 @@ from mssr_torch.models.series.blend import (
     estimate,
     faded,
     question_kinds,
+    steps_ahead,
 )
 from mssr_torch.models.series.fit.fitter import SeriesFitter, has_own_places
 from mssr_torch.models.series.fit.settings import SETTINGS
@@ -184,17 +185,19 @@ class RollingOrigins:
         posterior = NodePosterior(model, shown[recent], days[recent])
         mean, std = posterior.mean[:, nodes], posterior.variance(nodes).sqrt()
         columns = {"truth": values[rows[recent]][:, nodes], "mean": mean, "std": std, "usual": mean}
-        bands = lead_band((days[recent] - self.days[origin - 1]) / self.step)[:, None]
+        leads = steps_ahead(~shown.isnan(), days, self.step)
+        bands = lead_band(leads[recent])
         points = model.basis.positions()[nodes]
         held = HeldOut.at(
             wanted[recent][:, nodes], points, days[recent], group=bands, block=rows[recent, None], **columns
         )
-        others = [estimate(candidate, model.gaps(shown, days, wanted)) for candidate in candidates]
+        gaps = model.gaps(shown, days, wanted)
+        others = [estimate(candidate, gaps) for candidate in candidates]
         others = [Estimate(mean[wanted], None if std is None else std[wanted]) for mean, std in others]
         kinds = question_kinds(~shown.isnan(), days, self.step)[wanted]
         scales = model.scales.clamp(min=model.typical_scale)  # or one event at a quiet place would decide the weights
-        leads = (held.days - self.days[origin - 1]) / self.step
-        return Trial(held, kinds, leads, held.block < origin + self.horizon, scales.expand_as(wanted)[wanted], others)
+        leads, scales = (own.expand_as(wanted)[wanted] for own in (leads, scales))
+        return Trial(held, kinds, leads, held.block < origin + self.horizon, scales, others)
 
 
 def _weights(errors: Tensor, origins: Tensor, bands: Tensor, has_network: bool) -> Tensor:
